@@ -1,0 +1,204 @@
+"""Bin edges, and the bins in which each row is at risk."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dynhaz.arrays import Bools, Floats, Ints
+from dynhaz.target import RELATIVE_TOLERANCE, first_few, subject_order
+from dynhaz.validation import Followup, check_times, warn
+
+MAX_BINS = 10_000
+_AUTO_BINS_RANGE = (4, 50)
+# Automatic bins end here, since the last few events say little about each bin.
+_AUTO_EVENT_SHARE = 0.98
+_MAX_TICKS = 1_000_000
+_BINS_RULE = "`bins` must be 'auto', a positive count, or two or more increasing edges"
+
+
+def check_bins(bins: Any) -> None:
+    """Refuse a ``bins`` argument that is not "auto", a count, or increasing edges."""
+    if isinstance(bins, str) or np.ndim(bins) == 0:
+        if bins != "auto" and not (isinstance(bins, numbers.Integral) and int(bins) > 0):
+            raise ValueError(f"{_BINS_RULE}, but is {bins!r}.")
+    else:
+        check_edges(bins)
+
+
+def count_bins(bins: Any) -> int:
+    """Return the most bins that the ``bins`` argument can give, without making them."""
+    if isinstance(bins, str):
+        return _AUTO_BINS_RANGE[1]
+    return int(bins) if isinstance(bins, numbers.Integral) else len(bins) - 1
+
+
+def make_edges(bins: Any, followup: Followup) -> Floats:
+    """Return the edges for ``bins``: "auto", a count, or the edges themselves."""
+    if not isinstance(bins, str | numbers.Integral):
+        return check_edges(bins)
+    origin, end = float(followup.start.min()), float(followup.stop.max())
+    if end <= origin:
+        raise ValueError("All times are 0, so there is no follow-up to cut into bins.")
+    if isinstance(bins, str):
+        return auto_edges(
+            origin, end, followup.stop[followup.event], followup.weight[followup.event]
+        )
+    return np.linspace(origin, end, int(bins) + 1)
+
+
+def check_edges(bins: Any) -> Floats:
+    """Return a copy of edges given by the user."""
+    edges = check_times(bins, "bins").copy()
+    if len(edges) < 2 or (np.diff(edges) <= 4 * RELATIVE_TOLERANCE * np.abs(edges).max()).any():
+        raise ValueError(f"{_BINS_RULE}, but is {first_few(edges)}.")
+    return edges
+
+
+def auto_edges(origin: float, end: float, times: Floats, weights: Floats) -> Floats:
+    """Return equal bins that follow the number of events, and end where those thin out.
+
+    Only the events and the range of follow-up are used, so splitting rows changes nothing.
+    """
+    order = np.argsort(times)
+    elapsed, cumulative = times[order] - origin, np.cumsum(weights[order])
+    span = elapsed[np.searchsorted(cumulative, (_AUTO_EVENT_SHARE - 1e-9) * cumulative[-1])]
+    if span <= RELATIVE_TOLERANCE * max(abs(origin), abs(end)):
+        span = end - origin
+    n_bins = int(np.clip(round(1.5 * math.sqrt(cumulative[-1]) + 1e-6), *_AUTO_BINS_RANGE))
+    n_ticks = _count_ticks(elapsed / span)
+    if n_ticks is None:
+        if origin % 1 or (times % 1).any() or span < n_bins:
+            return np.linspace(origin, origin + span, n_bins + 1)
+        n_ticks = int(span)
+    ticks_per_bin = -(-n_ticks // n_bins)
+    n_bins = -(-n_ticks // ticks_per_bin)
+    edges = origin + np.arange(n_bins + 1) * ticks_per_bin * span / n_ticks
+    # A last bin that nobody outlasts would, for a discrete link, hold events alone.
+    overshoots = edges[-1] > end + RELATIVE_TOLERANCE * max(abs(origin), abs(end))
+    return edges[:-1] if overshoots and n_bins > 1 else edges
+
+
+def _count_ticks(fractions: Floats) -> int | None:
+    """Return the least n for which all ``fractions * n`` are whole, if it is not huge.
+
+    This finds the days, months or cycles that times were recorded in, whatever their unit.
+    """
+    n_ticks = 1
+    while True:
+        ticks = fractions * n_ticks
+        off = np.abs(ticks - np.round(ticks)) > 1e-11 * n_ticks
+        if not off.any():
+            return n_ticks
+        tick = Fraction(float(ticks[off.argmax()])).limit_denominator(_MAX_TICKS // n_ticks)
+        if tick.denominator == 1:
+            return None
+        n_ticks *= tick.denominator
+
+
+@dataclass(frozen=True)
+class Spells:
+    """The rows that are at risk in some bin, cut to the bins' range.
+
+    For a discrete link, time is counted in bins: ``edges`` are 0, 1, 2 and so on.
+    """
+
+    edges: Floats
+    rows: Ints
+    """Positions in X."""
+    start: Floats
+    stop: Floats
+    event: Bools
+    """Whether the row's last bin has an event."""
+    weight: Floats
+    first: NDArray[np.int16]
+    last: NDArray[np.int16]
+
+    def counts(self) -> tuple[Ints, Ints]:
+        """Return the numbers of rows at risk and of events in each bin, unweighted."""
+        n_bins = len(self.edges) - 1
+        entered = np.cumsum(np.bincount(self.first, minlength=n_bins))
+        ending = np.bincount(self.last, minlength=n_bins)
+        n_events = np.bincount(self.last[self.event], minlength=n_bins)
+        return entered - np.cumsum(ending) + ending, n_events
+
+
+def make_spells(followup: Followup, edges: Floats, *, discrete: bool) -> Spells:
+    """Find the bins of each row."""
+    tolerance = max(followup.tolerance, RELATIVE_TOLERANCE * float(np.abs(edges).max()))
+    # A row is in the bins from `entry` to `leave`, before either is cut to the range.
+    entry = (np.searchsorted(edges, followup.start + tolerance, side="right") - 1).astype(np.int16)
+    leave = (np.searchsorted(edges, followup.stop - tolerance, side="left") - 1).astype(np.int16)
+    if abs(edges[0]) <= tolerance and not followup.has_start:
+        leave[leave < 0] = 0  # a time of 0 belongs to the first bin
+    entry = np.minimum(entry, leave)
+    find = _discrete_spells if discrete else _continuous_spells
+    return find(followup, edges, entry, leave, tolerance)
+
+
+def _continuous_spells(
+    followup: Followup, edges: Floats, entry: Any, leave: Any, tolerance: float
+) -> Spells:
+    n_bins = len(edges) - 1
+    if not (inside := (leave >= 0) & (entry < n_bins)).all():
+        followup, entry, leave = followup.take(inside), entry[inside], leave[inside]
+    first, last = np.maximum(entry, 0), np.minimum(leave, n_bins - 1)
+    start = np.maximum(followup.start, edges[first])
+    stop = np.minimum(followup.stop, edges[last + 1])
+    # Rows of no length get the least time that can be told from none.
+    if (instant := stop <= start).any():
+        start[instant] = np.minimum(start, edges[last + 1] - tolerance)[instant]
+        stop[instant] = np.minimum(start + tolerance, edges[last + 1])[instant]
+    event = followup.event & (leave < n_bins)
+    return Spells(edges, followup.rows, start, stop, event, followup.weight, first, last)
+
+
+def _discrete_spells(
+    followup: Followup, edges: Floats, entry: Any, leave: Any, tolerance: float
+) -> Spells:
+    n_bins = len(edges) - 1
+    # A row stands for its subject in the bins at whose lower edge it is at risk.
+    first = np.where(entry < 0, 0, entry + (followup.start > edges[entry] + tolerance))
+    last = np.minimum(leave, n_bins - 1)
+    event, end = _subject_outcomes(followup, leave)
+    event = event & (leave < n_bins)
+    last = last - (~event & (end < edges[last + 1] - tolerance))
+    kept = np.flatnonzero(first <= last)
+    first, last = first[kept].astype(np.int16), last[kept].astype(np.int16)
+    return Spells(
+        np.arange(n_bins + 1.0),
+        followup.rows[kept],
+        first.astype(np.float64),
+        last + 1.0,
+        event[kept],
+        followup.weight[kept],
+        first,
+        last,
+    )
+
+
+def _subject_outcomes(followup: Followup, leave: Any) -> tuple[Bools, Floats]:
+    """Say for each row if its subject has an event in the bin it leaves, and when follow-up ends."""
+    if followup.subject is None:
+        return followup.event, followup.stop
+    order = subject_order(followup.subject, followup.start)
+    subject, leave = followup.subject[order], leave[order]
+    new_subject = np.r_[True, subject[1:] != subject[:-1]]
+    group = np.cumsum(new_subject | np.r_[True, leave[1:] != leave[:-1]]) - 1
+    event, end = np.empty(len(leave), dtype=bool), np.empty(len(leave))
+    event[order] = (np.bincount(group, weights=followup.event[order]) > 0)[group]
+    end[order] = followup.stop[order][np.r_[new_subject[1:], True]][np.cumsum(new_subject) - 1]
+    return event, end
+
+
+def warn_if_subjects_are_unknown(followup: Followup) -> None:
+    """Warn that a discrete link cannot join a subject's rows without their labels."""
+    if followup.has_start and followup.subject is None:
+        warn(
+            "y has start times but no subjects, so with a discrete link each row counts as one "
+            "subject. Pass `subject` to make_target, or use link='exponential'."
+        )

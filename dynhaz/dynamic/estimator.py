@@ -1,0 +1,344 @@
+"""The DynamicHazard estimator: arguments in, fitted attributes out."""
+
+import numbers
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from dynhaz import filters, links
+from dynhaz.arrays import Floats
+from dynhaz.base import HazardEstimator
+from dynhaz.binning import (
+    MAX_BINS,
+    check_bins,
+    count_bins,
+    make_edges,
+    make_spells,
+    warn_if_subjects_are_unknown,
+)
+from dynhaz.dynamic.coordinates import varying_terms
+from dynhaz.dynamic.fitting import Fitter, Result
+from dynhaz.dynamic.paths import Paths, accumulate
+from dynhaz.dynamic.priors import starting_point
+from dynhaz.dynamic.problem import Problem, prepare
+from dynhaz.dynamic.report import summarize
+from dynhaz.filters import Filter, Laplace
+from dynhaz.kernels.threads import Workers, check_threads
+from dynhaz.linalg import standard_deviations
+from dynhaz.links import Link
+from dynhaz.params import check_choice, check_number
+from dynhaz.statespace.em import Iteration
+from dynhaz.statespace.walk import RandomWalk
+from dynhaz.summary import Summary
+from dynhaz.validation import check_features, check_followup, check_times, feature_names, warn
+
+_MAX_STATE_BYTES = 4 * 2**30
+_MATRICES_PER_BIN = 16
+
+
+class Coefficients(NamedTuple):
+    """Coefficients and their standard errors, with one row for each time asked for."""
+
+    intercept: Floats
+    coef: Floats
+    intercept_se: Floats
+    coef_se: Floats
+
+
+class DynamicHazard(HazardEstimator):
+    """Hazard regression whose coefficients follow a random walk over bins of time.
+
+    How fast each coefficient moves is estimated by EM, with a Kalman filter and a smoother.
+    The defaults follow the scale of the data, so raw columns need no tuning.
+
+    Parameters
+    ----------
+    link : {"exponential", "logit", "cloglog"} or dynhaz.links.Link, default="exponential"
+        "exponential" uses exact times at risk. The others use whole bins.
+    order : {1, 2}, default=1
+        Whether the coefficients, or their slopes, take random steps. Order 2 gives smoother
+        paths, extrapolates trends, and needs bins of equal width.
+    filter : {"ekf", "ukf", "laplace"} or filter object, default="ekf"
+        See `dynhaz.filters`. An object's arguments can be searched as ``filter__name``.
+    bins : "auto", int or array-like, default="auto"
+        A count of equal bins over all follow-up, or the edges. "auto" makes 4 to 50 bins,
+        more with more events, up to the time by which 98% of them have happened. Events
+        after the last edge are censored there.
+    fixed : list of str or int, optional
+        Terms that are constant in time: column names or positions, and "intercept".
+    a0 : array-like of shape (1 + n_features,), optional
+        Where the search for the first coefficients starts: the intercept, then one value per
+        column of X. The default is the fit with constant coefficients.
+    Q : float or array-like, optional
+        Where the search for the walk's covariance per unit of time starts: a scalar, a diagonal
+        or a matrix, over the varying terms, intercept first.
+    Q0 : float or array-like, optional
+        The covariance of the coefficients one step before the first bin: a scalar, a diagonal or
+        a matrix, over the intercept and all columns. The default is vague.
+    Q_structure : {"diagonal", "full", "fixed"}, default="diagonal"
+        Whether the coefficients move independently, together, or as ``Q`` says.
+    estimate_Q0 : bool, default=False
+        Whether EM also updates ``Q0``. Its estimate tends to zero, and narrows the first bands.
+    standardize : bool, default=True
+        Whether the columns are centred, so that a diagonal ``Q`` refers to the hazard of an
+        average row. Arguments and results are in the units of X either way.
+    accelerate : bool, default=True
+        Whether each filter pass is followed by a full maximisation over ``a0`` and ``Q``, rather
+        than by one M-step. Both have the same fixed point.
+    max_iter : int, default=200
+        The most filter passes.
+    tol : float, default=1e-5
+        Stop when a pass gains less than this in log-likelihood, and neither log Q nor the path,
+        in standard errors, moves by more than its square root.
+    n_threads : int, optional
+        The default is all cores, or as many as joblib allows. Results do not depend on it.
+    verbose : int, default=0
+        If positive, print a line for each pass.
+
+    Attributes
+    ----------
+    bin_edges_ : ndarray of shape (n_bins + 1,)
+    intercept_, intercept_se_ : ndarray of shape (n_bins,)
+    coef_, coef_se_ : ndarray of shape (n_bins, n_features)
+        The smoothed coefficients, and their posterior standard deviations.
+    coef_cov_ : ndarray of shape (n_bins, n_features, n_features)
+    a0_ : ndarray of shape (1 + n_features,)
+    Q_ : ndarray of shape (n_varying, n_varying)
+        Intercept first. A variance of zero means that the effect is constant.
+    Q0_ : ndarray
+        Over the intercept and all columns, then for order 2 the lags of the varying terms.
+    log_likelihood_ : float
+        The Laplace approximation to the marginal log-likelihood.
+    n_iter_ : int
+    converged_ : bool
+    filter_ : filter object
+        The filter that made the fit; a fit that recovered from a breakdown may have changed it.
+    n_at_risk_, n_events_ : ndarray of shape (n_bins,)
+        Counts of rows, without weights.
+    times_ : ndarray of shape (n_bins,)
+        The default times of predicted curves: the bins' upper edges.
+
+    Examples
+    --------
+    >>> from dynhaz import DynamicHazard
+    >>> from dynhaz.datasets import load_veteran
+    >>> X, y = load_veteran(return_X_y=True)
+    >>> model = DynamicHazard().fit(X, y)
+    >>> model.predict_survival_function(X[:2], times=[30, 90, 180]).shape
+    (2, 3)
+    """
+
+    def __init__(
+        self,
+        link: str | Link = "exponential",
+        order: int = 1,
+        filter: str | Filter | Laplace = "ekf",
+        bins: str | int | ArrayLike = "auto",
+        fixed: Any = None,
+        a0: ArrayLike | None = None,
+        Q: ArrayLike | None = None,
+        Q0: ArrayLike | None = None,
+        Q_structure: str = "diagonal",
+        estimate_Q0: bool = False,
+        standardize: bool = True,
+        accelerate: bool = True,
+        max_iter: int = 200,
+        tol: float = 1e-5,
+        n_threads: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.link = link
+        self.order = order
+        self.filter = filter
+        self.bins = bins
+        self.fixed = fixed
+        self.a0 = a0
+        self.Q = Q
+        self.Q0 = Q0
+        self.Q_structure = Q_structure
+        self.estimate_Q0 = estimate_Q0
+        self.standardize = standardize
+        self.accelerate = accelerate
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_threads = n_threads
+        self.verbose = verbose
+
+    def _check_params(self) -> None:
+        check_choice("link", self.link, links.BY_NAME, Link)
+        check_choice("order", self.order, (1, 2))
+        check_choice("filter", self.filter, filters.BY_NAME, Filter, Laplace)
+        check_bins(self.bins)
+        check_choice("Q_structure", self.Q_structure, ("diagonal", "full", "fixed"))
+        if self.Q_structure == "fixed" and self.Q is None:
+            raise ValueError("Q_structure='fixed' keeps `Q` as given, so `Q` must be given.")
+        for name in ("estimate_Q0", "standardize", "accelerate"):
+            check_choice(name, getattr(self, name), (True, False))
+        check_number("max_iter", self.max_iter, 1, whole=True)
+        check_number("tol", self.tol, 0)
+        check_threads(self.n_threads)
+        check_choice("verbose", self.verbose, (), numbers.Integral)
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
+        self._check_params()
+        link = clone(links.as_link(self.link))
+        X = check_features(self, X, reset=True)
+        followup = check_followup(y, sample_weight, len(X))
+        names = feature_names(self)
+        varying = varying_terms(self.fixed, names)
+        _check_size(count_bins(self.bins), len(varying) + (self.order - 1) * int(varying.sum()))
+        edges = make_edges(self.bins, followup)
+        if self.order == 2 and not np.allclose(np.diff(edges, 2), 0, atol=1e-6 * np.diff(edges)[0]):
+            raise ValueError(
+                "order=2 needs bins of equal width. Give a count of bins, or use order=1."
+            )
+        if link.discrete:
+            warn_if_subjects_are_unknown(followup)
+        spells = make_spells(followup, edges, discrete=link.discrete)
+        del followup
+        with Workers(self.n_threads) as workers:
+            problem = prepare(
+                X, spells, names, varying, link, workers, standardize=self.standardize
+            )
+            del X, spells
+            self._solve(problem, link, edges)
+
+    def _solve(self, problem: Problem, link: Link, edges: Floats) -> None:
+        coordinates = problem.coordinates
+        walk = RandomWalk(
+            len(coordinates.terms), coordinates.n_varying, int(self.order), np.diff(edges)
+        )
+        guess, unknowns = starting_point(
+            problem,
+            walk,
+            self.a0,
+            self.Q,
+            self.Q0,
+            Q_structure=self.Q_structure,
+            estimate_Q0=self.estimate_Q0,
+        )
+        began = time.perf_counter()
+
+        def report(filter: Filter | Laplace, n_iter: int, iteration: Iteration) -> bool:
+            if self.verbose > 0:
+                print(
+                    f"[{type(filter).__name__}] pass {n_iter}: log-likelihood gain "
+                    f"{iteration.gain:.3g}, {time.perf_counter() - began:.2f} s",
+                    flush=True,
+                )
+            return False
+
+        fitter = Fitter(
+            problem, walk, edges, unknowns, self.accelerate, self.max_iter, self.tol, report
+        )
+        result = fitter.fit(
+            filters.as_filter(self.filter),
+            guess,
+            may_recover=self.a0 is None and self.Q is None and self.Q0 is None,
+        )
+        self._store(problem, link, edges, result)
+        if not self.converged_ and not result.interrupted:
+            warn(
+                f"EM did not converge in {self.n_iter_} iterations; the last gained "
+                f"{result.last.gain:.2g} in log-likelihood. Raise `max_iter` or `tol`"
+                + (
+                    ", or use filter='laplace'." if self.accelerate else ", or use accelerate=True."
+                ),
+                ConvergenceWarning,
+            )
+
+    def _store(self, problem: Problem, link: Link, edges: Floats, result: Result) -> None:
+        coordinates, last = problem.coordinates, result.last
+        self._fields: dict[str, Any] = {
+            "link": link,
+            "order": int(self.order),
+            "edges": edges,
+            "static_coef": problem.static_coef,
+            "static_cov": problem.static_cov,
+            **Paths.fields(coordinates, last.posterior, last.evidence),
+        }
+        paths = Paths(**self._fields)
+        p, to_user = paths.walk.n_coef, coordinates.to_user
+        cov = to_user @ paths.cov[1:, :p, :p] @ to_user.T
+        self.bin_edges_ = edges.copy()
+        self.intercept_, self.coef_, self.intercept_se_, self.coef_se_ = _split(
+            paths.coef @ to_user.T, cov
+        )
+        self.coef_cov_ = cov[:, 1:, 1:].copy()
+        self.a0_ = to_user @ last.parameters.a0[:p]
+        self.Q_ = coordinates.Q_to_user(last.parameters.Q)
+        self.Q0_ = coordinates.Q0_to_user(last.parameters.Q0, paths.walk)
+        self.log_likelihood_ = result.log_likelihood
+        self.n_iter_, self.converged_ = result.n_iter, last.converged
+        self.filter_ = clone(result.filter)
+        self.n_at_risk_, self.n_events_ = problem.rows.n_at_risk, problem.rows.n_events
+
+    @property
+    def _paths(self) -> Paths:
+        check_is_fitted(self)
+        return Paths(**self._fields)
+
+    def coefficients_at(self, times: ArrayLike) -> Coefficients:
+        """Return the coefficients at any times; past the last bin, they are forecasts.
+
+        A forecast is flat for order 1 and a straight line for order 2. Its standard errors
+        grow with each further bin, of the last one's width.
+
+        Returns
+        -------
+        named tuple
+            ``intercept`` and ``intercept_se`` of shape (n_times,), and ``coef`` and
+            ``coef_se`` of shape (n_times, n_features).
+        """
+        paths = self._paths
+        mean, cov = paths.moments_at(check_times(times))
+        to_user = paths.coordinates.to_user
+        return _split(mean @ to_user.T, to_user @ cov @ to_user.T)
+
+    def summary(self) -> Summary:
+        """Return each term's first, last and average coefficient, and how much it moves."""
+        return summarize(self, self._paths)
+
+    def _default_times(self) -> Floats:
+        return self.bin_edges_[1:].copy()
+
+    def _cells_per_row(self, times: Floats) -> int:
+        return times.shape[-1] + len(self._paths.reaching(times)[0])
+
+    def _cumulative_hazard(self, design: Floats, times: Floats) -> Floats:
+        paths = self._paths
+        edges, coef = paths.reaching(times)
+        return accumulate(paths.hazards(design, edges, coef), edges, times)
+
+    def _risk(self, design: Floats) -> Floats:
+        # The log of the cumulative hazard's average over time, so that early hazards count most.
+        edges = self.bin_edges_
+        middles = (edges[None, 1:] + edges[None, :-1]) / 2
+        average = self._cumulative_hazard(design, middles) @ (np.diff(edges) / np.ptp(edges))
+        return np.log(np.maximum(average, 1e-300))
+
+    def _risk_changes(self) -> Floats:
+        return self.bin_edges_[1:-1]
+
+    def _risk_in(self, design: Floats, period: int) -> Floats:
+        paths = self._paths
+        return paths.coordinates.design(design) @ paths.coef[period]
+
+
+def _split(mean: Floats, cov: Floats) -> Coefficients:
+    se = standard_deviations(cov)
+    return Coefficients(mean[:, 0].copy(), mean[:, 1:].copy(), se[:, 0].copy(), se[:, 1:].copy())
+
+
+def _check_size(n_bins: int, n_states: int) -> None:
+    size = 8 * _MATRICES_PER_BIN * n_bins * (n_states + 1) ** 2
+    if n_bins > MAX_BINS or size > _MAX_STATE_BYTES:
+        raise ValueError(
+            f"{n_bins:,} bins with {n_states:,} states would need {size / 2**30:,.3g} GiB. The limits "
+            f"are {MAX_BINS:,} bins and {_MAX_STATE_BYTES // 2**30} GiB. Use fewer bins or features."
+        )

@@ -1,0 +1,156 @@
+"""Run EM on a prepared problem: notice a breakdown, and recover from it where allowed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dynhaz.arrays import Floats
+from dynhaz.dynamic.problem import Problem
+from dynhaz.exceptions import BreakdownError
+from dynhaz.filters import EKF, UKF, Filter, Laplace
+from dynhaz.statespace.em import Guess, Iteration, iterate_em
+from dynhaz.statespace.evidence import BinBreakdown, value_at
+from dynhaz.statespace.mstep import Unknowns
+from dynhaz.statespace.walk import RandomWalk
+from dynhaz.validation import warn
+
+# A typical row's linear predictor this far from the static fit's is no hazard model.
+_ABSURD_DISTANCE = 30.0
+# Nor is a fit whose log-likelihood is this much per event below the static fit's.
+_ABSURD_LOSS = 3.0
+# An accelerated fit that has gone this long without a new smallest gain is going in circles.
+_PATIENCE = 15
+
+
+class Result(NamedTuple):
+    """A finished fit."""
+
+    last: Iteration
+    n_iter: int
+    log_likelihood: float
+    """The Laplace approximation, at the smoothed path, to the marginal log-likelihood."""
+    path_log_likelihood: float
+    filter: Filter | Laplace
+    interrupted: bool = False
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """Everything that stays the same between attempts at one fit."""
+
+    problem: Problem
+    walk: RandomWalk
+    edges: Floats
+    unknowns: Unknowns
+    accelerate: bool
+    max_iter: int
+    tol: float
+    report: Callable[[Filter | Laplace, int, Iteration], bool]
+    """Told of each iteration; returns true to stop the fit."""
+
+    def fit(self, filter: Filter | Laplace, guess: Guess, *, may_recover: bool) -> Result:
+        """Return the fit, or raise a BreakdownError."""
+        try:
+            # Overflow shows up in the checks, which name the bin.
+            with np.errstate(all="ignore"):
+                if may_recover and self.accelerate and type(filter) in (EKF, UKF):
+                    return self._recovering(filter, guess)
+                return self._attempt(filter, guess)
+        except BinBreakdown as error:
+            raise BreakdownError(
+                f"The fit broke down in {self._place(error)}. {_remedy(filter, may_recover)}"
+            ) from None
+
+    def _place(self, error: BinBreakdown) -> str:
+        low, high = self.edges[error.index : error.index + 2]
+        return f"bin {error.index + 1} of {len(self.edges) - 1}, ({low:g}, {high:g}]: {error.cause}"
+
+    def _recovering(self, filter: Filter | Laplace, guess: Guess) -> Result:
+        """Try the filter; then from the Laplace fit; and last, settle for that fit."""
+        fallback = None
+        while True:
+            try:
+                result = self._attempt(filter, guess, give_up=True)
+                if self._is_sound(result, fallback):
+                    return result
+                trouble = "did not settle on a good fit"
+            except BinBreakdown as error:
+                trouble = f"broke down in {self._place(error)}"
+            if fallback is not None:
+                warn(
+                    f"{filter!r} {trouble}, so this is the fit of filter='laplace'. "
+                    "Columns with long tails are the usual cause; a log transform helps."
+                )
+                return fallback
+            fallback = self._attempt(Laplace(), guess)
+            if fallback.interrupted:
+                return fallback
+            posterior = fallback.last.posterior
+            opening = (posterior.mean[0], posterior.cov[0])
+            guess = Guess(fallback.last.parameters, opening, fallback.last.evidence)
+
+    def _is_sound(self, result: Result, fallback: Result | None) -> bool:
+        if result.interrupted or (result.n_iter == self.max_iter <= _PATIENCE):
+            return True
+        # The static fit is one of the paths on offer, so a sound fit cannot be much worse.
+        slack = self.walk.n_coef + 0.01 * self.problem.total_events
+        good = result.path_log_likelihood > self.problem.static_log_likelihood - slack
+        return good and (result.last.converged or not self.tol)
+
+    def _attempt(self, filter: Filter | Laplace, guess: Guess, *, give_up: bool = False) -> Result:
+        rows, walk = self.problem.rows, self.walk
+        iterations = iterate_em(
+            lambda guess: filter._run(rows, walk, guess),
+            self._check_path,
+            walk,
+            guess,
+            self.unknowns,
+            accelerate=self.accelerate,
+            tol=self.tol,
+        )
+        smallest_gain, smallest_at = np.inf, 0
+        for n_iter, last in enumerate(iterations, start=1):
+            interrupted = self.report(filter, n_iter, last)
+            if abs(last.gain) < smallest_gain / 2:
+                smallest_gain, smallest_at = abs(last.gain), n_iter
+            circling = give_up and self.tol and n_iter - smallest_at >= _PATIENCE
+            if last.converged or interrupted or circling or n_iter == self.max_iter:
+                break
+
+        path = last.posterior.mean[1:, : walk.n_coef]
+        by_bin = rows.sweep(path)[2]
+        total = float(by_bin.sum())
+        floor = self.problem.static_log_likelihood - _ABSURD_LOSS * self.problem.total_events - 50
+        if not total > floor:
+            loss = rows.sweep(np.tile(self.problem.static_coef, (len(path), 1)))[2] - by_bin
+            raise BinBreakdown(int(loss.argmax()), "it fits far worse than constant coefficients")
+        # Put the rows' own likelihood of the path in place of the evidence's.
+        marginal = last.posterior.log_likelihood + total - value_at(last.evidence, path).sum()
+        return Result(last, n_iter, float(marginal), total, filter, interrupted)
+
+    def _check_path(self, path: Floats) -> None:
+        shift = path - self.problem.static_coef
+        distance = np.sqrt(np.abs(((shift @ self.problem.second_moments) * shift).sum(axis=1)))
+        # Where there are no events, a falling hazard may rightly fall very far.
+        absurd = ~np.isfinite(distance) | (distance > _ABSURD_DISTANCE) & (
+            self.problem.rows.n_events > 0
+        )
+        if absurd.any():
+            index = int(absurd.argmax())
+            raise BinBreakdown(
+                index, f"the linear predictors are off by about {distance[index]:.3g}"
+            )
+
+
+def _remedy(filter: Filter | Laplace, has_default_priors: bool) -> str:
+    options = (
+        [] if has_default_priors else ["leave a0, Q and Q0 at their defaults, or lower Q and Q0"]
+    )
+    if isinstance(filter, EKF) and filter.max_steps == 1:
+        options.append("allow more steps, or a lower learning_rate, in EKF")
+    if not isinstance(filter, Laplace):
+        options.append("use filter='laplace'")
+    options += ["use fewer bins", "transform columns with long tails"]
+    return f"To avoid this, {'; '.join(options[:-1])}; or {options[-1]}."

@@ -1,0 +1,75 @@
+"""Starting values and priors: the user's, or defaults that follow the scale of the data."""
+
+from typing import Any
+
+import numpy as np
+
+from dynhaz.arrays import Floats
+from dynhaz.dynamic.problem import Problem
+from dynhaz.statespace.em import Guess
+from dynhaz.statespace.mstep import Unknowns
+from dynhaz.statespace.walk import Parameters, RandomWalk
+
+# These are variances of a term's contribution to the linear predictor.
+_VAGUE_LEVEL = 1e4
+_VAGUE_TREND = 400.0  # order 2: the change over all of follow-up at the first slope
+_FIRST_DRIFT = 0.1  # the change over all of follow-up under the first Q
+_WILDEST_STEP = 25.0  # the change from one bin to the next
+
+
+def starting_point(
+    problem: Problem,
+    walk: RandomWalk,
+    a0: Any,
+    Q: Any,
+    Q0: Any,
+    *,
+    Q_structure: str,
+    estimate_Q0: bool,
+) -> tuple[Guess, Unknowns]:
+    """Return the first guess, and what EM may change in it."""
+    coordinates, m = problem.coordinates, walk.n_varying
+    unit = 1 / np.diagonal(problem.second_moments)
+    separating = problem.ridge > 0
+    # The variance that a unit Q builds up over follow-up, to within a small factor.
+    reach = walk.widths.sum() * max(1.0, len(walk.widths) ** 2 / 10) ** (walk.order - 1)
+
+    coef = problem.static_coef if a0 is None else coordinates.a0_from_user(a0)
+    noise = np.diag(_FIRST_DRIFT * unit[:m] / reach) if Q is None else coordinates.Q_from_user(Q)
+    noisy = ~separating[:m]
+    if Q is None or Q_structure != "fixed":
+        noise = noise * np.outer(noisy, noisy)
+
+    # A separating column's prior stays centred on 0, or EM would carry it off to infinity.
+    start = walk.at_rest @ np.where(separating, 0.0, coef)
+    estimated = walk.at_rest @ ~separating
+    if Q0 is None:
+        trend = _trend_variance(walk, unit * np.where(separating, 1 / _VAGUE_TREND, 1.0))
+        level = _VAGUE_LEVEL * (unit + np.diagonal(problem.static_cov))
+        level[separating] = 1 / problem.ridge[separating]
+        prior = walk.at_rest @ np.diag(level) @ walk.at_rest.T + _VAGUE_TREND * trend
+        working = walk.at_rest @ problem.static_cov @ walk.at_rest.T + _FIRST_DRIFT * trend
+        opening = (walk.at_rest @ coef, working)
+        # Only the levels are estimated. The first slopes have a proper prior, centred on 0.
+        projector = estimated[:, None] * walk.at_rest @ np.eye(walk.n_coef, walk.n_states)
+    else:
+        prior, opening = coordinates.Q0_from_user(Q0, walk), None
+        projector = np.diag(estimated)
+    if estimate_Q0:
+        projector = np.diag(estimated)
+
+    unknowns = Unknowns(
+        a0_projector=projector,
+        Q_structure=Q_structure,
+        noisy=noisy,
+        Q_resolution=1 / (np.diagonal(problem.static_information)[:m] * reach),
+        Q_ceiling=_WILDEST_STEP * unit[:m] / walk.widths.min(),
+        estimate_Q0=estimate_Q0,
+    )
+    return Guess(Parameters(start, prior, noise), opening), unknowns
+
+
+def _trend_variance(walk: RandomWalk, unit: Floats) -> Floats:
+    """Return the covariance of a state whose slopes move each term by one unit in follow-up."""
+    lags = unit[: walk.n_states - walk.n_coef] / len(walk.widths) ** 2
+    return np.diag(np.r_[np.zeros(walk.n_coef), lags])

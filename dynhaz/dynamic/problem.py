@@ -1,0 +1,111 @@
+"""From checked data to what EM needs: packed rows, coordinates and the static fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynhaz.arrays import Bools, Floats
+from dynhaz.binning import Spells
+from dynhaz.columns import column_moments, find_collinear, warn_constant, warn_separating
+from dynhaz.dynamic.coordinates import Coordinates
+from dynhaz.kernels.threads import Workers
+from dynhaz.linalg import solve_scaled
+from dynhaz.links.base import Link, linear_predictor_for
+from dynhaz.newton import maximize_concave
+from dynhaz.risksets import FisherSums, RiskSets
+
+# The prior standard deviation of a separating column's effect, across its whole range.
+_SEPARATION_SPREAD = 4.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The data of one fit, and the fit with constant coefficients that it starts from."""
+
+    rows: RiskSets
+    coordinates: Coordinates
+    static_coef: Floats
+    static_information: Floats
+    static_log_likelihood: float
+    ridge: Floats
+    """The prior precision of each separating column's coefficient, and 0 for the others."""
+    total_events: float
+
+    @property
+    def static_cov(self) -> Floats:
+        return solve_scaled(self.static_information, np.eye(len(self.static_coef)))
+
+    @property
+    def second_moments(self) -> Floats:
+        """The columns' second moments among the rows that carry the information."""
+        intercept = self.coordinates.intercept
+        return self.static_information / self.static_information[intercept, intercept]
+
+
+def prepare(
+    X: Floats,
+    spells: Spells,
+    names: list[str],
+    varying: Bools,
+    link: Link,
+    workers: Workers,
+    *,
+    standardize: bool,
+) -> Problem:
+    """Scale and pack the rows, set aside what cannot be estimated, and fit a static model."""
+    # Weighting by time at risk makes splitting a row change nothing.
+    exposure = spells.weight * (spells.stop - spells.start)
+    total_events = float(spells.weight[spells.event].sum())
+    rate = _check_rate(total_events, float(exposure.sum()), link)
+    mean, deviation = column_moments(X, spells.rows, exposure, names)
+    del exposure
+    warn_constant([name for name, spread in zip(names, deviation, strict=True) if not spread])
+    labels, usable = np.array(["intercept", *names]), np.r_[True, deviation > 0]
+
+    while True:
+        coordinates = Coordinates.choose(mean, deviation, varying, usable, standardize=standardize)
+        terms = coordinates.terms
+        rows = RiskSets(X, spells, terms - 1, coordinates.center, coordinates.scale, link, workers)
+        crude = np.where(terms == 0, linear_predictor_for(link, rate), 0.0)
+        at_crude = rows.pooled(crude)
+        order = np.argsort(terms != 0, kind="stable")  # the intercept is never the one to go
+        redundant = find_collinear(
+            at_crude.information[np.ix_(order, order)], labels[terms[order]].tolist()
+        )
+        if not redundant.any():
+            break
+        usable[terms[order][redundant]] = False
+        del rows
+
+    def penalized(coef: Floats) -> FisherSums:
+        score, information, value = rows.pooled(coef)
+        shrinkage = ridge * coef
+        return FisherSums(
+            score - shrinkage, information + np.diag(ridge), value - shrinkage @ coef / 2
+        )
+
+    ridge = np.zeros(len(terms))
+    tol = 1e-10 * min(total_events, 1.0)
+    static = maximize_concave(rows.pooled, crude, at_crude, tol=tol)
+    while (separating := static.unbounded & (terms != 0) & (ridge == 0)).any():
+        ridge[separating] = (rows.ranges()[separating] / _SEPARATION_SPREAD) ** 2
+        static = maximize_concave(penalized, crude, tol=tol)
+    warn_separating(labels[terms[ridge > 0]].tolist())
+    return Problem(
+        rows, coordinates, static.coef, static.information, static.value, ridge, total_events
+    )
+
+
+def _check_rate(events: float, exposure: float, link: Link) -> float:
+    if not events:
+        raise ValueError(
+            "No event falls in the bins"
+            + " for a subject who was at risk when its bin began" * link.discrete
+            + ". Give `bins` that cover the event times, in the unit of y."
+        )
+    if link.discrete and events >= exposure:
+        raise ValueError(
+            "Every sample at risk has its event in its first bin, so nobody survives one. "
+            "Use narrower bins, or link='exponential'."
+        )
+    return events / exposure

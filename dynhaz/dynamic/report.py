@@ -1,0 +1,60 @@
+"""The summary table of a dynamic model."""
+
+from typing import Any
+
+import numpy as np
+
+from dynhaz.arrays import Floats
+from dynhaz.dynamic.paths import Paths
+from dynhaz.linalg import standard_deviations
+from dynhaz.summary import Summary
+from dynhaz.validation import feature_names
+
+
+def summarize(model: Any, paths: Paths) -> Summary:
+    """Return each term's first, last and average coefficient, and how much it moves."""
+    to_user, widths = paths.coordinates.to_user, paths.walk.widths
+    coef = np.c_[model.intercept_, model.coef_]
+    se = np.c_[model.intercept_se_, model.coef_se_]
+    shares = widths / widths.sum()
+    step = np.zeros(len(to_user))
+    step[paths.varying] = standard_deviations(model.Q_) * np.sqrt(widths.mean())
+    edges = paths.edges
+    return Summary(
+        title=f"DynamicHazard: {type(paths.link).__name__} link, order {paths.order}, {model.filter_!r}",
+        index=["intercept", *feature_names(model)],
+        columns={
+            "first": coef[0],
+            "first_se": se[0],
+            "last": coef[-1],
+            "last_se": se[-1],
+            "mean": shares @ coef,
+            "mean_se": standard_deviations(to_user @ _cov_of_sum(paths, shares) @ to_user.T),
+            "step_sd": step,
+        },
+        facts={
+            "bins": f"{len(widths)}, from {edges[0]:g} to {edges[-1]:g}",
+            "events in the bins": int(model.n_events_.sum()),
+            "log-likelihood": model.log_likelihood_,
+            "iterations": f"{model.n_iter_} ({'' if model.converged_ else 'not '}converged)",
+        },
+        note=(
+            "Coefficients in the first bin, the last bin and on average over time.\n"
+            "step_sd is the size of the random step in one bin; 0 means "
+            + ("a constant effect." if paths.order == 1 else "a straight line.")
+        ),
+    )
+
+
+def _cov_of_sum(paths: Paths, weights: Floats) -> Floats:
+    """Return the covariance of a weighted sum of the bins' coefficients."""
+    p, m = paths.walk.n_coef, paths.walk.n_varying
+    pick = np.eye(p, paths.walk.n_states)
+    effect, cov = np.zeros_like(pick), np.zeros((p, p))
+    for weight, gain, noise in zip(
+        weights[::-1], paths.gains[::-1], paths.noise[::-1], strict=True
+    ):
+        effect = effect + weight * pick
+        cov += effect[:, :m] @ noise @ effect[:, :m].T
+        effect = effect @ gain
+    return cov + effect @ paths.cov[0] @ effect.T

@@ -1,0 +1,106 @@
+"""The unscented Kalman filter."""
+
+import numpy as np
+
+from dynhaz.arrays import Floats
+from dynhaz.filters.base import Filter, Prediction
+from dynhaz.linalg import lower_root, symmetric
+from dynhaz.params import check_number
+from dynhaz.risksets import RiskSet
+from dynhaz.statespace.evidence import Evidence
+
+_DEFAULT_CENTER_WEIGHT = 0.1
+
+
+class UKF(Filter):
+    """The unscented Kalman filter, in a Woodbury form that is linear in the risk set's size.
+
+    Parameters
+    ----------
+    alpha : float, default=1.0
+        The spread of the sigma points.
+    beta : float, default=0.0
+        Added to the centre point's weight in covariances.
+    kappa : float, optional
+        The secondary scaling. The default gives the centre point a weight of 0.1 in means.
+    learning_rate : float, default=1.0
+        The share of the mean's correction that is taken.
+    variance_ridge : float, default=0.0
+        Added to the variance of each outcome.
+    min_variance : float, default=1e-30
+        The linear predictor is clipped where an outcome's variance would fall below this.
+        A value that is not far below the chance of an event in a bin biases the fit.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        beta: float = 0.0,
+        kappa: float | None = None,
+        learning_rate: float = 1.0,
+        variance_ridge: float = 0.0,
+        min_variance: float = 1e-30,
+    ) -> None:
+        self.alpha = alpha
+        self.beta = beta
+        self.kappa = kappa
+        self.learning_rate = learning_rate
+        self.variance_ridge = variance_ridge
+        self.min_variance = min_variance
+
+    def _check_params(self) -> None:
+        check_number("alpha", self.alpha, 0, strict=True)
+        check_number("beta", self.beta)
+        if self.kappa is not None:
+            check_number("kappa", self.kappa)
+        check_number("learning_rate", self.learning_rate, 0, strict=True)
+        check_number("variance_ridge", self.variance_ridge, 0)
+        check_number("min_variance", self.min_variance, 0, 0.25)
+
+    def _weights(self, n_coef: int, n_states: int) -> tuple[float, Floats, Floats]:
+        """Return the points' squared distance, and their weights in means and in covariances."""
+        if self.kappa is None:
+            spread = n_states / (1 - _DEFAULT_CENTER_WEIGHT)
+        else:
+            spread = self.alpha**2 * (n_states + self.kappa)
+        if spread <= 0:
+            raise ValueError(f"`kappa` must be above {-n_states}, minus the size of the state.")
+        for_means = np.full(2 * n_coef + 1, 1 / (2 * spread))
+        # Points that move only the lags predict what the centre does, so they join it.
+        for_means[0] = 1 - n_coef / spread
+        for_covs = for_means.copy()
+        for_covs[0] += 1 - self.alpha**2 + self.beta
+        return spread, for_means, for_covs
+
+    def correct(self, risk_set: RiskSet, prediction: Prediction) -> Evidence:
+        """Return the evidence that amounts to the unscented correction."""
+        p = len(prediction.mean)
+        spread, for_means, for_covs = self._weights(p, prediction.n_states)
+        offsets = np.sqrt(spread) * lower_root(prediction.cov).T
+        gram, projected, n_negative = risk_set._unscented_sums(
+            prediction.mean,
+            offsets,
+            for_means,
+            for_covs,
+            self.variance_ridge,
+            max(self.min_variance, 1e-290),
+        )
+        if n_negative:
+            raise FloatingPointError("the sigma points give a negative variance")
+
+        # A pair's difference is a slope of the means along its offset. Its sum, like the
+        # centre, is curvature, which acts as further noise and is eliminated.
+        half, identity = np.eye(p) / 2, np.eye(p + 1)
+        basis = np.zeros((2 * p + 1, 2 * p + 1))
+        basis[:p, 1 : p + 1], basis[:p, p + 1 :] = half, -half
+        basis[p, 0], basis[p + 1 :, 1 : p + 1], basis[p + 1 :, p + 1 :] = 1.0, half, half
+        sums = basis @ np.c_[gram @ basis.T, projected]
+        weights = np.r_[for_covs[0], 2 * for_covs[1 : p + 1]][:, None]
+        kept = np.r_[:p, -1]
+        taken = np.linalg.solve(identity + weights * sums[p:, p:-1], weights * sums[p:, kept])
+        slopes = sums[:p, kept] - sums[:p, p:-1] @ taken
+
+        # Back from offsets to coefficients. A direction with no variance has no offset.
+        inverse = np.linalg.inv(offsets + np.diag(np.diagonal(offsets) == 0))
+        information = symmetric(inverse @ slopes[:, :p] @ inverse.T)
+        return Evidence(prediction.mean, self.learning_rate * inverse @ slopes[:, p], information)

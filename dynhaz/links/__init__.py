@@ -1,0 +1,15 @@
+"""Links: how the linear predictor sets the chance of an event in a bin."""
+
+from dynhaz.links.base import Link
+from dynhaz.links.cloglog import CLogLog
+from dynhaz.links.exponential import Exponential
+from dynhaz.links.logit import Logit
+
+__all__ = ["CLogLog", "Exponential", "Link", "Logit"]
+
+BY_NAME: dict[str, type[Link]] = {"exponential": Exponential, "logit": Logit, "cloglog": CLogLog}
+
+
+def as_link(link: str | Link) -> Link:
+    """Return the link object that an estimator's ``link`` argument stands for."""
+    return BY_NAME[link]() if isinstance(link, str) else link

@@ -1,0 +1,95 @@
+"""The interface of a link, and what follows from its one function."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba.core.errors import NumbaError
+from scipy.optimize import brentq
+
+from dynhaz.arrays import Floats
+from dynhaz.kernels.compiler import callback
+from dynhaz.kernels.fisher import apply_link
+from dynhaz.kernels.intrinsics import LINK_SIGNATURE
+from dynhaz.params import Configurable
+
+
+class Link(Configurable, ABC):
+    """Base class of links. A subclass writes `moments`, and dynhaz compiles it with numba.
+
+    Attributes
+    ----------
+    discrete : bool
+        If true, a subject has a yes or no outcome in each bin, with a Bernoulli likelihood.
+        If false, a row has an exposure in each bin, with a Poisson likelihood.
+    """
+
+    discrete: bool = True
+
+    @staticmethod
+    @abstractmethod
+    def moments(
+        eta: Floats, exposure: Floats, mean: Floats, slope: Floats, variance: Floats
+    ) -> None:
+        """Fill in the outcome's mean, the mean's derivative in ``eta``, and the variance.
+
+        All five arguments are float64 vectors of one length. The mean must increase with
+        ``eta``. ``exposure`` is the time at risk, or 1 for a discrete link.
+        """
+
+
+@cache
+def _compile(moments: Callable[..., None]) -> Any:
+    function = getattr(moments, "py_func", moments)
+    # A user's function may read globals that change between runs, so it is not cached.
+    built_in = function.__module__.startswith("dynhaz.links.")
+    try:
+        return callback(function, LINK_SIGNATURE, cache=built_in)
+    except (NumbaError, TypeError) as error:
+        raise ValueError(
+            f"numba cannot compile {function.__qualname__}. It must be a static method of five "
+            "float64 vectors that uses only what numba's nopython mode supports."
+        ) from error
+
+
+def address(link: Link) -> int:
+    """Return the address by which kernels call the link."""
+    return _compile(link.moments).address
+
+
+def evaluate(link: Link, eta: Floats, exposure: Floats | float = 1.0) -> Floats:
+    """Return the mean, slope and variance, stacked on a new first axis."""
+    flat = np.array(eta, dtype=np.float64, order="C").ravel()
+    exposures = np.full(np.shape(eta), exposure, dtype=np.float64).ravel()
+    out = np.empty((3, flat.size))
+    apply_link(address(link), flat, exposures, *out)
+    return out.reshape(3, *np.shape(eta))
+
+
+def integrated_hazard(link: Link, eta: Floats, widths: Floats) -> Floats:
+    """Return the cumulative hazard gained over whole bins of the given widths."""
+    if not link.discrete:
+        return evaluate(link, eta, widths)[0]
+    mean, _, variance = evaluate(link, eta)
+    likely = mean > 0.5
+    hazard = -np.log1p(-np.where(likely, 0.0, mean))
+    # Near a mean of 1, only the variance still knows 1 - mean.
+    hazard[likely] = -np.log(np.maximum(variance[likely] / mean[likely], 1e-300))
+    return hazard
+
+
+def linear_predictor_for(link: Link, rate: float) -> float:
+    """Return the eta whose mean, at unit exposure, is ``rate``."""
+
+    def gap(eta: float) -> float:
+        return float(evaluate(link, np.array([eta]))[0, 0]) - rate
+
+    for reach in 2.0 ** np.arange(10):
+        if gap(-reach) <= 0 <= gap(reach):
+            return float(brentq(gap, -reach, reach, xtol=1e-14))
+    raise ValueError(
+        f"The mean of the link {link!r} never reaches the observed event rate of {rate:.3g}. "
+        "Check that its `moments` gives a finite mean that increases with eta."
+    )

@@ -1,0 +1,23 @@
+"""The logit link."""
+
+from dynhaz.arrays import Floats
+from dynhaz.kernels.elementary import clip, exp
+from dynhaz.links.base import Link
+
+
+class Logit(Link):
+    """Discrete time: the odds of an event in a bin are exp(eta)."""
+
+    discrete = True
+
+    @staticmethod
+    def moments(
+        eta: Floats, exposure: Floats, mean: Floats, slope: Floats, variance: Floats
+    ) -> None:
+        """Fill in the mean, its derivative and the variance."""
+        for i in range(len(eta)):
+            odds = exp(clip(eta[i], -600.0, 600.0))
+            survival = 1.0 / (1.0 + odds)
+            chance = odds * survival
+            mean[i] = chance
+            slope[i] = variance[i] = chance * survival

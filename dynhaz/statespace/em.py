@@ -1,0 +1,141 @@
+"""The EM loop: filter, smooth, update the parameters. It never sees a row."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dynhaz.arrays import Floats
+from dynhaz.linalg import standard_deviations
+from dynhaz.statespace.evidence import BinBreakdown, Evidence
+from dynhaz.statespace.mstep import Unknowns, em_step, maximize
+from dynhaz.statespace.smoother import Posterior, smooth
+from dynhaz.statespace.walk import Parameters, RandomWalk
+
+_MAX_RETREATS = 4
+# The likelihood is highest at Q0 = 0, which plain EM approaches ever more slowly.
+_VANISHING_Q0 = 1e-8
+
+
+class Guess(NamedTuple):
+    """Where a filter pass starts."""
+
+    parameters: Parameters
+    opening: tuple[Floats, Floats] | None
+    """A mean and covariance that a sequential filter uses in place of a vague prior.
+
+    Evidence is only as good as the point where it is taken, and under a vague prior the
+    first bins' points are wild. The smoother still uses the vague prior.
+    """
+    evidence: Evidence | None = None
+    """The last pass's evidence, for a warm start."""
+
+
+class Iteration(NamedTuple):
+    """The fit after one more filter pass."""
+
+    evidence: Evidence
+    posterior: Posterior
+    parameters: Parameters
+    """After the M-step."""
+    gain: float
+    """What the M-step added to the log-likelihood."""
+    converged: bool
+
+
+def iterate_em(
+    run_filter: Callable[[Guess], Evidence],
+    check_path: Callable[[Floats], None],
+    walk: RandomWalk,
+    guess: Guess,
+    unknowns: Unknowns,
+    *,
+    accelerate: bool,
+    tol: float,
+) -> Iterator[Iteration]:
+    """Yield iterations for as long as they are asked for.
+
+    One has converged when it gains less than ``tol`` in log-likelihood, and neither Q (on a
+    log scale) nor the path (in standard errors) moves by more than its square root.
+    """
+
+    def e_step(guess: Guess) -> tuple[Evidence, Posterior]:
+        evidence = run_filter(guess)
+        posterior = smooth(evidence, walk, guess.parameters)
+        check_path(posterior.mean[1:, : walk.n_coef])
+        return evidence, posterior
+
+    evidence, posterior = e_step(guess)
+    last_path, last_move, damping = None, None, 1.0
+    while True:
+        if accelerate:
+            start = guess.parameters
+            if unknowns.estimate_Q0 and last_path is None:
+                start = start._replace(Q0=_VANISHING_Q0 * posterior.cov[0])
+            updated = maximize(evidence, walk, start, unknowns, tol)
+        else:
+            updated = smooth(evidence, walk, em_step(posterior, walk, unknowns))
+        gain = updated.log_likelihood - posterior.log_likelihood
+        Q_move = unknowns.Q_level(updated.parameters.Q) - unknowns.Q_level(guess.parameters.Q)
+        converged = (
+            last_path is not None
+            and abs(gain) < tol
+            and np.abs(Q_move).max(initial=0) < np.sqrt(tol)
+            and np.abs(_in_errors(last_path, updated)).max() < damping * np.sqrt(tol)
+        )
+        reported = updated if accelerate and converged else posterior
+        yield Iteration(evidence, reported, updated.parameters, gain, bool(converged))
+
+        last_path = updated.mean
+        opening = None if guess.opening is None else (updated.mean[0], updated.cov[0])
+        target = Guess(updated.parameters, opening, evidence)
+        if not accelerate:
+            guess = target
+            evidence, posterior = e_step(guess)
+            continue
+        began = guess.parameters.a0 if guess.opening is None else guess.opening[0]
+        move = np.r_[Q_move, _in_errors(began, updated)[0]]
+        damping = 1.0 if last_move is None else _aitken(damping, last_move, move)
+        last_move = move
+        for retreat in range(_MAX_RETREATS + 1):
+            try:
+                trial = _part_way(guess, target, damping, unknowns)
+                evidence, posterior = e_step(trial)
+                break
+            except BinBreakdown:
+                if retreat == _MAX_RETREATS:
+                    raise
+                damping /= 3
+        guess = trial
+
+
+def _in_errors(other: Floats, posterior: Posterior) -> Floats:
+    """Return the distance from ``other`` to the posterior mean, in standard errors."""
+    # The floor stands for the rounding in states that the prior pins down.
+    return (posterior.mean - other) / (standard_deviations(posterior.cov) + 1e-4)
+
+
+def _aitken(damping: float, last_move: Floats, move: Floats) -> float:
+    """Return the share of a move to make: less than all when successive moves oscillate."""
+    change = move - last_move
+    if not change.any():
+        return damping
+    return float(np.clip(-damping * (last_move @ change) / (change @ change), 0.2, 1.0))
+
+
+def _part_way(start: Guess, end: Guess, share: float, unknowns: Unknowns) -> Guess:
+    if share == 1.0:
+        return end
+
+    def mix(old: Floats, new: Floats) -> Floats:
+        return old + share * (new - old)
+
+    old, new = start.parameters, end.parameters
+    Q = mix(old.Q, new.Q)
+    if unknowns.Q_structure == "diagonal":
+        level = mix(unknowns.Q_level(old.Q), unknowns.Q_level(new.Q))
+        Q = np.diag(unknowns.Q_resolution * np.expm1(level))
+    opening = None
+    if start.opening is not None and end.opening is not None:
+        opening = (mix(start.opening[0], end.opening[0]), mix(start.opening[1], end.opening[1]))
+    return Guess(Parameters(mix(old.a0, new.a0), new.Q0, Q), opening, end.evidence)

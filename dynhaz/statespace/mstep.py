@@ -1,0 +1,120 @@
+"""New parameters from fixed evidence: one EM step, or all the way to the maximum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+
+from dynhaz.arrays import Bools, Floats
+from dynhaz.linalg import lower_root, symmetric
+from dynhaz.statespace.evidence import Evidence
+from dynhaz.statespace.smoother import Posterior, smooth
+from dynhaz.statespace.walk import Parameters, RandomWalk
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """Which parameters are estimated, and on what scale."""
+
+    a0_projector: Floats
+    """Turns a change that the first state asks for into the change that a0 may make."""
+    Q_structure: str
+    noisy: Bools
+    """The varying coefficients whose variance may differ from zero."""
+    Q_resolution: Floats
+    """The variances that are just too small for the data to tell from zero."""
+    Q_ceiling: Floats
+    """Variances beyond which neighbouring bins are unrelated anyway."""
+    estimate_Q0: bool
+
+    def Q_level(self, Q: Floats) -> Floats:
+        """Return the variances on a scale that is linear near zero and logarithmic above."""
+        return np.log1p(np.diagonal(Q) / self.Q_resolution)
+
+
+def em_step(posterior: Posterior, walk: RandomWalk, unknowns: Unknowns) -> Parameters:
+    """Return the parameters after one M-step."""
+    a0, Q0, Q = posterior.parameters
+    if unknowns.Q_structure != "fixed":
+        # This equals the mean of E[e e'] / width over the smoothed steps e of the walk.
+        Q = symmetric(Q + 2 * Q @ posterior.Q_gradient @ Q / len(walk.widths))
+        if unknowns.Q_structure == "diagonal":
+            Q = np.diag(np.maximum(np.diagonal(Q), 0.0))
+    a0 = a0 + unknowns.a0_projector @ (posterior.mean[0] - a0)
+    return Parameters(a0, posterior.cov[0] if unknowns.estimate_Q0 else Q0, Q)
+
+
+def maximize(
+    evidence: Evidence, walk: RandomWalk, start: Parameters, unknowns: Unknowns, tol: float
+) -> Posterior:
+    """Return the posterior at the a0 and Q that maximise the likelihood of the evidence."""
+    a0_moves = unknowns.a0_projector[:, unknowns.a0_projector.any(axis=0)]
+
+    def posterior_at(Q: Floats) -> Posterior:
+        return smooth(evidence, walk, start._replace(Q=Q), a0_moves)
+
+    if unknowns.Q_structure == "fixed" or not unknowns.noisy.any():
+        return posterior_at(start.Q)
+    chart = (_Diagonal if unknowns.Q_structure == "diagonal" else _Full)(unknowns)
+
+    def loss(x: Floats) -> tuple[float, Floats]:
+        posterior = posterior_at(chart.to_Q(x))
+        return -posterior.log_likelihood, -chart.gradient(x, posterior.Q_gradient)
+
+    # Stopping on the gradient, well above rounding, makes the result reproducible.
+    options = {"gtol": max(np.sqrt(tol) / 30, 1e-8), "ftol": 1e-15, "maxiter": 300, "maxcor": 30}
+    best = minimize(
+        loss,
+        chart.from_Q(start.Q),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=chart.bounds,
+        options=options,
+    )
+    return posterior_at(chart.to_Q(best.x))
+
+
+class _Diagonal:
+    """Coordinates for a diagonal Q, in which a variance of zero is an ordinary bound."""
+
+    def __init__(self, unknowns: Unknowns) -> None:
+        self.unknowns = unknowns
+        self.highest = unknowns.Q_level(np.diag(unknowns.Q_ceiling)) * unknowns.noisy
+        self.bounds = [(0.0, float(highest)) for highest in self.highest]
+
+    def from_Q(self, Q: Floats) -> Floats:
+        return np.minimum(self.unknowns.Q_level(Q), self.highest)
+
+    def to_Q(self, x: Floats) -> Floats:
+        return np.diag(self.unknowns.Q_resolution * np.expm1(x))
+
+    def gradient(self, x: Floats, Q_gradient: Floats) -> Floats:
+        return np.diagonal(Q_gradient) * self.unknowns.Q_resolution * np.exp(x)
+
+
+class _Full:
+    """Coordinates for a full Q: a square root of it, on a scale like that of `_Diagonal`."""
+
+    def __init__(self, unknowns: Unknowns) -> None:
+        self.unit = (np.sqrt(unknowns.Q_resolution) * unknowns.noisy)[:, None]
+        self.resolution = unknowns.Q_resolution
+        self.entries = np.tril_indices(len(self.unit))
+        self.highest = np.arcsinh(np.sqrt(unknowns.Q_ceiling / self.resolution))[self.entries[0]]
+        self.bounds = [(-float(highest), float(highest)) for highest in self.highest]
+
+    def _root(self, x: Floats) -> Floats:
+        root = np.zeros((len(self.unit), len(self.unit)))
+        root[self.entries] = np.sinh(x)
+        return self.unit * root
+
+    def from_Q(self, Q: Floats) -> Floats:
+        # A zero column of the root has no gradient, so start a little inside.
+        scaled = Q / np.sqrt(np.outer(self.resolution, self.resolution)) + 1e-2 * np.eye(len(Q))
+        return np.clip(np.arcsinh(lower_root(scaled)[self.entries]), -self.highest, self.highest)
+
+    def to_Q(self, x: Floats) -> Floats:
+        root = self._root(x)
+        return root @ root.T
+
+    def gradient(self, x: Floats, Q_gradient: Floats) -> Floats:
+        return (2 * self.unit * (Q_gradient @ self._root(x)))[self.entries] * np.cosh(x)

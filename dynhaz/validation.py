@@ -1,0 +1,222 @@
+"""The one place where estimators check X, y and the weights."""
+
+import sys
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.utils.validation import validate_data
+
+from dynhaz.arrays import Bools, Floats, Ints
+from dynhaz.target import (
+    as_events,
+    as_labels,
+    as_numbers,
+    as_times,
+    check_intervals,
+    first_few,
+    rows_where,
+    time_tolerance,
+)
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn from the first frame outside this package and scikit-learn's wrappers."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and (
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__", "").startswith("sklearn.")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+@dataclass(frozen=True)
+class Followup:
+    """Checked follow-up: the rows of y that have weight and time at risk.
+
+    A row has no length only if y had no ``start`` and its time is 0.
+    """
+
+    rows: Ints
+    """Positions in X and y."""
+    start: Floats
+    stop: Floats
+    event: Bools
+    weight: Floats
+    subject: NDArray[Any] | None
+    has_start: bool
+    tolerance: float
+    """Times closer than this are equal."""
+
+    def take(self, index: Any) -> "Followup":
+        """Return some of the rows."""
+        names = ("rows", "start", "stop", "event", "weight", "subject")
+        columns = {name: getattr(self, name) for name in names}
+        return replace(self, **{k: v[index] for k, v in columns.items() if v is not None})
+
+
+def split_target(y: Any) -> tuple[Floats | None, Floats, Bools, NDArray[Any] | None]:
+    """Return start, stop, event and subject from our target or scikit-survival's."""
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    y = np.asarray(y)
+    names = y.dtype.names or ()
+    if y.ndim == 1 and {"event", "stop"} <= set(names):
+        event, stop = y["event"], y["stop"]
+    elif y.ndim == 1 and len(names) == 2 and y.dtype[0].kind == "b":
+        event, stop = y[names[0]], y[names[1]]
+        names = ()
+    else:
+        raise ValueError(
+            "y must be a survival target with both times and events. "
+            "Build it with dynhaz.make_target(time, event)."
+        )
+    start = np.ascontiguousarray(as_times(y["start"], "start")) if "start" in names else None
+    subject = as_labels(y["subject"], "subject") if "subject" in names else None
+    return start, np.ascontiguousarray(as_times(stop, "time")), as_events(event), subject
+
+
+def check_weights(sample_weight: Any, n_rows: int) -> Floats:
+    """Return one finite, non-negative weight per row."""
+    if sample_weight is None:
+        return np.broadcast_to(1.0, n_rows)
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(n_rows, sample_weight)
+    weight = as_numbers(sample_weight, "sample_weight")
+    if len(weight) != n_rows:
+        raise ValueError(f"`sample_weight` has {len(weight)} values, but y has {n_rows} rows.")
+    if (bad := weight < 0).any():
+        raise ValueError(f"`sample_weight` is negative in {rows_where(bad)}. Use 0 or more.")
+    if not weight.any():
+        raise ValueError(
+            "`sample_weight` is zero in all rows. At least one weight must be positive."
+        )
+    return weight
+
+
+def check_followup(
+    y: Any, sample_weight: Any = None, n_rows: int | None = None, *, needs_events: bool = True
+) -> Followup:
+    """Check y and the weights, and leave out the rows that carry nothing."""
+    start, stop, event, subject = split_target(y)
+    if n_rows is not None and n_rows != len(stop):
+        raise ValueError(
+            f"X and y have inconsistent numbers of samples: {n_rows} and {len(stop)} rows."
+        )
+    weight = check_weights(sample_weight, len(stop))
+    empty = check_intervals(start, stop, event, subject)
+    if empty.any():
+        warn(
+            f"Left out {empty.sum():,} censored row(s) with stop == start, "
+            f"which have no time at risk: {rows_where(empty)}."
+        )
+    followup = Followup(
+        rows=np.arange(len(stop)),
+        start=np.broadcast_to(0.0, len(stop)) if start is None else start,
+        stop=stop,
+        event=event,
+        weight=weight,
+        subject=subject,
+        has_start=start is not None,
+        tolerance=time_tolerance(start, stop),
+    )
+    if not (kept := ~empty & (weight > 0)).all():
+        followup = followup.take(kept)
+    if needs_events and not followup.event.any():
+        raise ValueError(
+            f"y has no events among its {len(followup.stop)} sample(s) with positive weight. "
+            "Check how events are coded; make_target takes `event_value`."
+        )
+    return followup
+
+
+def merge_ties(followup: Followup) -> Followup:
+    """Make near-equal times equal, so that they can be compared exactly.
+
+    Without start times, rows start at minus infinity: a time of 0 is then in a risk set.
+    """
+    n_rows = len(followup.stop)
+    times = np.r_[followup.stop, followup.start] if followup.has_start else followup.stop
+    distinct = np.unique(times)
+    apart = np.r_[True, np.diff(distinct) > followup.tolerance]
+    if not apart.all():
+        times = distinct[apart][np.searchsorted(distinct[apart], times, side="right") - 1]
+    stop = times[:n_rows]
+    if not followup.has_start:
+        return replace(followup, start=np.full(n_rows, -np.inf), stop=stop)
+    # A chain of near-equal times must not leave a short row with no length.
+    return replace(
+        followup, start=np.minimum(times[n_rows:], np.nextafter(stop, -np.inf)), stop=stop
+    )
+
+
+def feature_names(estimator: Any) -> list[str]:
+    """Return the names of the columns of X, or x0, x1 and so on."""
+    if hasattr(estimator, "feature_names_in_"):
+        return [str(name) for name in estimator.feature_names_in_]
+    return [f"x{j}" for j in range(estimator.n_features_in_)]
+
+
+def check_features(estimator: Any, X: Any, *, reset: bool) -> Floats:
+    """Return X as finite float32 or float64 numbers, copied only if it must be."""
+    _refuse_text(X)
+    values = validate_data(
+        estimator, X, reset=reset, dtype=[np.float64, np.float32], ensure_all_finite=False
+    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        suspect = not np.isfinite(values.sum())
+    if suspect and (bad := ~np.isfinite(values)).any():
+        names = np.array(feature_names(estimator))[bad.any(axis=0)]
+        raise ValueError(
+            f"X has NaN or infinity in column {first_few(names)}, {rows_where(bad.any(axis=1))}. "
+            "Remove those rows, or fill them in, for example with sklearn.impute.SimpleImputer."
+        )
+    return values
+
+
+def _refuse_text(X: Any) -> None:
+    frame = nw.from_native(X, eager_only=True, pass_through=True)
+    if isinstance(frame, nw.DataFrame):
+        schema = frame.schema
+        if temporal := [name for name, kind in schema.items() if kind.is_temporal()]:
+            raise ValueError(
+                f"Column {first_few(temporal)} of X holds dates or durations. Convert it to "
+                "numbers, for example to days: (date - origin) / np.timedelta64(1, 'D')."
+            )
+        text = [
+            name
+            for name, kind in schema.items()
+            if kind in (nw.String, nw.Categorical, nw.Enum)
+            or (kind == nw.Object and _has_text(frame[name].to_numpy()))
+        ]
+    elif isinstance(X, list | tuple) or (isinstance(X, np.ndarray) and X.dtype.kind in "OUSTmM"):
+        cells = np.asarray(X, dtype=None if isinstance(X, np.ndarray) else object)
+        if cells.dtype.kind in "mM":
+            raise ValueError("X holds dates or durations. Convert it to numbers in a chosen unit.")
+        text = [
+            f"x{j}" for j, column in enumerate(cells.T) if cells.ndim == 2 and _has_text(column)
+        ]
+    else:
+        return
+    if text:
+        raise ValueError(
+            f"Column {first_few(text)} of X holds text or categories. Encode it as numbers, for "
+            "example with sklearn.preprocessing.OneHotEncoder(drop='first') in a ColumnTransformer."
+        )
+
+
+def _has_text(column: NDArray[Any]) -> bool:
+    return any(isinstance(value, str | bytes) for value in column)
+
+
+def check_times(times: Any, name: str = "times") -> Floats:
+    """Return the times at which a prediction is wanted, as a vector."""
+    return as_times(times if np.ndim(times) else [times], name)
