@@ -1,6 +1,10 @@
-"""Small dense linear algebra that must work for singular covariances."""
+"""Small dense linear algebra that must work for singular covariances.
+
+LAPACK is called directly: at these sizes, numpy's checks cost more than the arithmetic.
+"""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from dynhaz.arrays import Floats
 
@@ -11,13 +15,12 @@ def lower_root(cov: Floats, tolerance: float = 1e-14) -> Floats:
     A variable of which earlier ones leave less than the share ``tolerance`` unexplained
     gets a column of zeros.
     """
-    diagonal = np.diagonal(cov)
-    try:
-        root = np.linalg.cholesky(cov)
-        if (np.diagonal(root) ** 2 > tolerance * diagonal).all():
-            return root
-    except np.linalg.LinAlgError:
-        pass
+    diagonal = cov.diagonal()
+    if np.count_nonzero(cov) == np.count_nonzero(diagonal):
+        return np.sqrt(np.maximum(cov, 0.0))
+    root, failed = lapack.dpotrf(cov, lower=True)
+    if not failed and (root.diagonal() ** 2 > tolerance * diagonal).all():
+        return root
     root = np.zeros_like(cov)
     for j in range(len(cov)):
         column = cov[j:, j] - root[j:, :j] @ root[j, :j]
@@ -33,11 +36,22 @@ def symmetric(matrix: Floats) -> Floats:
 
 def standard_deviations(cov: Floats) -> Floats:
     """Return the square roots of the diagonal of one matrix or a stack."""
-    return np.sqrt(np.maximum(np.diagonal(cov, axis1=-2, axis2=-1), 0.0))
+    return np.sqrt(np.maximum(cov.diagonal(axis1=-2, axis2=-1), 0.0))
+
+
+def solve(matrix: Floats, right: Floats) -> Floats:
+    """Solve a square system."""
+    *_, solution, failed = lapack.dgesv(matrix, right)
+    if failed:
+        raise np.linalg.LinAlgError("a matrix is singular")
+    return solution
 
 
 def solve_scaled(matrix: Floats, right: Floats) -> Floats:
-    """Solve a positive semi-definite system whose variables differ wildly in scale."""
+    """Solve a positive semi-definite system whose variables may differ wildly in scale."""
+    root, solution, failed = lapack.dposv(matrix, right)
+    if not failed and (root.diagonal() ** 2 > 1e-14 * matrix.diagonal()).all():
+        return solution
     scale = standard_deviations(matrix)
     scale[scale == 0] = 1.0
     inverse = np.linalg.pinv(matrix / np.outer(scale, scale), rcond=1e-15, hermitian=True)

@@ -190,6 +190,6 @@ def _block_order(first: Any, last: Any) -> Ints:
 
 def _aligned_zeros(shape: tuple[int, ...]) -> Floats:
     size = math.prod(shape)
-    room = np.zeros(size + 8)
-    skip = -room.ctypes.data % 64 // 8
+    room = np.zeros(size + 128)
+    skip = -room.ctypes.data % 1024 // 8
     return room[skip : skip + size].reshape(shape)

@@ -33,6 +33,7 @@ from dynhaz.linalg import standard_deviations
 from dynhaz.links import Link
 from dynhaz.params import check_choice, check_number
 from dynhaz.statespace.em import Iteration
+from dynhaz.statespace.uncertainty import plausible_Qs
 from dynhaz.statespace.walk import RandomWalk
 from dynhaz.summary import Summary
 from dynhaz.validation import check_features, check_followup, check_times, feature_names, warn
@@ -79,7 +80,8 @@ class DynamicHazard(HazardEstimator):
         or a matrix, over the varying terms, intercept first.
     Q0 : float or array-like, optional
         The covariance of the coefficients one step before the first bin: a scalar, a diagonal or
-        a matrix, over the intercept and all columns. The default is vague.
+        a matrix, over the intercept and all columns. The default is vague, and makes the bands
+        allow for the uncertainty of ``Q``. If it is given, they take ``Q`` as known, as R does.
     Q_structure : {"diagonal", "full", "fixed"}, default="diagonal"
         Whether the coefficients move independently, together, or as ``Q`` says.
     estimate_Q0 : bool, default=False
@@ -206,9 +208,9 @@ class DynamicHazard(HazardEstimator):
                 X, spells, names, varying, link, workers, standardize=self.standardize
             )
             del X, spells
-            self._solve(problem, link, edges)
+            self._solve(problem, edges)
 
-    def _solve(self, problem: Problem, link: Link, edges: Floats) -> None:
+    def _solve(self, problem: Problem, edges: Floats) -> None:
         coordinates = problem.coordinates
         walk = RandomWalk(
             len(coordinates.terms), coordinates.n_varying, int(self.order), np.diff(edges)
@@ -241,7 +243,11 @@ class DynamicHazard(HazardEstimator):
             guess,
             may_recover=self.a0 is None and self.Q is None and self.Q0 is None,
         )
-        self._store(problem, link, edges, result)
+        last, Qs = result.last, None
+        if self.Q0 is None and self.Q_structure != "fixed" and unknowns.noisy.any():
+            Qs = plausible_Qs(last.evidence, walk, last.posterior.parameters, unknowns)
+        self._store(Paths.of(problem, edges, walk, last, Qs), result)
+        self.n_at_risk_, self.n_events_ = problem.rows.n_at_risk, problem.rows.n_events
         if not self.converged_ and not result.interrupted:
             warn(
                 f"EM did not converge in {self.n_iter_} iterations; the last gained "
@@ -252,20 +258,12 @@ class DynamicHazard(HazardEstimator):
                 ConvergenceWarning,
             )
 
-    def _store(self, problem: Problem, link: Link, edges: Floats, result: Result) -> None:
-        coordinates, last = problem.coordinates, result.last
-        self._fields: dict[str, Any] = {
-            "link": link,
-            "order": int(self.order),
-            "edges": edges,
-            "static_coef": problem.static_coef,
-            "static_cov": problem.static_cov,
-            **Paths.fields(coordinates, last.posterior, last.evidence),
-        }
-        paths = Paths(**self._fields)
+    def _store(self, paths: Paths, result: Result) -> None:
+        coordinates, last = paths.coordinates, result.last
+        self._fields = paths.as_fields()
         p, to_user = paths.walk.n_coef, coordinates.to_user
         cov = to_user @ paths.cov[1:, :p, :p] @ to_user.T
-        self.bin_edges_ = edges.copy()
+        self.bin_edges_ = paths.edges.copy()
         self.intercept_, self.coef_, self.intercept_se_, self.coef_se_ = _split(
             paths.coef @ to_user.T, cov
         )
@@ -276,7 +274,6 @@ class DynamicHazard(HazardEstimator):
         self.log_likelihood_ = result.log_likelihood
         self.n_iter_, self.converged_ = result.n_iter, last.converged
         self.filter_ = clone(result.filter)
-        self.n_at_risk_, self.n_events_ = problem.rows.n_at_risk, problem.rows.n_events
 
     @property
     def _paths(self) -> Paths:

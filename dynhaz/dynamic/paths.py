@@ -1,13 +1,17 @@
 """The fitted coefficient paths, in the state's coordinates, and what they predict."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dynhaz.arrays import Bools, Floats, Ints
 from dynhaz.binning import MAX_BINS
 from dynhaz.dynamic.coordinates import Coordinates
+from dynhaz.dynamic.problem import Problem
+from dynhaz.statespace.em import Iteration
+from dynhaz.statespace.uncertainty import cov_about, posteriors_under
 from dynhaz.links.base import Link, integrated_hazard
 from dynhaz.statespace.evidence import Evidence
 from dynhaz.statespace.smoother import Posterior
@@ -27,11 +31,10 @@ class Paths:
     center: Floats
     scale: Floats
     varying: Bools
-    # The posterior, and the parameters and evidence that it came from
+    # The states' means and covariances, and the parameters and evidence that they came from
     mean: Floats
     cov: Floats
-    gains: Floats
-    noise: Floats
+    plausible_Qs: Floats
     a0: Floats
     Q0: Floats
     Q: Floats
@@ -42,19 +45,31 @@ class Paths:
     static_coef: Floats
     static_cov: Floats
 
-    @staticmethod
-    def fields(
-        coordinates: Coordinates, posterior: Posterior, evidence: Evidence
-    ) -> dict[str, np.ndarray]:
-        """Return the fields that these parts of a fit supply."""
-        return {
-            **{
-                name: getattr(coordinates, name) for name in ("terms", "center", "scale", "varying")
-            },
-            **{name: getattr(posterior, name).copy() for name in ("mean", "cov", "gains", "noise")},
-            **posterior.parameters._asdict(),
-            **evidence._asdict(),
-        }
+    @classmethod
+    def of(
+        cls, problem: Problem, edges: Floats, walk: RandomWalk, last: Iteration,
+        plausible_Qs: Floats | None,
+    ) -> "Paths":
+        """Gather the end of a fit. Without ``plausible_Qs``, the bands take Q as known."""
+        posterior, coordinates = last.posterior, problem.coordinates
+        if plausible_Qs is None:
+            plausible_Qs, cov = posterior.parameters.Q[None], posterior.cov.copy()
+        else:
+            others = posteriors_under(plausible_Qs, last.evidence, walk, posterior.parameters)
+            cov = cov_about(posterior.mean, others)
+        return cls(
+            problem.rows.link, walk.order, edges,
+            coordinates.terms, coordinates.center, coordinates.scale, coordinates.varying,
+            posterior.mean, cov, plausible_Qs, *posterior.parameters, *last.evidence,
+            problem.static_coef, problem.static_cov,
+        )
+
+    def as_fields(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def posteriors(self) -> list[Posterior]:
+        """Return the equally likely posteriors that the bands average over."""
+        return posteriors_under(self.plausible_Qs, self.evidence, self.walk, self.parameters)
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -96,7 +111,7 @@ class Paths:
         mean = (ahead @ self.mean[index + 1, :, None])[..., 0]
         cov = ahead @ self.cov[index + 1] @ ahead.swapaxes(1, 2)
         n_shocks = steps if self.order == 1 else steps * (steps + 1) * (2 * steps + 1) / 6
-        cov[:, :m, :m] += (n_shocks * walk.widths[-1])[:, None, None] * self.Q
+        cov[:, :m, :m] += (n_shocks * walk.widths[-1])[:, None, None] * self.plausible_Qs.mean(axis=0)
         return mean, cov
 
     def n_future_bins(self, times: Floats) -> int:

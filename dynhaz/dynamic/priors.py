@@ -32,7 +32,7 @@ def starting_point(
     unit = 1 / np.diagonal(problem.second_moments)
     separating = problem.ridge > 0
     # The variance that a unit Q builds up over follow-up, to within a small factor.
-    reach = walk.widths.sum() * max(1.0, len(walk.widths) ** 2 / 10) ** (walk.order - 1)
+    reach = walk.widths.sum() * max(1.0, len(walk.widths) ** 2 / 3) ** (walk.order - 1)
 
     coef = problem.static_coef if a0 is None else coordinates.a0_from_user(a0)
     noise = np.diag(_FIRST_DRIFT * unit[:m] / reach) if Q is None else coordinates.Q_from_user(Q)
@@ -63,6 +63,7 @@ def starting_point(
         Q_structure=Q_structure,
         noisy=noisy,
         Q_resolution=1 / (np.diagonal(problem.static_information)[:m] * reach),
+        Q_typical=unit[:m] / reach,
         Q_ceiling=_WILDEST_STEP * unit[:m] / walk.widths.min(),
         estimate_Q0=estimate_Q0,
     )

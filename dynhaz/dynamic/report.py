@@ -7,6 +7,7 @@ import numpy as np
 from dynhaz.arrays import Floats
 from dynhaz.dynamic.paths import Paths
 from dynhaz.linalg import standard_deviations
+from dynhaz.statespace.smoother import Posterior
 from dynhaz.summary import Summary
 from dynhaz.validation import feature_names
 
@@ -20,6 +21,7 @@ def summarize(model: Any, paths: Paths) -> Summary:
     step = np.zeros(len(to_user))
     step[paths.varying] = standard_deviations(model.Q_) * np.sqrt(widths.mean())
     edges = paths.edges
+    cov_of_mean = np.mean([_error_of_sum(paths, each, shares) for each in paths.posteriors()], axis=0)
     return Summary(
         title=f"DynamicHazard: {type(paths.link).__name__} link, order {paths.order}, {model.filter_!r}",
         index=["intercept", *feature_names(model)],
@@ -29,7 +31,7 @@ def summarize(model: Any, paths: Paths) -> Summary:
             "last": coef[-1],
             "last_se": se[-1],
             "mean": shares @ coef,
-            "mean_se": standard_deviations(to_user @ _cov_of_sum(paths, shares) @ to_user.T),
+            "mean_se": standard_deviations(to_user @ cov_of_mean @ to_user.T),
             "step_sd": step,
         },
         facts={
@@ -46,15 +48,13 @@ def summarize(model: Any, paths: Paths) -> Summary:
     )
 
 
-def _cov_of_sum(paths: Paths, weights: Floats) -> Floats:
-    """Return the covariance of a weighted sum of the bins' coefficients."""
+def _error_of_sum(paths: Paths, posterior: Posterior, weights: Floats) -> Floats:
+    """Return the expected squared error of a weighted sum of the bins' coefficients."""
     p, m = paths.walk.n_coef, paths.walk.n_varying
-    pick = np.eye(p, paths.walk.n_states)
-    effect, cov = np.zeros_like(pick), np.zeros((p, p))
-    for weight, gain, noise in zip(
-        weights[::-1], paths.gains[::-1], paths.noise[::-1], strict=True
-    ):
-        effect = effect + weight * pick
-        cov += effect[:, :m] @ noise @ effect[:, :m].T
-        effect = effect @ gain
-    return cov + effect @ paths.cov[0] @ effect.T
+    pick, offset = np.eye(p, paths.walk.n_states), weights @ (posterior.mean[1:, :p] - paths.coef)
+    effect, cov = np.zeros_like(pick), np.outer(offset, offset)
+    for t in reversed(range(len(weights))):
+        effect = effect + weights[t] * pick
+        cov += effect[:, :m] @ posterior.noise[t] @ effect[:, :m].T
+        effect = effect @ posterior.gains[t]
+    return cov + effect @ posterior.cov[0] @ effect.T

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynhaz.arrays import Floats
-from dynhaz.linalg import symmetric
+from dynhaz.linalg import solve, symmetric
 from dynhaz.params import Configurable
 from dynhaz.risksets import RiskSet, RiskSets
 from dynhaz.statespace.em import Guess
@@ -25,12 +25,16 @@ class Prediction(NamedTuple):
         The size of the whole state, which for order 2 also holds lags.
     previous : Evidence or None
         This bin's evidence in the last pass, for a warm start.
+    slack : float
+        The log-posterior that a search for the mode may leave unclaimed. It is positive only
+        while accelerated EM is still moving, and more passes will come.
     """
 
     mean: Floats
     cov: Floats
     n_states: int
     previous: Evidence | None = None
+    slack: float = 0.0
 
 
 class Filter(Configurable, ABC):
@@ -57,7 +61,7 @@ class Filter(Configurable, ABC):
                 found.point[t] = mean[:p]
                 continue
             previous = guess.evidence and Evidence(*(part[t] for part in guess.evidence))
-            prediction = Prediction(mean[:p].copy(), cov[:p, :p].copy(), len(mean), previous)
+            prediction = Prediction(mean[:p].copy(), cov[:p, :p].copy(), len(mean), previous, guess.slack / n_bins)
             try:
                 evidence = self.correct(rows[t], prediction)
                 mean, cov = _condition(mean, cov, evidence)
@@ -72,7 +76,7 @@ def _condition(mean: Floats, cov: Floats, evidence: Evidence) -> tuple[Floats, F
     p = len(evidence.point)
     system = np.eye(len(mean))
     system[:, :p] += cov[:, :p] @ evidence.information
-    cov = symmetric(np.linalg.solve(system, cov))
+    cov = symmetric(solve(system, cov))
     mean = mean + cov[:, :p] @ score_at(evidence, mean[:p])
     if not np.isfinite(mean.sum() + cov.sum()):
         raise FloatingPointError("the state is not finite")

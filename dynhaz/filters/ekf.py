@@ -6,6 +6,7 @@ import numpy as np
 
 from dynhaz.arrays import Floats
 from dynhaz.filters.base import Filter, Prediction
+from dynhaz.linalg import solve
 from dynhaz.newton import gains_enough, shrinking_steps
 from dynhaz.params import check_number
 from dynhaz.risksets import RiskSet
@@ -58,7 +59,7 @@ class EKF(Filter):
 
     def correct(self, risk_set: RiskSet, prediction: Prediction) -> Evidence:
         """Return the score and information at the last point that the steps visit."""
-        mean, cov, _, previous = prediction
+        mean, cov, previous = prediction.mean, prediction.cov, prediction.previous
         if self.max_steps == 1:
             sums = risk_set.fisher_sums(mean, self.variance_ridge, log_likelihood=False)
             return Evidence(mean, self.learning_rate * sums.score, sums.information)
@@ -70,7 +71,7 @@ class EKF(Filter):
             return _Point(pull, evidence, sums.log_likelihood - pull @ shift / 2)
 
         def newton(evidence: Evidence, gradient: Floats) -> tuple[Floats, float]:
-            step = np.linalg.solve(identity + evidence.information @ cov, gradient)
+            step = solve(identity + evidence.information @ cov, gradient)
             return step, gradient @ cov @ step
 
         identity = np.eye(len(mean))
@@ -83,7 +84,7 @@ class EKF(Filter):
             gradient = here.evidence.score - here.pull
             step, promised = newton(here.evidence, gradient)
             size = self.learning_rate
-            if not promised > self.tol**2:
+            if not promised > max(self.tol**2, prediction.slack):
                 break
             for size in shrinking_steps(self.learning_rate):
                 trial = visit(here.pull + size * step)

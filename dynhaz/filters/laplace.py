@@ -69,7 +69,7 @@ class Laplace(Configurable):
             path, pull = mode(here.evidence)
             step = path - here.evidence.point
             promised = np.sum(step * (here.evidence.score - here.pull))
-            if not promised > self.tol**2:
+            if not promised > max(self.tol**2, guess.slack):
                 break
             for size in shrinking_steps():
                 trial = visit(

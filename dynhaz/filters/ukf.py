@@ -1,10 +1,12 @@
 """The unscented Kalman filter."""
 
+from functools import cache
+
 import numpy as np
 
 from dynhaz.arrays import Floats
 from dynhaz.filters.base import Filter, Prediction
-from dynhaz.linalg import lower_root, symmetric
+from dynhaz.linalg import lower_root, solve, symmetric
 from dynhaz.params import check_number
 from dynhaz.risksets import RiskSet
 from dynhaz.statespace.evidence import Evidence
@@ -90,17 +92,24 @@ class UKF(Filter):
 
         # A pair's difference is a slope of the means along its offset. Its sum, like the
         # centre, is curvature, which acts as further noise and is eliminated.
-        half, identity = np.eye(p) / 2, np.eye(p + 1)
-        basis = np.zeros((2 * p + 1, 2 * p + 1))
-        basis[:p, 1 : p + 1], basis[:p, p + 1 :] = half, -half
-        basis[p, 0], basis[p + 1 :, 1 : p + 1], basis[p + 1 :, p + 1 :] = 1.0, half, half
-        sums = basis @ np.c_[gram @ basis.T, projected]
-        weights = np.r_[for_covs[0], 2 * for_covs[1 : p + 1]][:, None]
-        kept = np.r_[:p, -1]
-        taken = np.linalg.solve(identity + weights * sums[p:, p:-1], weights * sums[p:, kept])
-        slopes = sums[:p, kept] - sums[:p, p:-1] @ taken
+        basis = _slopes_and_curvatures(p)
+        gram, projected = basis @ gram @ basis.T, basis @ projected
+        sums = np.column_stack([gram[:, :p], projected])
+        weights = 2 * for_covs[: p + 1, None]
+        weights[0] /= 2
+        taken = solve(np.eye(p + 1) + weights * gram[p:, p:], weights * sums[p:])
+        slopes = sums[:p] - gram[:p, p:] @ taken
 
         # Back from offsets to coefficients. A direction with no variance has no offset.
-        inverse = np.linalg.inv(offsets + np.diag(np.diagonal(offsets) == 0))
+        inverse = solve(offsets + np.diag(offsets.diagonal() == 0), np.eye(p))
         information = symmetric(inverse @ slopes[:, :p] @ inverse.T)
         return Evidence(prediction.mean, self.learning_rate * inverse @ slopes[:, p], information)
+
+
+@cache
+def _slopes_and_curvatures(p: int) -> Floats:
+    """Return the map from sigma points to half differences, the centre, and half sums."""
+    half, basis = np.eye(p) / 2, np.zeros((2 * p + 1, 2 * p + 1))
+    basis[:p, 1 : p + 1], basis[:p, p + 1 :] = half, -half
+    basis[p, 0], basis[p + 1 :, 1 : p + 1], basis[p + 1 :, p + 1 :] = 1.0, half, half
+    return basis

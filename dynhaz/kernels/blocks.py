@@ -77,6 +77,6 @@ def silence(eta: Floats, weight: Floats) -> None:
 @helper
 def aligned_zeros(size: int) -> Floats:
     """Return zeros that start on a cache line, so that no vector straddles two."""
-    room = np.zeros(size + 8)
-    skip = np.intp(-np.intp(room.ctypes.data) % 64 // 8)
+    room = np.zeros(size + 128)
+    skip = np.intp(-np.intp(room.ctypes.data) % 1024 // 8)
     return room[skip : skip + size]

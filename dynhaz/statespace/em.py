@@ -29,6 +29,8 @@ class Guess(NamedTuple):
     """
     evidence: Evidence | None = None
     """The last pass's evidence, for a warm start."""
+    slack: float = 0.0
+    """The log-posterior that a search for a mode may leave unclaimed, as more passes will come."""
 
 
 class Iteration(NamedTuple):
@@ -67,12 +69,13 @@ def iterate_em(
 
     evidence, posterior = e_step(guess)
     last_path, last_move, damping = None, None, 1.0
+    radius = np.full(walk.n_varying, np.inf)
     while True:
         if accelerate:
             start = guess.parameters
             if unknowns.estimate_Q0 and last_path is None:
                 start = start._replace(Q0=_VANISHING_Q0 * posterior.cov[0])
-            updated = maximize(evidence, walk, start, unknowns, tol)
+            updated = maximize(evidence, walk, start, unknowns, tol, radius)
         else:
             updated = smooth(evidence, walk, em_step(posterior, walk, unknowns))
         gain = updated.log_likelihood - posterior.log_likelihood
@@ -88,14 +91,17 @@ def iterate_em(
 
         last_path = updated.mean
         opening = None if guess.opening is None else (updated.mean[0], updated.cov[0])
-        target = Guess(updated.parameters, opening, evidence)
+        slack = min(abs(gain), 1.0) if accelerate else 0.0
+        target = Guess(updated.parameters, opening, evidence, slack)
         if not accelerate:
             guess = target
             evidence, posterior = e_step(guess)
             continue
         began = guess.parameters.a0 if guess.opening is None else guess.opening[0]
         move = np.r_[Q_move, _in_errors(began, updated)[0]]
-        damping = 1.0 if last_move is None else _aitken(damping, last_move, move)
+        if last_move is not None:
+            damping = _aitken(damping, last_move, move)
+            radius = _trust_radius(radius, last_move[: walk.n_varying], Q_move, np.sqrt(tol))
         last_move = move
         for retreat in range(_MAX_RETREATS + 1):
             try:
@@ -123,6 +129,13 @@ def _aitken(damping: float, last_move: Floats, move: Floats) -> float:
     return float(np.clip(-damping * (last_move @ change) / (change @ change), 0.2, 1.0))
 
 
+def _trust_radius(radius: Floats, last_move: Floats, move: Floats, noise: float) -> Floats:
+    """Close in on a variance that swings to and fro, as one with a flat likelihood can."""
+    swing = np.maximum(np.abs(last_move), np.abs(move))
+    swings_back = (last_move * move < 0) & (np.abs(move) > np.abs(last_move) / 2) & (swing > noise)
+    return np.where(swings_back, np.minimum(swing, radius) / 2, radius * 1.2)
+
+
 def _part_way(start: Guess, end: Guess, share: float, unknowns: Unknowns) -> Guess:
     if share == 1.0:
         return end
@@ -138,4 +151,4 @@ def _part_way(start: Guess, end: Guess, share: float, unknowns: Unknowns) -> Gue
     opening = None
     if start.opening is not None and end.opening is not None:
         opening = (mix(start.opening[0], end.opening[0]), mix(start.opening[1], end.opening[1]))
-    return Guess(Parameters(mix(old.a0, new.a0), new.Q0, Q), opening, end.evidence)
+    return end._replace(parameters=Parameters(mix(old.a0, new.a0), new.Q0, Q), opening=opening)

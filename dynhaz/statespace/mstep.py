@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from dynhaz.arrays import Bools, Floats
 from dynhaz.linalg import lower_root, symmetric
 from dynhaz.statespace.evidence import Evidence
-from dynhaz.statespace.smoother import Posterior, smooth
+from dynhaz.statespace.smoother import Posterior, smoother_for
 from dynhaz.statespace.walk import Parameters, RandomWalk
 
 
@@ -23,6 +23,8 @@ class Unknowns:
     """The varying coefficients whose variance may differ from zero."""
     Q_resolution: Floats
     """The variances that are just too small for the data to tell from zero."""
+    Q_typical: Floats
+    """The variances under which a term moves the linear predictor by about 1 in follow-up."""
     Q_ceiling: Floats
     """Variances beyond which neighbouring bins are unrelated anyway."""
     estimate_Q0: bool
@@ -45,13 +47,18 @@ def em_step(posterior: Posterior, walk: RandomWalk, unknowns: Unknowns) -> Param
 
 
 def maximize(
-    evidence: Evidence, walk: RandomWalk, start: Parameters, unknowns: Unknowns, tol: float
+    evidence: Evidence, walk: RandomWalk, start: Parameters, unknowns: Unknowns, tol: float,
+    radius: Floats,
 ) -> Posterior:
-    """Return the posterior at the a0 and Q that maximise the likelihood of the evidence."""
+    """Return the posterior at the a0 and Q that maximise the likelihood of the evidence.
+
+    The levels of a diagonal Q stay within ``radius`` of where they start.
+    """
     a0_moves = unknowns.a0_projector[:, unknowns.a0_projector.any(axis=0)]
+    smooth = smoother_for(evidence, walk)
 
     def posterior_at(Q: Floats) -> Posterior:
-        return smooth(evidence, walk, start._replace(Q=Q), a0_moves)
+        return smooth(start._replace(Q=Q), a0_moves)
 
     if unknowns.Q_structure == "fixed" or not unknowns.noisy.any():
         return posterior_at(start.Q)
@@ -68,7 +75,7 @@ def maximize(
         chart.from_Q(start.Q),
         jac=True,
         method="L-BFGS-B",
-        bounds=chart.bounds,
+        bounds=chart.bounds(start.Q, radius),
         options=options,
     )
     return posterior_at(chart.to_Q(best.x))
@@ -80,7 +87,10 @@ class _Diagonal:
     def __init__(self, unknowns: Unknowns) -> None:
         self.unknowns = unknowns
         self.highest = unknowns.Q_level(np.diag(unknowns.Q_ceiling)) * unknowns.noisy
-        self.bounds = [(0.0, float(highest)) for highest in self.highest]
+
+    def bounds(self, Q: Floats, radius: Floats) -> Floats:
+        x = self.from_Q(Q)
+        return np.column_stack([np.maximum(x - radius, 0.0), np.minimum(x + radius, self.highest)])
 
     def from_Q(self, Q: Floats) -> Floats:
         return np.minimum(self.unknowns.Q_level(Q), self.highest)
@@ -100,7 +110,9 @@ class _Full:
         self.resolution = unknowns.Q_resolution
         self.entries = np.tril_indices(len(self.unit))
         self.highest = np.arcsinh(np.sqrt(unknowns.Q_ceiling / self.resolution))[self.entries[0]]
-        self.bounds = [(-float(highest), float(highest)) for highest in self.highest]
+
+    def bounds(self, Q: Floats, radius: Floats) -> Floats:
+        return np.column_stack([-self.highest, self.highest])
 
     def _root(self, x: Floats) -> Floats:
         root = np.zeros((len(self.unit), len(self.unit)))

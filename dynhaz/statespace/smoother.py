@@ -4,13 +4,16 @@ It gathers evidence backwards and then runs forwards. The result is that of the 
 recursion, but a vague prior loses no digits and a variance may be exactly zero.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from dynhaz.arrays import Floats
 from dynhaz.kernels.smoothing import backward_pass, forward_pass
-from dynhaz.linalg import lower_root, solve_scaled, symmetric
+from dynhaz.linalg import lower_root, solve, solve_scaled, symmetric
 from dynhaz.statespace.evidence import BinBreakdown, Evidence, score_at, value_at
 from dynhaz.statespace.walk import Parameters, RandomWalk
 
@@ -33,26 +36,35 @@ class Posterior(NamedTuple):
     """Its derivative in Q."""
 
 
-def smooth(
-    evidence: Evidence, walk: RandomWalk, parameters: Parameters, a0_moves: Floats | None = None
-) -> Posterior:
-    """Return the posterior of the state.
+def smooth(evidence: Evidence, walk: RandomWalk, parameters: Parameters) -> Posterior:
+    """Return the posterior of the state."""
+    return smoother_for(evidence, walk)(parameters, None)
 
-    If given, the columns of ``a0_moves`` are directions in which a0 first moves to its
+
+def smoother_for(
+    evidence: Evidence, walk: RandomWalk
+) -> Callable[[Parameters, Floats | None], Posterior]:
+    """Return a function that smooths this evidence under any parameters.
+
+    Its second argument may hold, as columns, directions in which a0 first moves to its
     maximum likelihood.
     """
-    n_bins, n, m = len(walk.widths), walk.n_states, walk.n_varying
     # Measured from a typical state, the quadratic forms hold no large terms that cancel.
     weights = np.abs(np.trace(evidence.information, axis1=1, axis2=2)) + 1e-300
     typical = weights @ evidence.point / weights.sum()
-    origin = walk.at_rest @ typical
+    forms = _quadratic_forms(evidence, typical, walk.n_states)
+    return partial(_smooth, forms, walk.at_rest @ typical, walk)
 
+
+def _smooth(
+    forms: Floats, origin: Floats, walk: RandomWalk, parameters: Parameters, a0_moves: Floats | None
+) -> Posterior:
+    n_bins, n, m = len(walk.widths), walk.n_states, walk.n_varying
     F = np.eye(n + 1)
     F[:n, :n] = walk.F
     gains, noise = np.zeros((n_bins, n + 1, n + 1)), np.zeros((n_bins, m, m))
     pull, curvature = np.zeros((n_bins, m, n + 1)), np.zeros((n_bins, m, m))
     root = np.ascontiguousarray(lower_root(parameters.Q))
-    forms = _quadratic_forms(evidence, typical, n)
     form = backward_pass(forms, F, root, walk.widths, gains, noise, pull, curvature)
     if not np.isfinite(form).all():
         bad = np.flatnonzero(~np.isfinite(gains).all(axis=(1, 2)))
@@ -96,17 +108,15 @@ def _join_prior(
     """Return a0, the first state's posterior mean and covariance, and the log-likelihood."""
     information, score = form[:-1, :-1], -form[:-1, -1]
     identity, root = np.eye(len(a0)), lower_root(Q0)
-    try:
-        lower = np.linalg.cholesky(identity + root.T @ information @ root)
-    except np.linalg.LinAlgError:
-        raise BinBreakdown(0, "the smoothed variance is not positive") from None
-    half = np.linalg.solve(lower, root.T)
-    # The evidence about a0 is that about the first state, blurred by Q0.
-    blurred = np.linalg.solve(identity + information @ Q0, np.c_[information, score])
+    lower, failed = lapack.dpotrf(identity + root.T @ information @ root, lower=True)
+    if failed:
+        raise BinBreakdown(0, "the smoothed variance is not positive")
+    half = solve(lower, root.T)
     if a0_moves is not None and a0_moves.size:
-        a0 = a0 + a0_moves @ solve_scaled(
-            symmetric(a0_moves.T @ blurred[:, :-1] @ a0_moves),
-            a0_moves.T @ (blurred[:, -1] - blurred[:, :-1] @ a0),
+        # The evidence about a0 is that about the first state, blurred by Q0.
+        blurred = a0_moves.T @ solve(identity + information @ Q0, form[:-1])
+        a0 = a0 - a0_moves @ solve_scaled(
+            symmetric(blurred[:, :-1] @ a0_moves), blurred[:, -1] + blurred[:, :-1] @ a0
         )
     slope = score - information @ a0
     whitened = half @ slope

@@ -1,0 +1,99 @@
+"""Convergence with defaults, held-out likelihood beside mgcv's splines, and coverage of bands."""
+
+import itertools
+import json
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import HERE, print_row
+from joblib import Parallel, delayed
+
+from dynhaz import DynamicHazard, make_target
+from dynhaz.datasets import load_pbc, load_pbc_visits, load_veteran, make_dynamic_hazard
+
+DATA = HERE.parent / "tests" / "data"
+BUNDLED = {"pbc": load_pbc, "pbcseq": load_pbc_visits, "veteran": load_veteran}
+NAMES = [*BUNDLED, "rotterdam", "colon", "trace"]
+LINKS, FILTERS = ["exponential", "logit", "cloglog"], ["ekf", "ukf", "laplace"]
+N_COHORTS = 200
+
+
+def load(name: str) -> tuple[Any, Any]:
+    path = DATA / f"{name}.csv"
+    if name in BUNDLED:
+        path = HERE.parent / "dynhaz/datasets/data" / f"{name.replace('seq', '_visits')}.csv"
+    table = pd.read_csv(path)
+    return table.iloc[:, 4:].to_numpy(), make_target(table.stop, table.event, table.start, table.id)
+
+
+def passes_without_trouble(name: str, link: str, filter: str, order: int) -> int | None:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = DynamicHazard(link, order, filter).fit(*load(name))
+    return model.n_iter_ if model.converged_ and not caught else None
+
+
+def convergence() -> None:
+    print_row("Data", "Converged with no warning", *(f"Most passes, {f}" for f in FILTERS), header=True)
+    settings = list(itertools.product(LINKS, FILTERS, [1, 2]))
+    for name in NAMES:
+        passes = Parallel(-1)(delayed(passes_without_trouble)(name, *s) for s in settings)
+        most = [max(n or 0 for n, s in zip(passes, settings, strict=True) if s[1] == f) for f in FILTERS]
+        print_row(name, f"{sum(n is not None for n in passes)} of {len(settings)}", *most)
+
+
+def held_out_likelihood(name: str, filter: str) -> float:
+    """Sum event x log(hazard) - hazard x exposure over five folds, as was done for mgcv."""
+    X, y = load(name)
+    edges = np.linspace(0, np.quantile(y["stop"][y["event"]], 0.98), 31)
+    total = 0.0
+    for fold in range(5):
+        test = y["subject"] % 5 == fold
+        model = DynamicHazard(bins=edges, filter=filter).fit(X[~test], y[~test])
+        eta = model.intercept_ + X[test] @ model.coef_.T
+        start, stop, event = (y[field][test, None] for field in ("start", "stop", "event"))
+        exposure = np.maximum(np.minimum(stop, edges[1:]) - np.maximum(start, edges[:-1]), 0)
+        total += np.sum((event & (edges[:-1] < stop) & (stop <= edges[1:])) * eta - np.exp(eta) * exposure)
+    return total
+
+
+def prediction() -> None:
+    splines = json.loads((DATA / "held_out_likelihood.json").read_text())
+    print_row("Data", "mgcv spline coefficients", *(f"Gain, {f}" for f in FILTERS), header=True)
+    totals = np.zeros(1 + len(FILTERS))
+    for name in NAMES:
+        theirs = splines[name]["spline_coefficients"]
+        ours = Parallel(-1)(delayed(held_out_likelihood)(name, f) for f in FILTERS)
+        totals += (row := np.r_[theirs, np.array(ours) - theirs])
+        print_row(name, *(f"{value:.1f}" for value in row))
+    print_row("total", *(f"{value:.1f}" for value in totals))
+
+
+def one_cohort(seed: int, n_subjects: int, link: str, filter: str, order: int) -> tuple[Any, Any]:
+    X, y, truth = make_dynamic_hazard(n_subjects, 3, 20, link=link, order=order, random_state=seed)
+    model = DynamicHazard(link, order, filter, bins=truth.bin_edges).fit(X, y)
+    error = np.c_[model.intercept_ - truth.intercept, model.coef_ - truth.coef]
+    covered = np.abs(error) < 1.959964 * np.c_[model.intercept_se_, model.coef_se_]
+    return covered.mean(axis=1), np.diagonal(model.Q_) / np.diagonal(truth.Q)
+
+
+def coverage() -> None:
+    print_row("Subjects", "Link", "Filter", "Order", "All bins", "First bin", "Worst bin", "Mean Q / true Q", header=True)
+    settings = [(2000, "exponential", f, 1) for f in FILTERS]
+    settings += [(2000, "logit", "ekf", 1), (2000, "exponential", "ekf", 2)]
+    settings += [(n_subjects, "exponential", "ekf", 1) for n_subjects in (500, 20_000)]
+    for setting in settings:
+        results = Parallel(-1)(delayed(one_cohort)(seed, *setting) for seed in range(N_COHORTS))
+        by_bin, ratio = (np.mean(part, axis=0) for part in zip(*results, strict=True))
+        shares = (f"{share:.1%}" for share in (by_bin.mean(), by_bin[0], by_bin.min()))
+        print_row(*setting, *shares, f"{ratio.mean():.2f}")
+
+
+if __name__ == "__main__":
+    for part in (convergence, prediction, coverage):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()
+            print()

@@ -1,0 +1,87 @@
+"""Carry the uncertainty of Q into the bands.
+
+Bands that take an estimated Q as known are too narrow, most of all when it is estimated as zero.
+So the posterior is averaged over a few equally likely values of Q.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dynhaz.arrays import Floats
+from dynhaz.statespace.evidence import Evidence
+from dynhaz.statespace.mstep import Unknowns
+from dynhaz.statespace.smoother import Posterior, smoother_for
+from dynhaz.statespace.walk import Parameters, RandomWalk
+
+_N_VALUES = 8
+# Where the likelihood's slope is probed, as changes of each variance's level.
+_PROBES = np.array([-np.inf, -4.0, -2.0, -0.8, 0.0, 0.8, 2.0, 3.5, 5.0, 7.5])
+_FINE_GRID = np.linspace(0.0, 1.0, 2001)
+
+
+def plausible_Qs(
+    evidence: Evidence, walk: RandomWalk, parameters: Parameters, unknowns: Unknowns
+) -> Floats:
+    """Return values of Q, stacked, whose variances lie at even quantiles of their posteriors.
+
+    Each variance has a prior that is flat up to its typical size, with a Cauchy tail in the
+    standard deviation. The likelihood is taken to be a sum over the variances, so moving all at
+    once gives every one's profile in a few runs of the smoother.
+    """
+    smooth, resolution = smoother_for(evidence, walk), unknowns.Q_resolution
+    best = unknowns.Q_level(parameters.Q)
+    highest = np.maximum(unknowns.Q_level(np.diag(unknowns.Q_ceiling)), best) * unknowns.noisy
+    levels = np.clip(best + _PROBES[:, None], 0.0, highest)
+    slopes = np.empty_like(levels)
+    for slope, level in zip(slopes, levels, strict=True):
+        Q = _with_variances(parameters.Q, resolution * np.expm1(level))
+        gradient = smooth(parameters._replace(Q=Q), None).Q_gradient
+        # A variance that shrinks takes its covariances with it.
+        shrunk = (level < best) & (level > 0)
+        along = (gradient * Q).sum(axis=1) / np.where(shrunk, Q.diagonal(), 1.0)
+        slope[:] = np.where(shrunk, along, gradient.diagonal()) * resolution * np.exp(level)
+
+    variances = np.zeros((_N_VALUES, len(best)))
+    for j in np.flatnonzero(unknowns.noisy):
+        scale = np.sqrt(unknowns.Q_typical[j] / resolution[j])
+        variances[:, j] = resolution[j] * _quantiles(levels[:, j], slopes[:, j], scale) ** 2
+    return np.array([_with_variances(parameters.Q, row) for row in variances])
+
+
+def _quantiles(levels: Floats, slopes: Floats, prior_scale: float) -> Floats:
+    """Return posterior quantiles of one standard deviation, in units of the resolution."""
+    angle = np.arccosh(np.exp(levels[-1] / 2)) * _FINE_GRID
+    deviation, level = np.sinh(angle), 2 * np.log(np.cosh(angle))
+    log_likelihood = _integral(np.interp(level, levels, slopes), level)
+    prior = np.cosh(angle) * deviation / (1 + (deviation / prior_scale) ** 2) ** 1.5
+    mass = _integral(np.exp(log_likelihood - log_likelihood.max()) * prior, angle)
+    return np.interp((np.arange(_N_VALUES) + 0.5) / _N_VALUES * mass[-1], mass, deviation)
+
+
+def _integral(values: Floats, grid: Floats) -> Floats:
+    return np.concatenate([[0.0], np.cumsum((values[1:] + values[:-1]) / 2 * np.diff(grid))])
+
+
+def _with_variances(Q: Floats, variances: Floats) -> Floats:
+    """Change the variances: lower ones keep their correlations, higher ones their covariances."""
+    old = Q.diagonal()
+    factor = np.sqrt(np.minimum(variances, old) / np.where(old > 0, old, 1.0))
+    return Q * np.outer(factor, factor) + np.diag(np.maximum(variances - old, 0.0))
+
+
+def posteriors_under(
+    Qs: Floats, evidence: Evidence, walk: RandomWalk, parameters: Parameters
+) -> list[Posterior]:
+    """Return the posterior under each Q."""
+    smooth = smoother_for(evidence, walk)
+    return [smooth(parameters._replace(Q=Q), None) for Q in Qs]
+
+
+def cov_about(mean: Floats, posteriors: Sequence[Posterior]) -> Floats:
+    """Return the states' expected squared error about ``mean``, over equally likely posteriors."""
+    total = np.zeros_like(posteriors[0].cov)
+    for posterior in posteriors:
+        offset = posterior.mean - mean
+        total += posterior.cov + offset[:, :, None] * offset[:, None, :]
+    return total / len(posteriors)
