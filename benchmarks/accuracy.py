@@ -37,11 +37,15 @@ def passes_without_trouble(name: str, link: str, filter: str, order: int) -> int
 
 
 def convergence() -> None:
-    print_row("Data", "Converged with no warning", *(f"Most passes, {f}" for f in FILTERS), header=True)
+    print_row(
+        "Data", "Converged with no warning", *(f"Most passes, {f}" for f in FILTERS), header=True
+    )
     settings = list(itertools.product(LINKS, FILTERS, [1, 2]))
     for name in NAMES:
         passes = Parallel(-1)(delayed(passes_without_trouble)(name, *s) for s in settings)
-        most = [max(n or 0 for n, s in zip(passes, settings, strict=True) if s[1] == f) for f in FILTERS]
+        most = [
+            max(n or 0 for n, s in zip(passes, settings, strict=True) if s[1] == f) for f in FILTERS
+        ]
         print_row(name, f"{sum(n is not None for n in passes)} of {len(settings)}", *most)
 
 
@@ -56,7 +60,9 @@ def held_out_likelihood(name: str, filter: str) -> float:
         eta = model.intercept_ + X[test] @ model.coef_.T
         start, stop, event = (y[field][test, None] for field in ("start", "stop", "event"))
         exposure = np.maximum(np.minimum(stop, edges[1:]) - np.maximum(start, edges[:-1]), 0)
-        total += np.sum((event & (edges[:-1] < stop) & (stop <= edges[1:])) * eta - np.exp(eta) * exposure)
+        total += np.sum(
+            (event & (edges[:-1] < stop) & (stop <= edges[1:])) * eta - np.exp(eta) * exposure
+        )
     return total
 
 
@@ -81,7 +87,17 @@ def one_cohort(seed: int, n_subjects: int, link: str, filter: str, order: int) -
 
 
 def coverage() -> None:
-    print_row("Subjects", "Link", "Filter", "Order", "All bins", "First bin", "Worst bin", "Mean Q / true Q", header=True)
+    print_row(
+        "Subjects",
+        "Link",
+        "Filter",
+        "Order",
+        "All bins",
+        "First bin",
+        "Worst bin",
+        "Mean Q / true Q",
+        header=True,
+    )
     settings = [(2000, "exponential", f, 1) for f in FILTERS]
     settings += [(2000, "logit", "ekf", 1), (2000, "exponential", "ekf", 2)]
     settings += [(n_subjects, "exponential", "ekf", 1) for n_subjects in (500, 20_000)]

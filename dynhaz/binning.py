@@ -18,16 +18,13 @@ _AUTO_BINS_RANGE = (4, 50)
 # Automatic bins end here, since the last few events say little about each bin.
 _AUTO_EVENT_SHARE = 0.98
 _MAX_TICKS = 1_000_000
-_BINS_RULE = "`bins` must be 'auto', a positive count, or two or more increasing edges"
 
 
 def check_bins(bins: Any) -> None:
-    """Refuse a ``bins`` argument that is not "auto", a count, or increasing edges."""
-    if isinstance(bins, str) or np.ndim(bins) == 0:
-        if bins != "auto" and not (isinstance(bins, numbers.Integral) and int(bins) > 0):
-            raise ValueError(f"{_BINS_RULE}, but is {bins!r}.")
-    else:
-        check_edges(bins)
+    """Refuse a ``bins`` argument that is not "auto", a count, or a sequence."""
+    is_count = isinstance(bins, numbers.Integral) and int(bins) > 0
+    if np.ndim(bins) == 0 and bins != "auto" and not is_count:
+        raise ValueError(f"`bins` must be 'auto', a positive count, or edges, but is {bins!r}.")
 
 
 def count_bins(bins: Any) -> int:
@@ -41,7 +38,7 @@ def make_edges(bins: Any, followup: Followup) -> Floats:
     """Return the edges for ``bins``: "auto", a count, or the edges themselves."""
     if not isinstance(bins, str | numbers.Integral):
         return check_edges(bins)
-    origin, end = float(followup.start.min()), float(followup.stop.max())
+    origin, end = followup.span()
     if end <= origin:
         raise ValueError("All times are 0, so there is no follow-up to cut into bins.")
     if isinstance(bins, str):
@@ -51,11 +48,15 @@ def make_edges(bins: Any, followup: Followup) -> Floats:
     return np.linspace(origin, end, int(bins) + 1)
 
 
-def check_edges(bins: Any) -> Floats:
+def check_edges(bins: Any, name: str = "bins") -> Floats:
     """Return a copy of edges given by the user."""
-    edges = check_times(bins, "bins").copy()
-    if len(edges) < 2 or (np.diff(edges) <= 4 * RELATIVE_TOLERANCE * np.abs(edges).max()).any():
-        raise ValueError(f"{_BINS_RULE}, but is {first_few(edges)}.")
+    edges = check_times(bins, name).copy()
+    if not 2 <= len(edges) <= MAX_BINS + 1:
+        raise ValueError(
+            f"`{name}` must hold 2 to {MAX_BINS + 1:,} edges, but holds {len(edges):,}."
+        )
+    if (np.diff(edges) <= 4 * RELATIVE_TOLERANCE * np.abs(edges).max()).any():
+        raise ValueError(f"`{name}` must be increasing edges, but is {first_few(edges)}.")
     return edges
 
 
@@ -182,7 +183,7 @@ def _discrete_spells(
 
 
 def _subject_outcomes(followup: Followup, leave: Any) -> tuple[Bools, Floats]:
-    """Say for each row if its subject has an event in the bin it leaves, and when follow-up ends."""
+    """Say if each row's subject has an event in the row's last bin, and when follow-up ends."""
     if followup.subject is None:
         return followup.event, followup.stop
     order = subject_order(followup.subject, followup.start)

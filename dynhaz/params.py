@@ -10,6 +10,15 @@ import numpy as np
 
 from dynhaz.arrays import Floats
 
+Seed = int | np.random.Generator | np.random.RandomState | None
+
+
+def as_generator(random_state: Seed) -> np.random.Generator:
+    """Return the generator that a ``random_state`` argument stands for."""
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**31, size=4))
+    return np.random.default_rng(random_state)
+
 
 def check_number(
     name: str,

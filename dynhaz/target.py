@@ -49,7 +49,10 @@ def make_target(
     >>> y["event"], y["stop"]
     (array([ True, False]), array([5., 8.]))
     """
-    fields = {"event": as_events(event, event_value), "stop": as_times(time, "time")}
+    fields: dict[str, Any] = {
+        "event": as_events(event, event_value),
+        "stop": as_times(time, "time"),
+    }
     if start is not None:
         fields["start"] = as_times(start, "start")
     if subject is not None:
@@ -70,7 +73,7 @@ def first_few(items: Any, limit: int = 5) -> str:
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit:,} more"
 
 
-def rows_where(bad: Bools) -> str:
+def rows_where(bad: Any) -> str:
     """Name the positions at which a check failed."""
     rows = np.flatnonzero(bad)
     return f"row{'s' if len(rows) > 1 else ''} {first_few(rows)}"

@@ -56,6 +56,10 @@ class Followup:
     tolerance: float
     """Times closer than this are equal."""
 
+    def span(self) -> tuple[float, float]:
+        """Return the first and the last time."""
+        return float(self.start.min()), float(self.stop.max())
+
     def take(self, index: Any) -> "Followup":
         """Return some of the rows."""
         names = ("rows", "start", "stop", "event", "weight", "subject")
@@ -68,12 +72,12 @@ def split_target(y: Any) -> tuple[Floats | None, Floats, Bools, NDArray[Any] | N
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     y = np.asarray(y)
-    names = y.dtype.names or ()
+    names = list(y.dtype.names or ())
     if y.ndim == 1 and {"event", "stop"} <= set(names):
         event, stop = y["event"], y["stop"]
     elif y.ndim == 1 and len(names) == 2 and y.dtype[0].kind == "b":
         event, stop = y[names[0]], y[names[1]]
-        names = ()
+        names = []
     else:
         raise ValueError(
             "y must be a survival target with both times and events. "

@@ -1,5 +1,6 @@
 """Simulate cohorts from the dynamic hazard model."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from dynhaz import links
 from dynhaz.arrays import Floats
 from dynhaz.linalg import lower_root
 from dynhaz.links.base import Link, integrated_hazard, linear_predictor_for
-from dynhaz.params import as_covariance, check_choice, check_number
+from dynhaz.params import Seed, as_covariance, as_generator, check_choice, check_number
 from dynhaz.target import make_target
 
 
@@ -25,7 +26,7 @@ def make_dynamic_hazard(
     Q: ArrayLike | None = None,
     censoring: float = 0.2,
     n_visits: int = 1,
-    random_state: int | np.random.Generator | None = None,
+    random_state: Seed = None,
 ) -> tuple[Floats, NDArray[np.void], Bunch]:
     """Simulate a cohort whose coefficients follow a random walk over bins of width 1.
 
@@ -62,7 +63,7 @@ def make_dynamic_hazard(
     check_number("censoring", censoring, 0, 1)
     check_choice("link", link, links.BY_NAME, Link)
     check_choice("order", order, (1, 2))
-    link, rng = links.as_link(link), np.random.default_rng(random_state)
+    link, rng = links.as_link(link), as_generator(random_state)
 
     if a0 is None:
         effects = 0.7 * (-1.0) ** np.arange(n_features) / np.sqrt(n_features)
@@ -82,7 +83,7 @@ def make_dynamic_hazard(
     leaves = np.ceil(leaves) if link.discrete else leaves
     visits = np.linspace(0, n_bins, n_visits + 1).round().astype(int)
     subjects, parts = np.arange(n_subjects), []
-    for begin, end in zip(visits[:-1], visits[1:], strict=True):
+    for begin, end in pairwise(visits):
         X = rng.standard_normal((len(subjects), n_features))
         failure = begin + _failure_times(X, path[begin:end], link, rng)
         stop = np.minimum(np.minimum(failure, leaves[subjects]), end)

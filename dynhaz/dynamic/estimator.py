@@ -1,18 +1,15 @@
 """The DynamicHazard estimator: arguments in, fitted attributes out."""
 
 import numbers
-import time
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted
 
 from dynhaz import filters, links
 from dynhaz.arrays import Floats
-from dynhaz.base import HazardEstimator
 from dynhaz.binning import (
     MAX_BINS,
     check_bins,
@@ -22,36 +19,26 @@ from dynhaz.binning import (
     warn_if_subjects_are_unknown,
 )
 from dynhaz.dynamic.coordinates import varying_terms
-from dynhaz.dynamic.fitting import Fitter, Result
-from dynhaz.dynamic.paths import Paths, accumulate
+from dynhaz.dynamic.fitting import Fitter
+from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.priors import starting_point
 from dynhaz.dynamic.problem import Problem, prepare
-from dynhaz.dynamic.report import summarize
+from dynhaz.dynamic.results import Coefficients, FittedPaths
 from dynhaz.filters import Filter, Laplace
 from dynhaz.kernels.threads import Workers, check_threads
-from dynhaz.linalg import standard_deviations
 from dynhaz.links import Link
 from dynhaz.params import check_choice, check_number
+from dynhaz.progress import Progress
 from dynhaz.statespace.em import Iteration
 from dynhaz.statespace.uncertainty import plausible_Qs
 from dynhaz.statespace.walk import RandomWalk
-from dynhaz.summary import Summary
-from dynhaz.validation import check_features, check_followup, check_times, feature_names, warn
+from dynhaz.validation import check_features, check_followup, feature_names, warn
 
 _MAX_STATE_BYTES = 4 * 2**30
 _MATRICES_PER_BIN = 16
 
 
-class Coefficients(NamedTuple):
-    """Coefficients and their standard errors, with one row for each time asked for."""
-
-    intercept: Floats
-    coef: Floats
-    intercept_se: Floats
-    coef_se: Floats
-
-
-class DynamicHazard(HazardEstimator):
+class DynamicHazard(FittedPaths):
     """Hazard regression whose coefficients follow a random walk over bins of time.
 
     How fast each coefficient moves is estimated by EM, with a Kalman filter and a smoother.
@@ -124,6 +111,8 @@ class DynamicHazard(HazardEstimator):
         Counts of rows, without weights.
     times_ : ndarray of shape (n_bins,)
         The default times of predicted curves: the bins' upper edges.
+    follow_up_ : tuple of float
+        The first and the last time in the training data.
 
     Examples
     --------
@@ -186,7 +175,7 @@ class DynamicHazard(HazardEstimator):
         check_threads(self.n_threads)
         check_choice("verbose", self.verbose, (), numbers.Integral)
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
+    def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         self._check_params()
         link = clone(links.as_link(self.link))
         X = check_features(self, X, reset=True)
@@ -202,15 +191,16 @@ class DynamicHazard(HazardEstimator):
         if link.discrete:
             warn_if_subjects_are_unknown(followup)
         spells = make_spells(followup, edges, discrete=link.discrete)
+        self.follow_up_ = followup.span()
         del followup
         with Workers(self.n_threads) as workers:
             problem = prepare(
                 X, spells, names, varying, link, workers, standardize=self.standardize
             )
             del X, spells
-            self._solve(problem, edges)
+            self._solve(problem, edges, progress)
 
-    def _solve(self, problem: Problem, edges: Floats) -> None:
+    def _solve(self, problem: Problem, edges: Floats, progress: Progress) -> None:
         coordinates = problem.coordinates
         walk = RandomWalk(
             len(coordinates.terms), coordinates.n_varying, int(self.order), np.diff(edges)
@@ -224,16 +214,15 @@ class DynamicHazard(HazardEstimator):
             Q_structure=self.Q_structure,
             estimate_Q0=self.estimate_Q0,
         )
-        began = time.perf_counter()
+        self.n_at_risk_, self.n_events_ = problem.rows.n_at_risk, problem.rows.n_events
 
-        def report(filter: Filter | Laplace, n_iter: int, iteration: Iteration) -> bool:
-            if self.verbose > 0:
-                print(
-                    f"[{type(filter).__name__}] pass {n_iter}: log-likelihood gain "
-                    f"{iteration.gain:.3g}, {time.perf_counter() - began:.2f} s",
-                    flush=True,
-                )
-            return False
+        def report(filter: Filter | Laplace, n_iter: int, last: Iteration) -> bool:
+            return progress.step(
+                f"{type(filter).__name__} pass {n_iter}: log-likelihood gain {last.gain:.3g}",
+                lambda: _attributes(
+                    Paths.of(problem, edges, walk, last, None), last, n_iter, filter
+                ),
+            )
 
         fitter = Fitter(
             problem, walk, edges, unknowns, self.accelerate, self.max_iter, self.tol, report
@@ -246,8 +235,9 @@ class DynamicHazard(HazardEstimator):
         last, Qs = result.last, None
         if self.Q0 is None and self.Q_structure != "fixed" and unknowns.noisy.any():
             Qs = plausible_Qs(last.evidence, walk, last.posterior.parameters, unknowns)
-        self._store(Paths.of(problem, edges, walk, last, Qs), result)
-        self.n_at_risk_, self.n_events_ = problem.rows.n_at_risk, problem.rows.n_events
+        paths = Paths.of(problem, edges, walk, last, Qs)
+        self.__dict__.update(_attributes(paths, last, result.n_iter, result.filter))
+        self.log_likelihood_ = result.log_likelihood
         if not self.converged_ and not result.interrupted:
             warn(
                 f"EM did not converge in {self.n_iter_} iterations; the last gained "
@@ -258,84 +248,35 @@ class DynamicHazard(HazardEstimator):
                 ConvergenceWarning,
             )
 
-    def _store(self, paths: Paths, result: Result) -> None:
-        coordinates, last = paths.coordinates, result.last
-        self._fields = paths.as_fields()
-        p, to_user = paths.walk.n_coef, coordinates.to_user
-        cov = to_user @ paths.cov[1:, :p, :p] @ to_user.T
-        self.bin_edges_ = paths.edges.copy()
-        self.intercept_, self.coef_, self.intercept_se_, self.coef_se_ = _split(
-            paths.coef @ to_user.T, cov
-        )
-        self.coef_cov_ = cov[:, 1:, 1:].copy()
-        self.a0_ = to_user @ last.parameters.a0[:p]
-        self.Q_ = coordinates.Q_to_user(last.parameters.Q)
-        self.Q0_ = coordinates.Q0_to_user(last.parameters.Q0, paths.walk)
-        self.log_likelihood_ = result.log_likelihood
-        self.n_iter_, self.converged_ = result.n_iter, last.converged
-        self.filter_ = clone(result.filter)
 
-    @property
-    def _paths(self) -> Paths:
-        check_is_fitted(self)
-        return Paths(**self._fields)
-
-    def coefficients_at(self, times: ArrayLike) -> Coefficients:
-        """Return the coefficients at any times; past the last bin, they are forecasts.
-
-        A forecast is flat for order 1 and a straight line for order 2. Its standard errors
-        grow with each further bin, of the last one's width.
-
-        Returns
-        -------
-        named tuple
-            ``intercept`` and ``intercept_se`` of shape (n_times,), and ``coef`` and
-            ``coef_se`` of shape (n_times, n_features).
-        """
-        paths = self._paths
-        mean, cov = paths.moments_at(check_times(times))
-        to_user = paths.coordinates.to_user
-        return _split(mean @ to_user.T, to_user @ cov @ to_user.T)
-
-    def summary(self) -> Summary:
-        """Return each term's first, last and average coefficient, and how much it moves."""
-        return summarize(self, self._paths)
-
-    def _default_times(self) -> Floats:
-        return self.bin_edges_[1:].copy()
-
-    def _cells_per_row(self, times: Floats) -> int:
-        return times.shape[-1] + len(self._paths.reaching(times)[0])
-
-    def _cumulative_hazard(self, design: Floats, times: Floats) -> Floats:
-        paths = self._paths
-        edges, coef = paths.reaching(times)
-        return accumulate(paths.hazards(design, edges, coef), edges, times)
-
-    def _risk(self, design: Floats) -> Floats:
-        # The log of the cumulative hazard's average over time, so that early hazards count most.
-        edges = self.bin_edges_
-        middles = (edges[None, 1:] + edges[None, :-1]) / 2
-        average = self._cumulative_hazard(design, middles) @ (np.diff(edges) / np.ptp(edges))
-        return np.log(np.maximum(average, 1e-300))
-
-    def _risk_changes(self) -> Floats:
-        return self.bin_edges_[1:-1]
-
-    def _risk_in(self, design: Floats, period: int) -> Floats:
-        paths = self._paths
-        return paths.coordinates.design(design) @ paths.coef[period]
-
-
-def _split(mean: Floats, cov: Floats) -> Coefficients:
-    se = standard_deviations(cov)
-    return Coefficients(mean[:, 0].copy(), mean[:, 1:].copy(), se[:, 0].copy(), se[:, 1:].copy())
+def _attributes(
+    paths: Paths, last: Iteration, n_iter: int, filter: Filter | Laplace
+) -> dict[str, Any]:
+    """Return the fitted attributes, in the units of X."""
+    coordinates, p = paths.coordinates, paths.walk.n_coef
+    cov, to_user = paths.cov[1:, :p, :p], coordinates.to_user
+    coefficients = Coefficients.of(paths, paths.coef, cov)
+    return {
+        "_fields": paths.as_fields(),
+        "bin_edges_": paths.edges.copy(),
+        "times_": paths.edges[1:].copy(),
+        **{f"{name}_": value for name, value in coefficients._asdict().items()},
+        "coef_cov_": to_user[1:] @ cov @ to_user[1:].T,
+        "a0_": to_user @ last.parameters.a0[:p],
+        "Q_": coordinates.Q_to_user(last.parameters.Q),
+        "Q0_": coordinates.Q0_to_user(last.parameters.Q0, paths.walk),
+        "n_iter_": n_iter,
+        "converged_": last.converged,
+        "filter_": clone(filter),
+    }
 
 
 def _check_size(n_bins: int, n_states: int) -> None:
     size = 8 * _MATRICES_PER_BIN * n_bins * (n_states + 1) ** 2
     if n_bins > MAX_BINS or size > _MAX_STATE_BYTES:
         raise ValueError(
-            f"{n_bins:,} bins with {n_states:,} states would need {size / 2**30:,.3g} GiB. The limits "
-            f"are {MAX_BINS:,} bins and {_MAX_STATE_BYTES // 2**30} GiB. Use fewer bins or features."
+            f"{n_bins:,} bins with {n_states:,} states would need {size / 2**30:,.3g} "
+            "GiB. The limits "
+            f"are {MAX_BINS:,} bins and {_MAX_STATE_BYTES // 2**30} GiB. Use fewer bins "
+            "or features."
         )

@@ -48,7 +48,7 @@ class Fitter:
     max_iter: int
     tol: float
     report: Callable[[Filter | Laplace, int, Iteration], bool]
-    """Told of each iteration; returns true to stop the fit."""
+    """Told of each iteration; returns true to stop the fit there."""
 
     def fit(self, filter: Filter | Laplace, guess: Guess, *, may_recover: bool) -> Result:
         """Return the fit, or raise a BreakdownError."""

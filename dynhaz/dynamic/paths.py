@@ -10,11 +10,12 @@ from dynhaz.arrays import Bools, Floats, Ints
 from dynhaz.binning import MAX_BINS
 from dynhaz.dynamic.coordinates import Coordinates
 from dynhaz.dynamic.problem import Problem
-from dynhaz.statespace.em import Iteration
-from dynhaz.statespace.uncertainty import cov_about, posteriors_under
 from dynhaz.links.base import Link, integrated_hazard
+from dynhaz.statespace.draws import draw_paths
+from dynhaz.statespace.em import Iteration
 from dynhaz.statespace.evidence import Evidence
 from dynhaz.statespace.smoother import Posterior
+from dynhaz.statespace.uncertainty import cov_about, posteriors_under
 from dynhaz.statespace.walk import Parameters, RandomWalk
 from dynhaz.target import RELATIVE_TOLERANCE
 
@@ -47,7 +48,11 @@ class Paths:
 
     @classmethod
     def of(
-        cls, problem: Problem, edges: Floats, walk: RandomWalk, last: Iteration,
+        cls,
+        problem: Problem,
+        edges: Floats,
+        walk: RandomWalk,
+        last: Iteration,
         plausible_Qs: Floats | None,
     ) -> "Paths":
         """Gather the end of a fit. Without ``plausible_Qs``, the bands take Q as known."""
@@ -58,10 +63,20 @@ class Paths:
             others = posteriors_under(plausible_Qs, last.evidence, walk, posterior.parameters)
             cov = cov_about(posterior.mean, others)
         return cls(
-            problem.rows.link, walk.order, edges,
-            coordinates.terms, coordinates.center, coordinates.scale, coordinates.varying,
-            posterior.mean, cov, plausible_Qs, *posterior.parameters, *last.evidence,
-            problem.static_coef, problem.static_cov,
+            problem.rows.link,
+            walk.order,
+            edges,
+            coordinates.terms,
+            coordinates.center,
+            coordinates.scale,
+            coordinates.varying,
+            posterior.mean,
+            cov,
+            plausible_Qs,
+            *posterior.parameters,
+            *last.evidence,
+            problem.static_coef,
+            problem.static_cov,
         )
 
     def as_fields(self) -> dict[str, Any]:
@@ -92,6 +107,16 @@ class Paths:
         """The smoothed coefficients, shape (n_bins, n_coef)."""
         return self.mean[1:, : len(self.terms)]
 
+    def draw(self, n_future: int, n_draws: int, rng: np.random.Generator) -> Floats:
+        """Return draws of the coefficients, shape (n_draws, n_bins + n_future, n_coef)."""
+        size = 8 * n_draws * (len(self.coef) + n_future) * len(self.terms)
+        if size > 2**32:
+            raise ValueError(
+                f"{n_draws:,} draws of {len(self.coef) + n_future:,} bins would need "
+                f"{size / 2**30:.3g} GiB, and the limit is 4. Lower `n_draws`, or the last time."
+            )
+        return draw_paths(self.mean, self.posteriors(), self.walk, n_future, n_draws, rng)
+
     def locate(self, times: Floats) -> tuple[Ints, Floats]:
         """Return each time's bin, and how many bins past the last one it lies.
 
@@ -111,7 +136,9 @@ class Paths:
         mean = (ahead @ self.mean[index + 1, :, None])[..., 0]
         cov = ahead @ self.cov[index + 1] @ ahead.swapaxes(1, 2)
         n_shocks = steps if self.order == 1 else steps * (steps + 1) * (2 * steps + 1) / 6
-        cov[:, :m, :m] += (n_shocks * walk.widths[-1])[:, None, None] * self.plausible_Qs.mean(axis=0)
+        cov[:, :m, :m] += (n_shocks * walk.widths[-1])[:, None, None] * self.plausible_Qs.mean(
+            axis=0
+        )
         return mean, cov
 
     def n_future_bins(self, times: Floats) -> int:
@@ -138,14 +165,3 @@ class Paths:
         """Return the hazard per unit of time, shape (n_rows, n_bins)."""
         widths = np.diff(edges)
         return integrated_hazard(self.link, self.coordinates.design(X) @ coef.T, widths) / widths
-
-
-def accumulate(hazards: Floats, edges: Floats, times: Floats) -> Floats:
-    """Integrate piecewise constant hazards up to ``times``; the last piece has no end."""
-    before = np.zeros_like(hazards)
-    np.cumsum(hazards[:, :-1] * np.diff(edges[:-1]), axis=1, out=before[:, 1:])
-    index = np.searchsorted(edges[1:-1], times)
-    inside = np.maximum(times - edges[index], 0.0)
-    if len(times) == 1:
-        return before[:, index[0]] + hazards[:, index[0]] * inside
-    return np.take_along_axis(before, index, 1) + np.take_along_axis(hazards, index, 1) * inside

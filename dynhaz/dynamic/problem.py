@@ -81,7 +81,7 @@ def prepare(
         score, information, value = rows.pooled(coef)
         shrinkage = ridge * coef
         return FisherSums(
-            score - shrinkage, information + np.diag(ridge), value - shrinkage @ coef / 2
+            score - shrinkage, information + np.diag(ridge), value - float(shrinkage @ coef) / 2
         )
 
     ridge = np.zeros(len(terms))

@@ -7,6 +7,7 @@ import numpy as np
 from dynhaz.arrays import Floats
 from dynhaz.dynamic.paths import Paths
 from dynhaz.linalg import standard_deviations
+from dynhaz.statespace.constancy import constancy_test
 from dynhaz.statespace.smoother import Posterior
 from dynhaz.summary import Summary
 from dynhaz.validation import feature_names
@@ -21,9 +22,12 @@ def summarize(model: Any, paths: Paths) -> Summary:
     step = np.zeros(len(to_user))
     step[paths.varying] = standard_deviations(model.Q_) * np.sqrt(widths.mean())
     edges = paths.edges
-    cov_of_mean = np.mean([_error_of_sum(paths, each, shares) for each in paths.posteriors()], axis=0)
+    cov_of_mean = np.mean(
+        [_error_of_sum(paths, each, shares) for each in paths.posteriors()], axis=0
+    )
     return Summary(
-        title=f"DynamicHazard: {type(paths.link).__name__} link, order {paths.order}, {model.filter_!r}",
+        title=f"DynamicHazard: {type(paths.link).__name__} link, order {paths.order}, "
+        f"{model.filter_!r}",
         index=["intercept", *feature_names(model)],
         columns={
             "first": coef[0],
@@ -58,3 +62,19 @@ def _error_of_sum(paths: Paths, posterior: Posterior, weights: Floats) -> Floats
         cov += effect[:, :m] @ posterior.noise[t] @ effect[:, :m].T
         effect = effect @ posterior.gains[t]
     return cov + effect @ posterior.cov[0] @ effect.T
+
+
+def constancy_table(model: Any, paths: Paths) -> Summary:
+    """Return the test of a constant effect for each varying term."""
+    names = ["intercept", *feature_names(model)]
+    terms = paths.terms[: paths.walk.n_varying]
+    tests = [
+        constancy_test(paths.evidence, paths.walk, paths.parameters, j) for j in range(len(terms))
+    ]
+    statistic, p_value = np.reshape(tests, (-1, 2)).T
+    return Summary(
+        title="Score tests of a constant effect",
+        index=[names[term] for term in terms],
+        columns={"statistic": statistic, "p_value": p_value},
+        note="The statistic has a mean of 1 for a constant effect.",
+    )

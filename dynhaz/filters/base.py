@@ -61,7 +61,9 @@ class Filter(Configurable, ABC):
                 found.point[t] = mean[:p]
                 continue
             previous = guess.evidence and Evidence(*(part[t] for part in guess.evidence))
-            prediction = Prediction(mean[:p].copy(), cov[:p, :p].copy(), len(mean), previous, guess.slack / n_bins)
+            prediction = Prediction(
+                mean[:p].copy(), cov[:p, :p].copy(), len(mean), previous, guess.slack / n_bins
+            )
             try:
                 evidence = self.correct(rows[t], prediction)
                 mean, cov = _condition(mean, cov, evidence)

@@ -68,11 +68,11 @@ class EKF(Filter):
             shift = cov @ pull
             sums = risk_set.fisher_sums(mean + shift, self.variance_ridge)
             evidence = Evidence(mean + shift, sums.score, sums.information)
-            return _Point(pull, evidence, sums.log_likelihood - pull @ shift / 2)
+            return _Point(pull, evidence, sums.log_likelihood - float(pull @ shift) / 2)
 
         def newton(evidence: Evidence, gradient: Floats) -> tuple[Floats, float]:
             step = solve(identity + evidence.information @ cov, gradient)
-            return step, gradient @ cov @ step
+            return step, float(gradient @ cov @ step)
 
         identity = np.eye(len(mean))
         if previous is not None and self.max_steps >= _MIN_STEPS_FOR_WARM_START:

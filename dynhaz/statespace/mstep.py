@@ -47,7 +47,11 @@ def em_step(posterior: Posterior, walk: RandomWalk, unknowns: Unknowns) -> Param
 
 
 def maximize(
-    evidence: Evidence, walk: RandomWalk, start: Parameters, unknowns: Unknowns, tol: float,
+    evidence: Evidence,
+    walk: RandomWalk,
+    start: Parameters,
+    unknowns: Unknowns,
+    tol: float,
     radius: Floats,
 ) -> Posterior:
     """Return the posterior at the a0 and Q that maximise the likelihood of the evidence.

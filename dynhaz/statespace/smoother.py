@@ -34,6 +34,10 @@ class Posterior(NamedTuple):
     """The log of the evidence, averaged over the prior of the paths."""
     Q_gradient: Floats
     """Its derivative in Q."""
+    step_score: Floats
+    """Shape (n_bins, n_varying): its derivative in the mean of each step of the walk."""
+    step_score_cov: Floats
+    """Shape (n_bins, n_varying, n_varying): the covariance of that under the model."""
 
 
 def smooth(evidence: Evidence, walk: RandomWalk, parameters: Parameters) -> Posterior:
@@ -77,9 +81,10 @@ def _smooth(
     mean[0, n] = 1.0
     forward_pass(gains, noise, mean, cov)
 
-    shift = pull @ mean[:-1, :, None]
-    spread = (shift * shift.swapaxes(1, 2)) + pull @ cov[:-1] @ pull.swapaxes(1, 2)
-    gradient = np.einsum("t,tij->ij", walk.widths, spread - curvature) / 2
+    step_score = -(pull @ mean[:-1, :, None])[..., 0]
+    step_score_cov = curvature - pull @ cov[:-1] @ pull.swapaxes(1, 2)
+    observed = (step_score.T * walk.widths) @ step_score
+    gradient = (observed - np.einsum("t,tij->ij", walk.widths, step_score_cov)) / 2
     if a0_moves is not None:
         parameters = parameters._replace(a0=a0 + origin)
     return Posterior(
@@ -90,6 +95,8 @@ def _smooth(
         noise,
         log_likelihood,
         symmetric(gradient),
+        step_score,
+        step_score_cov,
     )
 
 

@@ -1,0 +1,207 @@
+"""What a fitted DynamicHazard can tell: predictions, bands, tests and diagnostics."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+from sklearn.utils.validation import check_is_fitted
+
+from dynhaz.arrays import Floats
+from dynhaz.contract import Curve, HazardEstimator
+from dynhaz.curves import accumulate, pick
+from dynhaz.dynamic.diagnostics import (
+    BinResiduals,
+    residuals_in_bins,
+    standardized_steps,
+    sum_by_row,
+)
+from dynhaz.dynamic.paths import Paths
+from dynhaz.dynamic.report import constancy_table, summarize
+from dynhaz.linalg import standard_deviations
+from dynhaz.params import Seed, as_generator, check_number
+from dynhaz.summary import Summary
+from dynhaz.validation import Followup, check_followup, check_times
+
+
+class Coefficients(NamedTuple):
+    """Coefficients and their standard errors, in the units of X."""
+
+    intercept: Floats
+    coef: Floats
+    intercept_se: Floats
+    coef_se: Floats
+
+    @classmethod
+    def of(cls, paths: Paths, mean: Floats, cov: Floats) -> "Coefficients":
+        """Convert from the state's coordinates."""
+        to_user = paths.coordinates.to_user
+        terms, se = mean @ to_user.T, standard_deviations(to_user @ cov @ to_user.T)
+        return cls(*(part.copy() for v in (terms, se) for part in (v[..., 0], v[..., 1:])))
+
+
+class FittedPaths(HazardEstimator):
+    """The methods of DynamicHazard that read a finished fit."""
+
+    _fields: dict[str, Any]
+
+    @property
+    def _paths(self) -> Paths:
+        check_is_fitted(self)
+        return Paths(**self._fields)
+
+    def summary(self) -> Summary:
+        """Return each term's first, last and average coefficient, and how much it moves."""
+        return summarize(self, self._paths)
+
+    def coefficients_at(self, times: ArrayLike) -> Coefficients:
+        """Return the coefficients at any times; past the last bin, they are forecasts.
+
+        A forecast is flat for order 1 and a straight line for order 2. Its standard errors
+        grow with each further bin, of the last one's width.
+
+        Returns
+        -------
+        named tuple
+            ``intercept`` and ``intercept_se`` of shape (n_times,), and ``coef`` and
+            ``coef_se`` of shape (n_times, n_features).
+        """
+        paths = self._paths
+        return Coefficients.of(paths, *paths.moments_at(check_times(times)))
+
+    def static_coefficients(self) -> Coefficients:
+        """Return the fit of the same data and link in which no term, intercept included, moves."""
+        paths = self._paths
+        return Coefficients.of(paths, paths.static_coef, paths.static_cov)
+
+    def sample_paths(
+        self, n_draws: int = 1000, random_state: Seed = None, *, n_future: int = 0
+    ) -> Floats:
+        """Draw whole paths from the posterior, running on for ``n_future`` bins past the last.
+
+        Returns
+        -------
+        ndarray of shape (n_draws, n_bins + n_future, 1 + n_features)
+            The intercept comes first.
+        """
+        check_number("n_draws", n_draws, 1, whole=True)
+        check_number("n_future", n_future, 0, whole=True)
+        paths = self._paths
+        return (
+            paths.draw(n_future, n_draws, as_generator(random_state)) @ paths.coordinates.to_user.T
+        )
+
+    def bands(
+        self,
+        level: float = 0.95,
+        *,
+        simultaneous: bool = False,
+        n_draws: int = 4000,
+        random_state: Seed = 0,
+    ) -> tuple[Floats, Floats]:
+        """Return lower and upper limits of shape (n_bins, 1 + n_features), intercept first.
+
+        A simultaneous band holds a term's whole path with probability ``level``; its width is
+        found from ``n_draws`` paths.
+        """
+        check_number("level", level, 0, 1, strict=True)
+        check_is_fitted(self)
+        mean = np.column_stack([self.intercept_, self.coef_])
+        se = np.column_stack([self.intercept_se_, self.coef_se_])
+        multiplier = ndtri((1 + level) / 2)
+        if simultaneous:
+            errors = np.abs(self.sample_paths(n_draws, random_state) - mean) / np.where(
+                se > 0, se, 1.0
+            )
+            multiplier = np.maximum(multiplier, np.quantile(errors.max(axis=1), level, axis=0))
+        return mean - multiplier * se, mean + multiplier * se
+
+    def test_constant_effects(self) -> Summary:
+        """Test, for each varying term, that its coefficient is the same in all bins.
+
+        Returns
+        -------
+        Summary
+            With columns ``statistic`` and ``p_value``.
+        """
+        return constancy_table(self, self._paths)
+
+    def residuals_by_bin(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> BinResiduals:
+        """Return a long table with an entry for each row in each bin where it is at risk.
+
+        Returns
+        -------
+        named tuple of vectors
+            ``row``, ``bin``, ``observed``, ``expected``, ``variance``, ``pearson`` and ``hat``,
+            in order of bin and row.
+        """
+        design = self._design(X)
+        followup = check_followup(y, sample_weight, len(design), needs_events=False)
+        parts = zip(*residuals_in_bins(self._paths, design, followup), strict=True)
+        return BinResiduals(*map(np.concatenate, parts))
+
+    def hat_values(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Floats:
+        """Return each training row's leverage. They sum to the effective number of parameters."""
+        design = self._design(X)
+        followup = check_followup(y, sample_weight, len(design), needs_events=False)
+        return sum_by_row(self._paths, design, followup, ["hat"])[0]
+
+    def state_residuals(self) -> Floats:
+        """Return the standardised steps of the walk, shape (n_bins, 1 + n_features).
+
+        Under the model each is standard normal, so a large one marks a jump into that bin. The
+        intercept, which comes first, is that of an average row. Fixed terms have zeros.
+        """
+        return standardized_steps(self._paths)
+
+    def _observed_and_expected(self, design: Floats, followup: Followup) -> Floats:
+        totals = sum_by_row(self._paths, design, followup, ["observed", "expected", "variance"])
+        return totals[:, followup.rows]
+
+    def _cells_per_row(self, times: Floats) -> int:
+        return times.shape[-1] + len(self._paths.reaching(times)[0])
+
+    def _cumulative_hazard(self, design: Floats, times: Floats) -> Floats:
+        paths = self._paths
+        return _integrate(paths, *paths.reaching(times), design, times)
+
+    def _hazard(self, design: Floats, times: Floats) -> Floats:
+        paths = self._paths
+        edges, coef = paths.reaching(times)
+        index, steps = paths.locate(times)
+        index = np.minimum(index + steps, len(coef) - 1).astype(np.intp)
+        return pick(paths.hazards(design, edges, coef), index) * (times >= edges[0])
+
+    def _knots(self, end: float) -> Floats:
+        return self._paths.reaching(np.array([end]))[0]
+
+    def _draw_curves(self, times: Floats, n_draws: int, rng: np.random.Generator) -> list[Curve]:
+        paths = self._paths
+        n_future = paths.n_future_bins(times)
+        edges = paths.extended_edges(n_future)
+        return [
+            partial(_integrate, paths, edges, coef) for coef in paths.draw(n_future, n_draws, rng)
+        ]
+
+    def _risk(self, design: Floats) -> Floats:
+        # The log of the cumulative hazard's average over time, so that early hazards count most.
+        edges = self._paths.edges
+        middles = (edges[None, 1:] + edges[None, :-1]) / 2
+        average = self._cumulative_hazard(design, middles) @ (np.diff(edges) / np.ptp(edges))
+        return np.log(np.maximum(average, 1e-300))
+
+    def _risk_changes(self) -> Floats:
+        return self._paths.edges[1:-1]
+
+    def _risk_in(self, design: Floats, period: int) -> Floats:
+        paths = self._paths
+        return paths.coordinates.design(design) @ paths.coef[period]
+
+
+def _integrate(paths: Paths, edges: Floats, coef: Floats, design: Floats, times: Floats) -> Floats:
+    return accumulate(paths.hazards(design, edges, coef), edges, times)

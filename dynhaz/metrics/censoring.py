@@ -1,0 +1,149 @@
+"""Metrics of status at a time, weighted by the inverse chance of not being censored."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.integrate import trapezoid
+
+from dynhaz.arrays import Bools, Floats, Ints
+from dynhaz.concordance import tied_ranks
+from dynhaz.lifetable import life_table, step_at
+from dynhaz.metrics.inputs import check_grid, check_predictions
+from dynhaz.target import first_few
+from dynhaz.validation import Followup, check_followup, merge_ties
+
+
+def check_cohort(y: Any, sample_weight: Any = None) -> Followup:
+    """Check that y has one row for each subject, all from the same start."""
+    data = check_followup(y, sample_weight, needs_events=False)
+    several = data.subject is not None and len(np.unique(data.subject)) < len(data.subject)
+    if several or np.ptp(data.start) > data.tolerance:
+        raise ValueError(
+            "This measure needs one row for each subject, all followed from the same start, but y "
+            "has start-stop rows or late entry. Use the log-likelihood or concordance, or keep "
+            "each subject's covariates at one landmark time."
+        )
+    return merge_ties(data)
+
+
+class _Status(NamedTuple):
+    """Who is known to have had an event by a time, and who to have outlived it."""
+
+    rows: Ints
+    failed: Bools
+    weight: Floats
+    """Zero for those censored before the time."""
+    total: float
+
+
+def _statuses(y: Any, times: Floats, y_train: Any, sample_weight: Any) -> list[_Status]:
+    data = check_cohort(y, sample_weight)
+    source = data if y_train is None else check_cohort(y_train)
+    if (late := times >= data.stop.max() - data.tolerance).any():
+        raise ValueError(
+            f"Nobody in y is followed beyond time {first_few(times[late])}. "
+            f"Use times below {data.stop.max():g}."
+        )
+    # At a tie the events come first, and so are not at risk of censoring.
+    every = np.unique(source.stop)
+    censored = life_table(replace(source, event=~source.event), every)
+    uncensored = censored._replace(at_risk=censored.at_risk - life_table(source, every).events)
+    at_stop, at_times = (
+        step_at(every, uncensored.survival(), when, 1.0, data.tolerance)
+        for when in (data.stop, times)
+    )
+    if (at_times == 0).any():
+        raise ValueError(
+            f"All of y_train is censored by time {every[-1]:g}, so later times have no censoring "
+            "weights. Use earlier times, or leave out `y_train`."
+        )
+    statuses = []
+    for time, at_time in zip(times, at_times, strict=True):
+        ended = data.stop <= time + data.tolerance
+        weight = data.weight * (data.event | ~ended) / np.where(ended, at_stop, at_time)
+        statuses.append(_Status(data.rows, ended, weight, float(data.weight.sum())))
+    return statuses
+
+
+def brier_score(
+    y: ArrayLike,
+    survival: ArrayLike,
+    times: ArrayLike,
+    *,
+    y_train: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+) -> Floats:
+    """Return the mean squared error of predicted survival at each time; lower is better.
+
+    Parameters
+    ----------
+    y : structured array of shape (n_samples,)
+        One row for each subject, all from the same start.
+    survival : array-like of shape (n_samples, n_times)
+    times : array-like of shape (n_times,)
+        Increasing, and before the end of follow-up.
+    y_train : structured array, optional
+        The data from which the chance of censoring is estimated. The default is y.
+    sample_weight : array-like of shape (n_samples,), optional
+
+    Returns
+    -------
+    ndarray of shape (n_times,)
+    """
+    grid = check_grid(times)
+    statuses = _statuses(y, grid, y_train, sample_weight)
+    predicted = check_predictions(survival, "survival", np.size(y), len(grid))
+    if predicted.min() < 0 or predicted.max() > 1:
+        raise ValueError("`survival` must hold probabilities, between 0 and 1.")
+    return np.array(
+        [
+            status.weight @ (column[status.rows] - ~status.failed) ** 2 / status.total
+            for status, column in zip(statuses, predicted.T, strict=True)
+        ]
+    )
+
+
+def integrated_brier_score(
+    y: ArrayLike,
+    survival: ArrayLike,
+    times: ArrayLike,
+    *,
+    y_train: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+) -> float:
+    """Return the average of `brier_score` over the range of ``times``, by the trapezoid rule."""
+    grid = check_grid(times, at_least=2)
+    scores = brier_score(y, survival, grid, y_train=y_train, sample_weight=sample_weight)
+    return float(trapezoid(scores, grid) / np.ptp(grid))
+
+
+def time_dependent_auc(
+    y: ArrayLike,
+    risk: ArrayLike,
+    times: ArrayLike,
+    *,
+    y_train: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+) -> Floats:
+    """Return the chance that an event by each time had a higher risk than a survivor of it.
+
+    ``risk`` has shape (n_samples,), or (n_samples, n_times) as a cumulative hazard has. The
+    other arguments and the result are those of `brier_score`.
+    """
+    grid = check_grid(times)
+    statuses = _statuses(y, grid, y_train, sample_weight)
+    risks = check_predictions(risk, "risk", np.size(y), 1 if np.ndim(risk) == 1 else len(grid))
+    areas = np.empty(len(grid))
+    for k, status in enumerate(statuses):
+        ranks = tied_ranks(risks[status.rows, k % risks.shape[1]])
+        cases, controls = (
+            np.bincount(ranks, status.weight * side) for side in (status.failed, ~status.failed)
+        )
+        if not cases.any():
+            raise ValueError(
+                f"y has no event by time {grid[k]:g}, so there is no AUC. Use later times."
+            )
+        areas[k] = cases @ (np.cumsum(controls) - controls / 2) / (cases.sum() * controls.sum())
+    return areas

@@ -1,0 +1,15 @@
+"""Splitters that respect subjects and time, model comparison, and the bootstrap."""
+
+from dynhaz.model_selection.comparison import Comparison, compare
+from dynhaz.model_selection.resampling import BootstrapResult, bootstrap
+from dynhaz.model_selection.splitters import ForwardSplit, SubjectKFold, split_rows
+
+__all__ = [
+    "BootstrapResult",
+    "Comparison",
+    "ForwardSplit",
+    "SubjectKFold",
+    "bootstrap",
+    "compare",
+    "split_rows",
+]

@@ -1,0 +1,162 @@
+"""Compare estimators on the same folds."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import stdtr, stdtrit
+from sklearn.model_selection import check_cv
+from sklearn.utils import _safe_indexing, indexable
+from sklearn.utils.parallel import Parallel, delayed
+
+from dynhaz.arrays import Floats, Ints
+from dynhaz.metrics.scorers import Scorer, default_times, make_scorer
+from dynhaz.model_selection.fitting import fit_copy
+from dynhaz.model_selection.splitters import ForwardSplit, SubjectKFold
+from dynhaz.params import check_choice, check_number
+from dynhaz.plotting import ComparisonDisplay
+from dynhaz.summary import Summary
+from dynhaz.validation import check_followup, check_weights
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """The result of `compare`. It prints as its `summary`.
+
+    Attributes
+    ----------
+    scores : dict of str to ndarray of shape (n_folds,)
+    metric : str
+    test_share : float
+        The size of a test set over that of its training set, on average.
+    """
+
+    scores: dict[str, Floats]
+    metric: str
+    test_share: float
+
+    def summary(self, reference: str | None = None, level: float = 0.95) -> Summary:
+        """Return mean scores, and paired differences from ``reference`` (by default, the first).
+
+        Training sets overlap, so the standard errors have Nadeau and Bengio's correction.
+        """
+        reference = next(iter(self.scores)) if reference is None else reference
+        check_choice("reference", reference, list(self.scores))
+        check_number("level", level, 0, 1, strict=True)
+        scores = np.array(list(self.scores.values()))
+        differences, n_folds = scores - self.scores[reference], scores.shape[1]
+        mean = differences.mean(axis=1)
+        se = differences.std(axis=1, ddof=1) * np.sqrt(1 / n_folds + self.test_share)
+        margin = stdtrit(n_folds - 1, (1 + level) / 2) * se
+        return Summary(
+            title=f"Cross-validated {self.metric}; higher is better",
+            index=list(self.scores),
+            columns={
+                "score": scores.mean(axis=1),
+                "difference": mean,
+                "se": se,
+                "lower": mean - margin,
+                "upper": mean + margin,
+                "p_value": 2 * stdtr(n_folds - 1, -np.abs(mean) / np.maximum(se, 1e-100)),
+            },
+            facts={"folds": n_folds, "reference": reference},
+            note=f"Means over folds, with {100 * level:g}% intervals for the paired differences.",
+        )
+
+    def plot(
+        self, reference: str | None = None, *, level: float = 0.95, ax: Any = None
+    ) -> ComparisonDisplay:
+        """Draw the paired differences, with their intervals and the single folds."""
+        return ComparisonDisplay.from_comparison(self, reference, level=level, ax=ax)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def compare(
+    estimators: Mapping[str, Any],
+    X: Any,
+    y: ArrayLike,
+    *,
+    cv: Any = 5,
+    scoring: str | Callable[..., float] = "log_likelihood",
+    sample_weight: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    n_jobs: int | None = None,
+) -> Comparison:
+    """Cross-validate named estimators on the same folds and the same time grid.
+
+    Parameters
+    ----------
+    estimators : dict of str to estimator
+        Pipelines and searches work too. The first is the default reference.
+    X, y : array-like
+    cv : int or splitter, default=5
+        A count means `SubjectKFold`. With `ForwardSplit`, rows are censored at its cuts.
+    scoring : str or scorer, default="log_likelihood"
+        See `dynhaz.metrics.make_scorer`.
+    sample_weight : array-like, optional
+        Used in both fitting and scoring.
+    groups : array-like, optional
+        Passed to the splitter.
+    n_jobs : int, optional
+    """
+    if not isinstance(estimators, Mapping) or not estimators:
+        raise ValueError("`estimators` must be a dict from names to estimators.")
+    X, target, groups = indexable(X, y, groups)
+    weight = None if sample_weight is None else check_weights(sample_weight, len(target))
+    cv = SubjectKFold(int(cv)) if isinstance(cv, numbers.Integral) else check_cv(cv)
+    scorer = make_scorer(scoring) if isinstance(scoring, str) else scoring
+    if isinstance(cv, ForwardSplit):
+        X, target, origin = cv.prepare(X, target)
+        weight, groups = None if weight is None else weight[origin], None
+    elif isinstance(scorer, Scorer) and scorer.metric == "log_likelihood" and scorer.times is None:
+        # A grid from all events has training events in every interval, as Cox models need.
+        scorer = make_scorer(
+            scorer.metric, default_times(scorer.metric, check_followup(target, weight))
+        )
+    folds = list(cv.split(X, target, groups))
+    if len(folds) < 2:
+        raise ValueError("`cv` must give two or more folds, or differences have no uncertainty.")
+    results = Parallel(n_jobs)(
+        delayed(_fit_and_score)(name, estimator, X, target, weight, scorer, *fold)
+        for name, estimator in estimators.items()
+        for fold in folds
+    )
+    return Comparison(
+        dict(zip(estimators, np.reshape(results, (len(estimators), -1)), strict=True)),
+        getattr(scorer, "metric", "score"),
+        float(np.mean([len(test) / len(train) for train, test in folds])),
+    )
+
+
+def _fit_and_score(
+    name: str,
+    estimator: Any,
+    X: Any,
+    y: Any,
+    weight: Floats | None,
+    scorer: Callable[..., float],
+    train: Ints,
+    test: Ints,
+) -> float:
+    try:
+        fitted = fit_copy(
+            estimator, _safe_indexing(X, train), y[train], None if weight is None else weight[train]
+        )
+        weights = {} if weight is None else {"sample_weight": weight[test]}
+        score = scorer(fitted, _safe_indexing(X, test), y[test], **weights)
+        if not np.isfinite(score):
+            raise ValueError(
+                f"A fold's score is {score}. Try a scorer with fewer, or earlier, `times`."
+            )
+    except Exception as error:
+        error.add_note(f"This happened in a fold of the estimator {name!r}.")
+        raise
+    return score

@@ -1,0 +1,8 @@
+"""Displays. Each computes in a class method and draws in ``plot``; they need matplotlib."""
+
+from dynhaz.plotting.calibration import CalibrationDisplay
+from dynhaz.plotting.coefficients import CoefficientDisplay
+from dynhaz.plotting.comparison import ComparisonDisplay
+from dynhaz.plotting.survival import SurvivalCurveDisplay
+
+__all__ = ["CalibrationDisplay", "CoefficientDisplay", "ComparisonDisplay", "SurvivalCurveDisplay"]

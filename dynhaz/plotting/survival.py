@@ -1,0 +1,118 @@
+"""Predicted survival curves."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dynhaz.arrays import Floats
+from dynhaz.plotting.style import legend, literal, one_axes
+from dynhaz.validation import check_times
+from dynhaz.wrappers import unwrap
+
+_MOST_IN_LEGEND = 10
+
+
+class SurvivalCurveDisplay:
+    """Survival curves, with pointwise intervals.
+
+    Parameters
+    ----------
+    times : ndarray of shape (n_times,)
+    survival : ndarray of shape (n_curves, n_times)
+    lower, upper : ndarray of shape (n_curves, n_times), optional
+    labels : list of str, optional
+
+    Attributes
+    ----------
+    figure_ : matplotlib Figure
+    ax_ : matplotlib Axes
+    """
+
+    def __init__(
+        self,
+        *,
+        times: Floats,
+        survival: Floats,
+        lower: Floats | None = None,
+        upper: Floats | None = None,
+        labels: Sequence[Any] | None = None,
+    ) -> None:
+        self.times, self.survival, self.labels = times, survival, labels
+        self.lower, self.upper = lower, upper
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        times: ArrayLike | None = None,
+        *,
+        given: float | None = None,
+        level: float | None = 0.95,
+        labels: Sequence[Any] | None = None,
+        ax: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Draw a curve for each row of X.
+
+        Parameters
+        ----------
+        estimator : fitted estimator, pipeline or search
+        X : array-like of shape (n_curves, n_features)
+        times : array-like, optional
+            The default is a fine grid up to the last of the model's ``times_``.
+        given : float, optional
+            A time already survived.
+        level : float or None, default=0.95
+            The level of the intervals, or None for none.
+        labels : list of str, optional
+        ax : Axes, optional
+        **options
+            Passed to `plot`.
+        """
+        model, rows = unwrap(estimator, X)
+        if times is None:
+            last = float(model.times_[-1])
+            first = model.follow_up_[0] if given is None else given
+            times = np.linspace(
+                first, last if last > first else 2 * first - model.follow_up_[0], 400
+            )
+        grid = np.sort(check_times(times))
+        survival = model.predict_survival_function(rows, grid, given)
+        if labels is not None and len(labels) != len(survival):
+            raise ValueError(
+                f"`labels` must hold one label for each of the {len(survival)} rows of X."
+            )
+        lower = upper = None
+        if level is not None:
+            lower, upper = model.predict_survival_interval(rows, grid, given, level=level)
+        return cls(times=grid, survival=survival, lower=lower, upper=upper, labels=labels).plot(
+            ax, **options
+        )
+
+    def plot(self, ax: Any = None, *, xlabel: str = "Time", **line_options: Any) -> Self:
+        """Draw the curves; further keywords go to matplotlib's ``plot``."""
+        self.ax_ = ax = one_axes(ax)
+        self.figure_ = ax.figure
+        labels = self.labels
+        if labels is None and 1 < len(self.survival) <= _MOST_IN_LEGEND:
+            labels = [f"row {i}" for i in range(len(self.survival))]
+        for i, curve in enumerate(self.survival):
+            label = {} if labels is None else {"label": literal(list(labels)[i])}
+            (line,) = ax.plot(self.times, curve, **(label | line_options))
+            if self.lower is not None and self.upper is not None:
+                ax.fill_between(
+                    self.times,
+                    self.lower[i],
+                    self.upper[i],
+                    color=line.get_color(),
+                    alpha=0.18,
+                    linewidth=0,
+                )
+        ax.set(xlabel=xlabel, ylabel="Survival", ylim=(0, 1.02))
+        ax.margins(x=0)
+        if labels is not None:
+            legend(ax)
+        return self

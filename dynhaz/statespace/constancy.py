@@ -1,0 +1,75 @@
+"""A score test that one coefficient is constant, against the random walk."""
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtr
+
+from dynhaz.arrays import Floats
+from dynhaz.statespace.evidence import Evidence, score_at
+from dynhaz.statespace.smoother import Posterior, smooth
+from dynhaz.statespace.walk import Parameters, RandomWalk
+
+
+def constancy_test(
+    evidence: Evidence, walk: RandomWalk, parameters: Parameters, j: int
+) -> tuple[float, float]:
+    """Return the statistic, scaled to a null mean of 1, and its p-value for coefficient j.
+
+    The coefficient is held constant while the others move as fitted. The statistic is the sum of
+    squares of its cumulated score residuals, whose null law is a weighted sum of chi-squares.
+    """
+    posterior = smooth(evidence, walk, _hold_constant(walk, parameters, j))
+    residuals = score_at(evidence, posterior.mean[1:, : walk.n_coef])[:, j]
+    loadings = np.zeros((len(residuals), walk.n_states))
+    loadings[:, : walk.n_coef] = evidence.information[:, j]
+    cov = np.diag(evidence.information[:, j, j]) - _joint_cov(posterior, loadings)
+
+    root = np.sqrt(walk.widths[1:])
+    sums = root * np.cumsum(residuals)[:-1]
+    weights = np.linalg.eigvalsh(np.outer(root, root) * cov.cumsum(axis=0).cumsum(axis=1)[:-1, :-1])
+    total = weights.sum()
+    if not total > 1e-9 * evidence.information[:, j, j].sum() * walk.widths.sum():
+        return 0.0, 1.0  # all the information is in one bin
+    statistic = float(sums @ sums / total)
+    return statistic, chi_square_sum_tail(np.maximum(weights, 0.0) / total, statistic)
+
+
+def _hold_constant(walk: RandomWalk, parameters: Parameters, j: int) -> Parameters:
+    """Take away the coefficient's noise and first slope, and make its level's prior vague."""
+    Q = parameters.Q.copy()
+    Q[j], Q[:, j] = 0.0, 0.0
+    own = walk.at_rest[:, j]
+    others = 1.0 - own
+    Q0 = parameters.Q0 * np.outer(others, others) + max(parameters.Q0[j, j], 1e4) * np.outer(
+        own, own
+    )
+    return Parameters(parameters.a0 * others + parameters.a0[j] * own, Q0, Q)
+
+
+def _joint_cov(posterior: Posterior, loadings: Floats) -> Floats:
+    """Return the posterior covariance, across bins, of ``loadings[t] @ state[t]``."""
+    n_bins = len(loadings)
+    cov, with_state = np.zeros((n_bins, n_bins)), np.zeros_like(loadings)
+    for t, loading in enumerate(loadings):
+        with_state[:t] = with_state[:t] @ posterior.gains[t].T
+        with_state[t] = posterior.cov[t + 1] @ loading
+        cov[t, : t + 1] = cov[: t + 1, t] = with_state[: t + 1] @ loading
+    return cov
+
+
+def chi_square_sum_tail(weights: Floats, x: float) -> float:
+    """Return P(sum of weights x chi-square(1) > x), by Barndorff-Nielsen's saddlepoint formula."""
+    if x <= 1e-9 * weights.sum():
+        return 1.0
+    mean, deviation = weights.sum(), np.sqrt(2 * weights @ weights)
+    if abs(x - mean) < 1e-3 * deviation:  # the formula is 0/0 at the mean
+        return sum(chi_square_sum_tail(weights, mean + k * deviation) for k in (-2e-3, 2e-3)) / 2
+    s = brentq(
+        lambda s: (weights / (1 - 2 * s * weights)).sum() - x,
+        -len(weights) / x,
+        (1 - weights.max() / x / 2) / (2 * weights.max()) if x > mean else 0.0,
+        xtol=1e-14,
+    )
+    w = np.sign(s) * np.sqrt(2 * s * x + np.log1p(-2 * s * weights).sum())
+    v = s * np.sqrt(2 * ((weights / (1 - 2 * s * weights)) ** 2).sum())
+    return float(ndtr(-(w + np.log(v / w) / w)))

@@ -1,0 +1,46 @@
+"""Draws of whole paths from the posterior."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dynhaz.arrays import Floats
+from dynhaz.linalg import lower_root
+from dynhaz.statespace.smoother import Posterior
+from dynhaz.statespace.walk import RandomWalk
+
+
+def draw_paths(
+    center: Floats,
+    posteriors: Sequence[Posterior],
+    walk: RandomWalk,
+    n_future: int,
+    n_draws: int,
+    rng: np.random.Generator,
+) -> Floats:
+    """Return coefficients of shape (n_draws, n_bins + n_future, n_coef).
+
+    Each draw picks one of the posteriors. Its distance from ``center`` gets a random sign,
+    so that the draws have the mean and covariances of the reported bands.
+    """
+    n_bins, p, m = len(walk.widths), walk.n_coef, walk.n_varying
+    paths = np.empty((n_draws, n_bins + n_future, p))
+    choice = rng.integers(len(posteriors), size=n_draws)
+    for k, posterior in enumerate(posteriors):
+        mine = np.flatnonzero(choice == k)
+        sign = rng.choice([-1.0, 1.0], size=(len(mine), 1))
+        error = _normal(rng, posterior.cov[0], len(mine))
+        for t in range(n_bins):
+            error = error @ posterior.gains[t].T
+            error[:, :m] += _normal(rng, posterior.noise[t], len(mine))
+            state = center[t + 1] + sign * (posterior.mean[t + 1] - center[t + 1]) + error
+            paths[mine, t] = state[:, :p]
+        for t in range(n_bins, n_bins + n_future):
+            state = state @ walk.F.T
+            state[:, :m] += _normal(rng, walk.widths[-1] * posterior.parameters.Q, len(mine))
+            paths[mine, t] = state[:, :p]
+    return paths
+
+
+def _normal(rng: np.random.Generator, cov: Floats, n_draws: int) -> Floats:
+    return rng.standard_normal((n_draws, len(cov))) @ lower_root(cov).T

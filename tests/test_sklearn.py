@@ -1,0 +1,139 @@
+"""scikit-learn's own checks, searches over filters, threads, progress and interrupts."""
+
+import _thread
+import threading
+import warnings
+
+import joblib
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
+from sklearn.utils.estimator_checks import estimator_checks_generator
+from support import ESTIMATORS, cohort, load
+
+from dynhaz import DynamicHazard, make_target
+from dynhaz.datasets import make_dynamic_hazard
+from dynhaz.filters import EKF
+from dynhaz.kernels.threads import available_threads
+from dynhaz.metrics import make_scorer
+from dynhaz.model_selection import SubjectKFold
+
+
+def as_target(y):
+    """Turn the checks' numeric y into positive times, all of them events."""
+    if y is None:
+        return None
+    values = np.asarray(y, dtype=np.float64)
+    return make_target(1 + np.abs(values), np.ones(len(values)))
+
+
+class NumericTarget:
+    def fit(self, X, y, sample_weight=None):
+        return super().fit(X, as_target(y), sample_weight)
+
+    def score(self, X, y, sample_weight=None):
+        return super().score(X, as_target(y), sample_weight)
+
+
+def with_numeric_target(estimator):
+    name = f"Numeric{type(estimator).__name__}"
+    # Pickle must find the subclass in this module.
+    kind = globals().setdefault(
+        name, type(name, (NumericTarget, type(estimator)), {"__module__": __name__})
+    )
+    return kind(**estimator.get_params(deep=False))
+
+
+ONE_OF_EACH_CLASS = {type(e): e for e in reversed(ESTIMATORS.values())}.values()
+CHECKS = [
+    pytest.param(
+        instance, check, id=f"{type(estimator).__name__}-{getattr(check, 'func', check).__name__}"
+    )
+    for estimator in ONE_OF_EACH_CLASS
+    for instance, check in estimator_checks_generator(with_numeric_target(estimator))
+]
+
+
+@pytest.mark.parametrize(("estimator", "check"), CHECKS)
+def test_scikit_learn_checks(estimator, check):
+    with warnings.catch_warnings():
+        # The checks' tiny tables are full of constant, collinear and separating columns.
+        warnings.simplefilter("ignore", UserWarning)
+        check(estimator)
+
+
+def test_grid_search_over_nested_filter_parameters():
+    grid = {"filter__learning_rate": [0.1, 1.0], "filter__max_steps": [1, 20]}
+    search = GridSearchCV(
+        DynamicHazard(filter=EKF(), Q=1e-9, Q_structure="fixed"),
+        grid,
+        cv=SubjectKFold(2),
+        scoring=make_scorer("log_likelihood"),
+    ).fit(*load("pbcseq"), sample_weight=np.ones(1807))
+    assert len(set(search.cv_results_["mean_test_score"])) == 4
+    assert search.best_estimator_.filter_.max_steps == search.best_params_["filter__max_steps"]
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_workers_do_not_oversubscribe(backend, monkeypatch):
+    for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
+        monkeypatch.delenv(name, raising=False)
+    cores = joblib.cpu_count()
+    assert available_threads() == cores
+    threads = joblib.Parallel(2, backend=backend)(
+        joblib.delayed(available_threads)() for _ in range(2)
+    )
+    assert sum(threads) <= max(cores, 2)
+
+
+def test_verbose_prints_each_pass(capsys):
+    model = DynamicHazard(verbose=1).fit(*load("veteran"))
+    assert capsys.readouterr().out.count("[DynamicHazard] EKF pass") == model.n_iter_
+
+
+class StopAfter:
+    def __init__(self, n_iter):
+        self.n_iter, self.scores, self.closed = n_iter, [], False
+
+    def setup(self, estimator, context):
+        pass
+
+    def teardown(self, estimator, context):
+        self.closed = True
+
+    def on_fit_task_begin(self, estimator, context):
+        pass
+
+    def on_fit_task_end(self, estimator, context, *, X=None, y=None, fitted_estimator=None):
+        if context.task_name == "iteration":
+            self.scores.append(fitted_estimator.score(X, y))
+        return len(self.scores) >= self.n_iter
+
+
+def test_a_callback_sees_each_fit_and_can_stop_it():
+    pytest.importorskip("sklearn.callback")
+    callback = StopAfter(2)
+    model = DynamicHazard().set_callbacks(callback).fit(*load("veteran"))
+    assert (model.n_iter_, model.converged_, callback.closed) == (2, False, True)
+    assert min(callback.scores) > 0.65
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_the_progress_bar_works(name, capsys):
+    callbacks = pytest.importorskip("sklearn.callback")
+    X, time, event = cohort()
+    model = clone(ESTIMATORS[name]).set_callbacks(callbacks.ProgressBar())
+    model.fit(X, make_target(time, event))
+    assert type(model).__name__ in capsys.readouterr().out
+
+
+def test_ctrl_c_stops_a_threaded_fit_and_its_threads():
+    X, y, _ = make_dynamic_hazard(40_000, 5, 10, random_state=0)
+    model = DynamicHazard(bins=10, n_threads=2).fit(X, y)
+    before = model.coef_
+    threading.Timer(0.5, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        model.set_params(accelerate=False, tol=0, max_iter=20_000).fit(X, y)
+    assert model.coef_ is before
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("dynhaz")]
