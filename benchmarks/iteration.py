@@ -15,7 +15,7 @@ from dynhaz.filters import EKF, UKF
 N_BINS, Q0, Q = 50, 0.01, 1e-3
 SIZES = [(200_000, 10), (100_000, 20)]
 # The filter, and how many iterations to time here and in R.
-FILTERS = {"EKF": (EKF(max_steps=1), 40, 10), "UKF": (UKF(), 8, 2)}
+FILTERS = {"EKF": (EKF(max_steps=1), 20, 10), "UKF": (UKF(), 4, 1)}
 
 
 def fit(

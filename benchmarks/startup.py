@@ -1,11 +1,12 @@
 """Time a first fit, which compiles, and later fits in new processes."""
 
+import compileall
 import os
 import subprocess
 import sys
 import tempfile
 
-from common import best_time, describe_machine, print_row
+from common import HERE, best_time, describe_machine, print_row
 
 IMPORTS = "import sklearn.base, numba"
 FIT = (
@@ -15,6 +16,7 @@ FIT = (
 
 if __name__ == "__main__":
     describe_machine()
+    compileall.compile_dir(HERE.parent / "dynhaz", quiet=1)  # as pip does when it installs
     with tempfile.TemporaryDirectory() as cache:
 
         def run(code: str) -> None:

@@ -9,18 +9,35 @@ from scipy.linalg import lapack
 from dynhaz.arrays import Floats
 
 
+def _clear_cholesky(cov: Floats, tolerance: float) -> Floats | None:
+    """Return the lower Cholesky factor, unless a pivot is in doubt."""
+    diagonal = cov.diagonal()
+    if np.count_nonzero(cov) == np.count_nonzero(diagonal):
+        return np.sqrt(np.maximum(cov, 0.0))
+    root, failed = lapack.dpotrf(cov, lower=True)
+    return None if failed or (root.diagonal() ** 2 <= tolerance * diagonal).any() else root
+
+
+def square_root(cov: Floats) -> Floats:
+    """Return a square S with S S' = cov, even if rounding has left cov slightly indefinite."""
+    if (root := _clear_cholesky(cov, 1e-14)) is not None:
+        return root
+    moving = np.flatnonzero(cov.diagonal() > 0)
+    values, vectors = np.linalg.eigh(cov[np.ix_(moving, moving)])
+    root = np.zeros_like(cov)
+    root[np.ix_(moving, moving)] = vectors * np.sqrt(np.maximum(values, 0.0))
+    return root
+
+
 def lower_root(cov: Floats, tolerance: float = 1e-14) -> Floats:
     """Return the lower Cholesky factor of a positive semi-definite matrix.
 
     A variable of which earlier ones leave less than the share ``tolerance`` unexplained
     gets a column of zeros.
     """
-    diagonal = cov.diagonal()
-    if np.count_nonzero(cov) == np.count_nonzero(diagonal):
-        return np.sqrt(np.maximum(cov, 0.0))
-    root, failed = lapack.dpotrf(cov, lower=True)
-    if not failed and (root.diagonal() ** 2 > tolerance * diagonal).all():
+    if (root := _clear_cholesky(cov, tolerance)) is not None:
         return root
+    diagonal = cov.diagonal()
     root = np.zeros_like(cov)
     for j in range(len(cov)):
         column = cov[j:, j] - root[j:, :j] @ root[j, :j]

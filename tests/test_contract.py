@@ -104,7 +104,7 @@ def test_score_counts_pairs_by_the_hazard_at_the_event(model):
 
 def test_residuals_are_observed_less_expected(model):
     martingale = model.residuals(X, Y)
-    assert abs(martingale.sum()) < 0.05 * EVENT.sum()
+    assert abs(martingale.sum()) < np.sqrt(EVENT.sum())  # one standard deviation
     assert set(np.round(martingale + model.residuals(X, Y, "cox_snell"), 9)) == {0, 1}
     for kind in ("pearson", "deviance"):
         assert_array_equal(np.sign(model.residuals(X, Y, kind)), np.sign(martingale))

@@ -70,7 +70,7 @@ def test_bands_cover_the_truth_and_Q_is_recovered():
     ids=str,
 )
 def test_acceleration_reaches_the_fixed_point_of_plain_em(settings):
-    X, y, truth = make_dynamic_hazard(6000, 2, 10, Q=0.05, random_state=1)
+    X, y, truth = make_dynamic_hazard(20_000, 2, 12, Q=0.05, random_state=1)
     fast, plain = (
         DynamicHazard(
             bins=truth.bin_edges, accelerate=accelerate, tol=1e-11, max_iter=3000, **settings
@@ -158,11 +158,11 @@ def test_the_estimate_of_Q0_vanishes():
 @pytest.mark.parametrize("order", [1, 2])
 def test_the_state_is_carried_through_empty_bins(filter, order):
     X, y, _ = make_dynamic_hazard(4000, 1, 20, Q=0.03, n_visits=4, random_state=0)
-    y["event"][y["start"] == 15] = False
+    y["event"][y["stop"] > 18] = False
     kept = y["start"] != 5
-    model = DynamicHazard(filter=filter, order=order, bins=np.arange(-1, 18)).fit(X[kept], y[kept])
+    model = DynamicHazard(filter=filter, order=order, bins=np.arange(-1, 21)).fit(X[kept], y[kept])
     assert not model.n_at_risk_[[0, 6, 7, 8, 9, 10]].any()
-    assert not model.n_events_[16:].any()
+    assert not model.n_events_[19:].any()
     assert model.coef_se_[8, 0] > model.coef_se_[[5, 11], 0].max()
     assert model.coef_se_[0, 0] > model.coef_se_[1, 0]
 

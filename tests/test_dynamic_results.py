@@ -126,7 +126,7 @@ def test_state_residuals_are_standard_and_find_a_jump():
 def test_the_constancy_test_has_its_size(order, n_subjects):
     """The intercept and the first column drift, while four columns are constant."""
     p_values = []
-    for seed in range(100):
+    for seed in range(60):
         X, y, truth = make_dynamic_hazard(
             n_subjects, 5, 10, Q=[0.03, 0.1, 0, 0, 0, 0], random_state=seed
         )

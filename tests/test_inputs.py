@@ -118,7 +118,7 @@ def test_bad_input_is_named_and_changes_nothing(name, arguments, message):
 def test_death_on_the_day_of_entry(name):
     y = make_target(np.where(np.arange(N) < 8, 0, TIME), EVENT)
     if getattr(ESTIMATORS[name], "_uses_log_time", False):
-        with pytest.raises(ValueError, match="time of 0.*[Aa]dd"):
+        with pytest.raises(ValueError, match=r"time of 0.*[Aa]dd"):
             fit(name, y=y)
         return
     with_them, without = fit(name, y=y), fit(name, X[8:], y[8:])

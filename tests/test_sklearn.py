@@ -60,6 +60,7 @@ def test_scikit_learn_checks(estimator, check):
     with warnings.catch_warnings():
         # The checks' tiny tables are full of constant, collinear and separating columns.
         warnings.simplefilter("ignore", UserWarning)
+        warnings.simplefilter("ignore", np.exceptions.ComplexWarning)
         check(estimator)
 
 

@@ -80,7 +80,9 @@ def test_smoother_and_m_step_equal_the_textbook_recursions(seed, order):
         "diagonal": Q * np.eye(2),
         "fixed": parameters.Q,
     }.items():
-        unknowns = Unknowns(np.eye(walk.n_states), structure, ones > 0, ones, ones, ones, True)
+        unknowns = Unknowns(
+            np.eye(walk.n_states), structure, ones > 0, ones, ones, np.inf * ones, True
+        )
         for ours, theirs in zip(
             em_step(posterior, walk, unknowns), (a[0], V[0], expected), strict=True
         ):
@@ -100,8 +102,8 @@ def test_gradient_in_Q_is_the_numerical_one(seed, order):
 
 
 @pytest.mark.parametrize("df", [1, 3, 20])
-@pytest.mark.parametrize("x", [0.01, 0.5, 1.0, 2.0, 6.0])
-def test_saddlepoint_tail_is_close_to_the_chi_square(df, x):
+@pytest.mark.parametrize("x", [1e-6, 0.5, 1.0, 6.0, 50.0])
+def test_tail_of_equal_weights_is_the_chi_square(df, x):
     assert chi_square_sum_tail(np.full(df, 1 / df), x) == pytest.approx(
-        chi2.sf(df * x, df), rel=0.04
+        chi2.sf(df * x, df), rel=1e-6
     )

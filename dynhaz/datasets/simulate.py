@@ -9,7 +9,7 @@ from sklearn.utils import Bunch
 
 from dynhaz import links
 from dynhaz.arrays import Floats
-from dynhaz.linalg import lower_root
+from dynhaz.linalg import square_root
 from dynhaz.links.base import Link, integrated_hazard, linear_predictor_for
 from dynhaz.params import Seed, as_covariance, as_generator, check_choice, check_number
 from dynhaz.target import make_target
@@ -74,7 +74,7 @@ def make_dynamic_hazard(
     if Q is None:
         Q = 1 / (1 + n_features) / (n_bins if order == 1 else n_bins**3 / 3)
     Q = as_covariance(Q, [1 + n_features], "Q", "the intercept and the columns")
-    path = rng.standard_normal((n_bins, 1 + n_features)) @ lower_root(Q).T
+    path = rng.standard_normal((n_bins, 1 + n_features)) @ square_root(Q).T
     for _ in range(order):
         path = path.cumsum(axis=0)
     path += a0

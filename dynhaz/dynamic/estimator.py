@@ -24,7 +24,7 @@ from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.priors import starting_point
 from dynhaz.dynamic.problem import Problem, prepare
 from dynhaz.dynamic.results import Coefficients, FittedPaths
-from dynhaz.filters import Filter, Laplace
+from dynhaz.filters import UKF, Filter, Laplace
 from dynhaz.kernels.threads import Workers, check_threads
 from dynhaz.links import Link
 from dynhaz.params import check_choice, check_number
@@ -201,7 +201,7 @@ class DynamicHazard(FittedPaths):
             self._solve(problem, edges, progress)
 
     def _solve(self, problem: Problem, edges: Floats, progress: Progress) -> None:
-        coordinates = problem.coordinates
+        coordinates, filter = problem.coordinates, filters.as_filter(self.filter)
         walk = RandomWalk(
             len(coordinates.terms), coordinates.n_varying, int(self.order), np.diff(edges)
         )
@@ -213,6 +213,7 @@ class DynamicHazard(FittedPaths):
             self.Q0,
             Q_structure=self.Q_structure,
             estimate_Q0=self.estimate_Q0,
+            unscented=isinstance(filter, UKF),
         )
         self.n_at_risk_, self.n_events_ = problem.rows.n_at_risk, problem.rows.n_events
 
@@ -228,7 +229,7 @@ class DynamicHazard(FittedPaths):
             problem, walk, edges, unknowns, self.accelerate, self.max_iter, self.tol, report
         )
         result = fitter.fit(
-            filters.as_filter(self.filter),
+            filter,
             guess,
             may_recover=self.a0 is None and self.Q is None and self.Q0 is None,
         )

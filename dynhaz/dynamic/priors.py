@@ -14,7 +14,10 @@ from dynhaz.statespace.walk import Parameters, RandomWalk
 _VAGUE_LEVEL = 1e4
 _VAGUE_TREND = 400.0  # order 2: the change over all of follow-up at the first slope
 _FIRST_DRIFT = 0.1  # the change over all of follow-up under the first Q
-_WILDEST_STEP = 25.0  # the change from one bin to the next
+_WILDEST_STEP = 25.0  # a change from one bin to the next that leaves them unrelated
+# The same for the UKF's sigma points. Wider ones bias its evidence, which EM answers with a
+# still larger Q, so that the fit runs away.
+_WIDEST_SIGMA_STEP = 1.0
 
 
 def starting_point(
@@ -26,6 +29,7 @@ def starting_point(
     *,
     Q_structure: str,
     estimate_Q0: bool,
+    unscented: bool,
 ) -> tuple[Guess, Unknowns]:
     """Return the first guess, and what EM may change in it."""
     coordinates, m = problem.coordinates, walk.n_varying
@@ -58,13 +62,16 @@ def starting_point(
     if estimate_Q0:
         projector = np.diag(estimated)
 
+    ceiling = _WILDEST_STEP
+    if unscented and Q is None:
+        ceiling = _WIDEST_SIGMA_STEP / walk.n_states / walk.order**2
     unknowns = Unknowns(
         a0_projector=projector,
         Q_structure=Q_structure,
         noisy=noisy,
         Q_resolution=1 / (np.diagonal(problem.static_information)[:m] * reach),
         Q_typical=unit[:m] / reach,
-        Q_ceiling=_WILDEST_STEP * unit[:m] / walk.widths.min(),
+        Q_ceiling=ceiling * unit[:m] / walk.widths.min(),
         estimate_Q0=estimate_Q0,
     )
     return Guess(Parameters(start, prior, noise), opening), unknowns

@@ -1,8 +1,8 @@
 """A score test that one coefficient is constant, against the random walk."""
 
 import numpy as np
+from scipy.integrate import quad
 from scipy.optimize import brentq
-from scipy.special import ndtr
 
 from dynhaz.arrays import Floats
 from dynhaz.statespace.evidence import Evidence, score_at
@@ -58,18 +58,28 @@ def _joint_cov(posterior: Posterior, loadings: Floats) -> Floats:
 
 
 def chi_square_sum_tail(weights: Floats, x: float) -> float:
-    """Return P(sum of weights x chi-square(1) > x), by Barndorff-Nielsen's saddlepoint formula."""
-    if x <= 1e-9 * weights.sum():
+    """Return P(sum of weights x chi-square(1) > x), by inverting the moment generating function.
+
+    The path of integration leaves the saddlepoint at a slant, so that the integrand dies away
+    without oscillating and far tails keep their relative precision.
+    """
+    if x <= 1e-12 * weights.sum():
         return 1.0
-    mean, deviation = weights.sum(), np.sqrt(2 * weights @ weights)
-    if abs(x - mean) < 1e-3 * deviation:  # the formula is 0/0 at the mean
-        return sum(chi_square_sum_tail(weights, mean + k * deviation) for k in (-2e-3, 2e-3)) / 2
-    s = brentq(
-        lambda s: (weights / (1 - 2 * s * weights)).sum() - x,
-        -len(weights) / x,
-        (1 - weights.max() / x / 2) / (2 * weights.max()) if x > mean else 0.0,
-        xtol=1e-14,
+
+    def log_integrand(s: complex) -> complex:
+        return -np.log(1 - 2 * s * weights).sum() / 2 - s * x - np.log(s)
+
+    pole = 1 / (2 * weights.max())
+    saddle = brentq(
+        lambda s: (weights / (1 - 2 * s * weights)).sum() - x - 1 / s,
+        1e-12 * pole,
+        (1 - 1e-12) * pole,
     )
-    w = np.sign(s) * np.sqrt(2 * s * x + np.log1p(-2 * s * weights).sum())
-    v = s * np.sqrt(2 * ((weights / (1 - 2 * s * weights)) ** 2).sum())
-    return float(ndtr(-(w + np.log(v / w) / w)))
+    curvature = 2 * ((weights / (1 - 2 * saddle * weights)) ** 2).sum() + saddle**-2
+    step, peak = np.exp(1j * np.pi / 3) / np.sqrt(curvature), log_integrand(saddle).real
+
+    def along(u: float) -> float:
+        # A small x decays slowly, so distance grows exponentially with u.
+        return (np.exp(log_integrand(saddle + step * np.expm1(u)) - peak + u) * step).imag
+
+    return min(1.0, float(np.exp(peak) * quad(along, 0, 40, limit=200)[0] / np.pi))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dynhaz.arrays import Floats
-from dynhaz.linalg import lower_root
+from dynhaz.linalg import square_root
 from dynhaz.statespace.smoother import Posterior
 from dynhaz.statespace.walk import RandomWalk
 
@@ -43,4 +43,4 @@ def draw_paths(
 
 
 def _normal(rng: np.random.Generator, cov: Floats, n_draws: int) -> Floats:
-    return rng.standard_normal((n_draws, len(cov))) @ lower_root(cov).T
+    return rng.standard_normal((n_draws, len(cov))) @ square_root(cov).T

@@ -26,7 +26,7 @@ class Unknowns:
     Q_typical: Floats
     """The variances under which a term moves the linear predictor by about 1 in follow-up."""
     Q_ceiling: Floats
-    """Variances beyond which neighbouring bins are unrelated anyway."""
+    """The largest variances that are allowed."""
     estimate_Q0: bool
 
     def Q_level(self, Q: Floats) -> Floats:
@@ -41,7 +41,8 @@ def em_step(posterior: Posterior, walk: RandomWalk, unknowns: Unknowns) -> Param
         # This equals the mean of E[e e'] / width over the smoothed steps e of the walk.
         Q = symmetric(Q + 2 * Q @ posterior.Q_gradient @ Q / len(walk.widths))
         if unknowns.Q_structure == "diagonal":
-            Q = np.diag(np.maximum(np.diagonal(Q), 0.0))
+            highest = np.maximum(unknowns.Q_ceiling, posterior.parameters.Q.diagonal())
+            Q = np.diag(np.clip(Q.diagonal(), 0.0, highest))
     a0 = a0 + unknowns.a0_projector @ (posterior.mean[0] - a0)
     return Parameters(a0, posterior.cov[0] if unknowns.estimate_Q0 else Q0, Q)
 

@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 from dynhaz.arrays import Floats
 from dynhaz.kernels.smoothing import backward_pass, forward_pass
-from dynhaz.linalg import lower_root, solve, solve_scaled, symmetric
+from dynhaz.linalg import solve, solve_scaled, square_root, symmetric
 from dynhaz.statespace.evidence import BinBreakdown, Evidence, score_at, value_at
 from dynhaz.statespace.walk import Parameters, RandomWalk
 
@@ -68,7 +68,7 @@ def _smooth(
     F[:n, :n] = walk.F
     gains, noise = np.zeros((n_bins, n + 1, n + 1)), np.zeros((n_bins, m, m))
     pull, curvature = np.zeros((n_bins, m, n + 1)), np.zeros((n_bins, m, m))
-    root = np.ascontiguousarray(lower_root(parameters.Q))
+    root = np.ascontiguousarray(square_root(parameters.Q))
     form = backward_pass(forms, F, root, walk.widths, gains, noise, pull, curvature)
     if not np.isfinite(form).all():
         bad = np.flatnonzero(~np.isfinite(gains).all(axis=(1, 2)))
@@ -114,7 +114,7 @@ def _join_prior(
 ) -> tuple[Floats, Floats, Floats, float]:
     """Return a0, the first state's posterior mean and covariance, and the log-likelihood."""
     information, score = form[:-1, :-1], -form[:-1, -1]
-    identity, root = np.eye(len(a0)), lower_root(Q0)
+    identity, root = np.eye(len(a0)), square_root(Q0)
     lower, failed = lapack.dpotrf(identity + root.T @ information @ root, lower=True)
     if failed:
         raise BinBreakdown(0, "the smoothed variance is not positive")

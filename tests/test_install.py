@@ -1,0 +1,42 @@
+"""Behaviour that only a new process shows."""
+
+import os
+import subprocess
+import sys
+
+FIT = (
+    "from dynhaz import DynamicHazard; from dynhaz.datasets import load_pbc;"
+    "model = DynamicHazard().fit(*load_pbc(return_X_y=True));"
+)
+
+
+def run(code, **environment):
+    command = [sys.executable, "-W", "error", "-c", code]
+    return subprocess.run(
+        command, env=os.environ | environment, capture_output=True, text=True, check=True
+    ).stdout
+
+
+def test_a_new_process_compiles_nothing_and_needs_no_extras():
+    exec(FIT, {})
+    hide = "import sys; sys.modules.update(pandas=None, matplotlib=None, rich=None, dask=None);"
+    plot = (
+        "from dynhaz.plotting import CoefficientDisplay\n"
+        "try: CoefficientDisplay.from_estimator(model)\n"
+        "except ImportError as error: print(error)"
+    )
+    log = run(hide + FIT + plot, NUMBA_DEBUG_CACHE="1")
+    assert "data loaded" in log
+    assert "data saved" not in log
+    assert "[plot] extra" in log
+
+
+def test_kernels_compile_when_no_cache_directory_is_writable():
+    code = (
+        "from numba.core import caching\n"
+        "def refuse(self): raise PermissionError\n"
+        "caching._CacheLocator.ensure_cache_path = refuse\n"
+        "import numpy, dynhaz.links as links\n"
+        "print(links.base.evaluate(links.Logit(), numpy.zeros(1))[0, 0])"
+    )
+    assert run(code, NUMBA_DEBUG_CACHE="1") == "0.5\n"
