@@ -5,10 +5,12 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 
 from dynhaz.progress import CallbackSupportMixin, Progress, track, with_callbacks
 from dynhaz.summary import Summary
+from dynhaz.validation import warn
 
 # Raise this, with a migration in __setstate__, when what a fitted estimator stores changes.
 FORMAT_VERSION = 1
@@ -72,3 +74,13 @@ class Estimator(CallbackSupportMixin, Persistent, ABC):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
+
+
+def warn_unconverged(estimator: Any, progress: Progress) -> None:
+    """Warn if a fit ran out of iterations, unless a callback stopped it."""
+    if not estimator.converged_ and not progress.stopped:
+        warn(
+            f"{type(estimator).__name__} did not converge in {estimator.n_iter_} iterations. "
+            "Raise `max_iter` or `tol`, or simplify the model.",
+            ConvergenceWarning,
+        )

@@ -84,13 +84,3 @@ def find_collinear(information: Floats, names: list[str]) -> Bools:
             f"{first_few(labels[redundant], 20)} is set to 0. For one-hot codes, use drop='first'."
         )
     return redundant
-
-
-def warn_separating(names: list[str]) -> None:
-    """Say that some columns have no finite maximum likelihood estimate."""
-    if names:
-        warn(
-            f"Column {first_few(names, 20)} of X separates the events from the rest, so the data "
-            "put no limit on its coefficient. A weak prior keeps it finite: read its sign, not "
-            "its size. Merge rare categories, or remove the column."
-        )

@@ -13,6 +13,7 @@ from dynhaz.base import Estimator
 from dynhaz.concordance import concordance
 from dynhaz.curves import area_under_survival, crossing
 from dynhaz.params import Seed, as_generator, check_choice, check_number
+from dynhaz.residuals import COUNT_RESIDUALS, count_residuals
 from dynhaz.validation import Followup, check_features, check_followup, check_times
 
 _CELLS_AT_ONCE = 2**20
@@ -47,8 +48,16 @@ class HazardEstimator(Estimator):
         """Return times from the origin to ``end`` or beyond, between which curves are linear."""
 
     @abstractmethod
-    def _draw_curves(self, times: Floats, n_draws: int, rng: np.random.Generator) -> list[Curve]:
-        """Return cumulative hazard functions under draws of the parameters, valid at ``times``."""
+    def _hazard_limits(
+        self,
+        design: Floats,
+        times: Floats,
+        since: Floats | None,
+        level: float,
+        n_draws: int,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """Return the lower and upper limits of the hazard from ``since`` to each time, stacked."""
 
     @abstractmethod
     def _risk(self, design: Floats) -> Floats: ...
@@ -86,6 +95,19 @@ class HazardEstimator(Estimator):
             hazard -= self._curves(curve, design, given)
             np.maximum(hazard, 0.0, out=hazard)
         return hazard
+
+    def _limits_over(
+        self, curves: list[Curve], design: Floats, times: Floats, since: Floats | None, level: float
+    ) -> Floats:
+        """Return `_hazard_limits` as quantiles over draws of the cumulative hazard function."""
+        limits = np.empty((2, len(design), times.shape[1]))
+        for rows in self._batches(design, times, copies=max(1, len(curves) // 8)):
+            draws = [curve(design[rows], times) for curve in curves]
+            if since is not None:
+                for draw, curve in zip(draws, curves, strict=True):
+                    draw -= curve(design[rows], _of_rows(since, rows))
+            limits[:, rows] = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return limits
 
     def predict(self, X: ArrayLike) -> Floats:
         """Return a risk score for each row; higher means an earlier event."""
@@ -139,22 +161,16 @@ class HazardEstimator(Estimator):
         """Return lower and upper pointwise limits for `predict_survival_function`.
 
         They are quantiles of whole curves under joint draws of the parameters, so they respect
-        the dependence between times.
+        the dependence between times. Cox models reach the same end by the delta method.
         """
         check_number("level", level, 0, 1, strict=True)
         check_number("n_draws", n_draws, 2, whole=True)
         design, grid = self._design(X), self._times(times)
         since = _check_given(given, len(design))
-        needed = grid[0] if since is None else np.union1d(grid, since)
-        curves = self._draw_curves(needed, n_draws, as_generator(random_state))
-        limits = np.empty((2, len(design), grid.shape[1]))
-        for rows in self._batches(design, grid, copies=max(1, n_draws // 8)):
-            draws = [curve(design[rows], grid) for curve in curves]
-            if since is not None:
-                for draw, curve in zip(draws, curves, strict=True):
-                    draw -= curve(design[rows], _of_rows(since, rows))
-            limits[:, rows] = np.quantile(draws, [(1 + level) / 2, (1 - level) / 2], axis=0)
-        lower, upper = np.exp(-np.maximum(limits, 0.0))
+        limits = self._hazard_limits(
+            design, grid, since, level, n_draws, as_generator(random_state)
+        )
+        upper, lower = np.exp(-np.maximum(limits, 0.0))
         return lower, upper
 
     def predict_survival_along(
@@ -241,18 +257,11 @@ class HazardEstimator(Estimator):
             Observed less expected events; that over its standard deviation; its symmetrised
             form; or the expected events.
         """
-        check_choice("kind", kind, ("martingale", "pearson", "deviance", "cox_snell"))
+        check_choice("kind", kind, COUNT_RESIDUALS)
         design = self._design(X)
         followup = check_followup(y, None, len(design), needs_events=False)
-        observed, expected, variance = self._observed_and_expected(design, followup)
-        values = expected if kind == "cox_snell" else observed - expected
-        if kind == "pearson":
-            values = values / np.sqrt(np.maximum(variance, 1e-300))
-        elif kind == "deviance":
-            log_ratio = np.log(np.maximum(observed, 1.0) / np.maximum(expected, 1e-300))
-            values = np.sign(values) * np.sqrt(2 * np.maximum(observed * log_ratio - values, 0.0))
         out = np.zeros(len(design))
-        out[followup.rows] = values
+        out[followup.rows] = count_residuals(kind, *self._observed_and_expected(design, followup))
         return out
 
 

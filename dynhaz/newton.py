@@ -8,6 +8,9 @@ import numpy as np
 from dynhaz.arrays import Bools, Floats
 from dynhaz.linalg import solve_scaled
 
+Sums = tuple[Floats, Floats, float]
+"""A score, an information matrix and a value."""
+
 
 def shrinking_steps(first: float = 1.0) -> Iterator[float]:
     """Yield the step sizes to try, until they are too small to matter."""
@@ -36,28 +39,32 @@ class Maximum(NamedTuple):
 
 
 def maximize_concave(
-    evaluate: Callable[[Floats], tuple[Floats, Floats, float]],
+    evaluate: Callable[[Floats], Sums],
     start: Floats,
-    at_start: tuple[Floats, Floats, float] | None = None,
+    at_start: Sums | None = None,
     *,
     max_steps: int = 100,
     tol: float = 1e-10,
+    report: Callable[[int, float], bool] | None = None,
 ) -> Maximum:
     """Maximise a function, given as coefficients -> (score, information, value).
 
-    Stop when a step promises less than ``tol``. Coefficients should be of order one.
+    Stop when a step promises less than ``tol``, or when ``report(n_steps, value)`` returns true.
+    Coefficients should be of order one.
     """
     coef = start
     score, information, value = at_start or evaluate(start)
     identity = np.eye(len(start))
     first_variance = np.diagonal(solve_scaled(information, identity))
-    n_steps, converged = 0, False
+    n_steps, converged, lost = 0, False, np.zeros(len(start), dtype=bool)
+    taken = np.zeros(len(start))
     while True:
         cov = solve_scaled(information, identity)
+        lost |= cov.diagonal() > 1e4 * first_variance
         step = cov @ score
         promised = float(step @ score)
         converged = promised <= tol
-        if converged or n_steps == max_steps:
+        if converged or n_steps == max_steps or (report and n_steps and report(n_steps, value)):
             break
         for size in shrinking_steps():
             trial = evaluate(coef + size * step)
@@ -66,10 +73,11 @@ def maximize_concave(
                 break
         else:
             break
-        n_steps += 1
+        n_steps, taken = n_steps + 1, np.abs(size * step)
     # Under separation the information vanishes, while the steps do not.
-    lost = np.diagonal(cov) > 1e4 * first_variance
-    unbounded = lost & (np.abs(step) > 1e-3 * np.maximum(np.abs(coef), np.abs(step).max(initial=0)))
+    unbounded = (
+        lost & (lost & (taken > 3e-3 * np.maximum(np.abs(coef), taken.max(initial=0)))).any()
+    )
     if converged and not unbounded.any():
         coef = coef + step
     return Maximum(coef, information, value, unbounded, n_steps, converged)

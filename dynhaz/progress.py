@@ -28,6 +28,7 @@ class Progress:
     def __init__(self, estimator: Any, context: Any, data: dict[str, Any]) -> None:
         self._estimator, self._context, self._data = estimator, context, data
         self._began = time.perf_counter()
+        self.stopped = False
 
     def step(self, message: str, attributes: Callable[[], dict[str, Any]] | None = None) -> bool:
         """Report an iteration, and return whether a callback asks to stop.
@@ -41,11 +42,12 @@ class Progress:
             return False
         task = self._context.subcontext(task_name="iteration")
         task.call_on_fit_task_begin(estimator=self._estimator, **self._data)
-        return bool(
+        self.stopped |= bool(
             task.call_on_fit_task_end(
                 estimator=self._estimator, reconstruction_attributes=attributes, **self._data
             )
         )
+        return self.stopped
 
 
 @contextmanager

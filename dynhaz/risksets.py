@@ -21,7 +21,7 @@ from dynhaz.kernels.unscented import unscented_sums
 from dynhaz.links.base import Link, address
 
 # Chunks depend on the data alone, so that sums are the same on any number of threads.
-_MAX_CHUNKS = 64
+_MAX_CHUNKS = 32
 # Multiply-adds that repay a chunk's bookkeeping, and the waking of a thread.
 _CHUNK_WORK, _THREAD_WORK = 200_000, 600_000
 _MAX_PARTIAL_SUMS = 2**22

@@ -9,7 +9,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import check_array, validate_data
 
 from dynhaz.arrays import Bools, Floats, Ints
 from dynhaz.target import (
@@ -170,51 +170,59 @@ def feature_names(estimator: Any) -> list[str]:
 
 
 def check_features(estimator: Any, X: Any, *, reset: bool) -> Floats:
+    """Check the number and names of the columns, and return `as_matrix` of X."""
+    if len(getattr(X, "shape", ())) != 2:
+        X = as_matrix(X)
+    validate_data(estimator, X, reset=reset, skip_check_array=True)
+    return as_matrix(X, feature_names(estimator))
+
+
+def as_matrix(X: Any, names: list[str] | None = None) -> Floats:
     """Return X as finite float32 or float64 numbers, copied only if it must be."""
-    _refuse_text(X)
-    values = validate_data(
-        estimator, X, reset=reset, dtype=[np.float64, np.float32], ensure_all_finite=False
-    )
+
+    def name(columns: Any) -> str:
+        return first_few([names[j] if names else f"x{j}" for j in columns])
+
+    temporal, text = _not_numbers(X)
+    if temporal:
+        raise ValueError(
+            f"Column {name(temporal)} of X holds dates or durations. Convert it to numbers, for "
+            "example to days: (date - origin) / np.timedelta64(1, 'D')."
+        )
+    if text:
+        raise ValueError(
+            f"Column {name(text)} of X holds text or categories. Encode it as numbers, for example "
+            "with sklearn.preprocessing.OneHotEncoder(drop='first') in a ColumnTransformer."
+        )
+    values = check_array(X, dtype=[np.float64, np.float32], ensure_all_finite=False, input_name="X")
     with np.errstate(over="ignore", invalid="ignore"):
         suspect = not np.isfinite(values.sum())
     if suspect and (bad := ~np.isfinite(values)).any():
-        names = np.array(feature_names(estimator))[bad.any(axis=0)]
         raise ValueError(
-            f"X has NaN or infinity in column {first_few(names)}, {rows_where(bad.any(axis=1))}. "
-            "Remove those rows, or fill them in, for example with sklearn.impute.SimpleImputer."
+            f"X has NaN or infinity in column {name(np.flatnonzero(bad.any(axis=0)))}, "
+            f"{rows_where(bad.any(axis=1))}. Remove those rows, or fill them in, for example with "
+            "sklearn.impute.SimpleImputer."
         )
     return values
 
 
-def _refuse_text(X: Any) -> None:
+def _not_numbers(X: Any) -> tuple[list[int], list[int]]:
+    """Return the positions of the columns that hold times, and of those that hold text."""
     frame = nw.from_native(X, eager_only=True, pass_through=True)
     if isinstance(frame, nw.DataFrame):
-        schema = frame.schema
-        if temporal := [name for name, kind in schema.items() if kind.is_temporal()]:
-            raise ValueError(
-                f"Column {first_few(temporal)} of X holds dates or durations. Convert it to "
-                "numbers, for example to days: (date - origin) / np.timedelta64(1, 'D')."
-            )
-        text = [
-            name
-            for name, kind in schema.items()
+        kinds = list(enumerate(frame.schema.values()))
+        return [j for j, kind in kinds if kind.is_temporal()], [
+            j
+            for j, kind in kinds
             if kind in (nw.String, nw.Categorical, nw.Enum)
-            or (kind == nw.Object and _has_text(frame[name].to_numpy()))
+            or (kind == nw.Object and _has_text(frame[:, j].to_numpy()))
         ]
-    elif isinstance(X, list | tuple) or (isinstance(X, np.ndarray) and X.dtype.kind in "OUSTmM"):
-        cells = np.asarray(X, dtype=None if isinstance(X, np.ndarray) else object)
-        if cells.dtype.kind in "mM":
-            raise ValueError("X holds dates or durations. Convert it to numbers in a chosen unit.")
-        text = [
-            f"x{j}" for j, column in enumerate(cells.T) if cells.ndim == 2 and _has_text(column)
-        ]
-    else:
-        return
-    if text:
-        raise ValueError(
-            f"Column {first_few(text)} of X holds text or categories. Encode it as numbers, for "
-            "example with sklearn.preprocessing.OneHotEncoder(drop='first') in a ColumnTransformer."
-        )
+    cells = np.asarray(X, dtype=object) if isinstance(X, list | tuple) else X
+    if not isinstance(cells, np.ndarray) or cells.ndim != 2 or cells.dtype.kind in "biufc":
+        return [], []
+    if cells.dtype.kind in "mM":
+        return list(range(cells.shape[1])), []
+    return [], [j for j, column in enumerate(cells.T) if _has_text(column)]
 
 
 def _has_text(column: NDArray[Any]) -> bool:

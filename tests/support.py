@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dynhaz import DynamicHazard, make_target
+from dynhaz import CoxPoisson, DynamicHazard, FrailtyCox, make_target
+from dynhaz.frailty import Shared
 
 DATA = Path(__file__).parent / "data"
 ignore_convergence = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -63,4 +64,6 @@ ESTIMATORS = {
     "dynamic": DynamicHazard(),
     "dynamic-logit-ukf": DynamicHazard(link="logit", filter="ukf"),
     "dynamic-cloglog-laplace-2": DynamicHazard(link="cloglog", filter="laplace", order=2),
+    "cox": CoxPoisson(),
+    "frailty": FrailtyCox(Shared(-1)),
 }

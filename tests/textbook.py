@@ -101,3 +101,16 @@ def rts(F, a0, Q0, Q, widths, correct):
         means[t] = means[t] + B @ (means[t + 1] - predicted[t][0])
         covs[t] = covs[t] + B @ (covs[t + 1] - predicted[t][1]) @ B.T
     return np.array(means), np.array(covs), gains
+
+
+def expand(y, strata):
+    """Return Cox's Poisson table: rows, slots, outcomes, and each slot's stratum and time."""
+    start = y["start"] if "start" in y.dtype.names else np.zeros(len(y))
+    times = np.unique(np.column_stack([strata, y["stop"]])[y["event"]], axis=0)
+    at_risk = (
+        (strata[:, None] == times[:, 0])
+        & (start[:, None] < times[:, 1])
+        & (times[:, 1] <= y["stop"][:, None])
+    )
+    rows, slots = np.nonzero(at_risk)
+    return rows, slots, 1.0 * (y["event"][rows] & (y["stop"][rows] == times[slots, 1])), times

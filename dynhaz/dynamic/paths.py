@@ -84,7 +84,7 @@ class Paths:
 
     def posteriors(self) -> list[Posterior]:
         """Return the equally likely posteriors that the bands average over."""
-        return posteriors_under(self.plausible_Qs, self.evidence, self.walk, self.parameters)
+        return list(posteriors_under(self.plausible_Qs, self.evidence, self.walk, self.parameters))
 
     @cached_property
     def coordinates(self) -> Coordinates:

@@ -6,16 +6,13 @@ import numpy as np
 
 from dynhaz.arrays import Bools, Floats
 from dynhaz.binning import Spells
-from dynhaz.columns import column_moments, find_collinear, warn_constant, warn_separating
+from dynhaz.columns import column_moments, find_collinear, warn_constant
 from dynhaz.dynamic.coordinates import Coordinates
 from dynhaz.kernels.threads import Workers
 from dynhaz.linalg import solve_scaled
 from dynhaz.links.base import Link, linear_predictor_for
-from dynhaz.newton import maximize_concave
-from dynhaz.risksets import FisherSums, RiskSets
-
-# The prior standard deviation of a separating column's effect, across its whole range.
-_SEPARATION_SPREAD = 4.0
+from dynhaz.risksets import RiskSets
+from dynhaz.separation import maximize_finite
 
 
 @dataclass(frozen=True)
@@ -77,20 +74,15 @@ def prepare(
         usable[terms[order][redundant]] = False
         del rows
 
-    def penalized(coef: Floats) -> FisherSums:
-        score, information, value = rows.pooled(coef)
-        shrinkage = ridge * coef
-        return FisherSums(
-            score - shrinkage, information + np.diag(ridge), value - float(shrinkage @ coef) / 2
-        )
-
-    ridge = np.zeros(len(terms))
-    tol = 1e-10 * min(total_events, 1.0)
-    static = maximize_concave(rows.pooled, crude, at_crude, tol=tol)
-    while (separating := static.unbounded & (terms != 0) & (ridge == 0)).any():
-        ridge[separating] = (rows.ranges()[separating] / _SEPARATION_SPREAD) ** 2
-        static = maximize_concave(penalized, crude, tol=tol)
-    warn_separating(labels[terms[ridge > 0]].tolist())
+    static, ridge = maximize_finite(
+        rows.pooled,
+        crude,
+        at_crude,
+        labels[terms].tolist(),
+        rows.ranges,
+        terms != 0,
+        tol=1e-10 * min(total_events, 1.0),
+    )
     return Problem(
         rows, coordinates, static.coef, static.information, static.value, ridge, total_events
     )

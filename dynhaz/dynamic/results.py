@@ -180,13 +180,20 @@ class FittedPaths(HazardEstimator):
     def _knots(self, end: float) -> Floats:
         return self._paths.reaching(np.array([end]))[0]
 
-    def _draw_curves(self, times: Floats, n_draws: int, rng: np.random.Generator) -> list[Curve]:
+    def _hazard_limits(
+        self,
+        design: Floats,
+        times: Floats,
+        since: Floats | None,
+        level: float,
+        n_draws: int,
+        rng: np.random.Generator,
+    ) -> Floats:
         paths = self._paths
-        n_future = paths.n_future_bins(times)
-        edges = paths.extended_edges(n_future)
-        return [
-            partial(_integrate, paths, edges, coef) for coef in paths.draw(n_future, n_draws, rng)
-        ]
+        n_future = paths.n_future_bins(times if since is None else np.append(times, since))
+        edges, draws = paths.extended_edges(n_future), paths.draw(n_future, n_draws, rng)
+        curves: list[Curve] = [partial(_integrate, paths, edges, coef) for coef in draws]
+        return self._limits_over(curves, design, times, since, level)
 
     def _risk(self, design: Floats) -> Floats:
         # The log of the cumulative hazard's average over time, so that early hazards count most.

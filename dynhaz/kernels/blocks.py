@@ -76,7 +76,7 @@ def silence(eta: Floats, weight: Floats) -> None:
 
 @helper
 def aligned_zeros(size: int) -> Floats:
-    """Return zeros that start on a cache line, so that no vector straddles two."""
+    """Return zeros that are aligned like a block's columns, so that no vector straddles a line."""
     room = np.zeros(size + 128)
     skip = np.intp(-np.intp(room.ctypes.data) % 1024 // 8)
     return room[skip : skip + size]

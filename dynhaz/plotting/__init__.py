@@ -3,6 +3,13 @@
 from dynhaz.plotting.calibration import CalibrationDisplay
 from dynhaz.plotting.coefficients import CoefficientDisplay
 from dynhaz.plotting.comparison import ComparisonDisplay
+from dynhaz.plotting.effects import ClusterEffectDisplay
 from dynhaz.plotting.survival import SurvivalCurveDisplay
 
-__all__ = ["CalibrationDisplay", "CoefficientDisplay", "ComparisonDisplay", "SurvivalCurveDisplay"]
+__all__ = [
+    "CalibrationDisplay",
+    "ClusterEffectDisplay",
+    "CoefficientDisplay",
+    "ComparisonDisplay",
+    "SurvivalCurveDisplay",
+]

@@ -8,7 +8,7 @@ import numpy as np
 from dynhaz.arrays import Floats
 from dynhaz.linalg import standard_deviations
 from dynhaz.statespace.evidence import BinBreakdown, Evidence
-from dynhaz.statespace.mstep import Unknowns, em_step, maximize
+from dynhaz.statespace.mstep import Unknowns, em_step, first_order_gain, maximize
 from dynhaz.statespace.smoother import Posterior, smooth
 from dynhaz.statespace.walk import Parameters, RandomWalk
 
@@ -76,9 +76,10 @@ def iterate_em(
             if unknowns.estimate_Q0 and last_path is None:
                 start = start._replace(Q0=_VANISHING_Q0 * posterior.cov[0])
             updated = maximize(evidence, walk, start, unknowns, tol, radius)
+            gain = updated.log_likelihood - posterior.log_likelihood
         else:
-            updated = smooth(evidence, walk, em_step(posterior, walk, unknowns))
-        gain = updated.log_likelihood - posterior.log_likelihood
+            updated = posterior._replace(parameters=em_step(posterior, walk, unknowns))
+            gain = first_order_gain(posterior, updated.parameters)
         Q_move = unknowns.Q_level(updated.parameters.Q) - unknowns.Q_level(guess.parameters.Q)
         converged = (
             last_path is not None

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from dynhaz.arrays import Bools, Floats
-from dynhaz.linalg import lower_root, symmetric
+from dynhaz.linalg import lower_root, solve_scaled, symmetric
 from dynhaz.statespace.evidence import Evidence
 from dynhaz.statespace.smoother import Posterior, smoother_for
 from dynhaz.statespace.walk import Parameters, RandomWalk
@@ -45,6 +45,13 @@ def em_step(posterior: Posterior, walk: RandomWalk, unknowns: Unknowns) -> Param
             Q = np.diag(np.clip(Q.diagonal(), 0.0, highest))
     a0 = a0 + unknowns.a0_projector @ (posterior.mean[0] - a0)
     return Parameters(a0, posterior.cov[0] if unknowns.estimate_Q0 else Q0, Q)
+
+
+def first_order_gain(posterior: Posterior, updated: Parameters) -> float:
+    """Return what a small change of a0 and Q adds to the log-likelihood, from its slope."""
+    a0, Q0, Q = posterior.parameters
+    from_a0 = (updated.a0 - a0) @ solve_scaled(Q0, posterior.mean[0] - a0)
+    return float(from_a0 + np.sum(posterior.Q_gradient * (updated.Q - Q)))
 
 
 def maximize(

@@ -4,7 +4,7 @@ Bands that take an estimated Q as known are too narrow, most of all when it is e
 So the posterior is averaged over a few equally likely values of Q.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -72,16 +72,17 @@ def _with_variances(Q: Floats, variances: Floats) -> Floats:
 
 def posteriors_under(
     Qs: Floats, evidence: Evidence, walk: RandomWalk, parameters: Parameters
-) -> list[Posterior]:
-    """Return the posterior under each Q."""
+) -> Iterator[Posterior]:
+    """Yield the posterior under each Q."""
     smooth = smoother_for(evidence, walk)
-    return [smooth(parameters._replace(Q=Q), None) for Q in Qs]
+    return (smooth(parameters._replace(Q=Q), None) for Q in Qs)
 
 
-def cov_about(mean: Floats, posteriors: Sequence[Posterior]) -> Floats:
+def cov_about(mean: Floats, posteriors: Iterable[Posterior]) -> Floats:
     """Return the states' expected squared error about ``mean``, over equally likely posteriors."""
-    total = np.zeros_like(posteriors[0].cov)
+    total, count = np.zeros((*mean.shape, mean.shape[1])), 0
     for posterior in posteriors:
         offset = posterior.mean - mean
         total += posterior.cov + offset[:, :, None] * offset[:, None, :]
-    return total / len(posteriors)
+        count += 1
+    return total / count

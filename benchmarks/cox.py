@@ -1,0 +1,91 @@
+"""Cox models on a cohort of 500,000, beside their peers: cox.py [static|coxme|frailty]."""
+
+import importlib.util
+import sys
+import tracemalloc
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import as_columns, best_time, describe_machine, has_r_package, print_row, run_r
+
+from dynhaz import CoxPoisson, FrailtyCox
+from dynhaz.datasets import make_frailty_cohort
+from dynhaz.frailty import DistanceDecay, Nested
+
+X, Y, TRUTH = make_frailty_cohort(500_000, 20, 150, 3000, rho=(0.5, 0.4), random_state=0)
+COVARIATES = np.ascontiguousarray(X[:, :20])
+
+
+def lifelines_fit() -> None:
+    import lifelines
+
+    frame = pd.DataFrame(COVARIATES).assign(stop=Y["stop"], event=Y["event"])
+    lifelines.CoxPHFitter().fit(frame, "stop", "event")
+
+
+def survival_fit() -> None:
+    import survival
+
+    columns = as_columns(COVARIATES, Y)
+    formula = "Surv(stop, event) ~ " + " + ".join(name for name in columns if name[0] == "x")
+    survival.coxph(formula, columns, ties="breslow")
+
+
+def static() -> None:
+    ours = {
+        ties: best_time(lambda t=ties: CoxPoisson(t).fit(COVARIATES, Y), 4)
+        for ties in ("breslow", "efron")
+    }
+    peers = {}
+    for name, fit in {"lifelines": lifelines_fit, "survival": survival_fit}.items():
+        if importlib.util.find_spec(name):
+            peers[f"{name} (PyPI)"] = best_time(fit, 2)
+        else:
+            print(f"The Python package {name} is not installed, so it is left out.\n")
+    if has_r_package("survival"):
+        peers["R coxph"] = run_r("cox.R", as_columns(X, Y), "coxph")
+    print_row("Fit", "Seconds", "Times CoxPoisson's", header=True)
+    for name, seconds in ({f"CoxPoisson, {ties}": s for ties, s in ours.items()} | peers).items():
+        print_row(name, seconds, seconds / ours["breslow"])
+
+
+def coxme() -> None:
+    rows, y = X[:50_000], Y[:50_000]
+    ours = best_time(lambda: FrailtyCox(Nested(20, 21)).fit(rows, y))
+    theirs = run_r("cox.R", as_columns(rows, y), "coxme") if has_r_package("coxme") else np.nan
+    print_row("Nested frailty, 50,000 rows: dynhaz, s", "coxme, s", "Speed-up", header=True)
+    print_row(ours, theirs, theirs / ours)
+
+
+def frailty() -> None:
+    rows = np.column_stack([X, np.random.default_rng(0).integers(200, size=len(X))])
+    without_clusters = np.delete(rows, [20, 21], axis=1)
+    baseline = best_time(lambda: CoxPoisson(strata=-1).fit(without_clusters, Y))
+    print_row("200 strata", "Seconds", "Static fits", "Peak GB", "Variances", "rho", header=True)
+    print_row("CoxPoisson", baseline, 1.0, "", "", "")
+    decay = Nested(*(DistanceDecay(j, d) for j, d in zip((20, 21), TRUTH.distances, strict=True)))
+    models: dict[str, Any] = {"Nested": Nested(20, 21), "Two-level distance decay": decay}
+    for name, covariance in models.items():
+        model = FrailtyCox(covariance, strata=-1)
+        tracemalloc.start()
+        model.fit(rows, Y)
+        peak = tracemalloc.get_traced_memory()[1] + rows.nbytes
+        tracemalloc.stop()
+        seconds = best_time(lambda model=model: model.fit(rows, Y), 1)
+        print_row(
+            name,
+            seconds,
+            seconds / baseline,
+            peak / 1e9,
+            model.variances_.round(3),
+            model.rho_.round(2),
+        )
+
+
+if __name__ == "__main__":
+    describe_machine()
+    for part in (static, coxme, frailty):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()
+            print()

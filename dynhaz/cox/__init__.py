@@ -1,0 +1,1 @@
+"""The Cox model, in its Poisson form."""

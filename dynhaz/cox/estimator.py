@@ -1,0 +1,253 @@
+"""The CoxPoisson estimator."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from dynhaz.arrays import Floats
+from dynhaz.base import warn_unconverged
+from dynhaz.covariates import CovariateTable
+from dynhaz.cox.exact import check_exact
+from dynhaz.cox.fitting import fit_static
+from dynhaz.cox.likelihood import PartialLikelihood
+from dynhaz.cox.model import CoxModel, Data
+from dynhaz.cox.proportionality import TRANSFORMS, proportionality_table
+from dynhaz.inference import ChiSquareTest, coefficient_columns
+from dynhaz.params import check_choice, check_number
+from dynhaz.progress import Progress
+from dynhaz.residuals import COUNT_RESIDUALS, count_residuals
+from dynhaz.summary import Summary
+
+
+class CoxPoisson(CoxModel):
+    """Cox's proportional hazards model, for start-stop rows and large cohorts.
+
+    With Breslow's ties it is the Poisson regression that has a free rate at every event time,
+    fitted without ever expanding the rows.
+
+    Parameters
+    ----------
+    ties : {"breslow", "efron", "exact"}, default="breslow"
+        "exact" is the conditional logistic likelihood, for matched sets and discrete time.
+    strata : str, int or list, optional
+        Columns of X whose labels have separate baselines. A subject may change stratum.
+    offset : str or int, optional
+        A column of X whose coefficient is fixed at 1.
+    robust : bool, str or int, default=False
+        Sandwich errors: true groups rows by the subjects in y, and a column of X by its labels.
+    alpha : float, default=0.0
+        A ridge penalty of ``alpha * sum(coef ** 2) / 2``, in the units of X.
+    secondary : dynhaz.covariates.CovariateTable, optional
+        Further covariates by key and interval. The merged table is never stored.
+    max_iter : int, default=100
+    tol : float, default=1e-12
+        Stop when a Newton step promises less than this in log-likelihood.
+    verbose : int, default=0
+
+    Attributes
+    ----------
+    coef_, coef_se_ : ndarray of shape (n_coef,)
+        For the columns of X that no argument names, then those of ``secondary``.
+    coef_cov_ : ndarray of shape (n_coef, n_coef)
+    coef_names_ : list of str
+    log_likelihood_, null_log_likelihood_ : float
+        The log partial likelihood, without any penalty, at the fit and at zero.
+    strata_ : list
+    times_ : ndarray
+        The distinct event times.
+    follow_up_ : tuple of float
+    n_events_, n_iter_ : int
+    converged_ : bool
+
+    Examples
+    --------
+    >>> from dynhaz import CoxPoisson
+    >>> from dynhaz.datasets import load_veteran
+    >>> X, y = load_veteran(return_X_y=True)
+    >>> CoxPoisson(strata=3).fit(X, y).coef_.round(3)
+    array([-0.035, -0.008,  0.403])
+    """
+
+    def __init__(
+        self,
+        ties: str = "breslow",
+        strata: Any = None,
+        offset: str | int | None = None,
+        robust: bool | str | int = False,
+        alpha: float = 0.0,
+        secondary: CovariateTable | None = None,
+        max_iter: int = 100,
+        tol: float = 1e-12,
+        verbose: int = 0,
+    ) -> None:
+        self.ties = ties
+        self.strata = strata
+        self.offset = offset
+        self.robust = robust
+        self.alpha = alpha
+        self.secondary = secondary
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+
+    def _cluster_columns(self) -> dict[str, Any]:
+        return {"robust": None if isinstance(self.robust, bool | np.bool_) else self.robust}
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
+        check_choice("ties", self.ties, ("breslow", "efron", "exact"))
+        check_number("alpha", self.alpha, 0)
+        if np.ndim(self.robust) > 0:
+            raise ValueError("`robust` must be true, false, or one column of X.")
+        data = self._start_fit(X, y, sample_weight)
+        if self.ties == "exact":
+            check_exact(data.cohort, len(self.coef_names_))
+        fit = fit_static(
+            data.cohort,
+            self.coef_names_,
+            self.ties,
+            self.alpha,
+            max_iter=self.max_iter,
+            tol=self.tol,
+            report=lambda step, value: progress.step(f"step {step}: log-likelihood {value:.10g}"),
+        )
+        at_fit = PartialLikelihood(data.cohort, fit.coef, self.ties)
+        is_robust = bool(data.columns.labels["robust"]) or bool(self.robust)
+        cov = _sandwich(data, at_fit, fit.cov) if is_robust else fit.cov
+        steps = np.column_stack([at_fit.hazard, at_fit.hazard_variance(), at_fit.hazard_moments()])
+        self._finish_fit(data, fit.coef, cov, steps, at_fit.relief)
+        self._fields |= {
+            "ties": self.ties,
+            "model_cov": fit.cov,
+            "ridge": fit.ridge,
+            "robust": is_robust,
+        }
+        self.log_likelihood_, self.null_log_likelihood_ = at_fit.value, fit.null_log_likelihood
+        self.n_iter_, self.converged_ = fit.n_iter, fit.converged
+        warn_unconverged(self, progress)
+
+    def summary(self) -> Summary:
+        """Return the coefficients and hazard ratios, with their errors and tests."""
+        wald, ratio = self.wald_test(), self.likelihood_ratio_test()
+        return Summary(
+            title=f"CoxPoisson: {self._fields['ties']} ties"
+            + ", robust errors" * self._fields["robust"],
+            index=self.coef_names_,
+            columns=coefficient_columns(self.coef_, self.coef_se_, "hazard_ratio"),
+            facts={
+                "events": self.n_events_,
+                "strata": len(self.strata_),
+                "log partial likelihood": self.log_likelihood_,
+                "likelihood-ratio test": ratio.describe(),
+                "Wald test": wald.describe(),
+            },
+        )
+
+    def likelihood_ratio_test(self, reduced: "CoxPoisson | None" = None) -> ChiSquareTest:
+        """Test against a fit of fewer columns to the same rows, by default of none.
+
+        Returns
+        -------
+        named tuple of ``statistic``, ``df`` and ``p_value``
+        """
+        check_is_fitted(self)
+        df, value = np.count_nonzero(self.coef_se_), self.null_log_likelihood_
+        if reduced is not None:
+            check_is_fitted(reduced)
+            df, value = df - np.count_nonzero(reduced.coef_se_), reduced.log_likelihood_
+            if df <= 0 or not np.isclose(
+                reduced.null_log_likelihood_, self.null_log_likelihood_, rtol=1e-9
+            ):
+                raise ValueError(
+                    "`reduced` must have fewer columns, and the same rows, weights, "
+                    "strata, offset and ties."
+                )
+        return ChiSquareTest.of(2 * (self.log_likelihood_ - value), int(df))
+
+    def residuals(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        kind: str = "martingale",
+        sample_weight: ArrayLike | None = None,
+    ) -> Floats:
+        """Return residuals of the training data, under the fit's rule for ties.
+
+        Parameters
+        ----------
+        X, y : array-like
+        kind : str, default="martingale"
+            "martingale", "pearson", "deviance" or "cox_snell" give shape (n_rows,). "score",
+            "dfbeta" and "schoenfeld" give (n_rows, n_coef); the last is 0 in rows with no event.
+        sample_weight : array-like, optional
+            The weights of the fit. Only dfbeta, the change in the coefficients that a row makes,
+            is multiplied by the row's own weight.
+        """
+        check_is_fitted(self)
+        check_choice("kind", kind, (*COUNT_RESIDUALS, "score", "dfbeta", "schoenfeld"))
+        if kind in COUNT_RESIDUALS and self._fields["ties"] != "exact":
+            return super().residuals(X, y, kind)
+        data = self._check_data(X, y, sample_weight)
+        at_fit, n_rows = (
+            PartialLikelihood(data.cohort, self.coef_, self._fields["ties"]),
+            len(data.columns.values),
+        )
+        if kind == "schoenfeld":
+            return at_fit.schoenfeld(n_rows)
+        if kind == "dfbeta":
+            return _dfbeta(data, at_fit, self._fields["model_cov"])
+        expected, scores = at_fit.row_residuals(n_rows)
+        observed = np.bincount(data.followup.rows, data.followup.event, n_rows)
+        return scores if kind == "score" else count_residuals(kind, observed, expected, expected)
+
+    def test_proportional_hazards(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        transform: str = "km",
+        sample_weight: ArrayLike | None = None,
+    ) -> Summary:
+        """Test, on the training data, whether each coefficient drifts with a function of time.
+
+        This is the score test of R's ``cox.zph``. Where it rejects, `dynhaz.DynamicHazard` shows
+        how the effect changes.
+
+        Parameters
+        ----------
+        X, y : array-like
+        transform : {"km", "log", "identity"}, default="km"
+            The function of time; "km" is one minus the Kaplan-Meier estimate.
+        sample_weight : array-like, optional
+
+        Returns
+        -------
+        Summary
+            ``statistic``, ``df`` and ``p_value`` for each coefficient, and last for all at once.
+        """
+        check_choice("transform", transform, TRANSFORMS)
+        data = self._check_data(X, y, sample_weight)
+        at_fit = PartialLikelihood(data.cohort, self.coef_, self._fields["ties"])
+        return proportionality_table(
+            at_fit, data.followup, transform, self._fields["model_cov"], self.coef_names_
+        )
+
+
+def _dfbeta(data: Data, at_fit: PartialLikelihood, cov: Floats) -> Floats:
+    n_rows = len(data.columns.values)
+    weight = np.bincount(data.followup.rows, data.followup.weight, n_rows)
+    return weight[:, None] * at_fit.row_residuals(n_rows)[1] @ cov
+
+
+def _sandwich(data: Data, at_fit: PartialLikelihood, cov: Floats) -> Floats:
+    followup, clusters = data.followup, data.columns.labels["robust"]
+    influence = _dfbeta(data, at_fit, cov)[followup.rows]
+    groups = clusters[0][followup.rows] if clusters else followup.subject
+    if groups is not None:
+        distinct, codes = np.unique(groups, return_inverse=True)
+        if len(distinct) < 2:
+            raise ValueError("Robust errors need at least two clusters or subjects.")
+        totals = np.zeros((len(distinct), len(cov)))
+        np.add.at(totals, codes, influence)
+        influence = totals
+    return influence.T @ influence

@@ -1,0 +1,319 @@
+"""What Cox models with and without frailties share: their columns, and their predictions."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+from sklearn.utils.validation import check_is_fitted
+
+from dynhaz.arrays import Floats, Ints
+from dynhaz.binning import make_edges
+from dynhaz.concordance import concordance
+from dynhaz.contract import HazardEstimator
+from dynhaz.covariates import CovariateTable, Intervals
+from dynhaz.cox.baseline import HAZARD, MOMENTS, VARIANCE, Baseline
+from dynhaz.cox.cohort import Cohort, Inputs
+from dynhaz.curves import pick
+from dynhaz.inference import WaldMixin
+from dynhaz.labels import Columns, find_paths, number_paths, path_names, split_columns
+from dynhaz.linalg import standard_deviations
+from dynhaz.params import check_choice, check_number
+from dynhaz.target import as_numbers, first_few
+from dynhaz.validation import Followup, check_followup
+
+# A design holds these columns, then the covariates.
+OFFSET, STRATUM, KEY, FRAILTY, SPREAD, ERROR, N_LEADING = range(7)
+
+
+class Data(NamedTuple):
+    """Checked X and y."""
+
+    columns: Columns
+    followup: Followup
+    cohort: Cohort
+
+
+class CoxModel(WaldMixin, HazardEstimator):
+    """A hazard that is a frailty, times exp of a linear predictor, times a step baseline.
+
+    A design gives each row's frailty as its mean, the variance that is left to average over for
+    a new cluster, and the squared error of the mean's logarithm.
+    """
+
+    strata: Any
+    offset: Any
+    secondary: CovariateTable | None
+    max_iter: int
+    tol: float
+    _fields: dict[str, Any]
+
+    def _cluster_columns(self) -> dict[str, Any]:
+        """Return the further label columns, by the argument that names them."""
+        return {}
+
+    def _frailties(self, columns: Columns) -> Floats:
+        return np.broadcast_to([1.0, 0.0, 0.0], (len(columns.values), 3))
+
+    def _columns(self, X: Any, *, reset: bool) -> Columns:
+        if np.ndim(self.offset) > 0:
+            raise ValueError("`offset` must be the name or position of one column of X.")
+        key = None if self.secondary is None else self.secondary._key_in_X()
+        named = {
+            "strata": self.strata,
+            "offset": self.offset,
+            "key": key,
+            **self._cluster_columns(),
+        }
+        return split_columns(self, X, named, reset=reset)
+
+    @property
+    def _table(self) -> Intervals | None:
+        table = self._fields["table"]
+        return table and Intervals(**table)
+
+    @property
+    def _baseline(self) -> Baseline:
+        return Baseline(**self._fields["baseline"])
+
+    def _inputs(self, columns: Columns, stratum: Ints | None = None) -> Inputs:
+        labels, n_rows, table = columns.labels, len(columns.values), self._table
+        if stratum is None:
+            stratum = find_paths(self._fields["strata"], labels["strata"], n_rows)
+            if (stratum < 0).any():
+                unknown = path_names(
+                    number_paths([c[stratum < 0] for c in labels["strata"]], (stratum < 0).sum())[1]
+                )
+                raise ValueError(
+                    f"Stratum {first_few([str(name) for name in unknown])} was not in the training "
+                    "data, so it has no baseline hazard. Merge rare strata, or use them "
+                    "as covariates."
+                )
+        offset = as_numbers(labels["offset"][0], "offset") if labels["offset"] else np.zeros(n_rows)
+        key = stratum if table is None else table.find_keys(labels["key"][0])
+        return Inputs(columns.values, offset, stratum, key)
+
+    def _start_fit(self, X: Any, y: Any, sample_weight: Any) -> Data:
+        check_choice("secondary", self.secondary, [None], CovariateTable)
+        check_number("max_iter", self.max_iter, 1, whole=True)
+        check_number("tol", self.tol, 0)
+        columns = self._columns(X, reset=True)
+        followup = check_followup(y, sample_weight, len(columns.values))
+        table = None if self.secondary is None else self.secondary._parse()
+        stratum = np.zeros(len(columns.values), dtype=np.intp)
+        used = [column[followup.rows] for column in columns.labels["strata"]]
+        stratum[followup.rows], strata = number_paths(used, len(followup.rows))
+        self._fields = {"strata": strata, "table": table and table._asdict()}
+        self.strata_ = path_names(strata) if strata else [None]
+        self.coef_names_ = columns.names + (table.names if table else [])
+        return Data(columns, followup, Cohort(self._inputs(columns, stratum), followup, table))
+
+    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
+        check_is_fitted(self)
+        columns = self._columns(X, reset=False)
+        followup = check_followup(y, sample_weight, len(columns.values))
+        return Data(columns, followup, Cohort(self._inputs(columns), followup, self._table))
+
+    def _finish_fit(
+        self, data: Data, coef: Floats, cov: Floats, steps: Floats, relief: Floats
+    ) -> None:
+        """Store a fit. ``steps`` are those of the baseline's running sums."""
+        cohort, followup = data.cohort, data.followup
+        self.coef_, self.coef_cov_, self.coef_se_ = coef, cov, standard_deviations(cov)
+        self.times_, self.follow_up_ = cohort.event_times.copy(), followup.span()
+        self.n_events_ = int(cohort.n_events.sum())
+        at_events = sum((b.weight * b.event) @ b.values for b in cohort.batches())
+        first, last = self.follow_up_
+        self._fields |= {
+            "baseline": Baseline.of(cohort, steps, relief, followup.tolerance)._asdict(),
+            "center": cohort.center,
+            "offset_center": cohort.offset_center,
+            "typical_risk": float(at_events @ coef / cohort.event_weight.sum())
+            + cohort.offset_center,
+            "hazard_edges": make_edges("auto", followup)
+            if last > first
+            else np.array([first, first + 1]),
+        }
+
+    def _design(self, X: Any) -> Floats:
+        check_is_fitted(self)
+        columns = self._columns(X, reset=False)
+        values, offset, stratum, key = self._inputs(columns)
+        return np.column_stack([offset, stratum, key, self._frailties(columns), values])
+
+    def _log_risk(self, design: Floats, interval: Ints | None) -> tuple[Floats, Floats]:
+        """Return the centred covariates and the linear predictor."""
+        values, table = design[:, N_LEADING:], self._table
+        if table is not None:
+            values = np.column_stack([values, table.values[interval]])
+        values = values - self._fields["center"]
+        return values, values @ self.coef_ + design[:, OFFSET] - self._fields["offset_center"]
+
+    def _periods(
+        self, design: Floats, since: Floats | None, times: Floats
+    ) -> Iterator[tuple[Floats, Floats, Ints, Ints]]:
+        """Yield covariates, risks, and the baseline's rows at both ends, while covariates hold.
+
+        Outside a key's intervals in a secondary table, the nearest earlier values hold.
+        """
+        baseline, table, stratum = self._baseline, self._table, design[:, STRATUM].astype(np.intp)
+        since = np.full((1, 1), -np.inf) if since is None else np.minimum(since, times)
+        spans: Any = [(None, -np.inf, np.inf)] if table is None else _spans(table, design[:, KEY])
+        for interval, low, high in spans:
+            values, eta = self._log_risk(design, interval)
+            ends = (baseline.locate(stratum, np.clip(edge, low, high)) for edge in (since, times))
+            yield values, np.exp(np.minimum(eta, 600.0))[:, None], next(ends), next(ends)
+
+    def _unit_hazard(self, design: Floats, since: Floats | None, times: Floats) -> Floats:
+        """Return the hazard between two times at a frailty of 1."""
+        parts = (
+            risk * self._baseline.between(a, b)
+            for _, risk, a, b in self._periods(design, since, times)
+        )
+        return sum(parts, np.zeros(1))
+
+    def _cumulative_hazard(self, design: Floats, times: Floats) -> Floats:
+        return _averaged(design, self._unit_hazard(design, None, times))
+
+    def _hazard(self, design: Floats, times: Floats) -> Floats:
+        # A step function has no slope, so this is the average over automatic bins.
+        edges, tolerance = self._fields["hazard_edges"], self._baseline.tolerance
+        cumulative = self._cumulative_hazard(design, edges[None])
+        cumulative[:, 0] = 0.0
+        index = np.searchsorted(edges[1:-1], times - tolerance)
+        return pick(np.diff(cumulative) / np.diff(edges), index) * (times >= edges[0])
+
+    def _cells_per_row(self, times: Floats) -> int:
+        return 4 * times.shape[-1] + len(self._fields["hazard_edges"])
+
+    def _knots(self, end: float) -> Floats:
+        steps = np.column_stack([self.times_ - 2 * self._baseline.tolerance - 1e-300, self.times_])
+        return np.unique(np.append(steps, self.follow_up_[0]))
+
+    def _hazard_limits(
+        self,
+        design: Floats,
+        times: Floats,
+        since: Floats | None,
+        level: float,
+        n_draws: int,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """Use the delta method on the log scale, which needs no draws."""
+        running, limits = self._baseline.running, np.empty((2, len(design), times.shape[1]))
+        for rows in self._batches(design, times, copies=3 * len(self.coef_) + 1):
+            part, begin = design[rows], since if since is None or len(since) == 1 else since[rows]
+            hazard = variance = gradient = np.zeros(1)
+            for values, risk, a, b in self._periods(part, begin, times):
+                sums = risk[..., None] * (running[b] - running[a])
+                hazard, variance = hazard + sums[..., HAZARD], variance + risk * sums[..., VARIANCE]
+                gradient = gradient + sums[..., :1] * values[:, None] - sums[..., MOMENTS]
+            variance = variance + ((gradient @ self.coef_cov_) * gradient).sum(axis=-1)
+            relative = variance / np.maximum(hazard**2, 1e-300) + part[:, ERROR, None]
+            factor = np.exp(np.minimum(ndtri((1 + level) / 2) * np.sqrt(relative), 100.0))
+            before = 0.0 if begin is None else self._unit_hazard(part, None, begin)
+            for k, bound in enumerate((hazard / factor, hazard * factor)):
+                limits[k, rows] = _averaged(part, before + bound) - _averaged(
+                    part, before + 0 * bound
+                )
+        return limits
+
+    def _risk(self, design: Floats) -> Floats:
+        if self._table is None:
+            eta = self._log_risk(design, None)[1]
+        else:
+            end = self.times_[None, -1:]
+            whole = self._baseline.running[
+                self._baseline.locate(design[:, STRATUM].astype(np.intp), end), HAZARD
+            ]
+            eta = np.log((self._unit_hazard(design, None, end) + 1e-300) / (whole + 1e-300))[:, 0]
+        return (
+            eta
+            + np.log(design[:, FRAILTY])
+            + self._fields["offset_center"]
+            - self._fields["typical_risk"]
+        )
+
+    def _observed_and_expected(self, design: Floats, followup: Followup) -> Floats:
+        design, baseline, table = design[followup.rows], self._baseline, self._table
+        start, stop = (
+            followup.start[:, None] if followup.has_start else None,
+            followup.stop[:, None],
+        )
+        expected = self._unit_hazard(design, start, stop)[:, 0]
+        before, at = (
+            baseline.locate(design[:, STRATUM].astype(np.intp), stop - k * baseline.tolerance)[:, 0]
+            for k in (2, 0)
+        )
+        interval = table and table.at(
+            design[:, KEY].astype(np.intp), followup.stop - followup.tolerance
+        )
+        risk = np.exp(np.minimum(self._log_risk(design, interval)[1], 600.0))
+        expected = design[:, FRAILTY] * (
+            expected - (followup.event & (before < at)) * risk * baseline.relief[at]
+        )
+        return np.array([followup.event, expected, expected])
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return Harrell's C over risk sets, and so within strata."""
+        design, table = self._design(X), self._table
+        data, interval = check_followup(y, sample_weight, len(design)), None
+        if table is not None:
+            key = design[data.rows, KEY].astype(np.intp)
+            spans = table.spanned(key, data.start, data.stop, data.tolerance)
+            pieces = table.cut(*spans, data.start - (not data.has_start), data.stop)
+            data, interval = data.take(pieces.origin), pieces.interval
+            data = replace(
+                data,
+                start=pieces.start,
+                stop=pieces.stop,
+                event=data.event & pieces.is_last,
+                has_start=True,
+            )
+        design = design[data.rows]
+        risk = self._log_risk(design, interval)[1] + np.log(design[:, FRAILTY])
+        data = replace(data, rows=np.arange(len(risk)))
+        return concordance(data, lambda rows, _: risk[rows], np.empty(0), design[:, STRATUM])
+
+    def baseline_cumulative_hazard(self, times: ArrayLike | None = None) -> Floats:
+        """Return the cumulative hazard at zero covariates and offset, and a frailty of 1.
+
+        Returns
+        -------
+        ndarray of shape (n_strata, n_times)
+            The strata are those of ``strata_``, and the default times are ``times_``.
+        """
+        check_is_fitted(self)
+        shift = self._fields["center"] @ self.coef_ + self._fields["offset_center"]
+        if abs(shift) > 600:
+            raise ValueError(
+                "Zero lies so far from the covariates that its hazard cannot be represented. "
+                "Use predict_cumulative_hazard_function on a typical row."
+            )
+        index = self._baseline.locate(np.arange(len(self.strata_)), self._times(times))
+        return self._baseline.running[index, HAZARD] * np.exp(-shift)
+
+
+def _spans(table: Intervals, key: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
+    """Yield every key's first interval and its limits, then its second, and so on."""
+    begin, end = (np.searchsorted(table.codes, key, side=side) for side in ("left", "right"))
+    starts = np.append(table.start, np.inf)
+    for k in range((end - begin).max()):
+        low = (
+            np.where(begin + k < end, starts[np.minimum(begin + k, end)], np.inf)
+            if k
+            else begin - np.inf
+        )
+        high = np.where(begin + k + 1 < end, starts[np.minimum(begin + k + 1, end)], np.inf)
+        yield np.minimum(begin + k, end - 1), low[:, None], high[:, None]
+
+
+def _averaged(design: Floats, hazard: Floats) -> Floats:
+    """Return minus the log of survival, averaged over a gamma frailty."""
+    mean, spread = design[:, FRAILTY, None], design[:, SPREAD, None]
+    if not spread.any():
+        return mean * hazard
+    ratio = np.maximum(spread / mean, 1e-30)
+    return mean * np.log1p(ratio * hazard) / ratio

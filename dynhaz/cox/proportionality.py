@@ -1,0 +1,44 @@
+"""The score test of proportional hazards."""
+
+import numpy as np
+
+from dynhaz.arrays import Floats
+from dynhaz.cox.likelihood import PartialLikelihood
+from dynhaz.inference import quadratic_test
+from dynhaz.lifetable import life_table, step_at
+from dynhaz.summary import Summary
+from dynhaz.validation import Followup, merge_ties
+
+TRANSFORMS = ("km", "log", "identity")
+
+
+def proportionality_table(
+    at_fit: PartialLikelihood, followup: Followup, transform: str, cov: Floats, names: list[str]
+) -> Summary:
+    """Test the addition of each covariate times a function of time, and of all at once."""
+    drift = _transformed(at_fit.cohort.times, followup, transform)
+    drift = drift - np.average(drift, weights=at_fit.cohort.event_weight)
+    score, cross, _ = at_fit.derivatives(drift)
+    estimated = cov.diagonal() > 0
+    variance = (at_fit.derivatives(drift**2)[1] - cross @ cov @ cross) * np.outer(
+        estimated, estimated
+    )
+    tests = [quadratic_test(score[[j]], variance[[j]][:, [j]]) for j in range(len(names))]
+    statistic, df, p_value = map(
+        np.array, zip(*tests, quadratic_test(score, variance), strict=True)
+    )
+    return Summary(
+        title=f"Score tests of proportional hazards, against a drift in {transform} time",
+        index=[*names, "all"],
+        columns={"statistic": statistic, "df": df, "p_value": p_value},
+        note="A small p-value means that the effect changes over time. DynamicHazard shows how.",
+    )
+
+
+def _transformed(times: Floats, followup: Followup, transform: str) -> Floats:
+    if transform == "km":
+        table = life_table(merge_ties(followup))
+        return 1 - step_at(table.times, table.survival(), times, 1.0, -2 * followup.tolerance)
+    if transform == "log" and times.min() <= 0:
+        raise ValueError("transform='log' needs positive event times. Use transform='km'.")
+    return np.log(times) if transform == "log" else times

@@ -1,0 +1,5 @@
+"""Covariance models for the frailties of `dynhaz.FrailtyCox`."""
+
+from dynhaz.frailty.covariances import DistanceDecay, MovingAverage, Nested, Shared
+
+__all__ = ["DistanceDecay", "MovingAverage", "Nested", "Shared"]

@@ -1,0 +1,189 @@
+"""The estimating equations of the baseline and the coefficients, with frailties predicted.
+
+The unknowns are the log of the baseline's step in every slot, then the coefficients. Their
+Jacobian is the Poisson information less a term through the frailties. It is far too large to
+store, so it is only ever applied to vectors, at the cost of one pass over the rows.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg, gmres
+
+from dynhaz.arrays import Bools, Floats, Ints
+from dynhaz.cox.cohort import Cohort, RangeSums, RiskSetSums
+from dynhaz.cox.likelihood import log_risk
+from dynhaz.frailty.blup import Predictor
+from dynhaz.frailty.tree import Level
+from dynhaz.kernels.ranges import add_rows
+from dynhaz.linalg import solve_scaled, symmetric
+
+# Correlated predictions can turn negative, which no hazard can.
+LEAST_FRAILTY = 1e-3
+
+
+class Problem(NamedTuple):
+    """What stays the same during a fit."""
+
+    cohort: Cohort
+    levels: list[Level]
+    usable: Bools
+    ridge: Floats
+    # For every row of every batch
+    node: Ints
+    first: Ints
+    last: Ints
+    observed: Floats
+    """The events of each cluster's own rows."""
+
+    @classmethod
+    def of(
+        cls, cohort: Cohort, levels: list[Level], node_of_row: Ints, usable: Bools, ridge: Floats
+    ) -> "Problem":
+        parts = [
+            (node_of_row[b.rows], b.first, b.last, b.weight * b.event) for b in cohort.batches()
+        ]
+        node, first, last, events = map(np.concatenate, zip(*parts, strict=True))
+        observed = np.bincount(node, events, levels[-1].nodes.stop)
+        return cls(cohort, levels, usable, ridge, node, first, last, observed)
+
+
+class Information(NamedTuple):
+    """The Poisson information when each cluster's mean is multiplied by ``frailty``."""
+
+    frailty: Floats
+    slots: Floats
+    cross: Floats
+    coef: Floats
+    by_cluster: Floats
+    """The derivative of each cluster's expected events in the coefficients."""
+    coef_score: Floats
+
+
+class Equations:
+    """The equations at one value of the unknowns and the dispersions."""
+
+    def __init__(self, problem: Problem, unknowns: Floats, dispersions: Floats) -> None:
+        self.problem, self.unknowns, self.dispersions = problem, unknowns, dispersions
+        cohort = problem.cohort
+        self.n_slots = len(cohort.times)
+        self.hazard, self.coef = np.exp(unknowns[: self.n_slots]), np.zeros(len(problem.usable))
+        self.coef[problem.usable] = unknowns[self.n_slots :]
+        self._risk = np.concatenate(
+            [b.weight * np.exp(log_risk(b, self.coef)) for b in cohort.batches()]
+        )
+        self.expected = self._to_clusters(np.ones(self.n_slots))
+        self.predictor = Predictor(problem.levels, dispersions, self.expected)
+        self.unguarded = 1 + self.predictor.predict(problem.observed - self.expected)[0]
+        is_correlated = any(level.shape for level in problem.levels)
+        self.frailty = np.maximum(self.unguarded, LEAST_FRAILTY if is_correlated else 1e-300)
+        self.at_fit = self.information(self.frailty)
+        self.score = np.append(cohort.event_weight - self.at_fit.slots, self.at_fit.coef_score)
+
+    def _to_clusters(self, by_slot: Floats) -> Floats:
+        """Return each cluster's expected events, with the slots weighted."""
+        problem = self.problem
+        exposure = RangeSums(problem.cohort, self.hazard * by_slot).over(
+            problem.first, problem.last
+        )
+        return np.bincount(problem.node, self._risk * exposure, len(problem.observed))
+
+    def _to_slots(self, by_cluster: Floats) -> Floats:
+        """Return each slot's expected events, with the clusters weighted."""
+        problem, sums = self.problem, RiskSetSums(self.problem.cohort, 0)
+        sums.add(problem.first, problem.last, self._risk * by_cluster[problem.node])
+        return self.hazard * sums.totals()[:, 0]
+
+    def information(self, frailty: Floats) -> Information:
+        problem, p = self.problem, len(self.coef)
+        exposure, at_risk = RangeSums(problem.cohort, self.hazard), RiskSetSums(problem.cohort, p)
+        gram, score, by_cluster = (
+            np.diag(problem.ridge),
+            -problem.ridge * self.coef,
+            np.zeros((len(frailty), 1 + p)),
+        )
+        done = 0
+        for batch in problem.cohort.batches():
+            part = slice(done, done := done + len(batch.rows))
+            risk, node = self._risk[part], problem.node[part]
+            expected = risk * exposure.over(batch.first, batch.last)
+            add_rows(
+                np.full(len(node), -1), node, expected, batch.values, by_cluster, np.empty((0, 0))
+            )
+            at_risk.add(batch.first, batch.last, risk * frailty[node], batch.values)
+            expected *= frailty[node]
+            score += (batch.weight * batch.event - expected) @ batch.values
+            gram += (batch.values * expected[:, None]).T @ batch.values
+        sums, usable = self.hazard[:, None] * at_risk.totals(), problem.usable
+        return Information(
+            frailty,
+            sums[:, 0],
+            sums[:, 1:][:, usable],
+            gram[np.ix_(usable, usable)],
+            by_cluster[:, 1:][:, usable],
+            score[usable],
+        )
+
+    def _jacobian(self, information: Information) -> Callable[[Floats], Floats]:
+        """Return minus the Jacobian as a function; at a frailty of 1, its expectation."""
+        moves = (self.unguarded == self.frailty) | (information.frailty == 1)
+
+        def apply(vector: Floats) -> Floats:
+            slots, coef = vector[: self.n_slots], vector[self.n_slots :]
+            more = self._to_clusters(slots) + information.by_cluster @ coef
+            fall = moves * self.predictor.predict(information.frailty * more)[0]
+            return np.append(
+                information.slots * slots + information.cross @ coef - self._to_slots(fall),
+                slots @ information.cross + information.coef @ coef - fall @ information.by_cluster,
+            )
+
+        return apply
+
+    def poisson_solver(self) -> Callable[[Floats], Floats]:
+        """Return the inverse of the information at known frailties, as a function."""
+        information = self.at_fit
+        means = information.cross / information.slots[:, None]
+        inverse = np.eye(len(information.coef))
+        if len(inverse):
+            inverse = solve_scaled(information.coef - information.cross.T @ means, inverse)
+
+        def apply(vector: Floats) -> Floats:
+            slots = vector[: self.n_slots]
+            coef = inverse @ (vector[self.n_slots :] - slots @ means)
+            return np.append(slots / information.slots - means @ coef, coef)
+
+        return apply
+
+    def newton_step(self) -> Floats:
+        """Return the step that solves the linearised equations."""
+        jacobian, precondition = self._jacobian(self.at_fit), self.poisson_solver()
+        # In units of standard errors, so that the columns' units do not decide when to stop.
+        unit = np.sqrt(np.append(self.at_fit.slots, self.at_fit.coef.diagonal()))
+        system = _operator(lambda v: jacobian(precondition(v * unit)) / unit, len(unit))
+        solution = gmres(system, self.score / unit, rtol=1e-4, restart=40, maxiter=5)[0]
+        return precondition(solution * unit)
+
+    def coef_cov(self, *, observed: bool) -> tuple[Floats, bool]:
+        """Return the inverse of the exact Schur complement, and whether its solves converged."""
+        information = self.at_fit if observed else self.information(np.ones(len(self.frailty)))
+        jacobian, n_slots, p = self._jacobian(information), self.n_slots, len(information.coef)
+        among_slots = _operator(lambda v: jacobian(np.append(v, np.zeros(p)))[:n_slots], n_slots)
+        precondition = _operator(lambda v: v / information.slots, n_slots)
+        columns = np.empty((n_slots + p, p))
+        solved, converged = np.empty((n_slots, p)), True
+        for j, unit in enumerate(np.eye(p)):
+            columns[:, j] = jacobian(np.append(np.zeros(n_slots), unit))
+            solved[:, j], failed = cg(
+                among_slots, columns[:n_slots, j], rtol=1e-9, maxiter=2000, M=precondition
+            )
+            converged &= not failed
+        cov = np.zeros((len(self.coef),) * 2)
+        if p:
+            schur = symmetric(columns[n_slots:] - columns[:n_slots].T @ solved)
+            cov[np.ix_(self.problem.usable, self.problem.usable)] = solve_scaled(schur, np.eye(p))
+        return cov, converged
+
+
+def _operator(function: Callable[[Floats], Floats], size: int) -> LinearOperator:
+    return LinearOperator((size, size), function, dtype=np.float64)

@@ -1,0 +1,76 @@
+"""What a fit knows of each cluster's frailty, kept for predictions."""
+
+from typing import Any
+
+import numpy as np
+
+from dynhaz.arrays import Floats
+from dynhaz.frailty.equations import LEAST_FRAILTY, Equations
+from dynhaz.frailty.tree import is_undivided
+from dynhaz.labels import Labels, find_labels, find_paths
+
+
+def prediction_tables(fit: Equations, errors: list[Floats], undivided: Any) -> dict[str, Any]:
+    """Return plain tables of the known clusters, and of the variance of a new one at each level."""
+    tables = []
+    for level, (variance, strength), error in zip(
+        fit.problem.levels, fit.dispersions, errors, strict=True
+    ):
+        table = {
+            "paths": level.paths,
+            "frailty": fit.frailty[level.nodes],
+            "error": error,
+            "variance": variance,
+        }
+        if level.shape is not None:
+            table["variance"] = (
+                variance * level.shape.matrix(strength, level.shape.index[:, None]).mean()
+            )
+        tables.append(table)
+    return {
+        "levels": tables,
+        "undivided": undivided,
+        "neighbours": _unseen_neighbours(fit),
+        "mean_error": max(1 / fit.predictor.total_precision - 1 / fit.expected.sum(), 0.0),
+    }
+
+
+def _unseen_neighbours(fit: Equations) -> dict[str, Any] | None:
+    """Predict the outermost clusters that have no rows, but a known place among the others."""
+    level, factor = fit.problem.levels[0], fit.predictor.factors[0]
+    if level.shape is None or not hasattr(factor, "passed"):
+        return None
+    variance, strength = fit.dispersions[0]
+    seen = level.shape.index
+    unseen = np.setdiff1d(np.arange(len(level.shape.known)), seen)
+    cov = variance * level.shape.matrix(strength, np.append(unseen, seen)[None])[0, : len(unseen)]
+    cross = cov[:, len(unseen) :]
+    score = fit.predictor.predict(fit.problem.observed - fit.expected)[1][level.nodes]
+    return {
+        "labels": level.shape.known[unseen],
+        "frailty": np.maximum(1 + cross @ score, LEAST_FRAILTY),
+        "variance": np.maximum(
+            cov.diagonal() - (cross @ factor.passed[0][0] * cross).sum(axis=1), 0.0
+        ),
+    }
+
+
+def look_up(tables: dict[str, Any], columns: list[Labels]) -> Floats:
+    """Return each row's mean frailty, the variance left to average over, and its log's error."""
+    n_rows = len(columns[0])
+    mean, spread, error = np.ones(n_rows), np.zeros(n_rows), np.full(n_rows, tables["mean_error"])
+    goes_on = np.ones(n_rows, dtype=bool)
+    for depth, table in enumerate(tables["levels"]):
+        if depth:
+            goes_on &= ~is_undivided(columns[depth], tables["undivided"])
+        found = find_paths(table["paths"], columns[: depth + 1], n_rows)
+        known = found >= 0
+        mean[known] = table["frailty"][found[known]]
+        error[known] = table["error"][found[known]] / mean[known] ** 2
+        spread += (goes_on & ~known) * table["variance"] * mean
+        if not depth and (neighbours := tables["neighbours"]) is not None:
+            found = find_labels(neighbours["labels"], columns[0])
+            mean[found >= 0], spread[found >= 0] = (
+                neighbours[k][found[found >= 0]] for k in ("frailty", "variance")
+            )
+    return np.column_stack([mean, spread, error])

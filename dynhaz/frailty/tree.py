@@ -1,0 +1,82 @@
+"""The tree of clusters, and which cluster each row belongs to."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dynhaz.arrays import Ints
+from dynhaz.frailty.covariances import Covariance
+from dynhaz.frailty.shapes import Shape
+from dynhaz.labels import Labels, find_labels, number_paths
+from dynhaz.target import as_labels
+
+MAX_CORRELATED = 4000
+
+
+class Level(NamedTuple):
+    """The clusters at one depth. Siblings are adjacent."""
+
+    paths: list[Labels]
+    """Each cluster's labels, from the outermost level to its own."""
+    nodes: slice
+    """Where the clusters stand among those of all levels."""
+    parent: Ints
+    n_parents: int
+    shape: Shape | None
+    blocks: list[Ints]
+    """For a correlated level, the families of each size as an array (n_families, size)."""
+
+    def at(self, block: Ints) -> Ints:
+        assert self.shape is not None
+        return self.shape.index[block]
+
+
+def is_undivided(labels: Labels, marker: Any) -> Any:
+    """Return which labels say that a cluster is not divided further."""
+    if marker is None:
+        return np.zeros(len(labels), dtype=bool)
+    return find_labels(as_labels([marker], "undivided"), labels) == 0
+
+
+def grow_tree(
+    models: list[Covariance], columns: list[Labels], undivided: Any
+) -> tuple[list[Level], Ints]:
+    """Return the levels, and each row's innermost cluster among those of all levels."""
+    rows = np.arange(len(columns[0]))
+    node, code = np.zeros(len(rows), dtype=np.intp), np.zeros(len(rows), dtype=np.intp)
+    levels: list[Level] = []
+    n_nodes, n_parents = 0, 1
+    for depth, model in enumerate(models):
+        if depth:
+            divided = ~is_undivided(columns[depth][rows], undivided)
+            rows, code = rows[divided], code[divided]
+            if not len(rows):
+                raise ValueError(
+                    f"No cluster is divided by {model.column!r}. Leave that level out."
+                )
+        code, (parent, own) = number_paths([code, columns[depth][rows]], len(rows))
+        paths = [path[parent] for path in levels[-1].paths] if depth else []
+        node[rows] = n_nodes + code
+        sizes = np.bincount(parent, minlength=n_parents)
+        blocks, shape = [], model._shape(own)
+        if shape is not None:
+            if sizes.max() > MAX_CORRELATED:
+                raise ValueError(
+                    f"{sizes.max():,} correlated clusters of {model.column!r} would need "
+                    f"{100 * sizes.max() ** 2 / 2**30:.2g} GiB, and the limit is "
+                    f"{MAX_CORRELATED:,}. "
+                    "Nest them in larger regions."
+                )
+            begins = np.cumsum(sizes) - sizes
+            blocks = [
+                begins[sizes == size, None] + np.arange(size)
+                for size in np.unique(sizes[sizes > 0])
+            ]
+            shape.prepare([shape.index[block] for block in blocks])
+        levels.append(
+            Level(
+                [*paths, own], slice(n_nodes, n_nodes + len(own)), parent, n_parents, shape, blocks
+            )
+        )
+        n_nodes, n_parents = n_nodes + len(own), len(own)
+    return levels, node
