@@ -11,13 +11,15 @@ import pandas as pd
 from common import HERE, print_row
 from joblib import Parallel, delayed
 
-from dynhaz import DynamicHazard, make_target
-from dynhaz.datasets import load_pbc, load_pbc_visits, load_veteran, make_dynamic_hazard
+from dynhaz import DynamicHazard, FrailtyCox, make_target
+from dynhaz.datasets import make_dynamic_hazard, make_frailty_cohort
+from dynhaz.frailty import DistanceDecay, MovingAverage, Nested, Shared
 
 DATA = HERE.parent / "tests" / "data"
-BUNDLED = {"pbc": load_pbc, "pbcseq": load_pbc_visits, "veteran": load_veteran}
+BUNDLED = ["pbc", "pbcseq", "veteran"]
 NAMES = [*BUNDLED, "rotterdam", "colon", "trace"]
 LINKS, FILTERS = ["exponential", "logit", "cloglog"], ["ekf", "ukf", "laplace"]
+FRAILTIES = ["shared", "nested", "distance decay", "moving average", "two-level decay"]
 N_COHORTS = 200
 
 
@@ -108,8 +110,66 @@ def coverage() -> None:
         print_row(*setting, *shares, f"{ratio.mean():.2f}")
 
 
+def frailty_cohort(name: str, seed: int) -> tuple[Any, ...]:
+    is_nested = name in ("nested", "two-level decay")
+    variances = [0.08, 0.2 * is_nested]
+    rho = [0.5 * ("decay" in name), 0.4 * (name == "two-level decay")]
+    X, y, truth = make_frailty_cohort(
+        12_000, 4, 80, 480, variances=tuple(variances), rho=tuple(rho), n_times=8, random_state=seed
+    )
+    near = 1.0 * (truth.distances[0] < 2) - np.eye(80)
+    if name == "moving average":
+        rng, variances[0], rho[0] = np.random.default_rng(seed), 0.16, 0.3
+        own = rng.gamma(1 / 0.16, 0.16, 80)
+        mixed = 0.7 * own + 0.3 * np.where(
+            near.any(axis=1), near @ own / np.maximum(near.sum(axis=1), 1), own
+        )
+        time = rng.exponential(size=len(y)) / (
+            0.3 * mixed[X[:, 4].astype(int)] * np.exp(X[:, :4] @ truth.coef)
+        )
+        y = make_target(np.minimum(time, 1), time < 1)
+    between, within = (DistanceDecay(j, d) for j, d in zip((4, 5), truth.distances, strict=True))
+    models = [Shared(4), Nested(4, 5), between, MovingAverage(4, near), Nested(between, within)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit = FrailtyCox(models[FRAILTIES.index(name)], tol=1e-3).fit(X[:, : 5 + is_nested], y)
+    covered = np.abs(fit.coef_ - truth.coef) < 1.959964 * fit.coef_se_
+    return (
+        covered,
+        fit.converged_,
+        fit.variances_,
+        variances[: 1 + is_nested],
+        fit.rho_,
+        rho[: 1 + is_nested],
+    )
+
+
+def frailties() -> None:
+    print_row(
+        "Model",
+        "Coverage",
+        "Of the city-level covariate",
+        "Converged",
+        "Variances",
+        "True",
+        "rho",
+        "True",
+        header=True,
+    )
+    for name in FRAILTIES:
+        results = Parallel(-1)(delayed(frailty_cohort)(name, seed) for seed in range(N_COHORTS))
+        covered, converged, *means = (np.mean(part, axis=0) for part in zip(*results, strict=True))
+        print_row(
+            name,
+            f"{covered.mean():.1%}",
+            f"{covered[0]:.1%}",
+            f"{converged:.1%}",
+            *(m.round(3) for m in means),
+        )
+
+
 if __name__ == "__main__":
-    for part in (convergence, prediction, coverage):
+    for part in (convergence, prediction, coverage, frailties):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()
             print()

@@ -179,11 +179,11 @@ def test_equals_the_dense_formulas_on_the_expanded_table(name):
 def simulate(name, seed):
     """Return a model, data from it, and its true variances and rho."""
     variances, rho = (
-        [0.08, 0.05 * (name in ("nested", "two-level decay"))],
+        [0.08, 0.2 * (name in ("nested", "two-level decay"))],
         [0.5 * ("decay" in name), 0.4 * (name == "two-level decay")],
     )
     X, y, truth = make_frailty_cohort(
-        20_000, 8, 80, 800, variances=variances, rho=rho, n_times=8, random_state=seed
+        16_000, 8, 80, 640, variances=variances, rho=rho, n_times=8, random_state=seed
     )
     between, within = (
         DistanceDecay(column, d) for column, d in zip((8, 9), truth.distances, strict=True)

@@ -70,17 +70,20 @@ class _Correlated:
 
     def equations(self, score: Floats, parent_error: Floats) -> tuple[float, float]:
         assert self._level.shape is not None
-        on_diagonal = off_diagonal = 0.0
+        for_variance = for_strength = 0.0
         for block, shape, passed in zip(self._level.blocks, self._shapes, self.passed, strict=True):
             s, sums = (
                 score[block][..., None],
                 (self.row_sums * np.sqrt(parent_error))[block][..., None],
             )
-            gap = shape @ (s * s.swapaxes(1, 2) + sums * sums.swapaxes(1, 2) - passed) @ shape
+            gap = s * s.swapaxes(1, 2) + sums * sums.swapaxes(1, 2) - passed
             slope = self._level.shape.slope(self._strength, self._level.at(block))
-            on_diagonal += np.einsum("brr,brr->", gap, shape)
-            off_diagonal += np.sum(gap * slope * ~np.eye(block.shape[1], dtype=bool))
-        return float(on_diagonal), float(off_diagonal)
+            if self._level.shape.by_least_squares:
+                gap, identity = shape @ gap @ shape, np.eye(block.shape[1])
+                shape, slope = shape * identity, slope * (1 - identity)
+            for_variance += np.sum(gap * shape)
+            for_strength += np.sum(gap * slope)
+        return float(for_variance), float(for_strength)
 
 
 class Predictor:
@@ -133,7 +136,8 @@ class Predictor:
         With K the expected outer product of the clusters' deviations from their parents, the
         variance fits the diagonal of D to that of K by least squares, and the strength fits the
         rest. K - D is divided by the squared variance, so a variance of zero is no fixed point
-        unless the data ask for it. Positive values ask for more.
+        unless the data ask for it. Positive values ask for more. Shapes that are not
+        fitted by least squares use the normal likelihood's score, as independent levels do anyway.
         """
         level = self.levels[depth]
         score = self.predict(excess)[1][level.nodes]

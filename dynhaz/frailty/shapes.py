@@ -15,6 +15,8 @@ class Shape(ABC):
     """
 
     highest: float
+    by_least_squares: bool
+    """Which estimating equations apply; see `Predictor.equations`."""
 
     def __init__(self, known: Labels, index: Ints) -> None:
         self.known, self.index = known, index
@@ -43,6 +45,8 @@ def _pairs(matrix: Floats, at: Ints) -> Floats:
 
 class Decay(Shape):
     """The strength is the correlation at a typical nearest distance, so units do not matter."""
+
+    by_least_squares = True
 
     def __init__(self, known: Labels, index: Ints, distances: Floats, weights: Floats) -> None:
         super().__init__(known, index)
@@ -92,6 +96,7 @@ class Averaging(Shape):
     """P P', where P = (1 - rho) I + rho A and the rows of A sum to 1."""
 
     highest = 0.5
+    by_least_squares = False  # those equations often have no root for this shape
 
     def __init__(self, known: Labels, index: Ints, averages: Floats) -> None:
         super().__init__(known, index)
