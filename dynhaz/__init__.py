@@ -1,10 +1,24 @@
 """Survival analysis in which effects change over time."""
 
+from dynhaz.competing.cause_specific import CauseSpecific
+from dynhaz.competing.clustered import ClusteredCompetingRisks
 from dynhaz.cox.estimator import CoxPoisson
 from dynhaz.dynamic.estimator import DynamicHazard
 from dynhaz.frailty.estimator import FrailtyCox
-from dynhaz.target import make_target
+from dynhaz.multilevel.aft import MultilevelAFT
+from dynhaz.multilevel.hazard import MultilevelHazard
+from dynhaz.target import make_competing_target, make_target
 
 __version__ = "0.1.0"
 
-__all__ = ["CoxPoisson", "DynamicHazard", "FrailtyCox", "make_target"]
+__all__ = [
+    "CauseSpecific",
+    "ClusteredCompetingRisks",
+    "CoxPoisson",
+    "DynamicHazard",
+    "FrailtyCox",
+    "MultilevelAFT",
+    "MultilevelHazard",
+    "make_competing_target",
+    "make_target",
+]

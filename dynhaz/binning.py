@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -34,18 +35,45 @@ def count_bins(bins: Any) -> int:
     return int(bins) if isinstance(bins, numbers.Integral) else len(bins) - 1
 
 
+class EventTimes:
+    """What automatic bins ask of the event times."""
+
+    def __init__(self, times: Floats, weights: Floats) -> None:
+        order = np.argsort(times)
+        self._times, self._cumulative = times[order], np.cumsum(weights[order])
+        self.total = float(weights.sum())
+
+    def reaching(self, weight: Any) -> Any:
+        """Return the first time by which the events have this much weight."""
+        return self._times[np.searchsorted(self._cumulative, weight)]
+
+    def first_off(self, origin: float, tick: float, tolerance: float) -> float | None:
+        """Return the first time off a grid of ticks, by more than a tolerance in ticks."""
+        ticks = (self._times - origin) / tick
+        off = np.abs(ticks - np.round(ticks)) > tolerance
+        return float(self._times[off.argmax()]) if off.any() else None
+
+
+def event_times(followup: Followup) -> EventTimes:
+    return EventTimes(followup.stop[followup.event], followup.weight[followup.event])
+
+
 def make_edges(bins: Any, followup: Followup) -> Floats:
     """Return the edges for ``bins``: "auto", a count, or the edges themselves."""
+    return edges_between(bins, *followup.span(), lambda: event_times(followup))
+
+
+def edges_between(bins: Any, origin: float, end: float, events: Callable[[], Any]) -> Floats:
+    """Return `make_edges` from the range of follow-up, and something like `EventTimes`."""
     if not isinstance(bins, str | numbers.Integral):
         return check_edges(bins)
-    origin, end = followup.span()
     if end <= origin:
         raise ValueError("All times are 0, so there is no follow-up to cut into bins.")
-    if isinstance(bins, str):
-        return auto_edges(
-            origin, end, followup.stop[followup.event], followup.weight[followup.event]
-        )
-    return np.linspace(origin, end, int(bins) + 1)
+    return (
+        _auto_edges(origin, end, events())
+        if isinstance(bins, str)
+        else np.linspace(origin, end, int(bins) + 1)
+    )
 
 
 def check_edges(bins: Any, name: str = "bins") -> Floats:
@@ -60,20 +88,18 @@ def check_edges(bins: Any, name: str = "bins") -> Floats:
     return edges
 
 
-def auto_edges(origin: float, end: float, times: Floats, weights: Floats) -> Floats:
+def _auto_edges(origin: float, end: float, events: EventTimes) -> Floats:
     """Return equal bins that follow the number of events, and end where those thin out.
 
     Only the events and the range of follow-up are used, so splitting rows changes nothing.
     """
-    order = np.argsort(times)
-    elapsed, cumulative = times[order] - origin, np.cumsum(weights[order])
-    span = elapsed[np.searchsorted(cumulative, (_AUTO_EVENT_SHARE - 1e-9) * cumulative[-1])]
+    span = events.reaching((_AUTO_EVENT_SHARE - 1e-9) * events.total) - origin
     if span <= RELATIVE_TOLERANCE * max(abs(origin), abs(end)):
         span = end - origin
-    n_bins = int(np.clip(round(1.5 * math.sqrt(cumulative[-1]) + 1e-6), *_AUTO_BINS_RANGE))
-    n_ticks = _count_ticks(elapsed / span)
+    n_bins = int(np.clip(round(1.5 * math.sqrt(events.total) + 1e-6), *_AUTO_BINS_RANGE))
+    n_ticks = _count_ticks(events, origin, span)
     if n_ticks is None:
-        if origin % 1 or (times % 1).any() or span < n_bins:
+        if origin % 1 or span < n_bins or events.first_off(0.0, 1.0, 0.0) is not None:
             return np.linspace(origin, origin + span, n_bins + 1)
         n_ticks = int(span)
     ticks_per_bin = -(-n_ticks // n_bins)
@@ -84,21 +110,18 @@ def auto_edges(origin: float, end: float, times: Floats, weights: Floats) -> Flo
     return edges[:-1] if overshoots and n_bins > 1 else edges
 
 
-def _count_ticks(fractions: Floats) -> int | None:
-    """Return the least n for which all ``fractions * n`` are whole, if it is not huge.
+def _count_ticks(events: EventTimes, origin: float, span: float) -> int | None:
+    """Return the fewest ticks in ``span`` on which all events lie, if that is not huge.
 
     This finds the days, months or cycles that times were recorded in, whatever their unit.
     """
     n_ticks = 1
-    while True:
-        ticks = fractions * n_ticks
-        off = np.abs(ticks - np.round(ticks)) > 1e-11 * n_ticks
-        if not off.any():
-            return n_ticks
-        tick = Fraction(float(ticks[off.argmax()])).limit_denominator(_MAX_TICKS // n_ticks)
+    while (off := events.first_off(origin, span / n_ticks, 1e-11 * n_ticks)) is not None:
+        tick = Fraction((off - origin) / span * n_ticks).limit_denominator(_MAX_TICKS // n_ticks)
         if tick.denominator == 1:
             return None
         n_ticks *= tick.denominator
+    return n_ticks
 
 
 @dataclass(frozen=True)
@@ -196,10 +219,45 @@ def _subject_outcomes(followup: Followup, leave: Any) -> tuple[Bools, Floats]:
     return event, end
 
 
-def warn_if_subjects_are_unknown(followup: Followup) -> None:
+def warn_if_subjects_are_unknown(has_start: bool, has_subject: bool) -> None:
     """Warn that a discrete link cannot join a subject's rows without their labels."""
-    if followup.has_start and followup.subject is None:
+    if has_start and not has_subject:
         warn(
             "y has start times but no subjects, so with a discrete link each row counts as one "
             "subject. Pass `subject` to make_target, or use link='exponential'."
         )
+
+
+def check_bin_count(bins: Any, limit: int, n_rows: int) -> None:
+    """Refuse too many bins, for a method that works on every row in every bin."""
+    if (n_bins := count_bins(bins)) > limit:
+        raise ValueError(
+            f"{n_bins:,} bins for {n_rows:,} rows would need "
+            f"{8 * n_bins * (n_rows + n_bins) / 2**30:.3g} "
+            f"GiB, and the limit is {limit:,} bins."
+        )
+
+
+def check_rate(spells: Spells, *, discrete: bool) -> float:
+    """Return the events per unit of exposure, refusing spells that cannot give a finite one."""
+    return crude_rate(
+        np.dot(spells.weight, spells.event),
+        np.dot(spells.weight, spells.stop - spells.start),
+        discrete=discrete,
+    )
+
+
+def crude_rate(events: float, exposure: float, *, discrete: bool) -> float:
+    """Return events over exposure, if both allow a finite linear predictor."""
+    if not events:
+        raise ValueError(
+            "No event falls in the bins"
+            + " for a subject who was at risk when its bin began" * discrete
+            + ". Give `bins` that cover the event times, in the unit of y."
+        )
+    if discrete and events >= exposure:
+        raise ValueError(
+            "Every sample at risk has its event in its first bin, so nobody survives one. "
+            "Use narrower bins, or link='exponential'."
+        )
+    return float(events / exposure)

@@ -62,6 +62,10 @@ class HazardEstimator(Estimator):
     @abstractmethod
     def _risk(self, design: Floats) -> Floats: ...
 
+    def _edges_for(self, followup: Followup) -> Floats | None:
+        """Return the bins that a fit to this follow-up would use, if the model has any."""
+        return None
+
     def _risk_changes(self) -> Floats:
         """Return the times after which the order of the risks may change."""
         return np.empty(0)

@@ -8,16 +8,15 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import _safe_indexing
 
 from dynhaz.arrays import Floats, Ints
-from dynhaz.columns import find_column
-from dynhaz.labels import Labels, find_labels
+from dynhaz.labels import Labels, find_labels, read_labels
 from dynhaz.params import Configurable
 from dynhaz.target import (
     as_labels,
     as_numbers,
     as_times,
     first_few,
-    make_target,
     rows_where,
+    target_of_pieces,
     time_tolerance,
 )
 from dynhaz.validation import split_target
@@ -172,18 +171,10 @@ def merge_covariates(
     intervals = table._parse()
     frame = nw.from_native(X, eager_only=True, pass_through=True)
     is_frame = isinstance(frame, nw.DataFrame)
-    if not is_frame:
-        frame = X = np.asarray(X, dtype=object if isinstance(X, list | tuple) else None)
-    names = (
-        [str(name) for name in frame.columns] if is_frame else [f"x{j}" for j in range(X.shape[1])]
-    )
-    if clash := sorted(set(names) & set(intervals.names)):
+    if is_frame and (clash := sorted(set(frame.columns) & set(intervals.names))):
         raise ValueError(f"X and the table of covariates both have a column {first_few(clash)}.")
-    j = find_column(table._key_in_X(), names, "key")
-    codes = intervals.find_keys(
-        as_labels(frame[:, j].to_native() if is_frame else X[:, j], names[j])
-    )
-    start, stop, event, subject = split_target(y)
+    codes = intervals.find_keys(read_labels(X, table._key_in_X(), "key"))
+    start, stop, _, _ = split_target(y)
     if len(stop) != len(codes):
         raise ValueError(f"X has {len(codes)} rows, but y has {len(stop)}.")
     tolerance = time_tolerance(start, stop)
@@ -192,14 +183,10 @@ def merge_covariates(
         start, stop = np.zeros(len(stop)), np.maximum(stop, 4 * tolerance)
     pieces = intervals.cut(*intervals.spanned(codes, start, stop, tolerance), start, stop)
     origin, added = pieces.origin, intervals.values[pieces.interval]
-    target = make_target(
-        pieces.stop,
-        event[origin] & pieces.is_last,
-        pieces.start,
-        origin if subject is None else subject[origin],
-    )
+    target = target_of_pieces(y, origin, pieces.start, pieces.stop, pieces.is_last)
     if not is_frame:
-        return np.column_stack([X[origin], added]), target, origin
+        cells = np.asarray(X, dtype=object if isinstance(X, list | tuple) else None)
+        return np.column_stack([cells[origin], added]), target, origin
     merged = nw.maybe_reset_index(nw.from_native(_safe_indexing(X, origin), eager_only=True))
     new = [
         nw.new_series(name, column, backend=merged.implementation)

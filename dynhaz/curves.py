@@ -1,5 +1,7 @@
 """Arithmetic on cumulative hazards that are linear between knots."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dynhaz.arrays import Floats
@@ -36,3 +38,9 @@ def area_under_survival(knots: Floats, hazard: Floats) -> Floats:
     return (np.diff(knots, axis=1) * np.exp(-hazard[:, :-1]) * (-np.expm1(-rise) / rise)).sum(
         axis=1
     )
+
+
+def log_mean_cumulative_hazard(curve: Callable[[Floats], Floats], edges: Floats) -> Floats:
+    """Return a risk score in which early hazards count most: the log of the curve's mean."""
+    middles = (edges[None, 1:] + edges[None, :-1]) / 2
+    return np.log(np.maximum(curve(middles) @ (np.diff(edges) / np.ptp(edges)), 1e-300))

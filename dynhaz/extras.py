@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-_EXTRA_OF = {"matplotlib": "plot", "pandas": "pandas"}
+_EXTRA_OF = {"matplotlib": "plot", "pandas": "pandas", "dask": "dask", "distributed": "dask"}
 
 
 def require(module: str, purpose: str) -> Any:

@@ -58,14 +58,23 @@ def split_columns(estimator: Any, X: Any, named: dict[str, Any], *, reset: bool)
         values = as_matrix(
             frame[:, rest].to_native() if is_frame else X[:, rest], [names[j] for j in rest]
         )
-    labels = {
-        j: as_labels(frame[:, j].to_native() if is_frame else X[:, j], names[j])
-        for j in sorted(taken)
-    }
+    labels = {j: read_labels(X, j, "X") for j in sorted(taken)}
     by_argument = {
         argument: [labels[j] for j in columns] for argument, columns in positions.items()
     }
     return Columns(values, [names[j] for j in rest], by_argument)
+
+
+def read_labels(X: Any, column: str | int, argument: str) -> Labels:
+    """Return one column of X as labels, without checking the others."""
+    frame = nw.from_native(X, eager_only=True, pass_through=True)
+    if isinstance(frame, nw.DataFrame):
+        names = [str(name) for name in frame.columns]
+        j = find_column(column, names, argument)
+        return as_labels(frame[:, j].to_native(), names[j])
+    cells = np.asarray(X, dtype=object if isinstance(X, list | tuple) else None)
+    j = find_column(column, [f"x{j}" for j in range(cells.shape[1])], argument)
+    return as_labels(cells[:, j], f"x{j}")
 
 
 def tidy_labels(labels: Labels) -> Labels:

@@ -6,7 +6,7 @@ so a risk set is a list of blocks, nearly all of them wholly at risk.
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -96,8 +96,23 @@ class RiskSet:
         most = min(_MAX_CHUNKS, len(self._active), _MAX_PARTIAL_SUMS // size**2)
         out = np.zeros((max(1, min(work // _CHUNK_WORK, most)), size + 2, size))
         where = (rows.blocks, self._active, self._covers, rows.link.discrete, self._low, self._high)
-        rows.workers.run(kernel, (*where, rows.link_address, *args), out, work // _THREAD_WORK)
+        rows.workers.run(kernel, (*where, address(rows.link), *args), out, work // _THREAD_WORK)
         return out[0] if len(out) == 1 else out.sum(axis=0)
+
+
+class Rows(Protocol):
+    """Sums over all bins at once. They add over partitions, which is what lets a fit distribute."""
+
+    link: Link
+    n_bins: int
+    n_at_risk: Ints
+    n_events: Ints
+
+    def pooled(self, coef: Floats) -> tuple[Floats, Floats, float]: ...
+
+    def sweep(self, path: Floats) -> tuple[Floats, Floats, Floats]: ...
+
+    def limits(self) -> Floats: ...
 
 
 class RiskSets:
@@ -117,7 +132,7 @@ class RiskSets:
         link: Link,
         workers: Workers,
     ) -> None:
-        self.link, self.link_address, self.workers = link, address(link), workers
+        self.link, self.workers = link, workers
         self.n_coef, self.n_bins = len(columns), len(spells.edges) - 1
         self._edges = spells.edges
         self.n_at_risk, self.n_events = spells.counts()
@@ -153,6 +168,11 @@ class RiskSets:
         covers[-1:] = False  # the padding must be silenced
         return RiskSet(self, low, high, active, covers)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if not self.blocks.flags.writeable:  # numba would compile again for a read-only array
+            self.blocks = self.blocks.copy()
+
     def __getitem__(self, index: int) -> RiskSet:
         return self._between(self._edges[index], self._edges[index + 1])
 
@@ -160,11 +180,18 @@ class RiskSets:
         """Return the sums over all bins at constant coefficients, in one pass over the rows."""
         return self._between(self._edges[0], self._edges[-1]).fisher_sums(coef)
 
-    def ranges(self) -> Floats:
-        """Return the range of each scaled column."""
+    def __sizeof__(self) -> int:
+        """Tell Dask's workers how much there is to spill."""
+        return self.blocks.nbytes
+
+    def counts(self) -> tuple[Ints, Ints]:
+        return self.n_at_risk, self.n_events
+
+    def limits(self) -> Floats:
+        """Return the lowest and the highest value of each scaled column."""
         values, filled = self.blocks[:, : self.n_coef], self.blocks[:, None, WEIGHT] > 0
         highest = values.max(axis=(0, 2), where=filled, initial=-np.inf)
-        return highest - values.min(axis=(0, 2), where=filled, initial=np.inf)
+        return np.array([values.min(axis=(0, 2), where=filled, initial=np.inf), highest])
 
     def sweep(self, path: Floats) -> tuple[Floats, Floats, Floats]:
         """Return every bin's score, information and log-likelihood along a path."""

@@ -49,7 +49,7 @@ def maximize_finite(
         )
     if ridge.any():
         warn(
-            f"Column {first_few(np.array(names)[ridge > 0], 20)} of X separates the "
+            f"Column {first_few(np.unique(np.array(names)[ridge > 0]), 20)} of X separates the "
             "events from the "
             "rest, so the data put no limit on its coefficient. A weak prior keeps it finite: read "
             "its sign, not its size. Merge rare categories, or remove the column."

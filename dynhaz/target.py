@@ -2,6 +2,9 @@
 
 import datetime
 import numbers
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,7 @@ from dynhaz.arrays import Bools, Floats, Ints
 
 # Times closer than this fraction of the largest time are the same time.
 RELATIVE_TOLERANCE = 1e-12
+_FIRST_ROW = ContextVar("first_row", default=0)
 
 
 def make_target(
@@ -60,22 +64,104 @@ def make_target(
     lengths = {("time" if name == "stop" else name): len(v) for name, v in fields.items()}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The arguments must have one length, but have lengths {lengths}.")
-    check_intervals(fields.get("start"), fields["stop"], fields["event"], fields.get("subject"))
+    tolerance = time_tolerance(fields.get("start"), fields["stop"])
+    check_intervals(
+        fields.get("start"), fields["stop"], fields["event"], fields.get("subject"), tolerance
+    )
     y = np.empty(lengths["time"], dtype=[(name, v.dtype) for name, v in fields.items()])
     for name, values in fields.items():
         y[name] = values
     return y
 
 
-def first_few(items: Any, limit: int = 5) -> str:
+def make_competing_target(
+    time: ArrayLike,
+    cause: ArrayLike,
+    start: ArrayLike | None = None,
+    subject: ArrayLike | None = None,
+    censored: object = None,
+) -> NDArray[np.void]:
+    """Build ``y`` for competing risks.
+
+    Parameters
+    ----------
+    time, start, subject : array-like of shape (n_rows,)
+        As in `make_target`.
+    cause : array-like of shape (n_rows,)
+        How each row ends: 0 is censored, and other labels are causes.
+    censored : label, optional
+        The label that means censored, if not 0. It is needed for text.
+
+    Returns
+    -------
+    y : structured array of shape (n_rows,)
+        The fields of `make_target`, whose ``event`` is true for any cause, and then ``cause``.
+
+    Examples
+    --------
+    >>> make_competing_target([5, 8], ["relapse", "alive"], censored="alive")["event"]
+    array([ True, False])
+    """
+    labels = as_labels(cause, "cause")
+    is_text = labels.dtype.kind == "U"
+    if is_text and censored is None:
+        raise ValueError(
+            f"`cause` holds {first_few(_distinct(labels))}. Name the label that means "
+            "censored with `censored=`."
+        )
+    if labels.dtype.kind == "f" and not (labels % 1).any():
+        labels = labels.astype(np.int64)
+    event = labels.astype(object) != (
+        str(censored) if is_text else 0 if censored is None else censored
+    )
+    if censored is not None and event.all() and len(_distinct(labels)) > 2:
+        raise ValueError(
+            f"censored={censored!r} is not among the values of `cause`: "
+            f"{first_few(_distinct(labels))}."
+        )
+    return with_fields(make_target(time, event, start, subject), cause=labels)
+
+
+def with_fields(y: NDArray[np.void], **changes: Any) -> NDArray[np.void]:
+    """Return a copy of y with some fields replaced or added, or with None removed."""
+    merged = {name: y[name] for name in y.dtype.names or ()} | changes
+    fields = {name: values for name, values in merged.items() if values is not None}
+    out = np.empty(len(y), dtype=[(name, values.dtype) for name, values in fields.items()])
+    for name, values in fields.items():
+        out[name] = values
+    return out
+
+
+def target_of_pieces(
+    y: Any, origin: Ints, start: Floats, stop: Floats, is_last: Bools
+) -> NDArray[np.void]:
+    """Return the target of rows cut into pieces. Without subjects, each old row is one."""
+    old, names = np.asarray(y)[origin], np.asarray(y).dtype.names or ()
+    event = as_events(old["event" if "event" in names else names[0]]) & is_last
+    pieces = make_target(stop, event, start, old["subject"] if "subject" in names else origin)
+    return with_fields(pieces, cause=old["cause"]) if "cause" in names else pieces
+
+
+def first_few(items: Any, limit: int = 5, total: int | None = None) -> str:
     """List the first few items, for an error message."""
     shown = ", ".join(repr(item) for item in np.asarray(items[:limit], dtype=object).tolist())
-    return shown if len(items) <= limit else f"{shown} and {len(items) - limit:,} more"
+    more = (len(items) if total is None else total) - limit
+    return f"{shown} and {more:,} more" if more > 0 else shown
+
+
+@contextmanager
+def numbering_rows_from(first: int) -> Iterator[None]:
+    """Make errors about a partition name its rows by their place in the whole table."""
+    token = _FIRST_ROW.set(first)
+    try:
+        yield
+    finally:
+        _FIRST_ROW.reset(token)
 
 
 def rows_where(bad: Any) -> str:
     """Name the positions at which a check failed."""
-    rows = np.flatnonzero(bad)
+    rows = np.flatnonzero(bad) + _FIRST_ROW.get()
     return f"row{'s' if len(rows) > 1 else ''} {first_few(rows)}"
 
 
@@ -195,10 +281,9 @@ def subject_order(subject: NDArray[Any], start: Floats) -> Ints | slice:
 
 
 def check_intervals(
-    start: Floats | None, stop: Floats, event: Bools, subject: NDArray[Any] | None
+    start: Floats | None, stop: Floats, event: Bools, subject: NDArray[Any] | None, tolerance: float
 ) -> Bools:
     """Refuse impossible intervals, and return which rows are censored with no length."""
-    tolerance = time_tolerance(start, stop)
     if start is None:
         if (bad := stop < -tolerance).any():
             raise ValueError(

@@ -21,6 +21,7 @@ from dynhaz.target import (
     first_few,
     rows_where,
     time_tolerance,
+    with_fields,
 )
 
 _PACKAGE = str(Path(__file__).parent)
@@ -81,7 +82,7 @@ def split_target(y: Any) -> tuple[Floats | None, Floats, Bools, NDArray[Any] | N
     else:
         raise ValueError(
             "y must be a survival target with both times and events. "
-            "Build it with dynhaz.make_target(time, event)."
+            "Build it with dynhaz.make_target(time, event), or make_competing_target."
         )
     start = np.ascontiguousarray(as_times(y["start"], "start")) if "start" in names else None
     subject = as_labels(y["subject"], "subject") if "subject" in names else None
@@ -99,10 +100,6 @@ def check_weights(sample_weight: Any, n_rows: int) -> Floats:
         raise ValueError(f"`sample_weight` has {len(weight)} values, but y has {n_rows} rows.")
     if (bad := weight < 0).any():
         raise ValueError(f"`sample_weight` is negative in {rows_where(bad)}. Use 0 or more.")
-    if not weight.any():
-        raise ValueError(
-            "`sample_weight` is zero in all rows. At least one weight must be positive."
-        )
     return weight
 
 
@@ -111,35 +108,79 @@ def check_followup(
 ) -> Followup:
     """Check y and the weights, and leave out the rows that carry nothing."""
     start, stop, event, subject = split_target(y)
+    if "cause" in (np.asarray(y).dtype.names or ()):
+        raise ValueError(
+            "y has competing causes, and this needs one kind of event. Use CauseSpecific or "
+            "aalen_johansen, or say which causes count with make_target(..., event_value=...)."
+        )
     if n_rows is not None and n_rows != len(stop):
         raise ValueError(
             f"X and y have inconsistent numbers of samples: {n_rows} and {len(stop)} rows."
         )
     weight = check_weights(sample_weight, len(stop))
-    empty = check_intervals(start, stop, event, subject)
-    if empty.any():
-        warn(
-            f"Left out {empty.sum():,} censored row(s) with stop == start, "
-            f"which have no time at risk: {rows_where(empty)}."
-        )
-    followup = Followup(
-        rows=np.arange(len(stop)),
-        start=np.broadcast_to(0.0, len(stop)) if start is None else start,
-        stop=stop,
-        event=event,
-        weight=weight,
-        subject=subject,
-        has_start=start is not None,
-        tolerance=time_tolerance(start, stop),
-    )
-    if not (kept := ~empty & (weight > 0)).all():
-        followup = followup.take(kept)
-    if needs_events and not followup.event.any():
+    if len(weight) and not weight.any():
         raise ValueError(
-            f"y has no events among its {len(followup.stop)} sample(s) with positive weight. "
-            "Check how events are coded; make_target takes `event_value`."
+            "`sample_weight` is zero in all rows. At least one weight must be positive."
         )
+    followup, empty = keep_informative(
+        start, stop, event, subject, weight, time_tolerance(start, stop)
+    )
+    warn_empty(empty, len(empty))
+    if needs_events and not followup.event.any():
+        raise no_events(len(stop))
     return followup
+
+
+def keep_informative(
+    start: Floats | None,
+    stop: Floats,
+    event: Bools,
+    subject: NDArray[Any] | None,
+    weight: Floats,
+    tolerance: float,
+) -> tuple[Followup, Ints]:
+    """Check the intervals; return the rows with weight and length, and those with no length."""
+    empty = check_intervals(start, stop, event, subject, tolerance)
+    starts = np.broadcast_to(0.0, len(stop)) if start is None else start
+    followup = Followup(
+        np.arange(len(stop)), starts, stop, event, weight, subject, start is not None, tolerance
+    )
+    kept = ~empty & (weight > 0)
+    return followup if kept.all() else followup.take(kept), np.flatnonzero(empty)
+
+
+def warn_empty(first_rows: Ints, count: int) -> None:
+    if count:
+        warn(
+            f"Left out {count:,} censored row(s) with stop == start, which have no time at risk: "
+            f"{first_few(first_rows, total=count)}."
+        )
+
+
+def no_events(n_rows: int) -> ValueError:
+    return ValueError(
+        f"y has no events with positive weight among its {n_rows:,} sample(s). Check how "
+        "events are "
+        "coded; make_target takes `event_value`."
+    )
+
+
+def check_competing(
+    y: Any, sample_weight: Any = None, n_rows: int | None = None, *, needs_events: bool = True
+) -> tuple[Followup, NDArray[Any], Ints]:
+    """Return the follow-up for any cause, the causes, and each row's cause or -1."""
+    split_target(y)
+    y = np.asarray(y)
+    if "cause" not in (y.dtype.names or ()):
+        raise ValueError(
+            "y must have causes. Build it with dynhaz.make_competing_target(time, cause)."
+        )
+    followup = check_followup(
+        with_fields(y, cause=None), sample_weight, n_rows, needs_events=needs_events
+    )
+    failed, cause = followup.rows[followup.event], np.full(len(y), -1)
+    causes, cause[failed] = np.unique(y["cause"][failed], return_inverse=True)
+    return followup, causes, cause
 
 
 def merge_ties(followup: Followup) -> Followup:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from sklearn import get_config
+from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from dynhaz.validation import feature_names
@@ -45,3 +47,26 @@ def final_parameter(estimator: Any, name: str) -> str:
     if hasattr(estimator, "estimator"):
         return f"estimator__{final_parameter(estimator.estimator, name)}"
     return name
+
+
+def final_step(estimator: Any) -> Any:
+    """Return the last step of an unfitted pipeline or search."""
+    if isinstance(estimator, Pipeline):
+        return final_step(estimator[-1])
+    return final_step(estimator.estimator) if hasattr(estimator, "cv") else estimator
+
+
+def fit_copy(estimator: Any, X: Any, y: Any, weight: Any) -> Any:
+    """Return a fitted clone. Weights go to the last step, or wherever routing sends them."""
+    return clone(estimator).fit(
+        X, y, **({} if weight is None else {_weight_name(estimator): weight})
+    )
+
+
+def _weight_name(estimator: Any) -> str:
+    if not get_config()["enable_metadata_routing"]:
+        if isinstance(estimator, Pipeline):
+            return f"{estimator.steps[-1][0]}__{_weight_name(estimator[-1])}"
+        if hasattr(estimator, "cv"):
+            return _weight_name(estimator.estimator)
+    return "sample_weight"

@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dynhaz import CoxPoisson, DynamicHazard, FrailtyCox, make_target
+from dynhaz import (
+    CoxPoisson,
+    DynamicHazard,
+    FrailtyCox,
+    MultilevelAFT,
+    MultilevelHazard,
+    make_target,
+)
 from dynhaz.frailty import Shared
 
 DATA = Path(__file__).parent / "data"
@@ -66,4 +73,6 @@ ESTIMATORS = {
     "dynamic-cloglog-laplace-2": DynamicHazard(link="cloglog", filter="laplace", order=2),
     "cox": CoxPoisson(),
     "frailty": FrailtyCox(Shared(-1)),
+    "multilevel": MultilevelHazard(levels=-1),
+    "aft": MultilevelAFT(levels=-1),
 }

@@ -117,7 +117,7 @@ def test_bad_input_is_named_and_changes_nothing(name, arguments, message):
 
 def test_death_on_the_day_of_entry(name):
     y = make_target(np.where(np.arange(N) < 8, 0, TIME), EVENT)
-    if getattr(ESTIMATORS[name], "_uses_log_time", False):
+    if name == "aft":
         with pytest.raises(ValueError, match=r"time of 0.*[Aa]dd"):
             fit(name, y=y)
         return
@@ -174,7 +174,7 @@ def test_the_unit_of_time_changes_nothing(name, unit):
 
 def test_negative_times_are_only_a_shift(name):
     y = make_target(TIME - 50, EVENT, np.full(N, -50), np.arange(N))
-    if getattr(ESTIMATORS[name], "_uses_log_time", False):
+    if name == "aft":
         with pytest.raises(ValueError, match="negative"):
             fit(name, y=y)
         return

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from dynhaz.extras import require
-from dynhaz.target import make_target
+from dynhaz.target import make_competing_target, make_target
 
 _SURVIVAL_PACKAGE = (
     "Taken from the R package survival 3.5-3, by Terry Therneau; "
@@ -92,3 +92,19 @@ def load_veteran(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
         "age in years; trt (1 for the test treatment); squamous (1 for that cell type). "
     )
     return _load("veteran", description, return_X_y, as_frame)
+
+
+def load_twins(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
+    """Load prostate cancer and death in pairs of male twins: every fifth pair of the table.
+
+    The target has competing causes. Arguments and result are those of `load_pbc`.
+    """
+    description = (
+        "Data simulated to resemble the Nordic twin registries: every fifth pair of `prt` in the R "
+        "package mets, by Klaus Holst and Thomas Scheike. Time is age in years, and the causes are "
+        "death and cancer (of the prostate). Columns: monozygotic (1 for identical twins); pair."
+    )
+    table = read_table("twins")
+    cause = np.array(["alive", "death", "cancer"])[table.pop("cause").astype(int)]
+    y = make_competing_target(table.pop("stop"), cause, censored="alive")
+    return package(table, y, description, return_X_y, as_frame)

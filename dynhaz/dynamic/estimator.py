@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from dynhaz import filters, links
-from dynhaz.arrays import Floats
+from dynhaz.arrays import Bools, Floats
 from dynhaz.binning import (
     MAX_BINS,
     check_bins,
@@ -18,21 +18,22 @@ from dynhaz.binning import (
     make_spells,
     warn_if_subjects_are_unknown,
 )
-from dynhaz.dynamic.coordinates import varying_terms
+from dynhaz.dynamic.coordinates import Coordinates, varying_terms
 from dynhaz.dynamic.fitting import Fitter
 from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.priors import starting_point
-from dynhaz.dynamic.problem import Problem, prepare
+from dynhaz.dynamic.problem import Problem, measure_columns, prepare
 from dynhaz.dynamic.results import Coefficients, FittedPaths
 from dynhaz.filters import UKF, Filter, Laplace
 from dynhaz.kernels.threads import Workers, check_threads
 from dynhaz.links import Link
 from dynhaz.params import check_choice, check_number
 from dynhaz.progress import Progress
+from dynhaz.risksets import RiskSets
 from dynhaz.statespace.em import Iteration
 from dynhaz.statespace.uncertainty import plausible_Qs
 from dynhaz.statespace.walk import RandomWalk
-from dynhaz.validation import check_features, check_followup, feature_names, warn
+from dynhaz.validation import Followup, check_features, check_followup, feature_names, warn
 
 _MAX_STATE_BYTES = 4 * 2**30
 _MATRICES_PER_BIN = 16
@@ -175,29 +176,43 @@ class DynamicHazard(FittedPaths):
         check_threads(self.n_threads)
         check_choice("verbose", self.verbose, (), numbers.Integral)
 
+    def _check_terms(self) -> Bools:
+        """Return which terms vary, if the model's size allows a fit."""
+        varying = varying_terms(self.fixed, feature_names(self))
+        _check_size(count_bins(self.bins), len(varying) + (self.order - 1) * int(varying.sum()))
+        return varying
+
+    def _check_edges(self, edges: Floats) -> Floats:
+        if self.order == 2 and not np.allclose(np.diff(edges, 2), 0, atol=1e-6 * np.diff(edges)[0]):
+            raise ValueError(
+                "order=2 needs bins of equal width. Give a count of bins, or use order=1."
+            )
+        return edges
+
+    def _edges_for(self, followup: Followup) -> Floats:
+        check_bins(self.bins)
+        _check_size(count_bins(self.bins), 1)
+        return make_edges(self.bins, followup)
+
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         self._check_params()
         link = clone(links.as_link(self.link))
         X = check_features(self, X, reset=True)
         followup = check_followup(y, sample_weight, len(X))
-        names = feature_names(self)
-        varying = varying_terms(self.fixed, names)
-        _check_size(count_bins(self.bins), len(varying) + (self.order - 1) * int(varying.sum()))
-        edges = make_edges(self.bins, followup)
-        if self.order == 2 and not np.allclose(np.diff(edges, 2), 0, atol=1e-6 * np.diff(edges)[0]):
-            raise ValueError(
-                "order=2 needs bins of equal width. Give a count of bins, or use order=1."
-            )
+        names, varying = feature_names(self), self._check_terms()
+        edges = self._check_edges(make_edges(self.bins, followup))
         if link.discrete:
-            warn_if_subjects_are_unknown(followup)
+            warn_if_subjects_are_unknown(followup.has_start, followup.subject is not None)
         spells = make_spells(followup, edges, discrete=link.discrete)
         self.follow_up_ = followup.span()
         del followup
         with Workers(self.n_threads) as workers:
-            problem = prepare(
-                X, spells, names, varying, link, workers, standardize=self.standardize
-            )
-            del X, spells
+
+            def pack(by: Coordinates) -> RiskSets:
+                return RiskSets(X, spells, by.terms - 1, by.center, by.scale, link, workers)
+
+            moments = measure_columns(X, spells, names)
+            problem = prepare(moments, pack, names, varying, link, standardize=self.standardize)
             self._solve(problem, edges, progress)
 
     def _solve(self, problem: Problem, edges: Floats, progress: Progress) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -102,7 +102,7 @@ class Fitter:
     def _attempt(self, filter: Filter | Laplace, guess: Guess, *, give_up: bool = False) -> Result:
         rows, walk = self.problem.rows, self.walk
         iterations = iterate_em(
-            lambda guess: filter._run(rows, walk, guess),
+            lambda guess: filter._run(cast(Any, rows), walk, guess),
             self._check_path,
             walk,
             guess,

@@ -1,17 +1,18 @@
 """From checked data to what EM needs: packed rows, coordinates and the static fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dynhaz.arrays import Bools, Floats
-from dynhaz.binning import Spells
+from dynhaz.binning import Spells, crude_rate
 from dynhaz.columns import column_moments, find_collinear, warn_constant
 from dynhaz.dynamic.coordinates import Coordinates
-from dynhaz.kernels.threads import Workers
 from dynhaz.linalg import solve_scaled
 from dynhaz.links.base import Link, linear_predictor_for
-from dynhaz.risksets import RiskSets
+from dynhaz.risksets import Rows
 from dynhaz.separation import maximize_finite
 
 
@@ -19,7 +20,7 @@ from dynhaz.separation import maximize_finite
 class Problem:
     """The data of one fit, and the fit with constant coefficients that it starts from."""
 
-    rows: RiskSets
+    rows: Rows
     coordinates: Coordinates
     static_coef: Floats
     static_information: Floats
@@ -39,36 +40,62 @@ class Problem:
         return self.static_information / self.static_information[intercept, intercept]
 
 
+class Moments(NamedTuple):
+    """Totals over the spells, and the columns' moments weighted by time at risk."""
+
+    events: float
+    exposure: float
+    mean: Floats
+    deviation: Floats
+
+    @classmethod
+    def pool(cls, parts: list["Moments"], n_columns: int) -> "Moments":
+        """Return the moments of all parts together."""
+        if not parts:
+            return cls(0.0, 0.0, np.zeros(n_columns), np.zeros(n_columns))
+        events, exposures, means, deviations = map(np.array, zip(*parts, strict=True))
+        shares = exposures / exposures.sum()
+        mean = means[0] + shares @ (means - means[0])
+        return cls(
+            events.sum(),
+            exposures.sum(),
+            mean,
+            np.sqrt(shares @ (deviations**2 + (means - mean) ** 2)),
+        )
+
+
+def measure_columns(X: Floats, spells: Spells, names: list[str]) -> Moments:
+    """Weight by time at risk, so that splitting a row changes nothing."""
+    if not len(spells.rows):
+        return Moments.pool([], len(names))
+    exposure = spells.weight * (spells.stop - spells.start)
+    events = float(spells.weight[spells.event].sum())
+    return Moments(events, float(exposure.sum()), *column_moments(X, spells.rows, exposure, names))
+
+
 def prepare(
-    X: Floats,
-    spells: Spells,
+    moments: Moments,
+    pack: Callable[[Coordinates], Rows],
     names: list[str],
     varying: Bools,
     link: Link,
-    workers: Workers,
     *,
     standardize: bool,
 ) -> Problem:
     """Scale and pack the rows, set aside what cannot be estimated, and fit a static model."""
-    # Weighting by time at risk makes splitting a row change nothing.
-    exposure = spells.weight * (spells.stop - spells.start)
-    total_events = float(spells.weight[spells.event].sum())
-    rate = _check_rate(total_events, float(exposure.sum()), link)
-    mean, deviation = column_moments(X, spells.rows, exposure, names)
-    del exposure
+    total_events, exposure, mean, deviation = moments
+    rate = crude_rate(total_events, exposure, discrete=link.discrete)
     warn_constant([name for name, spread in zip(names, deviation, strict=True) if not spread])
     labels, usable = np.array(["intercept", *names]), np.r_[True, deviation > 0]
 
     while True:
         coordinates = Coordinates.choose(mean, deviation, varying, usable, standardize=standardize)
         terms = coordinates.terms
-        rows = RiskSets(X, spells, terms - 1, coordinates.center, coordinates.scale, link, workers)
+        rows = pack(coordinates)
         crude = np.where(terms == 0, linear_predictor_for(link, rate), 0.0)
         at_crude = rows.pooled(crude)
         order = np.argsort(terms != 0, kind="stable")  # the intercept is never the one to go
-        redundant = find_collinear(
-            at_crude.information[np.ix_(order, order)], labels[terms[order]].tolist()
-        )
+        redundant = find_collinear(at_crude[1][np.ix_(order, order)], labels[terms[order]].tolist())
         if not redundant.any():
             break
         usable[terms[order][redundant]] = False
@@ -79,25 +106,10 @@ def prepare(
         crude,
         at_crude,
         labels[terms].tolist(),
-        rows.ranges,
+        lambda: np.ptp(rows.limits(), axis=0),
         terms != 0,
         tol=1e-10 * min(total_events, 1.0),
     )
     return Problem(
         rows, coordinates, static.coef, static.information, static.value, ridge, total_events
     )
-
-
-def _check_rate(events: float, exposure: float, link: Link) -> float:
-    if not events:
-        raise ValueError(
-            "No event falls in the bins"
-            + " for a subject who was at risk when its bin began" * link.discrete
-            + ". Give `bins` that cover the event times, in the unit of y."
-        )
-    if link.discrete and events >= exposure:
-        raise ValueError(
-            "Every sample at risk has its event in its first bin, so nobody survives one. "
-            "Use narrower bins, or link='exponential'."
-        )
-    return events / exposure

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.arrays import Floats
 from dynhaz.contract import Curve, HazardEstimator
-from dynhaz.curves import accumulate, pick
+from dynhaz.curves import accumulate, log_mean_cumulative_hazard, pick
 from dynhaz.dynamic.diagnostics import (
     BinResiduals,
     residuals_in_bins,
@@ -196,11 +196,9 @@ class FittedPaths(HazardEstimator):
         return self._limits_over(curves, design, times, since, level)
 
     def _risk(self, design: Floats) -> Floats:
-        # The log of the cumulative hazard's average over time, so that early hazards count most.
-        edges = self._paths.edges
-        middles = (edges[None, 1:] + edges[None, :-1]) / 2
-        average = self._cumulative_hazard(design, middles) @ (np.diff(edges) / np.ptp(edges))
-        return np.log(np.maximum(average, 1e-300))
+        return log_mean_cumulative_hazard(
+            partial(self._cumulative_hazard, design), self._paths.edges
+        )
 
     def _risk_changes(self) -> Floats:
         return self._paths.edges[1:-1]

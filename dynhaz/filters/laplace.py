@@ -7,7 +7,7 @@ import numpy as np
 from dynhaz.arrays import Floats
 from dynhaz.newton import gains_enough, shrinking_steps
 from dynhaz.params import Configurable, check_number
-from dynhaz.risksets import RiskSets
+from dynhaz.risksets import Rows
 from dynhaz.statespace.em import Guess
 from dynhaz.statespace.evidence import BinBreakdown, Evidence, score_at
 from dynhaz.statespace.smoother import smooth
@@ -43,7 +43,7 @@ class Laplace(Configurable):
         check_number("max_steps", self.max_steps, 1, whole=True)
         check_number("tol", self.tol, 0)
 
-    def _run(self, rows: RiskSets, walk: RandomWalk, guess: Guess) -> Evidence:
+    def _run(self, rows: Rows, walk: RandomWalk, guess: Guess) -> Evidence:
         prior_path = walk.drift(guess.parameters.a0, np.arange(1.0, rows.n_bins + 1))
 
         def visit(path: Floats, pull: Floats) -> _Point:

@@ -1,9 +1,13 @@
-"""``exp`` and ``log`` as polynomials, because calls into libm stop a loop vectorising.
+"""Elementary functions as polynomials, because calls into libm stop a loop vectorising.
 
-Both are within a few units in the last place. The coefficients are Chebyshev fits.
+``exp`` and ``log`` are within a few units in the last place. The coefficients are Chebyshev fits.
 """
 
+from typing import Any
+
 import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.special import erfcx
 
 from dynhaz.kernels.compiler import scalar
 from dynhaz.kernels.intrinsics import bits_of, from_bits
@@ -71,3 +75,32 @@ def log(x: float) -> float:
         0.1531252814836419 + z * 0.14809710360655276
     )
     return k * 0.6931471805599453 + s * (low + z2 * z2 * high)
+
+
+def _fit_mills_ratio(degree: int = 21) -> tuple[float, ...]:
+    """Return the Mills ratio at x, over t = 4 / (4 + x), as a polynomial in 2 t - 1."""
+
+    def target(s: Any) -> Any:
+        t = (s + 1) / 2
+        return np.sqrt(np.pi / 2) * erfcx((4 / t - 4) / np.sqrt(2)) / t
+
+    return tuple(map(float, chebyshev.cheb2poly(chebyshev.chebinterpolate(target, degree))))
+
+
+_MILLS = _fit_mills_ratio()
+
+
+@scalar
+def mills_ratio(x: float) -> float:
+    """Return the normal tail beyond x over the density there, for x >= 0, to about 1e-13."""
+    t = 4.0 / (4.0 + x)
+    s = 2.0 * t - 1.0
+    even = odd = 0.0
+    for k in range(len(_MILLS) - 2, -1, -2):
+        even, odd = even * (s * s) + _MILLS[k], odd * (s * s) + _MILLS[k + 1]
+    return t * (even + s * odd)
+
+
+@scalar
+def normal_density(x: float) -> float:
+    return 0.3989422804014327 * exp(clip(-0.5 * x * x, -700.0, 0.0))

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from dynhaz.arrays import Floats
+from dynhaz.binning import EventTimes
 from dynhaz.lifetable import life_table, step_at
 from dynhaz.metrics.censoring import (
     brier_score,
@@ -115,10 +116,9 @@ def default_times(metric: str, data: Followup, horizon: float = np.inf) -> Float
         raise ValueError(
             "y has no event inside its follow-up from which to choose times. Give `times`."
         )
-    order = np.argsort(data.stop[counted])
-    stops, cumulative = data.stop[counted][order], np.cumsum(data.weight[counted][order])
-    n_times = int(np.clip(cumulative[-1] // _EVENTS_PER_INTERVAL, 1, _MOST_TIMES))
+    events = EventTimes(data.stop[counted], data.weight[counted])
+    n_times = int(np.clip(events.total // _EVENTS_PER_INTERVAL, 1, _MOST_TIMES))
     shares = _LAST_SHARE * np.arange(1, n_times + 1) / n_times - 1e-9
-    times = np.append(origin, stops[np.searchsorted(cumulative, shares * cumulative[-1])])
+    times = np.append(origin, events.reaching(shares * events.total))
     times = times[np.append(True, np.diff(times) > 10 * data.tolerance)]
     return times if metric == "log_likelihood" else times[1:]

@@ -14,12 +14,12 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from dynhaz.arrays import Floats, Ints
 from dynhaz.metrics.scorers import Scorer, default_times, make_scorer
-from dynhaz.model_selection.fitting import fit_copy
 from dynhaz.model_selection.splitters import ForwardSplit, SubjectKFold
 from dynhaz.params import check_choice, check_number
 from dynhaz.plotting import ComparisonDisplay
 from dynhaz.summary import Summary
 from dynhaz.validation import check_followup, check_weights
+from dynhaz.wrappers import fit_copy, unwrap
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -85,7 +85,7 @@ def compare(
     y: ArrayLike,
     *,
     cv: Any = 5,
-    scoring: str | Callable[..., float] = "log_likelihood",
+    scoring: str | Callable[..., float] | None = "log_likelihood",
     sample_weight: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     n_jobs: int | None = None,
@@ -100,7 +100,8 @@ def compare(
     cv : int or splitter, default=5
         A count means `SubjectKFold`. With `ForwardSplit`, rows are censored at its cuts.
     scoring : str or scorer, default="log_likelihood"
-        See `dynhaz.metrics.make_scorer`.
+        See `dynhaz.metrics.make_scorer`. None uses each estimator's own ``score``, as competing
+        risks need.
     sample_weight : array-like, optional
         Used in both fitting and scoring.
     groups : array-like, optional
@@ -112,7 +113,7 @@ def compare(
     X, target, groups = indexable(X, y, groups)
     weight = None if sample_weight is None else check_weights(sample_weight, len(target))
     cv = SubjectKFold(int(cv)) if isinstance(cv, numbers.Integral) else check_cv(cv)
-    scorer = make_scorer(scoring) if isinstance(scoring, str) else scoring
+    scorer = make_scorer(scoring) if isinstance(scoring, str) else scoring or _own_score
     if isinstance(cv, ForwardSplit):
         X, target, origin = cv.prepare(X, target)
         weight, groups = None if weight is None else weight[origin], None
@@ -160,3 +161,8 @@ def _fit_and_score(
         error.add_note(f"This happened in a fold of the estimator {name!r}.")
         raise
     return score
+
+
+def _own_score(estimator: Any, X: Any, y: Any, sample_weight: Floats | None = None) -> float:
+    model, rows = unwrap(estimator, X)
+    return model.score(rows, y, sample_weight=sample_weight)

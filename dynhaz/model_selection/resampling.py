@@ -13,11 +13,11 @@ from sklearn.utils import _safe_indexing, indexable
 from sklearn.utils.parallel import Parallel, delayed
 
 from dynhaz.arrays import Floats, Ints
-from dynhaz.model_selection.fitting import fit_copy
 from dynhaz.model_selection.splitters import unit_codes
 from dynhaz.params import Seed, as_generator, check_number
+from dynhaz.target import with_fields
 from dynhaz.validation import check_weights, warn
-from dynhaz.wrappers import final_parameter, unwrap
+from dynhaz.wrappers import final_parameter, fit_copy, unwrap
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,11 @@ def bootstrap(
     statistic = statistic or _coefficients
     fitted = fit_copy(estimator, X, target, weight)
     estimate = np.asarray(statistic(fitted), dtype=np.float64)
-    if (edges := getattr(unwrap(fitted)[0], "bin_edges_", None)) is not None:
+    if (
+        edges := getattr(
+            getattr(final := unwrap(fitted)[0], "estimators_", [final])[0], "bin_edges_", None
+        )
+    ) is not None:
         estimator = clone(estimator).set_params(**{final_parameter(estimator, "bins"): edges})
     subjects = unit_codes(target)
     outcomes = Parallel(n_jobs)(
@@ -127,7 +131,8 @@ def _replicate(
     rows = np.repeat(np.arange(len(y)), copies)
     # Each copy of a subject is a new subject.
     copy = np.arange(len(rows)) - (np.cumsum(copies) - copies)[rows]
-    resampled = _with_subjects(y[rows], subjects[rows] + n_subjects * copy)
+    relabelled = subjects[rows] + n_subjects * copy if "subject" in y.dtype.names else None
+    resampled = with_fields(y[rows], subject=relabelled)
     try:
         fitted = fit_copy(
             estimator, _safe_indexing(X, rows), resampled, None if weight is None else weight[rows]
@@ -140,13 +145,3 @@ def _replicate(
     if value.shape != shape or np.isnan(value).any():
         return "The statistic is NaN, or has another shape than on the original data."
     return value
-
-
-def _with_subjects(y: Any, subject: Ints) -> Any:
-    if "subject" not in y.dtype.names:
-        return y
-    fields = [(name, np.intp if name == "subject" else y.dtype[name]) for name in y.dtype.names]
-    relabelled = np.empty(len(y), dtype=fields)
-    for name in y.dtype.names:
-        relabelled[name] = subject if name == "subject" else y[name]
-    return relabelled

@@ -10,8 +10,9 @@ from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import _safe_indexing, indexable
 
 from dynhaz.arrays import Floats, Ints
+from dynhaz.labels import read_labels
 from dynhaz.params import Seed, as_generator, check_number
-from dynhaz.target import as_labels, make_target, rows_where, time_tolerance
+from dynhaz.target import as_labels, rows_where, target_of_pieces, time_tolerance
 from dynhaz.validation import check_times, split_target
 
 
@@ -45,24 +46,34 @@ class SubjectKFold(BaseCrossValidator):
     shuffle : bool, default=False
         Whether subjects are dealt to the folds at random, or in the order of their labels.
     random_state : int, optional
+    cluster : str or int, optional
+        A column of X to use as ``groups``.
     """
 
     __metadata_request__split = {"groups": True}  # noqa: RUF012
 
     def __init__(
-        self, n_splits: int = 5, *, shuffle: bool = False, random_state: Seed = None
+        self,
+        n_splits: int = 5,
+        *,
+        shuffle: bool = False,
+        random_state: Seed = None,
+        cluster: str | int | None = None,
     ) -> None:
         check_number("n_splits", n_splits, 2, whole=True)
         if random_state is not None and not shuffle:
             raise ValueError("`random_state` has no effect unless shuffle=True.")
         self.n_splits, self.shuffle, self.random_state = n_splits, shuffle, random_state
+        self.cluster = cluster
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         """Return the number of folds."""
         return self.n_splits
 
     def _iter_test_masks(self, X: Any = None, y: Any = None, groups: Any = None) -> Iterator[Any]:
-        codes = unit_codes(y, groups)
+        codes = unit_codes(
+            y, groups if self.cluster is None else read_labels(X, self.cluster, "cluster")
+        )
         events = np.bincount(codes, split_target(y)[2])
         if len(events) < self.n_splits:
             raise ValueError(
@@ -89,7 +100,7 @@ def split_rows(X: Any, y: ArrayLike, times: ArrayLike) -> tuple[Any, NDArray[np.
         The old row of each new row, for repeating weights and groups.
     """
     X, y = indexable(X, y)
-    start, stop, event, subject = split_target(y)
+    start, stop, _, _ = split_target(y)
     cuts, tolerance = np.unique(check_times(times)), time_tolerance(start, stop)
     if start is None:
         # A time of 0 needs a length once there are starts.
@@ -99,11 +110,9 @@ def split_rows(X: Any, y: ArrayLike, times: ArrayLike) -> tuple[Any, NDArray[np.
     origin = np.repeat(np.arange(len(stop)), n_cuts + 1)
     piece = np.arange(len(origin)) - (np.cumsum(n_cuts + 1) - n_cuts - 1)[origin]
     is_last, cut_at = piece == n_cuts[origin], np.append(cuts, np.nan)
-    y = make_target(
-        np.where(is_last, stop[origin], cut_at[first[origin] + piece]),
-        event[origin] & is_last,
-        np.where(piece == 0, start[origin], cut_at[first[origin] + piece - 1]),
-        origin if subject is None else subject[origin],
+    start = np.where(piece == 0, start[origin], cut_at[first[origin] + piece - 1])
+    y = target_of_pieces(
+        y, origin, start, np.where(is_last, stop[origin], cut_at[first[origin] + piece]), is_last
     )
     return _safe_indexing(X, origin), y, origin
 

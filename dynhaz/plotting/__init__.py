@@ -4,6 +4,8 @@ from dynhaz.plotting.calibration import CalibrationDisplay
 from dynhaz.plotting.coefficients import CoefficientDisplay
 from dynhaz.plotting.comparison import ComparisonDisplay
 from dynhaz.plotting.effects import ClusterEffectDisplay
+from dynhaz.plotting.incidence import IncidenceDisplay
+from dynhaz.plotting.steps import StepCurveDisplay
 from dynhaz.plotting.survival import SurvivalCurveDisplay
 
 __all__ = [
@@ -11,5 +13,7 @@ __all__ = [
     "ClusterEffectDisplay",
     "CoefficientDisplay",
     "ComparisonDisplay",
+    "IncidenceDisplay",
+    "StepCurveDisplay",
     "SurvivalCurveDisplay",
 ]

@@ -1,0 +1,142 @@
+"""The CauseSpecific estimator."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
+
+from dynhaz.arrays import Floats
+from dynhaz.competing.contract import IncidenceEstimator
+from dynhaz.contract import HazardEstimator
+from dynhaz.labels import find_labels
+from dynhaz.progress import Progress
+from dynhaz.summary import Summary
+from dynhaz.target import with_fields
+from dynhaz.validation import check_competing, check_times
+from dynhaz.wrappers import final_parameter, final_step, fit_copy, unwrap
+
+_CELLS_AT_ONCE = 2**21
+
+
+class CauseSpecific(IncidenceEstimator):
+    """One hazard model for each cause, with the other causes as censoring.
+
+    Parameters
+    ----------
+    estimator : hazard estimator of dynhaz, or a pipeline that ends in one
+        If it has automatic bins, they are made once, from the events of all causes.
+
+    Attributes
+    ----------
+    causes_ : ndarray of shape (n_causes,)
+    estimators_ : list
+        The fit of each cause.
+    times_, follow_up_, converged_
+    """
+
+    def __init__(self, estimator: Any) -> None:
+        self.estimator = estimator
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
+        template = clone(self.estimator)
+        if not isinstance(last := final_step(template), HazardEstimator):
+            raise ValueError(
+                f"`estimator` must be a hazard estimator of dynhaz, but ends in {last!r}."
+            )
+        data, self.causes_, cause = check_competing(y, sample_weight)
+        if (edges := last._edges_for(data)) is not None:
+            template.set_params(**{final_parameter(template, "bins"): edges})
+        self.estimators_ = []
+        for k, label in enumerate(self.causes_.tolist()):
+            try:
+                self.estimators_.append(
+                    fit_copy(template, X, _one_cause(y, cause == k), sample_weight)
+                )
+            except ValueError as error:
+                error.add_note(f"This happened in the fit of cause {label!r}.")
+                raise
+            progress.step(f"cause {label!r}")
+        models = self._models()
+        self.times_, self.follow_up_ = (
+            np.unique(np.concatenate([m.times_ for m in models])),
+            data.span(),
+        )
+        self.converged_ = all(model.converged_ for model in models)
+        for name in ("n_features_in_", "feature_names_in_"):
+            self.__dict__.pop(name, None)
+            if hasattr(self.estimators_[0], name):
+                setattr(self, name, getattr(self.estimators_[0], name))
+
+    def _models(self) -> list[Any]:
+        check_is_fitted(self)
+        return [unwrap(estimator)[0] for estimator in self.estimators_]
+
+    def predict_cumulative_incidence(self, X: ArrayLike, times: ArrayLike | None = None) -> Floats:
+        """Return shape (n_samples, n_causes, n_times), with causes as in ``causes_``.
+
+        Between the models' knots all hazards are constant, so the integral is exact, and the
+        incidences and survival sum to one.
+        """
+        models = self._models()
+        wanted = self.times_ if times is None else check_times(times)
+        end = wanted.max(initial=self.follow_up_[0])
+        knots = np.concatenate([model._knots(end) for model in models])
+        grid = np.union1d(knots[knots < end], wanted)
+        designs = [
+            model._design(unwrap(fitted, X)[1])
+            for model, fitted in zip(models, self.estimators_, strict=True)
+        ]
+        out = np.empty((len(designs[0]), len(models), len(wanted)))
+        step = max(1, _CELLS_AT_ONCE // (len(grid) * len(models)))
+        for rows in (slice(at, at + step) for at in range(0, len(out), step)):
+            curves = [
+                m._curves(m._cumulative_hazard, d[rows], grid[None])
+                for m, d in zip(models, designs, strict=True)
+            ]
+            rises = np.maximum(np.diff(np.stack(curves, axis=1), prepend=0.0), 0.0)
+            total = rises.sum(axis=1, keepdims=True)
+            alive = np.exp(-np.cumsum(np.pad(total[..., :-1], [(0, 0), (0, 0), (1, 0)]), axis=2))
+            incidence = np.cumsum(
+                alive * -np.expm1(-total) * rises / np.maximum(total, 1e-300), axis=2
+            )
+            out[rows] = incidence[..., np.searchsorted(grid, wanted)]
+        return out
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the concordance of each cause's hazard, averaged by the causes' events."""
+        check_is_fitted(self)
+        data, causes, cause = check_competing(y, sample_weight)
+        scores, events = [], []
+        for k, known in enumerate(find_labels(self.causes_, causes)):
+            if known < 0:
+                raise ValueError(f"Cause {causes.tolist()[k]!r} was not in the training data.")
+            model, rows = unwrap(self.estimators_[known], X)
+            scores.append(model.score(rows, _one_cause(y, cause == k), sample_weight=sample_weight))
+            events.append(data.weight @ (cause[data.rows] == k))
+        return float(np.average(scores, weights=events))
+
+    def summary(self) -> Summary:
+        """Return the causes' summaries, one below the other."""
+        summaries = [model.summary() for model in self._models()]
+        tables = dict(zip(self.causes_.tolist(), summaries, strict=True))
+        first = next(iter(tables.values()))
+        return Summary(
+            title=f"Cause-specific {first.title}",
+            index=[f"{cause}: {name}" for cause, table in tables.items() for name in table.index],
+            columns={
+                name: np.concatenate([table[name] for table in tables.values()])
+                for name in first.columns
+            },
+            facts={
+                f"{cause}: {name}": fact
+                for cause, table in tables.items()
+                for name, fact in table.facts.items()
+            },
+            note=first.note,
+        )
+
+
+def _one_cause(y: Any, event: Any) -> Any:
+    return with_fields(np.asarray(y), event=event, cause=None)

@@ -1,0 +1,102 @@
+"""Fit the clustered competing-risks model: without latent effects first, then with them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dynhaz.arrays import Floats
+from dynhaz.competing.likelihood import Likelihood
+from dynhaz.linalg import solve_scaled
+from dynhaz.newton import Sums
+from dynhaz.quasinewton import climb, information_by_differences, made_positive, positive_inverse
+from dynhaz.separation import maximize_finite
+
+_FIRST_DEVIATION = 0.6
+
+
+class Fit(NamedTuple):
+    """Packed parameters in working units, and their covariance."""
+
+    x: Floats
+    cov: Floats
+    log_likelihood: float
+    n_iter: int
+    converged: bool
+
+
+def _start(likelihood: Likelihood, causes: list[Any]) -> Floats:
+    """Return each cause's share of the members, and the mean and spread of its timing."""
+    members, p = likelihood.members, likelihood.members.design.shape[1]
+    risk, timing = np.zeros((len(causes), p)), np.zeros((len(causes), p + 1))
+    for k, cause in enumerate(causes):
+        warp, weight = (column[members.status == k] for column in (members.warp, members.weight))
+        if len(warp) < 2 or np.ptp(warp) < 1e-9:
+            raise ValueError(
+                f"Cause {cause!r} has fewer than two distinct event times before the "
+                "horizon, so its "
+                "timing cannot be estimated. Merge it with another cause, or censor it."
+            )
+        mean = np.average(warp, weights=weight)
+        timing[k, -1] = np.average((warp - mean) ** 2, weights=weight) ** -0.5
+        timing[k, 0] = mean * timing[k, -1]
+        risk[k, 0] = np.log(
+            weight.sum() / (members.weight[members.status < 0].sum() + weight.mean())
+        )
+    return np.append(risk, timing)
+
+
+def fit_clustered(
+    likelihood: Likelihood,
+    names: list[str],
+    causes: list[Any],
+    max_iter: int,
+    tol: float,
+    report: Callable[[float], bool],
+) -> Fit:
+    """Return the maximum likelihood fit."""
+
+    def independent(fixed: Floats) -> Sums:
+        score, information, value = likelihood.independent(fixed)
+        return score, made_positive(information), value
+
+    start, K, mask = _start(likelihood, causes), len(causes), likelihood.mask
+    ranges = np.append(1.0, np.ptp(likelihood.members.design[:, 1:], axis=0))
+    ranges = np.append(np.tile(ranges, K), np.tile(np.append(ranges, 0.0), K))
+    labels = ["intercept", *names] * K + ["intercept", *names, "time slope"] * K
+    best, ridge = maximize_finite(
+        independent, start, independent(start), labels, lambda: ranges, ranges > 0, tol=1e-12
+    )
+    if not mask.any():
+        report(best.value)
+        cov = solve_scaled(best.information, np.eye(len(start)))
+        return Fit(
+            best.coef,
+            cov,
+            best.value + ridge @ best.coef**2 / 2,
+            max(best.n_steps, 1),
+            best.converged,
+        )
+
+    # Latent timing effects spread the times, so the timing given them must be sharper.
+    x = np.append(best.coef, _FIRST_DEVIATION * np.eye(2 * K)[mask])
+    x[K * (1 + len(names)) : len(start)] *= np.hypot(1, _FIRST_DEVIATION)
+    ridge = np.append(ridge, np.zeros(mask.sum()))
+
+    def objective(x: Floats) -> tuple[float, Floats]:
+        value, gradient = likelihood(x)
+        return value - float(ridge @ x**2) / 2, gradient - ridge * x
+
+    scores = likelihood.by_cluster(x)[1]
+    inverse = np.linalg.inv(scores.T @ scores + np.diag(ridge + 1.0))
+    peak = climb(objective, x, inverse, tol=max(tol, 1e-5), max_steps=max_iter, report=report)
+    n_iter = peak.n_steps
+    if peak.converged:
+        peak = climb(
+            objective, peak.x, peak.inverse, tol=tol, max_steps=max_iter - n_iter, report=report
+        )
+        n_iter += peak.n_steps
+    cov = positive_inverse(information_by_differences(objective, peak.x, peak.gradient))
+    return Fit(
+        peak.x, cov, peak.value + float(ridge @ peak.x**2) / 2, max(n_iter, 1), peak.converged
+    )

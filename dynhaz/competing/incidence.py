@@ -1,0 +1,72 @@
+"""Cumulative incidence in the clustered model, averaged over latent effects."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtr, softmax
+
+from dynhaz.arrays import Floats
+from dynhaz.competing.likelihood import Likelihood, Parameters, member_terms, product_grid
+from dynhaz.quadrature import normal_grid
+
+_CELLS_AT_ONCE = 2**20
+_MOST_NODES = 4096
+
+
+def incidence_over(
+    parameters: Parameters,
+    design: Floats,
+    warp: Floats,
+    effects: Floats,
+    weights: Floats,
+    blur: Floats | float = 1.0,
+) -> Floats:
+    """Return shape (n_rows, K, n_times), averaged over ``effects`` (1 or n_rows, nodes, 2K).
+
+    ``blur`` is the standard deviation of the timing, with any part of its effect that is left.
+    """
+    K = len(parameters.slope)
+    out = np.empty((len(design), K, len(warp)))
+    step = max(1, _CELLS_AT_ONCE // (len(weights) * K * max(len(warp), 1)))
+    for rows in (slice(at, at + step) for at in range(0, len(design), step)):
+        own = effects if len(effects) == 1 else effects[rows]
+        odds = (design[rows] @ parameters.risk.T)[:, None] + own[..., :K]
+        risk = softmax(np.pad(odds, [(0, 0), (0, 0), (0, 1)]), axis=2)[..., :K] * weights[:, None]
+        delay = ((design[rows] @ parameters.timing.T)[:, None] + own[..., K:]) / blur
+        out[rows] = np.einsum(
+            "nik,nikt->nkt", risk, ndtr(np.outer(parameters.slope / blur, warp) - delay[..., None])
+        )
+    return out
+
+
+def population_incidence(parameters: Parameters, design: Floats, warp: Floats) -> Floats:
+    """Integrate the risk effects on a grid, and the timing effects given them exactly."""
+    K, root = len(parameters.slope), parameters.root
+    nodes, weights = normal_grid(
+        int(np.clip(_MOST_NODES ** (1 / K), 2, 20)) if root.any() else 1, K
+    )
+    blur = np.sqrt(1 + (root[K:, K:] ** 2).sum(axis=1))
+    distinct, inverse = np.unique(design, axis=0, return_inverse=True)
+    return incidence_over(parameters, distinct, warp, (nodes @ root[:, :K].T)[None], weights, blur)[
+        inverse.ravel()
+    ]
+
+
+def posterior_grids(
+    likelihood: Likelihood, parameters: Parameters, n_nodes: int
+) -> Iterator[tuple[int, Floats, Floats]]:
+    """Yield each cluster, with latent effects at nodes and their posterior weights.
+
+    The likelihood must last have been called with these parameters.
+    """
+    members, grid = likelihood.members, product_grid(len(parameters.slope), n_nodes, n_nodes)
+    base, n = parameters.base(members), grid.shape[1]
+    for run in np.flatnonzero(members.sign > 0):
+        z = likelihood.modes[run] + (likelihood.spreads[run] @ grid[:-1]).T
+        effects, log_weights = z @ parameters.root.T, grid[-1] - (z**2).sum(axis=1) / 2
+        for i in range(*members.begins[run : run + 2]):
+            t = base[i] + parameters.signs * effects
+            log_weights += member_terms(
+                t, np.full(n, members.status[i]), np.full(n, members.weight[i])
+            )[0]
+        yield int(members.cluster[run]), effects, softmax(log_weights)

@@ -1,0 +1,5 @@
+"""Fit and predict on Dask DataFrames. This needs the ``dask`` extra."""
+
+from dynhaz.distributed.api import fit_dask, predict_dask
+
+__all__ = ["fit_dask", "predict_dask"]

@@ -1,0 +1,140 @@
+"""What is done to one partition. These functions run on the workers, and return small results."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dynhaz.arrays import Floats, Ints
+from dynhaz.binning import Spells, make_spells
+from dynhaz.dynamic.problem import Moments, measure_columns
+from dynhaz.kernels.threads import Workers
+from dynhaz.links import Link
+from dynhaz.risksets import RiskSets
+from dynhaz.target import as_events, as_labels, as_times, numbering_rows_from, time_tolerance
+from dynhaz.validation import Followup, as_matrix, check_weights, keep_informative
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Which columns of the frame are what."""
+
+    time: str
+    event: str
+    start: str | None
+    subject: str | None
+    weight: str | None
+    features: tuple[Any, ...]
+
+    @property
+    def target(self) -> list[str]:
+        return [
+            name for name in (self.time, self.event, self.start, self.subject) if name is not None
+        ]
+
+    @property
+    def used(self) -> list[Any]:
+        return list(
+            dict.fromkeys([*self.target, *([self.weight] if self.weight else []), *self.features])
+        )
+
+
+class Survey(NamedTuple):
+    """What a partition's checks found."""
+
+    span: tuple[float, float]
+    has_events: bool
+    n_empty: int
+    first_empty: Ints
+
+
+def size_and_tolerance(part: Any, roles: Roles) -> tuple[int, float]:
+    """Return the number of rows and the tolerance for times; bad values are left to `read`."""
+    times = [part[name].to_numpy() for name in (roles.time, roles.start) if name is not None]
+    try:
+        finite = [np.nan_to_num(np.asarray(t, dtype=np.float64), posinf=0, neginf=0) for t in times]
+    except (TypeError, ValueError):
+        return len(part), 0.0
+    return len(part), time_tolerance(finite[-1], finite[0])
+
+
+def read(part: Any, roles: Roles, tolerance: float) -> tuple[Followup, Ints]:
+    """Return the checked follow-up, and the rows that were left out for having no length."""
+    event, stop = as_events(part[roles.event]), as_times(part[roles.time], "time")
+    start = None if roles.start is None else as_times(part[roles.start], "start")
+    subject = None if roles.subject is None else as_labels(part[roles.subject], "subject")
+    weight = check_weights(part[roles.weight] if roles.weight else None, len(part))
+    return keep_informative(start, stop, event, subject, weight, tolerance)
+
+
+def features(part: Any, roles: Roles) -> Floats:
+    if not len(part):
+        return np.empty((0, len(roles.features)))
+    return as_matrix(part[list(roles.features)], [str(name) for name in roles.features])
+
+
+def survey(part: Any, first_row: int, roles: Roles, tolerance: float) -> Survey | ValueError:
+    """Check a partition. An error is returned, so that the first partition's is the one raised."""
+    try:
+        with numbering_rows_from(first_row):
+            followup, empty = read(part, roles, tolerance)
+            features(part, roles)
+    except ValueError as error:
+        return error
+    span = followup.span() if len(followup.rows) else (np.inf, -np.inf)
+    return Survey(span, bool(followup.event.any()), len(empty), first_row + empty[:5])
+
+
+def check_subjects(part: Any, roles: Roles, tolerance: float) -> ValueError | None:
+    """Check a partition that holds all rows of its subjects."""
+    try:
+        read(part, roles, tolerance)
+    except ValueError as error:
+        return error
+    return None
+
+
+def event_times(part: Any, roles: Roles, tolerance: float) -> tuple[Floats, Floats]:
+    followup = read(part, roles, tolerance)[0]
+    return followup.stop[followup.event], followup.weight[followup.event]
+
+
+@dataclass(frozen=True)
+class Binning:
+    """Everything that turns a partition into spells."""
+
+    roles: Roles
+    tolerance: float
+    edges: Floats
+    link: Link
+
+    def _spells(self, part: Any) -> Spells | None:
+        followup = read(part, self.roles, self.tolerance)[0]
+        spells = (
+            make_spells(followup, self.edges, discrete=self.link.discrete)
+            if len(followup.rows)
+            else None
+        )
+        return spells if spells is not None and len(spells.rows) else None
+
+    def moments(self, part: Any) -> Moments | None:
+        spells = self._spells(part)
+        names = [str(name) for name in self.roles.features]
+        return (
+            None if spells is None else measure_columns(features(part, self.roles), spells, names)
+        )
+
+    def pack(self, part: Any, columns: Ints, center: Floats, scale: Floats) -> RiskSets | None:
+        spells = self._spells(part)
+        # Dask runs partitions side by side, so each keeps to one thread.
+        return (
+            None
+            if spells is None
+            else RiskSets(
+                features(part, self.roles), spells, columns, center, scale, self.link, Workers(1)
+            )
+        )
+
+
+def call(rows: RiskSets | None, method: str, *args: Any) -> Any:
+    return None if rows is None else getattr(rows, method)(*args)

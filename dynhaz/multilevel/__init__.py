@@ -1,0 +1,1 @@
+"""Survival models with nested normal random effects, on one likelihood engine."""

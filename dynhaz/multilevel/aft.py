@@ -1,0 +1,135 @@
+"""The MultilevelAFT estimator."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from dynhaz.arrays import Floats
+from dynhaz.labels import Columns
+from dynhaz.multilevel.curves import EFFECT, N_LEADING
+from dynhaz.multilevel.durations import Durations
+from dynhaz.multilevel.fitting import Fit
+from dynhaz.multilevel.laws import LAWS
+from dynhaz.multilevel.model import MultilevelModel, Terms
+from dynhaz.params import check_choice
+from dynhaz.summary import Summary
+from dynhaz.validation import Followup, warn
+
+
+class MultilevelAFT(MultilevelModel):
+    """Log time is a linear predictor, plus nested normal random effects, plus an error.
+
+    A positive coefficient means a longer life. Rows may be censored or enter late.
+
+    Parameters
+    ----------
+    levels : str, int or list, optional
+        The columns of X that label nested clusters, outermost first.
+    slopes : list or dict, optional
+        Covariates whose coefficients vary between clusters: at every level, or by level.
+    distribution : {"weibull", "lognormal", "loglogistic", "gamma"}, default="weibull"
+        The law of time given the random effects. For "gamma", its mean is exp of the predictor and
+        its shape is ``scale_ ** -2``.
+    n_nodes : "auto", int or list of int, default="auto"
+        Adaptive quadrature nodes for each dimension of each level; 1 is Laplace's method.
+    max_iter : int, default=200
+    tol : float, default=1e-10
+        Stop when a step promises less than this in log-likelihood.
+    verbose : int, default=0
+
+    Attributes
+    ----------
+    intercept_, scale_ : float
+    coef_, coef_se_, coef_cov_, coef_names_
+        For the columns of X that are not levels.
+    variances_ : ndarray of shape (n_levels,)
+        Of the random intercepts, outermost first; with random slopes, for an average row.
+    covariances_ : list of ndarray
+        Of each level's intercept at X = 0, and its slopes.
+    variance_shares_ : ndarray of shape (n_levels + 1,)
+        The last is the share within clusters.
+    random_effects_ : list of Bunch
+        For each level: its name ``level``, and its clusters' ``labels``, ``estimate``, ``se``,
+        ``slopes`` and ``slopes_se``. These are conditional modes, apart from the parents'.
+    log_likelihood_ : float
+    n_nodes_ : list of int
+    times_, follow_up_, n_events_, n_iter_, converged_
+    """
+
+    def __init__(
+        self,
+        levels: Any = None,
+        slopes: Any = None,
+        distribution: str = "weibull",
+        n_nodes: Any = "auto",
+        max_iter: int = 200,
+        tol: float = 1e-10,
+        verbose: int = 0,
+    ) -> None:
+        self.levels = levels
+        self.slopes = slopes
+        self.distribution = distribution
+        self.n_nodes = n_nodes
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+
+    def _set_up(self, columns: Columns, followup: Followup) -> None:
+        check_choice("distribution", self.distribution, LAWS)
+        self._fields["distribution"] = self.distribution
+        self.times_ = np.linspace(0, followup.span()[1], 101)[1:]
+
+    def _outcomes(self, scaled: Floats, followup: Followup) -> Durations:
+        return Durations(scaled, followup, self._fields["distribution"])
+
+    def _terms(self, outcomes: Durations, names: list[str]) -> Terms:
+        self._fields |= {"unit": outcomes.spread, "location": outcomes.location}
+        self.coef_names_ = names
+        to_coef = (
+            np.eye(len(names), len(names) + 2, k=1)
+            * (outcomes.spread / self._fields["scale"])[:, None]
+        )
+        return Terms(
+            ["intercept", *names, "scale"], np.array([False, *[True] * len(names), False]), to_coef
+        )
+
+    def _store_own(self, fit: Fit) -> float:
+        fields, fixed = self._fields, self._fixed
+        self.intercept_ = float(
+            fields["location"] + fields["unit"] * fixed[0] - fields["center"] @ self.coef_
+        )
+        self.scale_ = float(fields["unit"] * np.exp(np.clip(fixed[-1], -20, 20)))
+        if fixed[-1] < -12:
+            warn(
+                "The model fits the event times exactly, so its scale is about 0. Use "
+                "fewer columns or levels."
+            )
+        return LAWS[fields["distribution"]].variance(self.scale_)
+
+    def summary(self) -> Summary:
+        """Return the coefficients and time ratios, under the variance of each level."""
+        check_is_fitted(self)
+        facts = {"intercept": self.intercept_, "scale": self.scale_}
+        return self._summary(f"MultilevelAFT: {self._fields['distribution']}", "time_ratio", facts)
+
+    def _origin(self) -> float:
+        return 0.0
+
+    def _given_effect(
+        self, fixed: Floats, scaled: Floats, effect: Floats, times: Floats, *, cumulative: bool
+    ) -> Floats:
+        fields, law = self._fields, LAWS[self._fields["distribution"]]
+        scale = fields["unit"] * np.exp(np.clip(fixed[-1], -20, 20))
+        location = fields["location"] + fields["unit"] * (fixed[0] + scaled @ fixed[1:-1] + effect)
+        positive = np.where(times > 0, times, 1.0)
+        with np.errstate(over="ignore", invalid="ignore"):  # only in derivatives that are not used
+            value, slope, *_ = law.log_survival(
+                (np.log(positive) - location[:, None]) / scale, scale
+            )
+        return np.where(times > 0, -value if cumulative else -slope / (scale * positive), 0.0)
+
+    def _risk(self, design: Floats) -> Floats:
+        return -self._fields["unit"] * (
+            design[:, N_LEADING:] @ self._fixed[1:-1] + design[:, EFFECT]
+        )

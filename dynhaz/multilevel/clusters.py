@@ -1,0 +1,137 @@
+"""From the arguments ``levels``, ``slopes`` and ``n_nodes`` to the engine, and back to effects."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dynhaz.arrays import Floats, Ints
+from dynhaz.columns import find_column
+from dynhaz.labels import Labels, as_list, find_paths, number_paths
+from dynhaz.multilevel.engine import Engine, Mode
+from dynhaz.multilevel.hierarchy import Tree, chains
+from dynhaz.multilevel.outcomes import Outcomes
+from dynhaz.params import check_number
+
+_MAX_CELLS = 3 * 10**8
+_MOST_AUTO_NODES = 250
+
+
+def covariate_positions(
+    columns: Any, all_names: list[str], covariates: list[str], argument: str
+) -> Ints:
+    """Return where the columns of X that an argument names stand among the covariates."""
+    names = [all_names[find_column(column, all_names, argument)] for column in as_list(columns)]
+    return np.unique(
+        np.array([find_column(name, covariates, argument) for name in names], dtype=np.intp)
+    )
+
+
+def slopes_by_level(
+    slopes: Any, levels: list[str], all_names: list[str], covariates: list[str]
+) -> list[Ints]:
+    """Return, for each level, the covariates whose coefficients vary there."""
+    if slopes is not None and not levels:
+        raise ValueError("`slopes` needs `levels`, the clusters between which they vary.")
+    wanted = dict.fromkeys(levels, slopes)
+    if isinstance(slopes, Mapping):
+        wanted = dict.fromkeys(levels)
+        for key, columns in slopes.items():
+            name = all_names[find_column(key, all_names, "slopes")]
+            wanted[levels[find_column(name, levels, "slopes")]] = columns
+    return [
+        covariate_positions(columns, all_names, covariates, "slopes") for columns in wanted.values()
+    ]
+
+
+def effect_design(scaled: Floats, slopes: Ints) -> Floats:
+    return np.column_stack([np.ones(len(scaled)), scaled[:, slopes]])
+
+
+def build_engine(
+    outcomes: Outcomes,
+    scaled: Floats,
+    labels: list[Labels],
+    slopes: list[Ints],
+    n_nodes: Any,
+    n_events: float,
+) -> tuple[Engine, list[list[Labels]]]:
+    """Return the engine, and each level's clusters as paths of labels."""
+    rows, own = np.unique(outcomes.rows, return_inverse=True)
+    paths: list[list[Labels]] = []
+    parents, code = [], np.zeros(len(rows), dtype=np.intp)
+    for column in labels:
+        code, (parent, label) = number_paths([code, column[rows]], len(rows))
+        paths.append([*(path[parent] for path in (paths[-1] if paths else [])), label])
+        parents.append(parent)
+    tree = Tree.of([1 + len(columns) for columns in slopes], [*parents, code[own]])
+    counts = choose_nodes(n_nodes, tree, n_events)
+    cells = len(own) * math.prod(k**d for k, d in zip(counts, tree.dims, strict=True))
+    if cells > _MAX_CELLS:
+        raise ValueError(
+            f"{counts} nodes for {len(own):,} observations would need "
+            f"{24 * cells / 2**30:.3g} GiB, "
+            f"and the limit is {24 * _MAX_CELLS / 2**30:.2g}. Lower `n_nodes`; 1 is "
+            "Laplace's method."
+        )
+    return Engine(
+        outcomes, tree, [effect_design(scaled[outcomes.rows], s) for s in slopes], counts
+    ), paths
+
+
+def choose_nodes(n_nodes: Any, tree: Tree, n_events: float) -> list[int]:
+    """Return the nodes for each dimension of each level. Clusters with few events need more."""
+    if isinstance(n_nodes, str) and n_nodes == "auto":
+        is_small = [n_events / len(parents) < 30 for parents in tree.parents[:-1]]
+        for inner, outer in ((15, 0), (9, 5), (7, 3), (5, 3), (3, 3)):
+            counts = [outer if small else 3 for small in is_small[:-1]] + [
+                inner if is_small[-1] else min(inner, 5)
+            ]
+            total = math.prod(k**d for k, d in zip(counts, tree.dims, strict=True))
+            if (outer or sum(tree.dims) == 1) and total <= min(
+                _MOST_AUTO_NODES, _MAX_CELLS / len(tree.parents[-1])
+            ):
+                return counts
+        return [1] * len(tree.dims)
+    counts = [n_nodes] * len(tree.dims) if np.ndim(n_nodes) == 0 else list(n_nodes)
+    for count in counts:
+        check_number("n_nodes", count, 1, 200, whole=True)
+    if len(counts) != len(tree.dims) or min(counts) == 1 < max(counts):
+        raise ValueError("`n_nodes` must be 'auto', a count, or a count above 1 for each level.")
+    return [int(count) for count in counts]
+
+
+def effect_tables(
+    mode: Mode, roots: list[Floats], paths: list[list[Labels]]
+) -> list[dict[str, Any]]:
+    """Return, for each level, its clusters' chains of standard effects with their covariances."""
+    gaussian = mode.gaussian
+    means = chains(gaussian.tree, mode.effects)
+    return [
+        {"paths": path, "mean": mean, "cov": factor @ factor.swapaxes(1, 2), "root": root}
+        for path, mean, factor, root in zip(
+            paths, means, gaussian.chain_roots(), roots, strict=False
+        )
+    ]
+
+
+def look_up(
+    tables: list[dict[str, Any]], slopes: list[Ints], scaled: Floats, labels: list[Labels]
+) -> Floats:
+    """Return each row's known random effect, its standard error, and the rest's spread."""
+    mean, error, spread = np.zeros((3, len(scaled)))
+    chain = np.empty((len(scaled), 0))
+    for depth, (table, columns) in enumerate(zip(tables, slopes, strict=True)):
+        loadings = effect_design(scaled, columns) @ table["root"]
+        chain, found = (
+            np.hstack([chain, loadings]),
+            find_paths(table["paths"], labels[: depth + 1], len(scaled)),
+        )
+        known = found >= 0
+        mean[known] = np.einsum("ni,ni->n", chain[known], table["mean"][found[known]])
+        error[known] = np.einsum(
+            "ni,nij,nj->n", chain[known], table["cov"][found[known]], chain[known]
+        )
+        spread += ~known * (loadings**2).sum(axis=1)
+    return np.column_stack([mean, np.sqrt(np.maximum(error, 0.0)), np.sqrt(spread)])

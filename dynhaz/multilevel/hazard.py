@@ -1,0 +1,241 @@
+"""The MultilevelHazard estimator."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from dynhaz import links
+from dynhaz.arrays import Floats
+from dynhaz.binning import (
+    check_bin_count,
+    check_bins,
+    check_rate,
+    make_edges,
+    make_spells,
+    warn_if_subjects_are_unknown,
+)
+from dynhaz.curves import accumulate, log_mean_cumulative_hazard, pick
+from dynhaz.labels import Columns
+from dynhaz.links.base import evaluate, integrated_hazard
+from dynhaz.multilevel.baselines import BASELINES, automatic_edges, log_times, step_basis
+from dynhaz.multilevel.clusters import covariate_positions
+from dynhaz.multilevel.curves import EFFECT, N_LEADING
+from dynhaz.multilevel.fitting import Fit
+from dynhaz.multilevel.intervals import RowsInBins
+from dynhaz.multilevel.model import MultilevelModel, Terms
+from dynhaz.params import check_choice, check_number
+from dynhaz.summary import Summary
+from dynhaz.target import RELATIVE_TOLERANCE
+from dynhaz.validation import Followup, feature_names
+
+_MAX_BINS = 2000
+# The variance of the latent error, against which each level's share is measured.
+_LATENT_VARIANCE = {"exponential": np.pi**2 / 6, "cloglog": np.pi**2 / 6, "logit": np.pi**2 / 3}
+_RATIO = {"exponential": "hazard_ratio", "cloglog": "hazard_ratio", "logit": "odds_ratio"}
+
+
+class MultilevelHazard(MultilevelModel):
+    """Proportional hazards, or discrete-time hazards, with nested normal random effects.
+
+    The hazard is constant within each bin, and stays at the last bin's after it.
+
+    Parameters
+    ----------
+    levels, slopes, n_nodes, max_iter, tol, verbose
+        As in `MultilevelAFT`.
+    link : {"exponential", "logit", "cloglog"}, default="exponential"
+    baseline : {"step", "polynomial", "weibull", "constant"}, default="step"
+        A free value in each bin; a polynomial or a line in the log of the bin's middle; or one
+        value. With "step", a bin without events shares its predecessor's value.
+    bins : "auto", int or array-like, default="auto"
+        A count of equal bins, or the edges. "auto" gives quantiles of the event times for the
+        exponential link, and the equal bins of `DynamicHazard` for the others.
+    degree : int, default=3
+        Of the polynomial baseline.
+    time_interactions : list, optional
+        Covariates that also enter multiplied by log time.
+
+    Attributes
+    ----------
+    coef_, coef_se_, coef_cov_, coef_names_
+        For the columns of X that are not levels, then for the interactions with log time.
+    bin_edges_ : ndarray of shape (n_bins + 1,)
+    baseline_ : ndarray of shape (n_bins,)
+        The linear predictor at X = 0.
+    shape_ : float
+        For baseline="weibull" only: the Weibull shape.
+    variances_, covariances_, variance_shares_, random_effects_, log_likelihood_, n_nodes_
+        As in `MultilevelAFT`. Shares refer to the link's latent scale.
+    times_, follow_up_, n_events_, n_iter_, converged_
+    """
+
+    def __init__(
+        self,
+        levels: Any = None,
+        slopes: Any = None,
+        link: str = "exponential",
+        baseline: str = "step",
+        bins: str | int | ArrayLike = "auto",
+        n_nodes: Any = "auto",
+        degree: int = 3,
+        time_interactions: Any = None,
+        max_iter: int = 200,
+        tol: float = 1e-10,
+        verbose: int = 0,
+    ) -> None:
+        self.levels = levels
+        self.slopes = slopes
+        self.link = link
+        self.baseline = baseline
+        self.bins = bins
+        self.n_nodes = n_nodes
+        self.degree = degree
+        self.time_interactions = time_interactions
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+
+    def _edges_for(self, followup: Followup) -> Floats:
+        check_choice("link", self.link, links.BY_NAME)
+        check_bins(self.bins)
+        check_bin_count(self.bins, _MAX_BINS, len(followup.rows))
+        if not isinstance(self.bins, str):
+            return make_edges(self.bins, followup)
+        smooth = self.baseline in ("polynomial", "weibull") or (
+            self.baseline == "constant" and self.time_interactions is not None
+        )
+        return automatic_edges(followup, discrete=links.as_link(self.link).discrete, smooth=smooth)
+
+    def _set_up(self, columns: Columns, followup: Followup) -> None:
+        edges = self._edges_for(followup)
+        check_choice("baseline", self.baseline, BASELINES)
+        check_number("degree", self.degree, 1, 10, whole=True)
+        discrete = links.as_link(self.link).discrete
+        if discrete:
+            warn_if_subjects_are_unknown(followup.has_start, followup.subject is not None)
+        timed = covariate_positions(
+            self.time_interactions, feature_names(self), columns.names, "time_interactions"
+        )
+        uses_log_time = self.baseline in ("polynomial", "weibull") or len(timed) > 0
+        spells = make_spells(followup, edges, discrete=discrete)
+        check_rate(spells, discrete=discrete)
+        log_time = log_times(edges) if uses_log_time else np.zeros(len(edges) - 1)
+        middle, spread = log_time.mean(), log_time.std() or 1.0
+        log_time = (log_time - middle) / spread
+        degree = {"polynomial": self.degree, "weibull": 1}.get(self.baseline, 0)
+        basis = np.vander(log_time, min(degree + 1, len(log_time)), increasing=True)
+        self._fields |= {
+            "link": self.link,
+            "baseline": self.baseline,
+            "timed": timed,
+            "unit": 1.0,
+            "log_time": log_time,
+            "log_time_moments": (middle, spread),
+            "basis": step_basis(spells, discrete=discrete) if self.baseline == "step" else basis,
+        }
+        self.bin_edges_, self.times_ = edges, edges[1:].copy()
+
+    def _timed(self, scaled: Floats) -> Floats:
+        """Return the columns that multiply log time."""
+        fields = self._fields
+        # Centring them adds a trend in log time, which a constant baseline cannot take back.
+        shift = fields["center"] / fields["scale"] * (fields["baseline"] == "constant")
+        return (scaled + shift)[:, fields["timed"]]
+
+    def _outcomes(self, scaled: Floats, followup: Followup) -> RowsInBins:
+        fields, link = self._fields, links.as_link(self._fields["link"])
+        spells = make_spells(followup, self.bin_edges_, discrete=link.discrete)
+        return RowsInBins(
+            scaled, spells, link, fields["basis"], fields["log_time"], self._timed(scaled)
+        )
+
+    def _terms(self, outcomes: RowsInBins, names: list[str]) -> Terms:
+        fields, p = self._fields, len(names)
+        timed, n_basis, (middle, spread) = (
+            fields["timed"],
+            fields["basis"].shape[1],
+            fields["log_time_moments"],
+        )
+        fields["crude"] = outcomes.crude
+        self.coef_names_ = names + [f"{names[j]}:log(t)" for j in timed]
+        to_coef = np.diag(1 / np.append(fields["scale"], spread * fields["scale"][timed]))
+        to_coef[timed] -= middle * to_coef[p:]
+        to_coef = np.hstack([np.zeros((len(to_coef), n_basis)), to_coef])
+        return Terms(
+            ["baseline"] * n_basis + self.coef_names_,
+            np.arange(to_coef.shape[1]) >= n_basis,
+            to_coef,
+        )
+
+    def _store_own(self, fit: Fit) -> float:
+        at_zero = self._scaled(np.zeros((1, len(self._fields["center"]))))
+        self.baseline_ = self._predictors(self._fixed, at_zero, np.zeros(1))[0]
+        self.__dict__.pop("shape_", None)
+        if self._fields["baseline"] == "weibull":
+            log_time = log_times(self.bin_edges_)
+            self.shape_ = float(
+                1 + (self.baseline_[-1] - self.baseline_[0]) / (np.ptp(log_time) or 1.0)
+            )
+        return _LATENT_VARIANCE[self._fields["link"]]
+
+    def summary(self) -> Summary:
+        """Return the coefficients and their ratios, under the variance of each level."""
+        check_is_fitted(self)
+        link, edges = self._fields["link"], self.bin_edges_
+        facts: dict[str, Any] = {"bins": f"{len(edges) - 1}, from {edges[0]:g} to {edges[-1]:g}"}
+        if hasattr(self, "shape_"):
+            facts["Weibull shape"] = self.shape_
+        return self._summary(
+            f"MultilevelHazard: {link} link, {self._fields['baseline']} baseline",
+            _RATIO[link],
+            facts,
+        )
+
+    def _origin(self) -> float:
+        return float(self.bin_edges_[0])
+
+    def _predictors(self, fixed: Floats, scaled: Floats, effect: Floats) -> Floats:
+        """Return the linear predictors, shape (n_rows, n_bins)."""
+        fields = self._fields
+        a, b, c = np.split(fixed, np.cumsum([fields["basis"].shape[1], scaled.shape[1]]))
+        timed = np.outer(self._timed(scaled) @ c, fields["log_time"])
+        return fields["crude"] + fields["basis"] @ a + (scaled @ b + effect)[:, None] + timed
+
+    def _given_effect(
+        self, fixed: Floats, scaled: Floats, effect: Floats, times: Floats, *, cumulative: bool
+    ) -> Floats:
+        edges, link = self.bin_edges_, links.as_link(self._fields["link"])
+        hazards = integrated_hazard(
+            link, self._predictors(fixed, scaled, effect), np.diff(edges)
+        ) / np.diff(edges)
+        if cumulative:
+            return accumulate(hazards, edges, times)
+        index = np.searchsorted(edges[1:-1], times - RELATIVE_TOLERANCE * np.abs(edges).max())
+        return pick(hazards, index) * (times >= edges[0])
+
+    def _risk(self, design: Floats) -> Floats:
+        return log_mean_cumulative_hazard(
+            lambda times: self._cumulative_hazard(design, times), self.bin_edges_
+        )
+
+    def _risk_changes(self) -> Floats:
+        return self.bin_edges_[1:-1] if len(self._fields["timed"]) else np.empty(0)
+
+    def _risk_in(self, design: Floats, period: int) -> Floats:
+        return self._predictors(self._fixed, design[:, N_LEADING:], design[:, EFFECT])[:, period]
+
+    def _observed_and_expected(self, design: Floats, followup: Followup) -> Floats:
+        link = links.as_link(self._fields["link"])
+        spells, totals = (
+            make_spells(followup, self.bin_edges_, discrete=link.discrete),
+            np.zeros((3, len(design))),
+        )
+        totals[0, spells.rows] = spells.event
+        for part in self._batches(design[spells.rows], self.times_[None]):
+            rows, edges = design[spells.rows[part]], spells.edges
+            exposure = np.diff(np.clip(edges, spells.start[part, None], spells.stop[part, None]))
+            eta = self._predictors(self._fixed, rows[:, N_LEADING:], rows[:, EFFECT])
+            totals[1:, spells.rows[part]] = (evaluate(link, eta)[::2] * exposure).sum(axis=2)
+        return totals[:, followup.rows]

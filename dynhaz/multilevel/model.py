@@ -1,0 +1,232 @@
+"""What the multilevel estimators share in fitting and in inference."""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from dynhaz.arrays import Bools, Floats
+from dynhaz.base import warn_unconverged
+from dynhaz.columns import column_moments, find_column, warn_constant
+from dynhaz.effects import cluster_effects
+from dynhaz.inference import WaldMixin, coefficient_columns
+from dynhaz.labels import Columns, as_list, number_paths, split_columns
+from dynhaz.linalg import standard_deviations
+from dynhaz.multilevel.clusters import build_engine, effect_tables, slopes_by_level
+from dynhaz.multilevel.curves import MixedCurves
+from dynhaz.multilevel.engine import Engine, unpack_roots
+from dynhaz.multilevel.fitting import Fit, fit_mixed, fit_static
+from dynhaz.multilevel.outcomes import Outcomes
+from dynhaz.multilevel.profiles import profile_variance
+from dynhaz.params import check_number
+from dynhaz.progress import Progress
+from dynhaz.summary import Summary
+from dynhaz.validation import Followup, check_followup, feature_names
+
+
+class Terms(NamedTuple):
+    """What a model's fixed parameters are."""
+
+    names: list[str]
+    is_column: Bools
+    to_coef: Floats
+    """The matrix from them to ``coef_``."""
+
+
+class MultilevelModel(WaldMixin, MixedCurves):
+    """A model writes its outcomes, its terms and its curves given the random effects."""
+
+    slopes: Any
+    n_nodes: Any
+    max_iter: int
+    tol: float
+
+    @abstractmethod
+    def _set_up(self, columns: Columns, followup: Followup) -> None:
+        """Check the model's own arguments, and keep in ``_fields`` what `_outcomes` needs."""
+
+    @abstractmethod
+    def _outcomes(self, scaled: Floats, followup: Followup) -> Outcomes: ...
+
+    @abstractmethod
+    def _terms(self, outcomes: Any, names: list[str]) -> Terms:
+        """Describe the fixed parameters, and set ``coef_names_`` and ``_fields["unit"]``."""
+
+    @abstractmethod
+    def _store_own(self, fit: Fit) -> float:
+        """Set the model's own attributes, and return the variance left within clusters."""
+
+    def _sorted_followup(self, columns: Columns, y: Any, sample_weight: Any) -> Followup:
+        followup = check_followup(y, sample_weight, len(columns.values))
+        code = number_paths(
+            [c[followup.rows] for c in columns.labels["levels"]], len(followup.rows)
+        )[0]
+        return followup.take(np.argsort(code, kind="stable"))
+
+    def _engine(
+        self, outcomes: Outcomes, columns: Columns, followup: Followup, n_nodes: Any
+    ) -> tuple[Engine, Any]:
+        return build_engine(
+            outcomes,
+            self._scaled(columns.values),
+            columns.labels["levels"],
+            self._fields["slopes"],
+            n_nodes,
+            np.dot(followup.weight, followup.event),
+        )
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
+        check_number("max_iter", self.max_iter, 1, whole=True)
+        check_number("tol", self.tol, 0)
+        columns = split_columns(self, X, {"levels": self.levels}, reset=True)
+        followup, all_names = self._sorted_followup(columns, y, sample_weight), feature_names(self)
+        levels = [
+            all_names[find_column(level, all_names, "levels")] for level in as_list(self.levels)
+        ]
+        if len(set(levels)) < len(levels):
+            raise ValueError("`levels` names a column twice.")
+        slopes = slopes_by_level(self.slopes, levels, all_names, columns.names)
+        self._fields = {"levels": levels, "tables": [], "names": columns.names}
+        self._set_up(columns, followup)
+
+        exposure = followup.weight * np.maximum(
+            followup.stop - followup.start, followup.tolerance or 1.0
+        )
+        center, spread = column_moments(columns.values, followup.rows, exposure, columns.names)
+        warn_constant([name for name, s in zip(columns.names, spread, strict=True) if not s])
+        # An infinite scale sets a constant column aside.
+        self._fields |= {"center": center, "scale": np.where(spread > 0, spread, np.inf)}
+        self._fields["slopes"] = [s[spread[s] > 0] for s in slopes]
+        outcomes = self._outcomes(self._scaled(columns.values), followup)
+        terms = self._terms(outcomes, columns.names)
+
+        with np.errstate(all="ignore"):  # trial steps may overflow; they are then refused
+            fit = fit_static(outcomes, terms.names, terms.is_column, self.max_iter, self.tol)
+            self.n_nodes_ = []
+            if levels:
+                engine, paths = self._engine(outcomes, columns, followup, self.n_nodes)
+                fit = fit_mixed(
+                    engine,
+                    fit,
+                    self.max_iter,
+                    self.tol,
+                    lambda value: progress.step(f"log-likelihood {value:.10g}"),
+                )
+                roots = unpack_roots(fit.parameters[engine.n_fixed :], engine.tree.dims)
+                self._fields["tables"] = effect_tables(engine.mode(fit.parameters), roots, paths)
+                self.n_nodes_ = engine.n_nodes
+            else:
+                progress.step(f"log-likelihood {fit.log_likelihood:.10g}")
+        self.follow_up_, self.n_events_ = followup.span(), int(followup.event.sum())
+        self._store(fit, terms)
+        warn_unconverged(self, progress)
+
+    def _store(self, fit: Fit, terms: Terms) -> None:
+        fields, n_fixed = self._fields, len(terms.names)
+        fields |= {"fit": fit._asdict(), "n_fixed": n_fixed}
+        self.coef_ = terms.to_coef @ fit.parameters[:n_fixed]
+        self.coef_cov_ = terms.to_coef @ fit.cov[:n_fixed, :n_fixed] @ terms.to_coef.T
+        self.coef_se_ = standard_deviations(self.coef_cov_)
+        self.log_likelihood_, self.n_iter_, self.converged_ = (
+            fit.log_likelihood,
+            fit.n_iter,
+            fit.converged,
+        )
+        self.variances_ = np.array(
+            [(fields["unit"] * table["root"][0, 0]) ** 2 for table in fields["tables"]]
+        )
+        parts = np.append(self.variances_, self._store_own(fit))
+        self.variance_shares_ = parts / parts.sum()
+        self.covariances_, self.random_effects_ = [], []
+        for name, table, slopes in zip(
+            fields["levels"], fields["tables"], fields["slopes"], strict=True
+        ):
+            d, per_unit = 1 + len(slopes), np.diag(np.append(1.0, 1 / fields["scale"][slopes]))
+            root = fields["unit"] * per_unit @ table["root"]
+            mean, se = (
+                table["mean"][:, -d:] @ root.T,
+                standard_deviations(root @ table["cov"][:, -d:, -d:] @ root.T),
+            )
+            self.random_effects_.append(
+                cluster_effects(
+                    name,
+                    table["paths"],
+                    mean[:, 0],
+                    se[:, 0],
+                    slopes=mean[:, 1:],
+                    slopes_se=se[:, 1:],
+                    neutral=0.0,
+                )
+            )
+            root[0] -= fields["center"][slopes] @ root[1:]
+            self.covariances_.append(root @ root.T)
+
+    def variance_intervals(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        level: float = 0.95,
+    ) -> Summary:
+        """Profile each variance on the training data, by refitting several times.
+
+        Returns
+        -------
+        Summary
+            A row for each level and each random slope: ``variance``, the profile-likelihood limits
+            ``lower`` and ``upper``, and the likelihood-ratio ``statistic`` for a variance of zero,
+            with a ``p_value`` that allows for the boundary.
+        """
+        check_is_fitted(self)
+        check_number("level", level, 0, 1, strict=True)
+        fields = self._fields
+        if not fields["levels"]:
+            raise ValueError("This model has no `levels`, and so no variances.")
+        columns = split_columns(self, X, {"levels": self.levels}, reset=False)
+        followup = self._sorted_followup(columns, y, sample_weight)
+        outcomes, fit = self._outcomes(self._scaled(columns.values), followup), Fit(**fields["fit"])
+        engine = self._engine(outcomes, columns, followup, self.n_nodes_)[0]
+        if not abs(engine(fit.parameters)[0] - self.log_likelihood_) < 1e-2:
+            raise ValueError("X, y and `sample_weight` must be those of the fit.")
+        index, rows = [], []
+        for depth, (name, slopes) in enumerate(
+            zip(fields["levels"], fields["slopes"], strict=True)
+        ):
+            for term, scale in enumerate([1.0, *fields["scale"][slopes]]):
+                with np.errstate(all="ignore"):
+                    found = profile_variance(engine, fit, depth, term, level)
+                index.append(f"{name}: {fields['names'][slopes[term - 1]]}" if term else name)
+                rows.append([*np.multiply(found[:3], (fields["unit"] / scale) ** 2), *found[3:]])
+        return Summary(
+            title=f"Variances, with {100 * level:g}% profile-likelihood intervals",
+            index=index,
+            columns=dict(zip(found._fields, np.array(rows).T, strict=True)),
+        )
+
+    def _summary(self, title: str, ratio: str, facts: dict[str, Any]) -> Summary:
+        for effects, variance, share in zip(
+            self.random_effects_, self.variances_, self.variance_shares_, strict=False
+        ):
+            facts[f"level {effects.level}"] = (
+                f"{len(effects.labels):,} clusters, variance {variance:.4g} ({share:.1%} of all)"
+            )
+        for name, slopes, cov in zip(
+            self._fields["levels"], self._fields["slopes"], self.covariances_, strict=True
+        ):
+            for column, variance in zip(slopes, cov.diagonal()[1:], strict=True):
+                facts[f"slope of {self._fields['names'][column]} by {name}"] = (
+                    f"variance {variance:.4g}"
+                )
+        if self.n_nodes_:
+            facts["integration"] = (
+                "Laplace" if max(self.n_nodes_) == 1 else f"quadrature, {self.n_nodes_} nodes"
+            )
+        return Summary(
+            title=title,
+            index=self.coef_names_,
+            columns=coefficient_columns(self.coef_, self.coef_se_, ratio),
+            facts={"events": self.n_events_, "log-likelihood": self.log_likelihood_, **facts},
+        )

@@ -1,0 +1,55 @@
+"""What the engine needs of a model: observations, their predictors and their likelihood."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from dynhaz.arrays import Floats, Ints
+from dynhaz.newton import Sums
+
+Pullback = Callable[[Floats], Floats]
+
+
+class Outcomes(ABC):
+    """Observations whose log-likelihood depends on a linear predictor and on ``n_extra`` numbers.
+
+    Observations stand in the order of the follow-up that made them, so clusters stay together.
+    """
+
+    rows: Ints
+    """The row of X behind each observation."""
+    weight: Floats
+    n_extra: int = 0
+
+    @abstractmethod
+    def predictors(self, coef: Floats) -> tuple[Floats, float, Pullback]:
+        """Return the fixed predictors, the part of the log-likelihood that no random effect
+        touches, and the map from a gradient in the predictors to the whole one in ``coef``."""
+
+    @abstractmethod
+    def terms(self, eta: Floats, extra: Floats, part: slice, order: int) -> list[Floats]:
+        """Return the log-likelihood and at least ``order`` derivatives, for eta (n_obs, n_nodes)."""
+
+    def extra_slopes(
+        self, eta: Floats, extra: Floats, part: slice, terms: list[Floats]
+    ) -> list[Floats]:
+        """Return the derivatives of the first three `terms` in the extra number."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def static_sums(self, parameters: Floats) -> Sums:
+        """Return the score, information and value without random effects; extras come last."""
+
+    @abstractmethod
+    def column_products(self) -> Floats:
+        """Return the weighted products of the coefficients' columns, which show collinearity."""
+
+    @abstractmethod
+    def start(self) -> Floats:
+        """Return parameters at which covariates have no effect."""
+
+    @abstractmethod
+    def ranges(self) -> Floats:
+        """Return the range of the column behind each coefficient."""
+
+    def weighted(self, terms: list[Floats], part: slice = slice(None)) -> list[Floats]:
+        return [term * self.weight[part, None] for term in terms]

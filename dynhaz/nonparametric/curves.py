@@ -1,0 +1,96 @@
+"""Step curves with their errors, on one grid of times."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dynhaz.arrays import Floats
+from dynhaz.plotting.steps import StepCurveDisplay
+from dynhaz.summary import Summary
+from dynhaz.target import RELATIVE_TOLERANCE
+from dynhaz.validation import check_times
+
+_FIELDS = ("estimate", "se", "lower", "upper")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Curves:
+    """One curve for each group. A value holds from its time until the next, and the last for ever.
+
+    Attributes
+    ----------
+    kind : {"survival", "cumulative hazard", "cumulative incidence"}
+    labels : list
+    times : ndarray of shape (n_times,)
+    estimate, se, lower, upper, at_risk : ndarray of shape (n_curves, n_times)
+    origin : float
+        When follow-up begins.
+    """
+
+    kind: str
+    labels: list[Any]
+    times: Floats
+    estimate: Floats
+    se: Floats
+    lower: Floats
+    upper: Floats
+    at_risk: Floats
+    origin: float
+
+    def at(self, times: ArrayLike) -> "Curves":
+        """Return the curves at other times."""
+        wanted, tolerance = check_times(times), RELATIVE_TOLERANCE * np.abs(self.times).max()
+        passed = np.searchsorted(self.times, wanted + tolerance, side="right")
+        first = dict.fromkeys(_FIELDS, float(self.kind == "survival")) | {"se": 0.0}
+        values: dict[str, Any] = {
+            name: np.insert(getattr(self, name), 0, first[name], axis=1)[:, passed]
+            for name in _FIELDS
+        }
+        # At the origin, count those who start there.
+        upcoming = np.searchsorted(self.times, wanted - tolerance)
+        at_risk = np.pad(self.at_risk, [(0, 0), (0, 1)])[:, upcoming] * (
+            wanted >= self.origin - tolerance
+        )
+        return replace(self, times=wanted, at_risk=at_risk, **values)
+
+    def median(self) -> tuple[Floats, Floats, Floats]:
+        """Return each survival curve's median and its limits; infinity where none is reached.
+
+        The median is the first time at which the estimate is one half or less.
+        """
+        if self.kind != "survival":
+            raise ValueError("Only a survival curve has a median. Use kaplan_meier.")
+        reached = (curve <= 0.5 + 1e-12 for curve in (self.estimate, self.lower, self.upper))
+        median, lower, upper = (
+            np.where(r.any(axis=1), self.times[r.argmax(axis=1)], np.inf) for r in reached
+        )
+        return median, lower, upper
+
+    def summary(self, times: ArrayLike | None = None) -> Summary:
+        """Return a long table; by default, at five even times."""
+        shown = self.at(
+            np.linspace(self.origin, self.times[-1], 7)[1:-1] if times is None else times
+        )
+        facts = {}
+        if self.kind == "survival":
+            for label, *values in zip(self.labels, *self.median(), strict=True):
+                facts[f"median of {label}"] = "{:g} ({:g} to {:g})".format(*values)
+        return Summary(
+            title=self.kind.capitalize(),
+            index=[str(label) for label in self.labels for _ in shown.times],
+            columns={"time": np.tile(shown.times, len(self.labels))}
+            | {name: getattr(shown, name).ravel() for name in ("at_risk", *_FIELDS)},
+            facts=facts,
+        )
+
+    def plot(self, ax: Any = None, **options: Any) -> StepCurveDisplay:
+        """Draw the curves with their limits and the numbers at risk; see `StepCurveDisplay`."""
+        return StepCurveDisplay(self).plot(ax, **options)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

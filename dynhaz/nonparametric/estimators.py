@@ -1,0 +1,145 @@
+"""Kaplan-Meier, Nelson-Aalen and interval hazards."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import gammaincinv, ndtri
+
+from dynhaz.arrays import Floats
+from dynhaz.binning import MAX_BINS, check_bin_count, check_bins, make_edges, make_spells
+from dynhaz.lifetable import life_table, log_log_limits, weight_at_risk
+from dynhaz.nonparametric.curves import Curves
+from dynhaz.nonparametric.groups import by_group
+from dynhaz.params import check_number
+from dynhaz.summary import Summary
+from dynhaz.validation import Followup, check_followup, merge_ties
+
+Estimates = Iterator[tuple[Any, Floats, Floats, Floats, Floats]]
+
+
+def step_curves(
+    kind: str,
+    estimates: Callable[[Any, Followup, Floats, float], Estimates],
+    followup: Followup,
+    n_rows: int,
+    groups: Any,
+    level: float,
+) -> Curves:
+    """Gather what ``estimates(label, rows, times, z)`` yields for each group."""
+    check_number("level", level, 0, 1, strict=True)
+    data, origin = merge_ties(followup), followup.span()[0]
+    # With the entry times on the grid, the number at risk is constant between its points.
+    times = np.union1d(data.stop, data.start[data.start > origin])
+    rows = [
+        (*found, weight_at_risk(part, times))
+        for label, part in by_group(data, groups, n_rows)
+        for found in estimates(label, part, times, ndtri((1 + level) / 2))
+    ]
+    labels, *columns = zip(*rows, strict=True)
+    estimate, se, lower, upper, at_risk = map(np.array, columns)
+    return Curves(kind, list(labels), times, estimate, se, lower, upper, at_risk, origin)
+
+
+def kaplan_meier(
+    y: ArrayLike,
+    groups: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    *,
+    level: float = 0.95,
+) -> Curves:
+    """Estimate survival, with Greenwood's errors and limits on the log(-log) scale.
+
+    Parameters
+    ----------
+    y : structured array
+        Right-censored or start-stop rows.
+    groups : array-like, optional
+        A label for each row.
+    sample_weight : array-like, optional
+        Counts of identical rows.
+    level : float, default=0.95
+
+    Examples
+    --------
+    >>> from dynhaz import make_target
+    >>> kaplan_meier(make_target([1, 2, 2, 3], [1, 1, 0, 1])).estimate
+    array([[0.75, 0.5 , 0.  ]])
+    """
+
+    def estimates(label: Any, rows: Followup, times: Floats, z: float) -> Estimates:
+        table = life_table(rows, times)
+        survival = table.survival()
+        se = survival * np.sqrt(table.greenwood())
+        yield label, survival, se, *log_log_limits(survival, se, z)
+
+    return step_curves(
+        "survival", estimates, check_followup(y, sample_weight), np.size(y), groups, level
+    )
+
+
+def nelson_aalen(
+    y: ArrayLike,
+    groups: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    *,
+    level: float = 0.95,
+) -> Curves:
+    """Estimate the cumulative hazard, with limits on the log scale; see `kaplan_meier`."""
+
+    def estimates(label: Any, rows: Followup, times: Floats, z: float) -> Estimates:
+        table = life_table(rows, times)
+        hazard = np.cumsum(table.hazard())
+        se = np.sqrt(np.cumsum(table.hazard() / np.maximum(table.at_risk, 1e-300)))
+        factor = np.exp(z * se / np.where(hazard > 0, hazard, 1.0))
+        yield label, hazard, se, hazard / factor, hazard * factor
+
+    return step_curves(
+        "cumulative hazard", estimates, check_followup(y, sample_weight), np.size(y), groups, level
+    )
+
+
+def interval_hazards(
+    y: ArrayLike,
+    bins: str | int | ArrayLike = "auto",
+    groups: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    *,
+    level: float = 0.95,
+) -> Summary:
+    """Return events over time at risk in each bin, with exact Poisson limits.
+
+    ``bins`` is as in `DynamicHazard`. A bin in which a group has no time at risk gets no row.
+
+    Returns
+    -------
+    Summary
+        A row for each group and bin: ``start``, ``stop``, ``events``, ``exposure``, ``hazard``,
+        ``se``, ``lower`` and ``upper``.
+    """
+    check_number("level", level, 0, 1, strict=True)
+    check_bins(bins)
+    followup = check_followup(y, sample_weight)
+    check_bin_count(bins, MAX_BINS, len(followup.rows))
+    edges, index, rows = make_edges(bins, followup), [], []
+    for label, part in by_group(followup, groups, np.size(y)):
+        spells = make_spells(part, edges, discrete=False)
+        events = np.bincount(spells.last, spells.weight * spells.event, len(edges) - 1)
+        for low, high, count in zip(edges, edges[1:], events, strict=False):
+            if exposure := spells.weight @ (
+                np.clip(spells.stop, low, high) - np.clip(spells.start, low, high)
+            ):
+                lower = gammaincinv(count, (1 - level) / 2) if count else 0.0
+                rates = (
+                    np.array(
+                        [count, np.sqrt(count), lower, gammaincinv(count + 1, (1 + level) / 2)]
+                    )
+                    / exposure
+                )
+                index.append(str(label))
+                rows.append([low, high, count, exposure, *rates])
+    names = ("start", "stop", "events", "exposure", "hazard", "se", "lower", "upper")
+    return Summary(
+        "Interval hazards", index, dict(zip(names, np.reshape(rows, (-1, 8)).T, strict=True))
+    )

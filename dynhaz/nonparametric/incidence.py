@@ -1,0 +1,53 @@
+"""The Aalen-Johansen estimator."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dynhaz.arrays import Floats
+from dynhaz.lifetable import life_table, log_log_limits
+from dynhaz.nonparametric.curves import Curves
+from dynhaz.nonparametric.estimators import Estimates, step_curves
+from dynhaz.validation import Followup, check_competing
+
+
+def aalen_johansen(
+    y: ArrayLike,
+    groups: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    *,
+    level: float = 0.95,
+) -> Curves:
+    """Estimate each cause's cumulative incidence, with Greenwood-type errors.
+
+    y comes from `dynhaz.make_competing_target`, and the other arguments are those of
+    `kaplan_meier`. Curves are labelled by cause, or with groups by (group, cause).
+    """
+    followup, causes, cause = check_competing(y, sample_weight)
+
+    def estimates(group: Any, rows: Followup, times: Floats, z: float) -> Estimates:
+        table = life_table(rows, times)
+        alive = np.append(1.0, table.survival()[:-1])
+        per_row = 1 / np.where(table.at_risk > 0, table.at_risk, np.inf)
+        shocks = np.diff(table.greenwood(), prepend=0.0)
+        for k, label in enumerate(causes.tolist()):
+            hazard = life_table(replace(rows, event=cause[rows.rows] == k), times).hazard()
+            incidence, cross = np.cumsum(alive * hazard), alive * hazard * per_row
+            # The delta method's sum over earlier times, expanded in powers of the last incidence.
+            constant = incidence**2 * shocks + 2 * incidence * cross + alive * (1 - hazard) * cross
+            variance = (
+                incidence**2 * np.cumsum(shocks)
+                - 2 * incidence * np.cumsum(incidence * shocks + cross)
+                + np.cumsum(constant)
+            )
+            se = np.sqrt(np.maximum(variance, 0.0))
+            yield (
+                label if groups is None else (group, label),
+                incidence,
+                se,
+                *log_log_limits(incidence, se, z),
+            )
+
+    return step_curves("cumulative incidence", estimates, followup, np.size(y), groups, level)

@@ -1,0 +1,78 @@
+"""Predicted cumulative incidence."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dynhaz.arrays import Floats
+from dynhaz.plotting.style import legend, literal, one_axes
+from dynhaz.validation import check_times
+from dynhaz.wrappers import unwrap
+
+
+class IncidenceDisplay:
+    """A curve for each cause.
+
+    Parameters
+    ----------
+    times : ndarray of shape (n_times,)
+    incidence : ndarray of shape (n_causes, n_times)
+    labels : list
+
+    Attributes
+    ----------
+    figure_ : matplotlib Figure
+    ax_ : matplotlib Axes
+    """
+
+    def __init__(self, *, times: Floats, incidence: Floats, labels: Sequence[Any]) -> None:
+        self.times, self.incidence, self.labels = times, incidence, labels
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        times: ArrayLike | None = None,
+        *,
+        ax: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Draw a competing-risks model's incidences, averaged over the rows of X.
+
+        On the axes of ``aalen_johansen(y).plot()``, the causes keep their colours. Further keywords
+        go to `plot`.
+        """
+        model, rows = unwrap(estimator, X)
+        grid = (
+            np.linspace(model.follow_up_[0], model.times_[-1], 200)
+            if times is None
+            else np.sort(check_times(times))
+        )
+        incidence = model.predict_cumulative_incidence(rows, grid).mean(axis=0)
+        return cls(times=grid, incidence=incidence, labels=model.causes_.tolist()).plot(
+            ax, **options
+        )
+
+    def plot(
+        self, ax: Any = None, *, name: str = "model", xlabel: str | None = None, **line_options: Any
+    ) -> Self:
+        """Draw the curves; further keywords go to matplotlib's ``plot``."""
+        self.ax_ = ax = one_axes(ax)
+        self.figure_ = ax.figure
+        drawn = {line.get_label(): line.get_color() for line in ax.lines}
+        for label, curve in zip(map(literal, self.labels), self.incidence, strict=True):
+            options = {"label": label}
+            if label in drawn:
+                options = {
+                    "label": f"{label}, {literal(name)}",
+                    "color": drawn[label],
+                    "linestyle": "--",
+                }
+            ax.plot(self.times, curve, **(options | line_options))
+        ax.set(xlabel=xlabel or ax.get_xlabel() or "Time", ylabel="Cumulative incidence")
+        ax.set_ylim(0, max(ax.get_ylim()[1], 1.05 * self.incidence.max()))
+        legend(ax)
+        return self

@@ -1,0 +1,136 @@
+import dask.dataframe as dd
+import joblib
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
+from support import errors, table, terms
+
+from dynhaz import DynamicHazard, make_target
+from dynhaz.distributed import fit_dask, predict_dask, reductions
+from dynhaz.model_selection import SubjectKFold, bootstrap
+
+ROLES = {"time": "stop", "event": "event", "start": "start", "subject": "id", "weight": "w"}
+# Shuffled, so that each subject's rows lie in several partitions.
+DATA = table("pbcseq").sample(frac=1, random_state=0).reset_index(drop=True).eval("w = id % 3")
+LAPLACE = DynamicHazard(filter="laplace")
+
+
+def partitioned(data):
+    parts = [data[:0], data[:700], data[700:701], data[:0], data[701:]]
+    return dd.from_map(lambda k: parts[k], range(5), meta=data[:0])
+
+
+def as_arguments(data):
+    return (
+        data.drop(columns=list(ROLES.values())),
+        make_target(data.stop, data.event, data.start, data.id),
+        data.w,
+    )
+
+
+def assert_same(ours, local):
+    assert_array_equal([ours.n_at_risk_, ours.n_events_], [local.n_at_risk_, local.n_events_])
+    assert_array_equal(ours.bin_edges_, local.bin_edges_)
+    assert_allclose([terms(ours), errors(ours)], [terms(local), errors(local)], rtol=0, atol=1e-6)
+    assert ours.log_likelihood_ == pytest.approx(local.log_likelihood_, abs=1e-6)
+    assert vars(ours).keys() == vars(local).keys()
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as client:
+        yield client
+
+
+@pytest.mark.xdist_group("cluster")
+@pytest.mark.parametrize("link", ["exponential", "logit", "cloglog"])
+def test_the_fit_on_a_cluster_equals_the_local_one(client, link):
+    model = clone(LAPLACE).set_params(link=link)
+    assert_same(fit_dask(model, partitioned(DATA), **ROLES), model.fit(*as_arguments(DATA)))
+
+
+@pytest.mark.xdist_group("cluster")
+def test_searches_the_bootstrap_and_prediction_on_a_cluster(client):
+    X, y, _ = as_arguments(DATA)
+    with joblib.parallel_config("dask"):
+        search = GridSearchCV(LAPLACE, {"order": [1, 2]}, cv=SubjectKFold(2), n_jobs=-1).fit(X, y)
+        replicates = bootstrap(LAPLACE, X, y, n_resamples=3, random_state=0, n_jobs=-1).replicates
+    assert search.best_score_ > 0.85
+    assert_allclose(replicates, bootstrap(LAPLACE, X, y, n_resamples=3, random_state=0).replicates)
+    model = search.best_estimator_
+    assert_allclose(predict_dask(model, partitioned(DATA)).compute().risk, model.predict(X))
+    assert_allclose(
+        predict_dask(search, partitioned(DATA), [365, 730]).compute(),
+        model.predict_survival_function(X, [365, 730]),
+    )
+
+
+@pytest.mark.xdist_group("cluster")
+@pytest.mark.parametrize("link", ["exponential", "logit"])
+def test_a_worker_may_be_lost_part_way(client, link, monkeypatch):
+    sweep, lost = reductions.PartitionedRows.sweep, []
+
+    def sweep_then_lose_a_worker(self, path):
+        result = sweep(self, path)
+        if not lost:
+            held = client.has_what()
+            lost.append(max(held, key=lambda worker: len(held[worker])))
+            assert held[lost[0]]
+            client.restart_workers(lost)
+        return result
+
+    monkeypatch.setattr(reductions.PartitionedRows, "sweep", sweep_then_lose_a_worker)
+    model = clone(LAPLACE).set_params(link=link)
+    assert_same(fit_dask(model, partitioned(DATA), **ROLES), model.fit(*as_arguments(DATA)))
+    assert lost[0] not in client.has_what()
+
+
+def test_the_local_scheduler_streams_parquet(tmp_path):
+    data = table("trace").assign(
+        constant=2.5, twice=lambda d: 2 * d.wmi, stop=lambda d: d.stop**1.1
+    )
+    dd.from_pandas(data, 3).to_parquet(tmp_path)
+    features = list(data.columns[4:])
+    with pytest.warns(UserWarning, match="constant|collinear"):
+        ours = fit_dask(LAPLACE, dd.read_parquet(tmp_path), "stop", "event", features=features)
+    with pytest.warns(UserWarning, match="constant|collinear"):
+        assert_same(ours, clone(LAPLACE).fit(data[features], make_target(data.stop, data.event)))
+
+
+@pytest.mark.parametrize(
+    ("column", "value"),
+    [("age", np.nan), ("stop", np.inf), ("stop", -5), ("w", -1), ("start", 0), ("id", np.nan)],
+)
+def test_a_bad_value_gives_the_local_error(column, value):
+    data = DATA.astype(float)
+    data.loc[DATA.query("start > 0").index[-1], column] = value
+    with pytest.raises(ValueError, match=r"row|subject") as local:
+        clone(LAPLACE).fit(*as_arguments(data))
+    with pytest.raises(ValueError, match=r"row|subject") as ours:
+        fit_dask(LAPLACE, partitioned(data), **ROLES)
+    assert str(ours.value) == str(local.value)
+
+
+def test_other_filters_and_frames_are_refused():
+    with pytest.raises(ValueError, match=r"filter='laplace'.*each bin"):
+        fit_dask(DynamicHazard(), partitioned(DATA), **ROLES)
+    with pytest.raises(ValueError, match="Dask DataFrame"):
+        fit_dask(LAPLACE, DATA, **ROLES)
+    with pytest.raises(ValueError, match="no column 'days'"):
+        fit_dask(LAPLACE, partitioned(DATA), "days", "event")
+    with pytest.raises(ValueError, match="no events"):
+        fit_dask(LAPLACE, partitioned(DATA.assign(event=0)), **ROLES)
