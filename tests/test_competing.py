@@ -28,6 +28,9 @@ from dynhaz.model_selection import SubjectKFold, compare, split_rows
 from dynhaz.nonparametric import aalen_johansen, kaplan_meier
 from dynhaz.plotting import IncidenceDisplay
 
+# One worker runs them all, so that the kernels compile once.
+pytestmark = pytest.mark.xdist_group("competing")
+
 REFERENCE = {name: np.ravel(entry)[0] for name, entry in reference("other_models").items()}
 X, Y, TRUTH = make_clustered_competing_risks(
     400, 1 + np.arange(400) % 4, covariance=[1, 0.8, 0.6, 0.7], random_state=0
@@ -204,7 +207,7 @@ def test_columns_that_cannot_be_estimated(column, message):
 
 def test_singletons_and_late_events_are_reported():
     with pytest.warns(UserWarning, match="not identified: every cluster has a single member"):
-        clone(MODEL).fit(np.c_[X[:, 0], np.arange(len(X))], Y)
+        clone(MODEL).set_params(n_nodes=1).fit(np.c_[X[:, 0], np.arange(len(X))], Y)
     n_late = np.sum(Y["event"] & (Y["stop"] >= 60))
     with pytest.warns(UserWarning, match=f"{n_late} event.* horizon of 60"):
         late = ClusteredCompetingRisks(1, 60, covariance="none").fit(X, Y)

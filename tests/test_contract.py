@@ -209,6 +209,7 @@ def test_permutation_importance(model):
     assert (importance[:2] > 0.01).all()
 
 
+@pytest.mark.xdist_group("loky")
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_joblib_back_ends_give_the_same_scores(model, backend):
     with joblib.parallel_config(backend):

@@ -15,7 +15,16 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+def cases(paths):
+    """Competing risks share a worker with their own tests, so that the kernels compile once."""
+    group = pytest.mark.xdist_group("competing")
+    return [
+        pytest.param(p, id=p.stem, marks=[group] * ("ClusteredCompetingRisks(" in p.read_text()))
+        for p in paths
+    ]
+
+
+@pytest.mark.parametrize("path", cases(EXAMPLES))
 def test_example(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(path.parent)
@@ -24,7 +33,7 @@ def test_example(path, tmp_path, monkeypatch, capsys):
     assert next(tmp_path.glob("build/*.png")).stat().st_size > 10_000
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", cases(PAGES))
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), flags=re.DOTALL))

@@ -76,6 +76,7 @@ def test_grid_search_over_nested_filter_parameters():
     assert search.best_estimator_.filter_.max_steps == search.best_params_["filter__max_steps"]
 
 
+@pytest.mark.xdist_group("loky")
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_workers_do_not_oversubscribe(backend, monkeypatch):
     for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):

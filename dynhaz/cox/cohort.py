@@ -15,7 +15,7 @@ from dynhaz.covariates import Intervals
 from dynhaz.kernels import ranges
 from dynhaz.validation import Followup
 
-_CELLS_IN_BATCH = 2**16
+_CELLS_IN_BATCH = 2**17
 _ROWS_FOR_CENTER = 1001
 
 
@@ -66,7 +66,7 @@ class Cohort:
         self.center = np.median(inputs.values[sample].astype(np.float64), axis=0)
         self.offset_center = float(np.median(inputs.offset[sample]))
         self._step = max(256, _CELLS_IN_BATCH // (len(self.center) + 1))
-        self._stored = None
+        self._stored, self.is_stored = None, table is None
         if table is None:
             self._stored = list(self.batches())
         else:
@@ -114,12 +114,12 @@ class Cohort:
         first = np.where(event, np.minimum(first, last), first)
         kept = np.flatnonzero(first <= last)
         rows = data.rows[kept]
-        values = take_rows(self._inputs.values, rows)
+        values = take_rows(self._inputs.values, rows).astype(np.float64, order="C", copy=False)
         if self._table is not None:
             values = np.column_stack([values, self._table.values[pieces.interval[kept]]])
         return Batch(
             rows,
-            np.subtract(values, self.center, order="C"),
+            np.subtract(values, self.center, out=values),
             self._inputs.offset[rows] - self.offset_center,
             data.weight[kept],
             event[kept],

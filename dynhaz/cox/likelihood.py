@@ -5,6 +5,7 @@ import numpy as np
 from dynhaz.arrays import Floats
 from dynhaz.cox.cohort import Batch, Cohort, RangeSums, RiskSetSums
 from dynhaz.cox.exact import TiedSets
+from dynhaz.kernels.products import clipped_predictor, weighted_products
 from dynhaz.kernels.ranges import add_rows
 from dynhaz.newton import Sums
 
@@ -13,7 +14,9 @@ _MAX_LOG_RISK = 300.0
 
 
 def log_risk(batch: Batch, coef: Floats) -> Floats:
-    return np.clip(batch.values @ coef + batch.offset, -_MAX_LOG_RISK, _MAX_LOG_RISK)
+    eta = np.empty(len(batch.rows))
+    clipped_predictor(batch.values, coef, batch.offset, _MAX_LOG_RISK, eta)
+    return eta
 
 
 class PartialLikelihood:
@@ -29,10 +32,13 @@ class PartialLikelihood:
         at_risk, self._of_events = RiskSetSums(cohort, p), np.zeros((n_slots, 1 + p))
         self.tied = TiedSets(cohort, p) if ties == "exact" else None
         self.value = 0.0
+        self._risks: list[Floats] = []
         for batch in cohort.batches():
             eta = log_risk(batch, coef)
             risk = batch.weight * np.exp(eta)
-            self.value += float(np.dot(batch.weight * batch.event, eta))
+            if cohort.is_stored:
+                self._risks.append(risk)
+            self.value += float((batch.weight * eta * batch.event).sum())
             at_risk.add(batch.first, batch.last, risk, batch.values)
             if ties == "efron":
                 e = batch.event
@@ -95,11 +101,20 @@ class PartialLikelihood:
         share = by_slot * self.approximate
         exposure, relief = RangeSums(self.cohort, share * self.hazard), share * self.relief
         score, information = np.zeros(p), np.zeros((p, p))
-        for batch in self.cohort.batches():
-            expected = exposure.over(batch.first, batch.last) - batch.event * relief[batch.last]
-            expected *= batch.weight * np.exp(log_risk(batch, self.coef))
-            score += (batch.weight * batch.event * by_slot[batch.last] - expected) @ batch.values
-            information += (batch.values * expected[:, None]).T @ batch.values
+        for k, batch in enumerate(self.cohort.batches()):
+            expected = exposure.over(batch.first, batch.last)
+            if self.ties == "efron":
+                expected -= batch.event * relief[batch.last]
+            expected *= (
+                self._risks[k] if self._risks else batch.weight * np.exp(log_risk(batch, self.coef))
+            )
+            observed = batch.weight * batch.event
+            if slot_weight is not None:
+                observed *= slot_weight[batch.last]
+            more_score, more_information = weighted_products(
+                batch.values, expected, observed - expected
+            )
+            score, information = score + more_score, information + more_information
         information -= self._at_risk[:, 1:].T @ (share[:, None] * self._weighted_means(0, 1))
         if self.ties == "efron":
             information += self._of_events[:, 1:].T @ (share[:, None] * self._weighted_means(1, 1))

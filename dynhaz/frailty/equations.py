@@ -16,6 +16,7 @@ from dynhaz.cox.cohort import Cohort, RangeSums, RiskSetSums
 from dynhaz.cox.likelihood import log_risk
 from dynhaz.frailty.blup import Predictor
 from dynhaz.frailty.tree import Level
+from dynhaz.kernels.products import weighted_products
 from dynhaz.kernels.ranges import add_rows
 from dynhaz.linalg import solve_scaled, symmetric
 
@@ -113,8 +114,8 @@ class Equations:
             )
             at_risk.add(batch.first, batch.last, risk * frailty[node], batch.values)
             expected *= frailty[node]
-            score += (batch.weight * batch.event - expected) @ batch.values
-            gram += (batch.values * expected[:, None]).T @ batch.values
+            more = weighted_products(batch.values, expected, batch.weight * batch.event - expected)
+            score, gram = score + more[0], gram + more[1]
         sums, usable = self.hazard[:, None] * at_risk.totals(), problem.usable
         return Information(
             frailty,

@@ -23,11 +23,11 @@ class Outcomes(ABC):
     @abstractmethod
     def predictors(self, coef: Floats) -> tuple[Floats, float, Pullback]:
         """Return the fixed predictors, the part of the log-likelihood that no random effect
-        touches, and the map from a gradient in the predictors to the whole one in ``coef``."""
+        touches, and the map from a gradient in the predictors to that in ``coef``."""
 
     @abstractmethod
     def terms(self, eta: Floats, extra: Floats, part: slice, order: int) -> list[Floats]:
-        """Return the log-likelihood and at least ``order`` derivatives, for eta (n_obs, n_nodes)."""
+        """Return the log-likelihood and at least ``order`` derivatives, at eta (n_obs, nodes)."""
 
     def extra_slopes(
         self, eta: Floats, extra: Floats, part: slice, terms: list[Floats]
