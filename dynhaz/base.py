@@ -20,8 +20,7 @@ class Persistent(BaseEstimator):
     """An estimator whose pickles carry a format version."""
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {**super().__getstate__(), "_dynhaz_format": FORMAT_VERSION}
-        return state
+        return {**super().__getstate__(), "_dynhaz_format": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)

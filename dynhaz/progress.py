@@ -19,9 +19,6 @@ except ImportError:
         return method
 
 
-__all__ = ["CallbackSupportMixin", "Progress", "track", "with_callbacks"]
-
-
 class Progress:
     """Reports the iterations of one fit."""
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynhaz.arrays import Floats
-from dynhaz.linalg import solve_scaled, symmetric
+from dynhaz.linalg import symmetric
 from dynhaz.newton import gains_enough, shrinking_steps
 
 Objective = Callable[[Floats], tuple[float, Floats]]
@@ -74,18 +74,25 @@ def information_by_differences(
     )
 
 
+def _scaled_spectrum(information: Floats) -> tuple[Floats, Floats, Floats]:
+    scale = np.sqrt(np.abs(information.diagonal()))
+    scale[scale < 1e-100] = 1.0
+    return scale[:, None], *np.linalg.eigh(information / np.outer(scale, scale))
+
+
 def positive_inverse(information: Floats) -> Floats:
     """Invert after making every curvature positive, so that Newton's direction goes uphill."""
-    scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
-    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
-    vectors = vectors / scale[:, None]
-    return vectors / np.maximum(np.abs(values), 1e-12) @ vectors.T
+    scale, values, vectors = _scaled_spectrum(information)
+    return vectors / scale / np.maximum(np.abs(values), 1e-12) @ (vectors / scale).T
 
 
 def made_positive(information: Floats) -> Floats:
     """Return the matrix, with any negative curvature turned positive."""
-    if np.isfinite(information).all() and np.linalg.eigvalsh(information)[0] < -1e-10 * abs(
-        np.trace(information)
-    ):
-        return solve_scaled(positive_inverse(information), np.eye(len(information)))
-    return information
+    if not np.isfinite(information).all():
+        return information
+    scale, values, vectors = _scaled_spectrum(information)
+    return (
+        information
+        if values[0] > -1e-10
+        else vectors * scale * np.abs(values) @ (vectors * scale).T
+    )

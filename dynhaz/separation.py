@@ -38,7 +38,7 @@ def maximize_finite(
     ridge = np.zeros(len(start))
     best = maximize_concave(evaluate, start, at_start, tol=tol, max_steps=max_steps, report=report)
     while (separating := best.unbounded & eligible & (ridge == 0)).any():
-        ridge[separating] = (ranges()[separating] / _SPREAD) ** 2
+        ridge[separating] = weak_ridge(ranges()[separating])
         best = maximize_concave(
             lambda coef: with_ridge(evaluate(coef), coef, ridge),
             start,
@@ -47,11 +47,19 @@ def maximize_finite(
             max_steps=max_steps,
             report=report,
         )
-    if ridge.any():
-        warn(
-            f"Column {first_few(np.unique(np.array(names)[ridge > 0]), 20)} of X separates the "
-            "events from the "
-            "rest, so the data put no limit on its coefficient. A weak prior keeps it finite: read "
-            "its sign, not its size. Merge rare categories, or remove the column."
-        )
+    warn_separating(np.array(names)[ridge > 0])
     return best, ridge
+
+
+def weak_ridge(ranges: Floats) -> Floats:
+    """Return the prior precisions for separating columns with these ranges."""
+    return (ranges / _SPREAD) ** 2
+
+
+def warn_separating(names: np.ndarray) -> None:
+    if len(names):
+        warn(
+            f"Column {first_few(np.unique(names), 20)} of X separates the events from the rest, so "
+            "the data put no limit on its coefficient. A weak prior keeps it finite: read its "
+            "sign, not its size. Merge rare categories, or remove the column."
+        )

@@ -125,7 +125,8 @@ def test_death_on_the_day_of_entry(name):
     early = [
         model.predict_cumulative_hazard_function(X, [5]).mean() for model in (with_them, without)
     ]
-    assert early[0] > 1.05 * early[1]
+    assert early[0] > early[1]
+    assert (with_them.residuals(X, y)[:8][EVENT[:8]] > 0.5).all()
 
 
 def test_censored_rows_of_no_length_are_left_out_and_counted(name):

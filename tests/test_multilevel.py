@@ -276,6 +276,7 @@ def test_a_three_level_cohort_is_recovered(censoring):
     model = MultilevelAFT([3, 4]).fit(X, y)
     assert np.abs((model.coef_ + truth.coef / 2) / model.coef_se_).max() < 3
     assert_allclose(4 * model.variances_, truth.variances, rtol=0.5)
+    assert abs(model.random_effects_[0].estimate.mean()) < 0.005
     assert model.scale_ == pytest.approx(0.5, rel=0.05)
     assert len(ClusterEffectDisplay.from_estimator(model).ax_.get_xticklabels()) == 21
 

@@ -10,9 +10,11 @@ from dynhaz.competing.likelihood import Likelihood
 from dynhaz.linalg import solve_scaled
 from dynhaz.newton import Sums
 from dynhaz.quasinewton import climb, information_by_differences, made_positive, positive_inverse
-from dynhaz.separation import maximize_finite
+from dynhaz.separation import maximize_finite, warn_separating, weak_ridge
 
 _FIRST_DEVIATION = 0.6
+# A standard error, in working units, that no estimable coefficient has.
+_WILD = 300.0
 
 
 class Fit(NamedTuple):
@@ -89,14 +91,16 @@ def fit_clustered(
 
     scores = likelihood.by_cluster(x)[1]
     inverse = np.linalg.inv(scores.T @ scores + np.diag(ridge + 1.0))
-    peak = climb(objective, x, inverse, tol=max(tol, 1e-5), max_steps=max_iter, report=report)
-    n_iter = peak.n_steps
-    if peak.converged:
-        peak = climb(
-            objective, peak.x, peak.inverse, tol=tol, max_steps=max_iter - n_iter, report=report
-        )
+    n_iter = 0
+    while True:
+        peak = climb(objective, x, inverse, tol=tol, max_steps=max_iter, report=report)
+        cov = positive_inverse(information_by_differences(objective, peak.x, peak.gradient))
         n_iter += peak.n_steps
-    cov = positive_inverse(information_by_differences(objective, peak.x, peak.gradient))
-    return Fit(
-        peak.x, cov, peak.value + float(ridge @ peak.x**2) / 2, max(n_iter, 1), peak.converged
-    )
+        # Latent effects can set free a coefficient that the first fit held, as when all fail.
+        is_wild = (cov.diagonal()[: len(start)] > _WILD**2) & (np.abs(peak.x[: len(start)]) > 3)
+        runaway = np.flatnonzero(is_wild & (ranges > 0) & (ridge[: len(start)] == 0))
+        if not len(runaway):
+            value = peak.value + float(ridge @ peak.x**2) / 2
+            return Fit(peak.x, cov, value, max(n_iter, 1), peak.converged)
+        ridge[runaway] = weak_ridge(ranges[runaway])
+        warn_separating(np.array(labels)[runaway])

@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 from dynhaz.arrays import Floats
 from dynhaz.labels import Columns
 from dynhaz.multilevel.curves import EFFECT, N_LEADING
-from dynhaz.multilevel.durations import Durations
+from dynhaz.multilevel.durations import LEAST_SCALE, Durations, scale_of
 from dynhaz.multilevel.fitting import Fit
 from dynhaz.multilevel.laws import LAWS
 from dynhaz.multilevel.model import MultilevelModel, Terms
@@ -51,7 +51,7 @@ class MultilevelAFT(MultilevelModel):
         The last is the share within clusters.
     random_effects_ : list of Bunch
         For each level: its name ``level``, and its clusters' ``labels``, ``estimate``, ``se``,
-        ``slopes`` and ``slopes_se``. These are conditional modes, apart from the parents'.
+        ``slopes`` and ``slopes_se``. Each is the middle of its posterior, apart from its parents'.
     log_likelihood_ : float
     n_nodes_ : list of int
     times_, follow_up_, n_events_, n_iter_, converged_
@@ -99,10 +99,10 @@ class MultilevelAFT(MultilevelModel):
         self.intercept_ = float(
             fields["location"] + fields["unit"] * fixed[0] - fields["center"] @ self.coef_
         )
-        self.scale_ = float(fields["unit"] * np.exp(np.clip(fixed[-1], -20, 20)))
-        if fixed[-1] < -12:
+        self.scale_ = float(fields["unit"] * scale_of(fixed[-1]))
+        if scale_of(fixed[-1]) < 1.01 * LEAST_SCALE:
             warn(
-                "The model fits the event times exactly, so its scale is about 0. Use "
+                "The model fits the event times exactly, so its scale is at its floor. Use "
                 "fewer columns or levels."
             )
         return LAWS[fields["distribution"]].variance(self.scale_)
@@ -120,7 +120,7 @@ class MultilevelAFT(MultilevelModel):
         self, fixed: Floats, scaled: Floats, effect: Floats, times: Floats, *, cumulative: bool
     ) -> Floats:
         fields, law = self._fields, LAWS[self._fields["distribution"]]
-        scale = fields["unit"] * np.exp(np.clip(fixed[-1], -20, 20))
+        scale = fields["unit"] * scale_of(fixed[-1])
         location = fields["location"] + fields["unit"] * (fixed[0] + scaled @ fixed[1:-1] + effect)
         positive = np.where(times > 0, times, 1.0)
         with np.errstate(over="ignore", invalid="ignore"):  # only in derivatives that are not used

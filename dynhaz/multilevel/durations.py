@@ -11,13 +11,20 @@ from dynhaz.target import first_few
 from dynhaz.validation import Followup
 
 _SHAPE_STEP = 1e-5
+# When covariates or clusters fit the times exactly, the likelihood grows as the scale shrinks.
+LEAST_SCALE = 2e-3
+
+
+def scale_of(extra: float) -> float:
+    """Return the scale over the spread. It is exponential, but for a smooth floor."""
+    return float(LEAST_SCALE * np.cosh(np.clip(extra, -30, 30)))
 
 
 class Durations(Outcomes):
     """Each row's end, and with a negative weight its survival to a late entry.
 
     Coefficients are in units of ``spread``, the standard deviation of the log event times,
-    and the extra number is the log of the scale.
+    and the extra number sets the scale.
     """
 
     n_extra = 1
@@ -51,7 +58,12 @@ class Durations(Outcomes):
     def start(self) -> Floats:
         # Wide enough that no censored time is all but impossible.
         late = self._standard[~self._event & (self.weight > 0)].max(initial=0.0)
-        return np.append(np.zeros(self._design.shape[1]), np.log(max(1.0, late / 3)))
+        return np.append(
+            np.zeros(self._design.shape[1]), np.arccosh(max(1.0, late / 3) / LEAST_SCALE)
+        )
+
+    def fits_exactly(self, parameters: Floats) -> bool:
+        return scale_of(parameters[-1]) < 1.01 * LEAST_SCALE
 
     def column_products(self) -> Floats:
         return (self._design * np.abs(self.weight)[:, None]).T @ self._design
@@ -64,14 +76,13 @@ class Durations(Outcomes):
         return self._design @ coef, float(jacobian), lambda gradient: gradient @ self._design
 
     def terms(self, eta: Floats, extra: Floats, part: slice, order: int) -> list[Floats]:
-        log_scale = float(np.clip(extra[0], -20, 20))
-        scale, event = np.exp(log_scale), self._event[part]
+        scale, event = scale_of(extra[0]), self._event[part]
         z = (self._standard[part, None] - eta) / scale
         out = np.empty((max(order, 1) + 1, *z.shape))
         for rows, function in ((event, self._law.log_density), (~event, self._law.log_survival)):
             for k, term in enumerate(function(z[rows], scale * self.spread)[: len(out)]):
                 out[k, rows] = term * (-1 / scale) ** k
-        out[0] -= log_scale * event[:, None]
+        out[0] -= np.log(scale) * event[:, None]
         return list(out)
 
     def extra_slopes(
@@ -85,7 +96,10 @@ class Durations(Outcomes):
             return [(a - b) / (2 * _SHAPE_STEP) for a, b in zip(up[:-1], down, strict=False)]
         gap = self._standard[part, None] - eta
         own = [self._event[part, None], *(k * terms[k] for k in range(1, len(terms) - 1))]
-        return [gap * higher - part for higher, part in zip(terms[1:], own, strict=True)]
+        return [
+            (gap * higher - less) * np.tanh(extra[0])
+            for higher, less in zip(terms[1:], own, strict=True)
+        ]
 
     def static_sums(self, parameters: Floats) -> Sums:
         eta, value, _ = self.predictors(parameters[:-1])

@@ -4,11 +4,13 @@ Parameters are the coefficients, the outcomes' extra numbers, and then for each 
 triangle of a square root of its covariance. Signs are free, so a variance of zero is no boundary.
 """
 
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from dynhaz.arrays import Floats
+from dynhaz.exceptions import BreakdownError
 from dynhaz.multilevel.hierarchy import Gaussian, Tree, chains, times
 from dynhaz.multilevel.nested_quadrature import Gradients, integrate
 from dynhaz.multilevel.outcomes import Outcomes
@@ -67,8 +69,25 @@ class Engine:
         )
 
     def mode(self, parameters: Floats) -> Mode:
+        """Return the normal approximation, centred where the quadrature grids are."""
         coef, extra, loadings = self._parts(parameters)
-        return self._find_mode(self.outcomes.predictors(coef)[0], extra, loadings)
+        try:
+            mode = self._find_mode(self.outcomes.predictors(coef)[0], extra, loadings)
+        except np.linalg.LinAlgError:
+            raise BreakdownError(
+                "The random effects have no mode. Remove a level or a random slope, or transform "
+                "columns with long tails."
+            ) from None
+        return mode._replace(
+            effects=[
+                z + move for z, move in zip(mode.effects, self._moves(mode.gaussian), strict=True)
+            ]
+        )
+
+    def _moves(self, gaussian: Gaussian) -> list[Floats]:
+        return gaussian.propagate(
+            [times(*pair) for pair in zip(gaussian.roots, self._shifts, strict=True)]
+        )
 
     def _find_mode(self, fixed: Floats, extra: Floats, loadings: Floats) -> Mode:
         def visit(effects: list[Floats]) -> tuple[list[Floats], Floats, list[Floats], float]:
@@ -79,7 +98,7 @@ class Engine:
 
         effects, eta, terms, value = visit(self._effects)
         longest = np.inf
-        for _ in range(100):
+        for _ in range(60):
             slope, curvature = (self.outcomes.weight * term[:, 0] for term in terms[1:3])
             try:
                 gaussian, is_concave = Gaussian(self.tree, loadings, -curvature), True
@@ -95,7 +114,7 @@ class Engine:
             promised = float(
                 slope @ moved - sum(np.sum(z * s) for z, s in zip(effects, steps, strict=True))
             )
-            for size in shrinking_steps():
+            for size in islice(shrinking_steps(), 12):
                 trial = visit([z + size * step for z, step in zip(effects, steps, strict=True)])
                 if gains_enough(value, trial[3], size * promised):
                     effects, eta, terms, value = trial
@@ -152,9 +171,7 @@ class Engine:
         """
         gaussian = mode.gaussian
         for _ in range(20):
-            moves = gaussian.propagate(
-                [times(*pair) for pair in zip(gaussian.roots, self._shifts, strict=True)]
-            )
+            moves = self._moves(gaussian)
             eta = mode.eta[:, 0] + np.einsum(
                 "ni,ni->n", gaussian.loadings, chains(self.tree, moves)[-1]
             )

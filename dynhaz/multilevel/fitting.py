@@ -8,7 +8,6 @@ from scipy.linalg import block_diag
 
 from dynhaz.arrays import Bools, Floats
 from dynhaz.columns import find_collinear
-from dynhaz.exceptions import BreakdownError
 from dynhaz.linalg import solve_scaled
 from dynhaz.multilevel.engine import Engine, pack_roots, unpack_roots
 from dynhaz.multilevel.outcomes import Outcomes
@@ -112,12 +111,8 @@ def fit_mixed(
             report=report,
         )
         n_iter += peak.n_steps
-        if not np.isfinite(peak.value):
-            raise BreakdownError(
-                "The random effects have no mode at the starting values. Remove a level "
-                "or a random "
-                "slope, or transform columns with long tails."
-            )
+        parameters[free] = peak.x
+        engine.mode(parameters)  # raises if even the start had no likelihood
         # Centre the grids once and for all, so that differences of the gradient are smooth.
         engine.off_centre = 1e-7
         gradient = objective(peak.x)[1]
@@ -129,7 +124,7 @@ def fit_mixed(
         # A variance of zero can be a saddle; step off it.
         engine.off_centre = 0.1
         peak = peak._replace(x=peak.x + 0.2 * vectors[:, 0], inverse=inverse)
-    if peak.converged:
+    if peak.converged and np.isfinite(information).all():
         peak = climb(objective, peak.x, inverse, tol=tol * 1e-4, max_steps=10)
         peak = peak._replace(converged=peak.gradient @ inverse @ peak.gradient <= tol)
     parameters[free] = peak.x

@@ -51,5 +51,9 @@ class Outcomes(ABC):
     def ranges(self) -> Floats:
         """Return the range of the column behind each coefficient."""
 
+    def fits_exactly(self, parameters: Floats) -> bool:
+        """Say if the covariates leave nothing for random effects to explain."""
+        return False
+
     def weighted(self, terms: list[Floats], part: slice = slice(None)) -> list[Floats]:
         return [term * self.weight[part, None] for term in terms]

@@ -80,6 +80,9 @@ class StepCurveDisplay:
 
         write("At risk", low, 0, -20, ha="right")
         rows = zip(self.curves.labels, self.curves.at(ticks).at_risk, colors, strict=True)
+        if self.curves.kind == "cumulative incidence":  # causes share their group's risk set
+            groups = {each[0] if isinstance(each, tuple) else "all": n for each, n, _ in rows}
+            rows = zip(groups, groups.values(), ["black"] * len(groups), strict=True)
         for line, (label, counts, color) in enumerate(rows, start=1):
             write(literal(label), low, line, -20, ha="right", color=color)
             for tick, count in zip(ticks, counts, strict=True):

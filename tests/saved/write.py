@@ -1,0 +1,64 @@
+"""Save one small model of each kind in the current format: python tests/saved/write.py.
+
+Run it only after raising the format version. Files of earlier formats never change.
+"""
+
+import sys
+from pathlib import Path
+
+import joblib
+import numpy as np
+
+import dynhaz as dh
+from dynhaz.base import FORMAT_VERSION
+from dynhaz.covariates import CovariateTable
+from dynhaz.datasets import make_clustered_competing_risks, make_frailty_cohort
+from dynhaz.filters import EKF, UKF
+from dynhaz.frailty import DistanceDecay, MovingAverage, Nested, Shared
+from dynhaz.links import CLogLog
+
+TIMES = [3.0, 9.5, 40.0]
+
+
+def predictions(model, X):
+    if hasattr(model, "causes_"):
+        return {"risk": model.predict(X), "incidence": model.predict_cumulative_incidence(X, TIMES)}
+    curves = {"survival": model.predict_survival_function(X, TIMES)}
+    return {"risk": model.predict(X), "median": model.predict_median(X), **curves}
+
+
+def fitted_models():
+    X, y, truth = make_frailty_cohort(
+        1500, 2, 8, 24, variances=(0.3, 0.3), n_times=12, random_state=0
+    )
+    cities, air = (
+        X[:, :3],
+        {"city": range(8), "start": [0] * 8, "stop": [12] * 8, "pm": np.sin(range(8))},
+    )
+    models = {
+        "dynamic": (dh.DynamicHazard(filter=EKF(), bins=4), X[:, :2]),
+        "dynamic_ukf": (dh.DynamicHazard(CLogLog(), 2, UKF(), bins=4, fixed=[1]), X[:, :2]),
+        "dynamic_laplace": (dh.DynamicHazard("logit", filter="laplace", bins=4), X[:, :2]),
+        "cox": (dh.CoxPoisson("efron", strata=2, robust=True), cities),
+        "cox_secondary": (dh.CoxPoisson(secondary=CovariateTable(air, "city", on=2)), cities),
+        "frailty_gamma": (dh.FrailtyCox(Shared(2), method="gamma"), cities),
+        "frailty_nested": (dh.FrailtyCox(Nested(DistanceDecay(2, truth.distances[0]), 3)), X),
+        "frailty_average": (dh.FrailtyCox(MovingAverage(2, truth.distances[0] < 2.5)), cities),
+        "multilevel_hazard": (dh.MultilevelHazard([2, 3], bins=3), X),
+        "multilevel_aft": (dh.MultilevelAFT(2, slopes=[1], n_nodes=1), cities),
+    }
+    for name, (model, rows) in models.items():
+        yield name, model.fit(rows, y), rows[:4]
+    X, y, _ = make_clustered_competing_risks(600, 3, random_state=0)
+    yield "clustered", dh.ClusteredCompetingRisks(1, covariance="diagonal").fit(X, y), X[:4]
+    yield "cause_specific", dh.CauseSpecific(dh.DynamicHazard(bins=3)).fit(X[:, :1], y), X[:4, :1]
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / f"format_{FORMAT_VERSION}"
+    if folder.exists():
+        sys.exit(f"{folder} exists, and must not change.")
+    folder.mkdir()
+    for name, model, X in fitted_models():
+        joblib.dump(model, folder / f"{name}.joblib", compress=3)
+        np.savez(folder / f"{name}.npz", X=X, **predictions(model, X))
