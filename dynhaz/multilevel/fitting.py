@@ -85,6 +85,7 @@ def fit_mixed(
     """Climb from the static fit, take the curvature at the top, and finish with Newton's steps."""
     dims, n_fixed = engine.tree.dims, engine.n_fixed
     roots = pack_roots([_FIRST_DEVIATION / np.sqrt(len(dims) * d) * np.eye(d) for d in dims])
+    roots *= not engine.outcomes.fits_exactly(static.parameters)
     parameters, free = (
         np.append(static.parameters, roots),
         np.append(static.free, np.ones(len(roots), dtype=bool)),
