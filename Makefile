@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo docs test
 
 demo: .venv/demo.stamp
 	$(BIN)/python examples/demo.py
@@ -12,6 +12,9 @@ test: .venv/test.stamp
 	$(BIN)/mypy
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadgroup
 
+docs: .venv/docs.stamp
+	$(BIN)/sphinx-build -q -W --keep-going docs site
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
@@ -21,4 +24,8 @@ $(BIN)/python:
 
 .venv/test.stamp: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[dev]"
+	touch $@
+
+.venv/docs.stamp: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[docs]"
 	touch $@

@@ -28,7 +28,7 @@ class BootstrapResult:
     ----------
     estimate : ndarray
         The statistic on the original data.
-    replicates : ndarray of shape (n_resamples - n_failed, *estimate.shape)
+    replicates : ndarray of shape (n_resamples - n_failed, ...)
     failures : dict of str to int
         Why replicates failed, and how often.
     """
