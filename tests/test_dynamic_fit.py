@@ -163,8 +163,10 @@ def test_the_state_is_carried_through_empty_bins(filter, order):
     model = DynamicHazard(filter=filter, order=order, bins=np.arange(-1, 21)).fit(X[kept], y[kept])
     assert not model.n_at_risk_[[0, 6, 7, 8, 9, 10]].any()
     assert not model.n_events_[19:].any()
-    assert model.coef_se_[8, 0] > model.coef_se_[[5, 11], 0].max()
     assert model.coef_se_[0, 0] > model.coef_se_[1, 0]
+    # Errors peak inside a gap only if the path wanders, and an estimated Q may be 0.
+    model.set_params(Q=0.01, Q_structure="fixed").fit(X[kept], y[kept])
+    assert model.coef_se_[8, 0] > model.coef_se_[[5, 11], 0].max()
 
 
 @pytest.mark.parametrize("bins", [1, 2, [0, 3, 10, 50, 400]])

@@ -162,18 +162,20 @@ def test_equals_the_dense_formulas_on_the_expanded_table(name):
             continue
         deviation = loadings[k].T @ precision @ (outcome - mu)
         K = np.outer(deviation, deviation) + covs[k] - loadings[k].T @ precision @ loadings[k]
-        unit = np.diag(shapes[k](effects.labels, model.rho_[k]))
         assert model.variances_[k] > 0.01
-        assert model.variances_[k] == pytest.approx(unit @ np.diag(K) / (unit @ unit), rel=1e-5)
-        if shapes[k] is not independent:
-            grid = np.clip(
-                model.rho_[k] + np.array([0, -1e-3, 1e-3]), 0, 0.5 if name == "average" else 1
-            )
+        variance, near = model.variances_[k], model.rho_[k] + np.array([0, -1e-3, 1e-3])
+        grid = [shapes[k](effects.labels, r) for r in near.clip(0, 0.5 if name == "average" else 1)]
+        if name == "average":  # maximises the expected normal likelihood
+            best = np.trace(np.linalg.solve(grid[0], K)) / len(K)
             fits = [
-                np.sum(np.triu(K - model.variances_[k] * shapes[k](effects.labels, rho), 1) ** 2)
-                for rho in grid
+                np.linalg.slogdet(S)[1] + np.trace(np.linalg.solve(variance * S, K)) for S in grid
             ]
-            assert np.argmin(fits) == 0
+        else:
+            unit = np.diag(grid[0])
+            best = unit @ np.diag(K) / (unit @ unit)
+            fits = [np.sum(np.triu(K - variance * S, 1) ** 2) for S in grid]
+        assert variance == pytest.approx(best, rel=1e-5)
+        assert shapes[k] is independent or np.argmin(fits) == 0
 
 
 def simulate(name, seed):

@@ -147,6 +147,8 @@ def test_gradients_equal_numerical_ones(model, n_nodes, tolerance):
         model._outcomes(model._scaled(columns.values), followup), columns, followup, n_nodes
     )[0]
     x = np.random.default_rng(0).uniform(0.1, 0.4, engine.n_fixed + 4)
+    if engine.outcomes.n_extra:
+        x[engine.n_fixed - 1] += engine.outcomes.start()[-1]  # 0 would be the floor of the scale
     gradient = engine(x)[1]
     numerical = [
         (engine(x + step)[0] - engine(x - step)[0]) / 2e-5 for step in 1e-5 * np.eye(len(x))
