@@ -6,12 +6,11 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import issparse
-from sklearn.utils.validation import validate_data
 
 from dynhaz.arrays import Floats, Ints
 from dynhaz.columns import find_column
 from dynhaz.target import as_labels
-from dynhaz.validation import as_matrix, check_features, feature_names
+from dynhaz.validation import as_matrix, check_features, check_header, feature_names
 
 Labels = NDArray[Any]
 
@@ -45,7 +44,7 @@ def split_columns(estimator: Any, X: Any, named: dict[str, Any], *, reset: bool)
         frame = X = np.asarray(X, dtype=object if isinstance(X, list | tuple) else None)
         if X.ndim != 2 or not X.size or X.dtype.kind == "c":
             as_matrix(X)  # raises scikit-learn's usual error
-    validate_data(estimator, X, reset=reset, skip_check_array=True)
+    check_header(estimator, X, reset=reset)
     names = feature_names(estimator)
     positions = {
         argument: [find_column(column, names, argument) for column in as_list(columns)]

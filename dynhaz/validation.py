@@ -4,10 +4,12 @@ import sys
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
+import sklearn
 from numpy.typing import NDArray
 from sklearn.utils.validation import check_array, validate_data
 
@@ -25,6 +27,8 @@ from dynhaz.target import (
 )
 
 _PACKAGE = str(Path(__file__).parent)
+# Older scikit-learn reads column names through a protocol that polars 2 dropped.
+_NAMES_BY_INTERCHANGE = tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 9)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -210,11 +214,24 @@ def feature_names(estimator: Any) -> list[str]:
     return [f"x{j}" for j in range(estimator.n_features_in_)]
 
 
+def check_header(estimator: Any, X: Any, *, reset: bool) -> None:
+    """Record or check the number and names of the columns."""
+    frame = nw.from_native(X, eager_only=True, pass_through=True)
+    if (
+        _NAMES_BY_INTERCHANGE
+        and isinstance(frame, nw.DataFrame)
+        and frame.implementation.is_polars()
+    ):
+        header = SimpleNamespace(column_names=lambda: frame.columns)
+        X = SimpleNamespace(shape=frame.shape, __dataframe__=lambda: header)
+    validate_data(estimator, X, reset=reset, skip_check_array=True)
+
+
 def check_features(estimator: Any, X: Any, *, reset: bool) -> Floats:
     """Check the number and names of the columns, and return `as_matrix` of X."""
     if len(getattr(X, "shape", ())) != 2:
         X = as_matrix(X)
-    validate_data(estimator, X, reset=reset, skip_check_array=True)
+    check_header(estimator, X, reset=reset)
     return as_matrix(X, feature_names(estimator))
 
 
