@@ -5,9 +5,9 @@ from dynhaz.competing.clustered import ClusteredCompetingRisks
 from dynhaz.cox.estimator import CoxPoisson
 from dynhaz.dynamic.estimator import DynamicHazard
 from dynhaz.frailty.estimator import FrailtyCox
+from dynhaz.inputs.target import make_competing_target, make_target
 from dynhaz.multilevel.aft import MultilevelAFT
 from dynhaz.multilevel.hazard import MultilevelHazard
-from dynhaz.target import make_competing_target, make_target
 
 __version__ = "0.1.0"
 

@@ -1,6 +1,7 @@
 """Data and estimators that many tests share."""
 
 import json
+import math
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
@@ -18,6 +19,7 @@ from dynhaz import (
     make_target,
 )
 from dynhaz.frailty import Shared
+from dynhaz.links import Link
 
 DATA = Path(__file__).parent / "data"
 ignore_convergence = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -64,6 +66,17 @@ def cohort(n=240, seed=0):
     )
     leaves = rng.integers(10, 120, n)
     return X, np.minimum(failure, leaves).to_numpy(), (failure <= leaves).to_numpy()
+
+
+class Probit(Link):
+    discrete = True
+
+    @staticmethod
+    def moments(eta, exposure, mean, slope, variance):
+        for i in range(len(eta)):
+            mean[i] = math.erfc(-eta[i] / math.sqrt(2)) / 2
+            slope[i] = math.exp(-(eta[i] ** 2) / 2) / math.sqrt(2 * math.pi)
+            variance[i] = mean[i] * math.erfc(eta[i] / math.sqrt(2)) / 2
 
 
 # Every regression estimator with one kind of event belongs here: the shared suites run on all.

@@ -7,15 +7,15 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.arrays import Floats
+from dynhaz.base.contract import HazardEstimator
+from dynhaz.base.progress import Progress
+from dynhaz.base.wrappers import final_parameter, final_step, fit_copy, unwrap
 from dynhaz.competing.contract import IncidenceEstimator
-from dynhaz.contract import HazardEstimator
-from dynhaz.labels import find_labels
-from dynhaz.progress import Progress
+from dynhaz.inputs.labels import find_labels
+from dynhaz.inputs.target import with_fields
+from dynhaz.inputs.validation import check_competing, check_times
 from dynhaz.summary import Summary
-from dynhaz.target import with_fields
-from dynhaz.validation import check_competing, check_times
-from dynhaz.wrappers import final_parameter, final_step, fit_copy, unwrap
+from dynhaz.support.arrays import Floats
 
 _CELLS_AT_ONCE = 2**21
 

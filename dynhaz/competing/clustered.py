@@ -6,22 +6,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.arrays import Floats
-from dynhaz.base import warn_unconverged
-from dynhaz.columns import column_moments, find_collinear, warn_constant
+from dynhaz.base.estimator import warn_unconverged
+from dynhaz.base.progress import Progress
 from dynhaz.competing.contract import IncidenceEstimator
 from dynhaz.competing.fitting import fit_clustered
 from dynhaz.competing.incidence import incidence_over, population_incidence, posterior_grids
 from dynhaz.competing.likelihood import STRUCTURES, Likelihood, Parameters, root_mask
 from dynhaz.competing.members import Members, join_rows, make_members, warp
 from dynhaz.competing.report import fitted_attributes, summarize, warn_if_not_identified
+from dynhaz.inputs.columns import column_moments, find_collinear, warn_constant
+from dynhaz.inputs.labels import Columns, Labels, find_labels, number_paths, split_columns
+from dynhaz.inputs.target import first_few
+from dynhaz.inputs.validation import Followup, check_competing, check_times
 from dynhaz.kernels.threads import Workers, check_threads
-from dynhaz.labels import Columns, Labels, find_labels, number_paths, split_columns
-from dynhaz.params import as_finite, check_choice, check_number
-from dynhaz.progress import Progress
 from dynhaz.summary import Summary
-from dynhaz.target import first_few
-from dynhaz.validation import Followup, check_competing, check_times
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import as_finite, check_choice, check_number
 
 # By the number of causes: nodes for each risk effect, and for each timing effect.
 _AUTO_NODES = {1: (15, 11), 2: (7, 5), 3: (4, 3), 4: (3, 2)}

@@ -5,8 +5,8 @@ from abc import abstractmethod
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynhaz.arrays import Floats
-from dynhaz.base import Estimator
+from dynhaz.base.estimator import Estimator
+from dynhaz.support.arrays import Floats
 
 
 class IncidenceEstimator(Estimator):

@@ -5,12 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynhaz.arrays import Floats
+from dynhaz.base.separation import maximize_finite, warn_separating, weak_ridge
 from dynhaz.competing.likelihood import Likelihood
-from dynhaz.linalg import solve_scaled
-from dynhaz.newton import Sums
-from dynhaz.quasinewton import climb, information_by_differences, made_positive, positive_inverse
-from dynhaz.separation import maximize_finite, warn_separating, weak_ridge
+from dynhaz.numerics.linalg import solve_scaled
+from dynhaz.numerics.newton import Sums
+from dynhaz.numerics.quasinewton import (
+    climb,
+    information_by_differences,
+    made_positive,
+    positive_inverse,
+)
+from dynhaz.support.arrays import Floats
 
 _FIRST_DEVIATION = 0.6
 # A standard error, in working units, that no estimable coefficient has.

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr, softmax
 
-from dynhaz.arrays import Floats
 from dynhaz.competing.likelihood import Likelihood, Parameters, member_terms, product_grid
-from dynhaz.quadrature import normal_grid
+from dynhaz.numerics.quadrature import normal_grid
+from dynhaz.support.arrays import Floats
 
 _CELLS_AT_ONCE = 2**20
 _MOST_NODES = 4096

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.arrays import Bools, Floats
+from dynhaz.competing.kernels.clusters import integrate_clusters
+from dynhaz.competing.kernels.members import member_derivatives
 from dynhaz.competing.members import Members
-from dynhaz.kernels.clusters import integrate_clusters
-from dynhaz.kernels.members import member_derivatives
 from dynhaz.kernels.threads import Workers
-from dynhaz.newton import Sums
-from dynhaz.quadrature import normal_grid
+from dynhaz.numerics.newton import Sums
+from dynhaz.numerics.quadrature import normal_grid
+from dynhaz.support.arrays import Bools, Floats
 
 STRUCTURES = ("full", "block", "diagonal", "none")
 

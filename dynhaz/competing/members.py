@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.arrays import Floats, Ints
-from dynhaz.kernels.members import CENSORED, SURVIVED
-from dynhaz.target import first_few, subject_order
-from dynhaz.validation import Followup, warn
+from dynhaz.competing.kernels.members import CENSORED, SURVIVED
+from dynhaz.inputs.target import first_few, subject_order
+from dynhaz.inputs.validation import Followup
+from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.warning import warn
 
 
 class Members(NamedTuple):

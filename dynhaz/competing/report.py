@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.arrays import Bools, Floats
 from dynhaz.competing.fitting import Fit
 from dynhaz.competing.likelihood import Parameters
 from dynhaz.competing.members import Members
-from dynhaz.linalg import standard_deviations
+from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.summary import Summary
-from dynhaz.validation import warn
+from dynhaz.support.arrays import Bools, Floats
+from dynhaz.support.warning import warn
 
 # In the root of the covariance, a larger standard error or a smaller pivot means trouble.
 _LARGEST_ERROR, _SMALLEST_PIVOT = 3.0, 0.01

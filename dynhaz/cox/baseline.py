@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.arrays import Bools, Floats, Ints
 from dynhaz.cox.cohort import Cohort, RangeSums
+from dynhaz.support.arrays import Bools, Floats, Ints
 
 HAZARD, VARIANCE, MOMENTS = 0, 1, slice(2, None)
 

@@ -9,11 +9,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dynhaz.arrays import Bools, Floats, Ints
-from dynhaz.columns import take_rows
-from dynhaz.covariates import Intervals
-from dynhaz.kernels import ranges
-from dynhaz.validation import Followup
+from dynhaz.covariates.table import Intervals
+from dynhaz.cox.kernels import ranges
+from dynhaz.inputs.columns import take_rows
+from dynhaz.inputs.validation import Followup
+from dynhaz.support.arrays import Bools, Floats, Ints
 
 _CELLS_IN_BATCH = 2**17
 _ROWS_FOR_CENTER = 1001

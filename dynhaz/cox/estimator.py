@@ -6,19 +6,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.arrays import Floats
-from dynhaz.base import warn_unconverged
-from dynhaz.covariates import CovariateTable
+from dynhaz.base.estimator import warn_unconverged
+from dynhaz.base.inference import ChiSquareTest, coefficient_columns
+from dynhaz.base.progress import Progress
+from dynhaz.covariates.table import CovariateTable
 from dynhaz.cox.exact import check_exact
 from dynhaz.cox.fitting import fit_static
 from dynhaz.cox.likelihood import PartialLikelihood
 from dynhaz.cox.model import CoxModel, Data
 from dynhaz.cox.proportionality import TRANSFORMS, proportionality_table
-from dynhaz.inference import ChiSquareTest, coefficient_columns
-from dynhaz.params import check_choice, check_number
-from dynhaz.progress import Progress
-from dynhaz.residuals import COUNT_RESIDUALS, count_residuals
+from dynhaz.followup.residuals import COUNT_RESIDUALS, count_residuals
 from dynhaz.summary import Summary
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import check_choice, check_number
 
 
 class CoxPoisson(CoxModel):

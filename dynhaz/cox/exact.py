@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from dynhaz.arrays import Floats, Ints
 from dynhaz.cox.cohort import Batch, Cohort, RiskSetSums
-from dynhaz.kernels.subsets import add_to_subsets
+from dynhaz.cox.kernels.subsets import add_to_subsets
+from dynhaz.support.arrays import Floats, Ints
 
 _MAX_OPERATIONS = 1e11
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.arrays import Bools, Floats
-from dynhaz.columns import find_collinear, warn_constant
+from dynhaz.base.separation import maximize_finite, with_ridge
 from dynhaz.cox.cohort import Cohort
 from dynhaz.cox.likelihood import PartialLikelihood
-from dynhaz.linalg import solve_scaled
-from dynhaz.newton import Sums
-from dynhaz.separation import maximize_finite, with_ridge
+from dynhaz.inputs.columns import find_collinear, warn_constant
+from dynhaz.numerics.linalg import solve_scaled
+from dynhaz.numerics.newton import Sums
+from dynhaz.support.arrays import Bools, Floats
 
 
 class StaticFit(NamedTuple):

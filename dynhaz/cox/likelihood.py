@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dynhaz.arrays import Floats
 from dynhaz.cox.cohort import Batch, Cohort, RangeSums, RiskSetSums
 from dynhaz.cox.exact import TiedSets
-from dynhaz.kernels.products import clipped_predictor, weighted_products
-from dynhaz.kernels.ranges import add_rows
-from dynhaz.newton import Sums
+from dynhaz.cox.kernels.products import clipped_predictor, weighted_products
+from dynhaz.cox.kernels.ranges import add_rows
+from dynhaz.numerics.newton import Sums
+from dynhaz.support.arrays import Floats
 
 # Within these limits, a risk can be squared and summed.
 _MAX_LOG_RISK = 300.0

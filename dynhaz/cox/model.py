@@ -9,20 +9,20 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.arrays import Floats, Ints
-from dynhaz.binning import make_edges
-from dynhaz.concordance import concordance
-from dynhaz.contract import HazardEstimator
-from dynhaz.covariates import CovariateTable, Intervals
+from dynhaz.base.contract import HazardEstimator
+from dynhaz.base.inference import WaldMixin
+from dynhaz.covariates.table import CovariateTable, Intervals
 from dynhaz.cox.baseline import HAZARD, MOMENTS, VARIANCE, Baseline
 from dynhaz.cox.cohort import Cohort, Inputs
-from dynhaz.curves import pick
-from dynhaz.inference import WaldMixin
-from dynhaz.labels import Columns, find_paths, number_paths, path_names, split_columns
-from dynhaz.linalg import standard_deviations
-from dynhaz.params import check_choice, check_number
-from dynhaz.target import as_numbers, first_few
-from dynhaz.validation import Followup, check_followup
+from dynhaz.followup.binning import make_edges
+from dynhaz.followup.concordance import concordance
+from dynhaz.followup.curves import pick
+from dynhaz.inputs.labels import Columns, find_paths, number_paths, path_names, split_columns
+from dynhaz.inputs.target import as_numbers, first_few
+from dynhaz.inputs.validation import Followup, check_followup
+from dynhaz.numerics.linalg import standard_deviations
+from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.params import check_choice, check_number
 
 # A design holds these columns, then the covariates.
 OFFSET, STRATUM, KEY, FRAILTY, SPREAD, ERROR, N_LEADING = range(7)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dynhaz.arrays import Floats
+from dynhaz.base.inference import quadratic_test
 from dynhaz.cox.likelihood import PartialLikelihood
-from dynhaz.inference import quadratic_test
-from dynhaz.lifetable import life_table, step_at
+from dynhaz.followup.lifetable import life_table, step_at
+from dynhaz.inputs.validation import Followup, merge_ties
 from dynhaz.summary import Summary
-from dynhaz.validation import Followup, merge_ties
+from dynhaz.support.arrays import Floats
 
 TRANSFORMS = ("km", "log", "identity")
 

@@ -5,10 +5,10 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 from sklearn.utils import Bunch
 
-from dynhaz.arrays import Floats
-from dynhaz.linalg import square_root
-from dynhaz.params import Seed, as_generator, check_number
-from dynhaz.target import make_target
+from dynhaz.inputs.target import make_target
+from dynhaz.numerics.linalg import square_root
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import Seed, as_generator, check_number
 
 
 def make_frailty_cohort(

@@ -5,10 +5,10 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import expit
 from sklearn.utils import Bunch
 
-from dynhaz.arrays import Floats
-from dynhaz.linalg import square_root
-from dynhaz.params import Seed, as_covariance, as_finite, as_generator, check_number
-from dynhaz.target import make_competing_target
+from dynhaz.inputs.target import make_competing_target
+from dynhaz.numerics.linalg import square_root
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import Seed, as_covariance, as_finite, as_generator, check_number
 
 _COVARIANCE = (
     (1.0, 0.4, 0.5, 0.2),

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils import Bunch
 
-from dynhaz.arrays import Floats
-from dynhaz.params import Seed, as_generator, check_number
-from dynhaz.target import make_target
+from dynhaz.inputs.target import make_target
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import Seed, as_generator, check_number
 
 
 def make_multilevel_cohort(

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from dynhaz.extras import require
-from dynhaz.target import make_competing_target, make_target
+from dynhaz.inputs.target import make_competing_target, make_target
+from dynhaz.support.extras import require
 
 _SURVIVAL_PACKAGE = (
     "Taken from the R package survival 3.5-3, by Terry Therneau; "

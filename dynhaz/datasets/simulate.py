@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import Bunch
 
 from dynhaz import links
-from dynhaz.arrays import Floats
-from dynhaz.linalg import square_root
+from dynhaz.inputs.target import make_target
 from dynhaz.links.base import Link, integrated_hazard, linear_predictor_for
-from dynhaz.params import Seed, as_covariance, as_generator, check_choice, check_number
-from dynhaz.target import make_target
+from dynhaz.numerics.linalg import square_root
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import Seed, as_covariance, as_generator, check_choice, check_number
 
 
 def make_dynamic_hazard(

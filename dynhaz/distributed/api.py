@@ -10,8 +10,8 @@ from sklearn.base import clone
 from sklearn.utils.validation import validate_data
 
 from dynhaz import filters, links
-from dynhaz.arrays import Floats
-from dynhaz.binning import edges_between, warn_if_subjects_are_unknown
+from dynhaz.base.progress import track, with_callbacks
+from dynhaz.base.wrappers import unwrap
 from dynhaz.distributed import partitions
 from dynhaz.distributed.partitions import Binning, Roles
 from dynhaz.distributed.reductions import (
@@ -25,11 +25,11 @@ from dynhaz.distributed.reductions import (
 from dynhaz.dynamic.coordinates import Coordinates
 from dynhaz.dynamic.estimator import DynamicHazard
 from dynhaz.dynamic.problem import Moments, prepare
-from dynhaz.extras import require
-from dynhaz.progress import track, with_callbacks
-from dynhaz.target import first_few
-from dynhaz.validation import check_times, feature_names, no_events, warn_empty
-from dynhaz.wrappers import unwrap
+from dynhaz.followup.binning import edges_between, warn_if_subjects_are_unknown
+from dynhaz.inputs.target import first_few
+from dynhaz.inputs.validation import check_times, feature_names, no_events, warn_empty
+from dynhaz.support.arrays import Floats
+from dynhaz.support.extras import require
 
 
 def fit_dask(

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynhaz.arrays import Floats, Ints
-from dynhaz.binning import Spells, make_spells
 from dynhaz.dynamic.problem import Moments, measure_columns
+from dynhaz.followup.binning import Spells, make_spells
+from dynhaz.followup.risksets import RiskSets
+from dynhaz.inputs.target import as_events, as_labels, as_times, numbering_rows_from, time_tolerance
+from dynhaz.inputs.validation import Followup, as_matrix, check_weights, keep_informative
 from dynhaz.kernels.threads import Workers
 from dynhaz.links import Link
-from dynhaz.risksets import RiskSets
-from dynhaz.target import as_events, as_labels, as_times, numbering_rows_from, time_tolerance
-from dynhaz.validation import Followup, as_matrix, check_weights, keep_informative
+from dynhaz.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

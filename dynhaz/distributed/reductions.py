@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.arrays import Floats, Ints
-from dynhaz.binning import EventTimes
 from dynhaz.distributed.partitions import call
-from dynhaz.extras import require
+from dynhaz.followup.binning import EventTimes
 from dynhaz.links import Link
+from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.extras import require
 
 _BUCKETS = 1024
 

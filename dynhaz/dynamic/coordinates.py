@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.arrays import Bools, Floats, Ints
-from dynhaz.columns import find_column
-from dynhaz.linalg import symmetric
-from dynhaz.params import as_covariance, as_finite
+from dynhaz.inputs.columns import find_column
+from dynhaz.numerics.linalg import symmetric
 from dynhaz.statespace.walk import RandomWalk
+from dynhaz.support.arrays import Bools, Floats, Ints
+from dynhaz.support.params import as_covariance, as_finite
 
 
 def varying_terms(fixed: Any, names: list[str]) -> Bools:

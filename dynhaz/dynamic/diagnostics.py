@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.arrays import Floats, Ints
-from dynhaz.binning import make_spells
 from dynhaz.dynamic.paths import Paths
+from dynhaz.followup.binning import make_spells
+from dynhaz.inputs.validation import Followup
 from dynhaz.links.base import evaluate
 from dynhaz.statespace.smoother import smooth
-from dynhaz.validation import Followup
+from dynhaz.support.arrays import Floats, Ints
 
 
 class BinResiduals(NamedTuple):

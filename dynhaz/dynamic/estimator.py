@@ -9,15 +9,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from dynhaz import filters, links
-from dynhaz.arrays import Bools, Floats
-from dynhaz.binning import (
-    MAX_BINS,
-    check_bins,
-    count_bins,
-    make_edges,
-    make_spells,
-    warn_if_subjects_are_unknown,
-)
+from dynhaz.base.progress import Progress
 from dynhaz.dynamic.coordinates import Coordinates, varying_terms
 from dynhaz.dynamic.fitting import Fitter
 from dynhaz.dynamic.paths import Paths
@@ -25,15 +17,24 @@ from dynhaz.dynamic.priors import starting_point
 from dynhaz.dynamic.problem import Problem, measure_columns, prepare
 from dynhaz.dynamic.results import Coefficients, FittedPaths
 from dynhaz.filters import UKF, Filter, Laplace
+from dynhaz.followup.binning import (
+    MAX_BINS,
+    check_bins,
+    count_bins,
+    make_edges,
+    make_spells,
+    warn_if_subjects_are_unknown,
+)
+from dynhaz.followup.risksets import RiskSets
+from dynhaz.inputs.validation import Followup, check_features, check_followup, feature_names
 from dynhaz.kernels.threads import Workers, check_threads
 from dynhaz.links import Link
-from dynhaz.params import check_choice, check_number
-from dynhaz.progress import Progress
-from dynhaz.risksets import RiskSets
 from dynhaz.statespace.em import Iteration
 from dynhaz.statespace.uncertainty import plausible_Qs
 from dynhaz.statespace.walk import RandomWalk
-from dynhaz.validation import Followup, check_features, check_followup, feature_names, warn
+from dynhaz.support.arrays import Bools, Floats
+from dynhaz.support.params import check_choice, check_number
+from dynhaz.support.warning import warn
 
 _MAX_STATE_BYTES = 4 * 2**30
 _MATRICES_PER_BIN = 16

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from dynhaz.arrays import Floats
 from dynhaz.dynamic.problem import Problem
 from dynhaz.exceptions import BreakdownError
 from dynhaz.filters import EKF, UKF, Filter, Laplace
@@ -14,7 +13,8 @@ from dynhaz.statespace.em import Guess, Iteration, iterate_em
 from dynhaz.statespace.evidence import BinBreakdown, value_at
 from dynhaz.statespace.mstep import Unknowns
 from dynhaz.statespace.walk import RandomWalk
-from dynhaz.validation import warn
+from dynhaz.support.arrays import Floats
+from dynhaz.support.warning import warn
 
 # A typical row's linear predictor this far from the static fit's is no hazard model.
 _ABSURD_DISTANCE = 30.0

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.arrays import Bools, Floats, Ints
-from dynhaz.binning import MAX_BINS
 from dynhaz.dynamic.coordinates import Coordinates
 from dynhaz.dynamic.problem import Problem
+from dynhaz.followup.binning import MAX_BINS
+from dynhaz.inputs.target import RELATIVE_TOLERANCE
 from dynhaz.links.base import Link, integrated_hazard
 from dynhaz.statespace.draws import draw_paths
 from dynhaz.statespace.em import Iteration
@@ -17,7 +17,7 @@ from dynhaz.statespace.evidence import Evidence
 from dynhaz.statespace.smoother import Posterior
 from dynhaz.statespace.uncertainty import cov_about, posteriors_under
 from dynhaz.statespace.walk import Parameters, RandomWalk
-from dynhaz.target import RELATIVE_TOLERANCE
+from dynhaz.support.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)

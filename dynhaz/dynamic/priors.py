@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.arrays import Floats
 from dynhaz.dynamic.problem import Problem
 from dynhaz.statespace.em import Guess
 from dynhaz.statespace.mstep import Unknowns
 from dynhaz.statespace.walk import Parameters, RandomWalk
+from dynhaz.support.arrays import Floats
 
 # These are variances of a term's contribution to the linear predictor.
 _VAGUE_LEVEL = 1e4

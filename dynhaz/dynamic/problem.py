@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.arrays import Bools, Floats
-from dynhaz.binning import Spells, crude_rate
-from dynhaz.columns import column_moments, find_collinear, warn_constant
+from dynhaz.base.separation import maximize_finite
 from dynhaz.dynamic.coordinates import Coordinates
-from dynhaz.linalg import solve_scaled
+from dynhaz.followup.binning import Spells, crude_rate
+from dynhaz.followup.risksets import Rows
+from dynhaz.inputs.columns import column_moments, find_collinear, warn_constant
 from dynhaz.links.base import Link, linear_predictor_for
-from dynhaz.risksets import Rows
-from dynhaz.separation import maximize_finite
+from dynhaz.numerics.linalg import solve_scaled
+from dynhaz.support.arrays import Bools, Floats
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.arrays import Floats
 from dynhaz.dynamic.paths import Paths
-from dynhaz.linalg import standard_deviations
+from dynhaz.inputs.validation import feature_names
+from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.statespace.constancy import constancy_test
 from dynhaz.statespace.smoother import Posterior
 from dynhaz.summary import Summary
-from dynhaz.validation import feature_names
+from dynhaz.support.arrays import Floats
 
 
 def summarize(model: Any, paths: Paths) -> Summary:

@@ -8,9 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.arrays import Floats
-from dynhaz.contract import Curve, HazardEstimator
-from dynhaz.curves import accumulate, log_mean_cumulative_hazard, pick
+from dynhaz.base.contract import Curve, HazardEstimator
 from dynhaz.dynamic.diagnostics import (
     BinResiduals,
     residuals_in_bins,
@@ -19,10 +17,12 @@ from dynhaz.dynamic.diagnostics import (
 )
 from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.report import constancy_table, summarize
-from dynhaz.linalg import standard_deviations
-from dynhaz.params import Seed, as_generator, check_number
+from dynhaz.followup.curves import accumulate, log_mean_cumulative_hazard, pick
+from dynhaz.inputs.validation import Followup, check_followup, check_times
+from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.summary import Summary
-from dynhaz.validation import Followup, check_followup, check_times
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import Seed, as_generator, check_number
 
 
 class Coefficients(NamedTuple):

@@ -4,7 +4,7 @@ from dynhaz.filters.base import Filter, Prediction
 from dynhaz.filters.ekf import EKF
 from dynhaz.filters.laplace import Laplace
 from dynhaz.filters.ukf import UKF
-from dynhaz.risksets import RiskSet
+from dynhaz.followup.risksets import RiskSet
 from dynhaz.statespace.evidence import Evidence
 
 __all__ = ["EKF", "UKF", "Evidence", "Filter", "Laplace", "Prediction", "RiskSet"]

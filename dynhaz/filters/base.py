@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.arrays import Floats
-from dynhaz.linalg import solve, symmetric
-from dynhaz.params import Configurable
-from dynhaz.risksets import RiskSet, RiskSets
+from dynhaz.followup.risksets import RiskSet, RiskSets
+from dynhaz.numerics.linalg import solve, symmetric
 from dynhaz.statespace.em import Guess
 from dynhaz.statespace.evidence import BinBreakdown, Evidence, score_at
 from dynhaz.statespace.walk import RandomWalk
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import Configurable
 
 
 class Prediction(NamedTuple):

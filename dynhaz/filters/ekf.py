@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.arrays import Floats
 from dynhaz.filters.base import Filter, Prediction
-from dynhaz.linalg import solve
-from dynhaz.newton import gains_enough, shrinking_steps
-from dynhaz.params import check_number
-from dynhaz.risksets import RiskSet
+from dynhaz.followup.risksets import RiskSet
+from dynhaz.numerics.linalg import solve
+from dynhaz.numerics.newton import gains_enough, shrinking_steps
 from dynhaz.statespace.evidence import Evidence, score_at
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import check_number
 
 # With few steps the result depends on the start, which must then be the prediction.
 _MIN_STEPS_FOR_WARM_START = 20

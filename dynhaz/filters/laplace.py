@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.arrays import Floats
-from dynhaz.newton import gains_enough, shrinking_steps
-from dynhaz.params import Configurable, check_number
-from dynhaz.risksets import Rows
+from dynhaz.followup.risksets import Rows
+from dynhaz.numerics.newton import gains_enough, shrinking_steps
 from dynhaz.statespace.em import Guess
 from dynhaz.statespace.evidence import BinBreakdown, Evidence, score_at
 from dynhaz.statespace.smoother import smooth
 from dynhaz.statespace.walk import RandomWalk
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import Configurable, check_number
 
 
 class _Point(NamedTuple):

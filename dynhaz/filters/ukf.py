@@ -4,12 +4,12 @@ from functools import cache
 
 import numpy as np
 
-from dynhaz.arrays import Floats
 from dynhaz.filters.base import Filter, Prediction
-from dynhaz.linalg import lower_root, solve, symmetric
-from dynhaz.params import check_number
-from dynhaz.risksets import RiskSet
+from dynhaz.followup.risksets import RiskSet
+from dynhaz.numerics.linalg import lower_root, solve, symmetric
 from dynhaz.statespace.evidence import Evidence
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import check_number
 
 _DEFAULT_CENTER_WEIGHT = 0.1
 

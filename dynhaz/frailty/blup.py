@@ -7,8 +7,8 @@ parent, N = inv(inv(C) + D) is what a family passes up.
 
 import numpy as np
 
-from dynhaz.arrays import Floats
 from dynhaz.frailty.tree import Level
+from dynhaz.support.arrays import Floats
 
 
 class _Independent:

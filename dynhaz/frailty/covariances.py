@@ -8,11 +8,11 @@ import numpy as np
 from scipy.sparse import issparse
 from sklearn.base import clone
 
-from dynhaz.arrays import Floats, Ints
 from dynhaz.frailty.shapes import Averaging, Decay, Shape
-from dynhaz.labels import Labels, find_labels, tidy_labels
-from dynhaz.params import Configurable, as_finite, check_number
-from dynhaz.target import as_labels, as_numbers, first_few
+from dynhaz.inputs.labels import Labels, find_labels, tidy_labels
+from dynhaz.inputs.target import as_labels, as_numbers, first_few
+from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.params import Configurable, as_finite, check_number
 
 _COLUMN_TYPES: Any = (str, int, np.integer)
 

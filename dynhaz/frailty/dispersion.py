@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import digamma, gammaln
 
-from dynhaz.arrays import Bools, Floats
 from dynhaz.frailty.blup import Predictor
 from dynhaz.frailty.tree import Level
+from dynhaz.support.arrays import Bools, Floats
 
 MAX_VARIANCE = 100.0
 # A weaker correlation counts as none.

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, gmres
 
-from dynhaz.arrays import Bools, Floats, Ints
 from dynhaz.cox.cohort import Cohort, RangeSums, RiskSetSums
+from dynhaz.cox.kernels.products import weighted_products
+from dynhaz.cox.kernels.ranges import add_rows
 from dynhaz.cox.likelihood import log_risk
 from dynhaz.frailty.blup import Predictor
 from dynhaz.frailty.tree import Level
-from dynhaz.kernels.products import weighted_products
-from dynhaz.kernels.ranges import add_rows
-from dynhaz.linalg import solve_scaled, symmetric
+from dynhaz.numerics.linalg import solve_scaled, symmetric
+from dynhaz.support.arrays import Bools, Floats, Ints
 
 # Correlated predictions can turn negative, which no hazard can.
 LEAST_FRAILTY = 1e-3

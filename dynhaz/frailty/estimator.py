@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.arrays import Floats
-from dynhaz.base import warn_unconverged
-from dynhaz.columns import find_column
-from dynhaz.covariates import CovariateTable
+from dynhaz.base.effects import cluster_effects
+from dynhaz.base.estimator import warn_unconverged
+from dynhaz.base.inference import coefficient_columns
+from dynhaz.base.progress import Progress
+from dynhaz.covariates.table import CovariateTable
 from dynhaz.cox.fitting import fit_static
 from dynhaz.cox.likelihood import PartialLikelihood
 from dynhaz.cox.model import CoxModel, Data
-from dynhaz.effects import cluster_effects
 from dynhaz.frailty.covariances import Covariance, Nested, Shared, levels_of
 from dynhaz.frailty.dispersion import (
     LEAST_STRENGTH,
@@ -24,12 +24,13 @@ from dynhaz.frailty.equations import LEAST_FRAILTY, Equations, Problem
 from dynhaz.frailty.fitting import iterate
 from dynhaz.frailty.lookup import look_up, prediction_tables
 from dynhaz.frailty.tree import Level, grow_tree
-from dynhaz.inference import coefficient_columns
-from dynhaz.labels import Columns
-from dynhaz.params import check_choice
-from dynhaz.progress import Progress
+from dynhaz.inputs.columns import find_column
+from dynhaz.inputs.labels import Columns
+from dynhaz.inputs.validation import feature_names
 from dynhaz.summary import Summary
-from dynhaz.validation import feature_names, warn
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import check_choice
+from dynhaz.support.warning import warn
 
 _FIRST_STRENGTH = 0.25
 

@@ -5,11 +5,11 @@ from itertools import islice
 
 import numpy as np
 
-from dynhaz.arrays import Bools, Floats
 from dynhaz.frailty.dispersion import LEAST_STRENGTH, MAX_VARIANCE
 from dynhaz.frailty.equations import Equations, Problem
 from dynhaz.frailty.tree import Level
-from dynhaz.newton import shrinking_steps
+from dynhaz.numerics.newton import shrinking_steps
+from dynhaz.support.arrays import Bools, Floats
 
 Solver = Callable[[list[Level], Floats, Bools, Floats, Floats], Floats]
 _MAX_NEWTON_STEPS = 50

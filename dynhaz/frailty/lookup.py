@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.arrays import Floats
 from dynhaz.frailty.equations import LEAST_FRAILTY, Equations
 from dynhaz.frailty.tree import is_undivided
-from dynhaz.labels import Labels, find_labels, find_paths
+from dynhaz.inputs.labels import Labels, find_labels, find_paths
+from dynhaz.support.arrays import Floats
 
 
 def prediction_tables(fit: Equations, errors: list[Floats], undivided: Any) -> dict[str, Any]:

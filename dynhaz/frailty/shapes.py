@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from dynhaz.arrays import Floats, Ints
-from dynhaz.labels import Labels
+from dynhaz.inputs.labels import Labels
+from dynhaz.support.arrays import Floats, Ints
 
 
 class Shape(ABC):

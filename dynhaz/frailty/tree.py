@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynhaz.arrays import Ints
 from dynhaz.frailty.covariances import Covariance
 from dynhaz.frailty.shapes import Shape
-from dynhaz.labels import Labels, find_labels, number_paths
-from dynhaz.target import as_labels
+from dynhaz.inputs.labels import Labels, find_labels, number_paths
+from dynhaz.inputs.target import as_labels
+from dynhaz.support.arrays import Ints
 
 MAX_CORRELATED = 4000
 

@@ -1,1 +1,1 @@
-"""Compiled loops. Nothing here is public."""
+"""The compiler, threads, and the sums over blocks of rows. A model keeps its own kernels."""

@@ -5,9 +5,9 @@ Below its covariates, a block holds four more lines: weight, start, stop and eve
 
 import numpy as np
 
-from dynhaz.arrays import Floats, Ints
 from dynhaz.kernels.compiler import helper, kernel
 from dynhaz.kernels.tiles import BLOCK
+from dynhaz.support.arrays import Floats, Ints
 
 WEIGHT, START, STOP, EVENT = range(-4, 0)
 N_EXTRA = 4

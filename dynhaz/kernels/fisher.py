@@ -2,13 +2,13 @@
 
 import math
 
-from dynhaz.arrays import Bools, Floats, Ints
 from dynhaz.kernels.blocks import N_EXTRA, TINY, aligned_zeros, open_block, silence
 from dynhaz.kernels.compiler import helper, kernel, summing_helper
 from dynhaz.kernels.elementary import log
 from dynhaz.kernels.gram import PANEL, add_gram, drain_gram
 from dynhaz.kernels.intrinsics import call_link, take_ticket
 from dynhaz.kernels.tiles import BLOCK, LANES, combine
+from dynhaz.support.arrays import Bools, Floats, Ints
 
 
 @summing_helper

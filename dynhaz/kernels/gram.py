@@ -1,8 +1,8 @@
 """Weighted sums of squares and products over blocks of rows."""
 
-from dynhaz.arrays import Floats
 from dynhaz.kernels.compiler import helper
 from dynhaz.kernels.tiles import BLOCK, LANES, diagonal_tile, panel_tile
+from dynhaz.support.arrays import Floats
 
 # Nine sums, three weighted columns and one plain column fit in sixteen vector registers.
 PANEL = 3

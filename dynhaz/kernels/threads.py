@@ -9,8 +9,8 @@ from typing import Any, Self
 import joblib
 import numpy as np
 
-from dynhaz.arrays import Floats
-from dynhaz.params import check_number
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import check_number
 
 
 def check_threads(n_threads: Any) -> None:

@@ -1,12 +1,12 @@
 """The sums over one risk set that the Woodbury form of the unscented filter needs."""
 
-from dynhaz.arrays import Bools, Floats, Ints
 from dynhaz.kernels.blocks import N_EXTRA, aligned_zeros, open_block, silence
 from dynhaz.kernels.compiler import helper, kernel
 from dynhaz.kernels.elementary import clip
 from dynhaz.kernels.gram import PANEL, add_gram, drain_gram
 from dynhaz.kernels.intrinsics import call_link, take_ticket
 from dynhaz.kernels.tiles import BLOCK, LANES, combine
+from dynhaz.support.arrays import Bools, Floats, Ints
 
 
 @helper

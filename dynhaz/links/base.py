@@ -9,11 +9,11 @@ import numpy as np
 from numba.core.errors import NumbaError
 from scipy.optimize import brentq
 
-from dynhaz.arrays import Floats
 from dynhaz.kernels.compiler import callback
 from dynhaz.kernels.fisher import apply_link
 from dynhaz.kernels.intrinsics import LINK_SIGNATURE
-from dynhaz.params import Configurable
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import Configurable
 
 
 class Link(Configurable, ABC):

@@ -1,8 +1,8 @@
 """The complementary log-log link."""
 
-from dynhaz.arrays import Floats
 from dynhaz.kernels.elementary import clip, exp, exp_and_expm1
 from dynhaz.links.base import Link
+from dynhaz.support.arrays import Floats
 
 
 class CLogLog(Link):

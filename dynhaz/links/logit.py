@@ -1,8 +1,8 @@
 """The logit link."""
 
-from dynhaz.arrays import Floats
 from dynhaz.kernels.elementary import clip, exp
 from dynhaz.links.base import Link
+from dynhaz.support.arrays import Floats
 
 
 class Logit(Link):

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import trapezoid
 
-from dynhaz.arrays import Bools, Floats, Ints
-from dynhaz.concordance import tied_ranks
-from dynhaz.lifetable import life_table, step_at
+from dynhaz.followup.concordance import tied_ranks
+from dynhaz.followup.lifetable import life_table, step_at
+from dynhaz.inputs.target import first_few
+from dynhaz.inputs.validation import Followup, check_followup, merge_ties
 from dynhaz.metrics.inputs import check_grid, check_predictions
-from dynhaz.target import first_few
-from dynhaz.validation import Followup, check_followup, merge_ties
+from dynhaz.support.arrays import Bools, Floats, Ints
 
 
 def check_cohort(y: Any, sample_weight: Any = None) -> Followup:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.arrays import Floats
-from dynhaz.target import rows_where
-from dynhaz.validation import check_times
+from dynhaz.inputs.target import rows_where
+from dynhaz.inputs.validation import check_times
+from dynhaz.support.arrays import Floats
 
 
 def check_grid(times: Any, at_least: int = 1) -> Floats:

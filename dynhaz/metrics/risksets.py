@@ -3,12 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynhaz.binning import check_edges, make_spells
-from dynhaz.concordance import concordance
-from dynhaz.curves import accumulate
+from dynhaz.followup.binning import check_edges, make_spells
+from dynhaz.followup.concordance import concordance
+from dynhaz.followup.curves import accumulate
+from dynhaz.inputs.target import as_numbers
+from dynhaz.inputs.validation import check_followup
 from dynhaz.metrics.inputs import check_predictions
-from dynhaz.target import as_numbers
-from dynhaz.validation import check_followup, warn
+from dynhaz.support.warning import warn
 
 
 def concordance_index(

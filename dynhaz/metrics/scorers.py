@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from dynhaz.arrays import Floats
-from dynhaz.binning import EventTimes
-from dynhaz.lifetable import life_table, step_at
+from dynhaz.base.wrappers import unwrap
+from dynhaz.followup.binning import EventTimes
+from dynhaz.followup.lifetable import life_table, step_at
+from dynhaz.inputs.validation import Followup, check_followup
 from dynhaz.metrics.censoring import (
     brier_score,
     check_cohort,
@@ -17,9 +18,8 @@ from dynhaz.metrics.censoring import (
 )
 from dynhaz.metrics.inputs import check_grid
 from dynhaz.metrics.risksets import log_likelihood
-from dynhaz.params import check_choice
-from dynhaz.validation import Followup, check_followup
-from dynhaz.wrappers import unwrap
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import check_choice
 
 METRICS = ("concordance", "log_likelihood", "neg_brier", "auc")
 _LAST_SHARE, _MOST_TIMES, _EVENTS_PER_INTERVAL = 0.9, 10, 5

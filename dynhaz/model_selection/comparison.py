@@ -12,14 +12,14 @@ from sklearn.model_selection import check_cv
 from sklearn.utils import _safe_indexing, indexable
 from sklearn.utils.parallel import Parallel, delayed
 
-from dynhaz.arrays import Floats, Ints
+from dynhaz.base.wrappers import fit_copy, unwrap
+from dynhaz.inputs.validation import check_followup, check_weights
 from dynhaz.metrics.scorers import Scorer, default_times, make_scorer
 from dynhaz.model_selection.splitters import ForwardSplit, SubjectKFold
-from dynhaz.params import check_choice, check_number
 from dynhaz.plotting import ComparisonDisplay
 from dynhaz.summary import Summary
-from dynhaz.validation import check_followup, check_weights
-from dynhaz.wrappers import fit_copy, unwrap
+from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.params import check_choice, check_number
 
 
 @dataclass(frozen=True, repr=False, eq=False)

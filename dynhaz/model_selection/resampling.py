@@ -12,12 +12,13 @@ from sklearn.exceptions import FitFailedWarning
 from sklearn.utils import _safe_indexing, indexable
 from sklearn.utils.parallel import Parallel, delayed
 
-from dynhaz.arrays import Floats, Ints
+from dynhaz.base.wrappers import final_parameter, fit_copy, unwrap
+from dynhaz.inputs.target import with_fields
+from dynhaz.inputs.validation import check_weights
 from dynhaz.model_selection.splitters import unit_codes
-from dynhaz.params import Seed, as_generator, check_number
-from dynhaz.target import with_fields
-from dynhaz.validation import check_weights, warn
-from dynhaz.wrappers import final_parameter, fit_copy, unwrap
+from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.params import Seed, as_generator, check_number
+from dynhaz.support.warning import warn
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import _safe_indexing, indexable
 
-from dynhaz.arrays import Floats, Ints
-from dynhaz.labels import read_labels
-from dynhaz.params import Seed, as_generator, check_number
-from dynhaz.target import as_labels, rows_where, target_of_pieces, time_tolerance
-from dynhaz.validation import check_times, split_target
+from dynhaz.inputs.labels import read_labels
+from dynhaz.inputs.target import as_labels, rows_where, target_of_pieces, time_tolerance
+from dynhaz.inputs.validation import check_times, split_target
+from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.params import Seed, as_generator, check_number
 
 
 def unit_codes(y: Any, groups: Any = None) -> Ints:

@@ -5,16 +5,17 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.arrays import Floats
-from dynhaz.labels import Columns
+from dynhaz.inputs.labels import Columns
+from dynhaz.inputs.validation import Followup
 from dynhaz.multilevel.curves import EFFECT, N_LEADING
 from dynhaz.multilevel.durations import LEAST_SCALE, Durations, scale_of
 from dynhaz.multilevel.fitting import Fit
 from dynhaz.multilevel.laws import LAWS
 from dynhaz.multilevel.model import MultilevelModel, Terms
-from dynhaz.params import check_choice
 from dynhaz.summary import Summary
-from dynhaz.validation import Followup, warn
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import check_choice
+from dynhaz.support.warning import warn
 
 
 class MultilevelAFT(MultilevelModel):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dynhaz.arrays import Floats
-from dynhaz.binning import Spells, event_times, make_edges
-from dynhaz.validation import Followup
+from dynhaz.followup.binning import Spells, event_times, make_edges
+from dynhaz.inputs.validation import Followup
+from dynhaz.support.arrays import Floats
 
 BASELINES = ("step", "polynomial", "weibull", "constant")
 

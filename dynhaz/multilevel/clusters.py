@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.arrays import Floats, Ints
-from dynhaz.columns import find_column
-from dynhaz.labels import Labels, as_list, find_paths, number_paths
+from dynhaz.inputs.columns import find_column
+from dynhaz.inputs.labels import Labels, as_list, find_paths, number_paths
 from dynhaz.multilevel.engine import Engine, Mode
 from dynhaz.multilevel.hierarchy import Tree, chains
 from dynhaz.multilevel.outcomes import Outcomes
-from dynhaz.params import check_number
+from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.params import check_number
 
 _MAX_CELLS = 3 * 10**8
 _MOST_AUTO_NODES = 250

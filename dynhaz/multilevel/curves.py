@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from scipy.special import logsumexp, softmax
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.arrays import Floats
-from dynhaz.contract import Curve, HazardEstimator
-from dynhaz.curves import area_under_survival
-from dynhaz.labels import split_columns
-from dynhaz.linalg import square_root
+from dynhaz.base.contract import Curve, HazardEstimator
+from dynhaz.followup.curves import area_under_survival
+from dynhaz.inputs.labels import split_columns
 from dynhaz.multilevel.clusters import look_up
-from dynhaz.quadrature import normal_grid
+from dynhaz.numerics.linalg import square_root
+from dynhaz.numerics.quadrature import normal_grid
+from dynhaz.support.arrays import Floats
 
 # A design holds these columns, then the scaled covariates.
 EFFECT, ERROR, SPREAD, N_LEADING = range(4)

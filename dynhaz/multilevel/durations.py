@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from dynhaz.arrays import Floats
+from dynhaz.inputs.target import first_few
+from dynhaz.inputs.validation import Followup
 from dynhaz.multilevel.laws import LAWS
 from dynhaz.multilevel.outcomes import Outcomes, Pullback
-from dynhaz.newton import Sums
-from dynhaz.quasinewton import made_positive
-from dynhaz.target import first_few
-from dynhaz.validation import Followup
+from dynhaz.numerics.newton import Sums
+from dynhaz.numerics.quasinewton import made_positive
+from dynhaz.support.arrays import Floats
 
 _SHAPE_STEP = 1e-5
 # When covariates or clusters fit the times exactly, the likelihood grows as the scale shrinks.

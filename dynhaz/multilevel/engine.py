@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.arrays import Floats
 from dynhaz.exceptions import BreakdownError
 from dynhaz.multilevel.hierarchy import Gaussian, Tree, chains, times
 from dynhaz.multilevel.nested_quadrature import Gradients, integrate
 from dynhaz.multilevel.outcomes import Outcomes
-from dynhaz.newton import gains_enough, shrinking_steps
+from dynhaz.numerics.newton import gains_enough, shrinking_steps
+from dynhaz.support.arrays import Floats
 
 _EVERYTHING = slice(None)
 # Quadrature grids are moved when they lie this many standard deviations off centre.

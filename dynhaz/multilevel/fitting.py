@@ -6,14 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from dynhaz.arrays import Bools, Floats
-from dynhaz.columns import find_collinear
-from dynhaz.linalg import solve_scaled
+from dynhaz.base.separation import maximize_finite
+from dynhaz.inputs.columns import find_collinear
 from dynhaz.multilevel.engine import Engine, pack_roots, unpack_roots
 from dynhaz.multilevel.outcomes import Outcomes
-from dynhaz.newton import Sums
-from dynhaz.quasinewton import Objective, Peak, climb, information_by_differences, positive_inverse
-from dynhaz.separation import maximize_finite
+from dynhaz.numerics.linalg import solve_scaled
+from dynhaz.numerics.newton import Sums
+from dynhaz.numerics.quasinewton import (
+    Objective,
+    Peak,
+    climb,
+    information_by_differences,
+    positive_inverse,
+)
+from dynhaz.support.arrays import Bools, Floats
 
 _FIRST_DEVIATION = 0.5
 # A smaller standard deviation of the predictor is reported as zero.

@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz import links
-from dynhaz.arrays import Floats
-from dynhaz.binning import (
+from dynhaz.followup.binning import (
     check_bin_count,
     check_bins,
     check_rate,
@@ -16,8 +15,10 @@ from dynhaz.binning import (
     make_spells,
     warn_if_subjects_are_unknown,
 )
-from dynhaz.curves import accumulate, log_mean_cumulative_hazard, pick
-from dynhaz.labels import Columns
+from dynhaz.followup.curves import accumulate, log_mean_cumulative_hazard, pick
+from dynhaz.inputs.labels import Columns
+from dynhaz.inputs.target import RELATIVE_TOLERANCE
+from dynhaz.inputs.validation import Followup, feature_names
 from dynhaz.links.base import evaluate, integrated_hazard
 from dynhaz.multilevel.baselines import BASELINES, automatic_edges, log_times, step_basis
 from dynhaz.multilevel.clusters import covariate_positions
@@ -25,10 +26,9 @@ from dynhaz.multilevel.curves import EFFECT, N_LEADING
 from dynhaz.multilevel.fitting import Fit
 from dynhaz.multilevel.intervals import RowsInBins
 from dynhaz.multilevel.model import MultilevelModel, Terms
-from dynhaz.params import check_choice, check_number
 from dynhaz.summary import Summary
-from dynhaz.target import RELATIVE_TOLERANCE
-from dynhaz.validation import Followup, feature_names
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import check_choice, check_number
 
 _MAX_BINS = 2000
 # The variance of the latent error, against which each level's share is measured.

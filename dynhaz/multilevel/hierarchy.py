@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.arrays import Floats, Ints
+from dynhaz.support.arrays import Floats, Ints
 
 
 class Tree(NamedTuple):

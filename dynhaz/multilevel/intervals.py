@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dynhaz.arrays import Floats
-from dynhaz.binning import Spells
+from dynhaz.followup.binning import Spells
 from dynhaz.links import Exponential, Link, Logit
 from dynhaz.links.base import evaluate, linear_predictor_for
 from dynhaz.multilevel.outcomes import Outcomes, Pullback
-from dynhaz.newton import Sums
+from dynhaz.numerics.newton import Sums
+from dynhaz.support.arrays import Floats
 
 MAX_CELLS = 10**8
 _CELLS_AT_ONCE = 2**14

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, gammaincc, gammaln, log_expit, log_ndtr, polygamma
 
-from dynhaz.arrays import Floats
+from dynhaz.support.arrays import Floats
 
 Jet = tuple[Floats, Floats, Floats, Floats]
 """A function and its first three derivatives."""

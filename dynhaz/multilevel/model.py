@@ -7,23 +7,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.arrays import Bools, Floats
-from dynhaz.base import warn_unconverged
-from dynhaz.columns import column_moments, find_column, warn_constant
-from dynhaz.effects import cluster_effects
-from dynhaz.inference import WaldMixin, coefficient_columns
-from dynhaz.labels import Columns, as_list, number_paths, split_columns
-from dynhaz.linalg import standard_deviations
+from dynhaz.base.effects import cluster_effects
+from dynhaz.base.estimator import warn_unconverged
+from dynhaz.base.inference import WaldMixin, coefficient_columns
+from dynhaz.base.progress import Progress
+from dynhaz.inputs.columns import column_moments, find_column, warn_constant
+from dynhaz.inputs.labels import Columns, as_list, number_paths, split_columns
+from dynhaz.inputs.validation import Followup, check_followup, feature_names
 from dynhaz.multilevel.clusters import build_engine, effect_tables, slopes_by_level
 from dynhaz.multilevel.curves import MixedCurves
 from dynhaz.multilevel.engine import Engine, unpack_roots
 from dynhaz.multilevel.fitting import Fit, fit_mixed, fit_static
 from dynhaz.multilevel.outcomes import Outcomes
 from dynhaz.multilevel.profiles import profile_variance
-from dynhaz.params import check_number
-from dynhaz.progress import Progress
+from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.summary import Summary
-from dynhaz.validation import Followup, check_followup, feature_names
+from dynhaz.support.arrays import Bools, Floats
+from dynhaz.support.params import check_number
 
 
 class Terms(NamedTuple):

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.arrays import Floats
 from dynhaz.multilevel.hierarchy import Gaussian, chains, times
 from dynhaz.multilevel.outcomes import Outcomes
-from dynhaz.quadrature import normal_grid
+from dynhaz.numerics.quadrature import normal_grid
+from dynhaz.support.arrays import Floats
 
 _CELLS_AT_ONCE = 2**15
 

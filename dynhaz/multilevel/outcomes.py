@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-from dynhaz.arrays import Floats, Ints
-from dynhaz.newton import Sums
+from dynhaz.numerics.newton import Sums
+from dynhaz.support.arrays import Floats, Ints
 
 Pullback = Callable[[Floats], Floats]
 

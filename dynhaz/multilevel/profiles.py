@@ -6,10 +6,10 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import chdtrc, ndtri
 
-from dynhaz.linalg import lower_root
 from dynhaz.multilevel.engine import Engine, pack_roots, unpack_roots
 from dynhaz.multilevel.fitting import Fit, restricted
-from dynhaz.quasinewton import climb
+from dynhaz.numerics.linalg import lower_root
+from dynhaz.numerics.quasinewton import climb
 
 _LARGEST_DEVIATION = 20.0
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynhaz.arrays import Floats
+from dynhaz.inputs.target import RELATIVE_TOLERANCE
+from dynhaz.inputs.validation import check_times
 from dynhaz.plotting.steps import StepCurveDisplay
 from dynhaz.summary import Summary
-from dynhaz.target import RELATIVE_TOLERANCE
-from dynhaz.validation import check_times
+from dynhaz.support.arrays import Floats
 
 _FIELDS = ("estimate", "se", "lower", "upper")
 

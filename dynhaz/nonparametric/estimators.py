@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaincinv, ndtri
 
-from dynhaz.arrays import Floats
-from dynhaz.binning import MAX_BINS, check_bin_count, check_bins, make_edges, make_spells
-from dynhaz.lifetable import life_table, log_log_limits, weight_at_risk
+from dynhaz.followup.binning import MAX_BINS, check_bin_count, check_bins, make_edges, make_spells
+from dynhaz.followup.lifetable import life_table, log_log_limits, weight_at_risk
+from dynhaz.inputs.validation import Followup, check_followup, merge_ties
 from dynhaz.nonparametric.curves import Curves
 from dynhaz.nonparametric.groups import by_group
-from dynhaz.params import check_number
 from dynhaz.summary import Summary
-from dynhaz.validation import Followup, check_followup, merge_ties
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import check_number
 
 Estimates = Iterator[tuple[Any, Floats, Floats, Floats, Floats]]
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.labels import tidy_labels
-from dynhaz.target import as_labels
-from dynhaz.validation import Followup
+from dynhaz.inputs.labels import tidy_labels
+from dynhaz.inputs.target import as_labels
+from dynhaz.inputs.validation import Followup
 
 
 def by_group(

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynhaz.arrays import Floats
-from dynhaz.lifetable import life_table, log_log_limits
+from dynhaz.followup.lifetable import life_table, log_log_limits
+from dynhaz.inputs.validation import Followup, check_competing
 from dynhaz.nonparametric.curves import Curves
 from dynhaz.nonparametric.estimators import Estimates, step_curves
-from dynhaz.validation import Followup, check_competing
+from dynhaz.support.arrays import Floats
 
 
 def aalen_johansen(

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynhaz.arrays import Floats
-from dynhaz.inference import quadratic_test
-from dynhaz.lifetable import life_table
+from dynhaz.base.inference import quadratic_test
+from dynhaz.followup.lifetable import life_table
+from dynhaz.inputs.validation import check_followup, merge_ties
 from dynhaz.nonparametric.groups import by_group
-from dynhaz.params import check_choice
-from dynhaz.validation import check_followup, merge_ties
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import check_choice
 
 
 class RankTest(NamedTuple):

@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from dynhaz.arrays import Floats
-from dynhaz.lifetable import life_table, log_log_limits, step_at
+from dynhaz.base.wrappers import unwrap
+from dynhaz.followup.lifetable import life_table, log_log_limits, step_at
+from dynhaz.inputs.validation import Followup, check_followup
 from dynhaz.metrics.censoring import check_cohort
-from dynhaz.params import check_number
 from dynhaz.plotting.style import GREY, legend, literal, one_axes
-from dynhaz.validation import Followup, check_followup, warn
-from dynhaz.wrappers import unwrap
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import check_number
+from dynhaz.support.warning import warn
 
 
 class CalibrationDisplay:

@@ -5,11 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from dynhaz.arrays import Floats
-from dynhaz.columns import find_column
-from dynhaz.params import check_choice, check_number
+from dynhaz.base.wrappers import final_feature_names, unwrap
+from dynhaz.inputs.columns import find_column
 from dynhaz.plotting.style import GREY, literal, panels, ratio_axis
-from dynhaz.wrappers import final_feature_names, unwrap
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import check_choice, check_number
 
 
 class CoefficientDisplay:

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from dynhaz.arrays import Floats
 from dynhaz.plotting.style import GREY, literal, one_axes
+from dynhaz.support.arrays import Floats
 
 
 class ComparisonDisplay:

@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import gammaincinv, ndtri
 
-from dynhaz.arrays import Floats
-from dynhaz.columns import find_column
-from dynhaz.params import check_number
+from dynhaz.base.wrappers import unwrap
+from dynhaz.inputs.columns import find_column
 from dynhaz.plotting.style import GREY, literal, one_axes, ratio_axis
-from dynhaz.wrappers import unwrap
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import check_number
 
 _MOST_LABELS = 40
 

@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynhaz.arrays import Floats
+from dynhaz.base.wrappers import unwrap
+from dynhaz.inputs.validation import check_times
 from dynhaz.plotting.style import legend, literal, one_axes
-from dynhaz.validation import check_times
-from dynhaz.wrappers import unwrap
+from dynhaz.support.arrays import Floats
 
 
 class IncidenceDisplay:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.extras import require
+from dynhaz.support.extras import require
 
 GREY = "0.45"
 

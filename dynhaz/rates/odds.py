@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynhaz.arrays import Floats
-from dynhaz.params import check_choice, check_number
 from dynhaz.rates.ratios import Ratio, Strata, as_counts, conclude, distinct_strata
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import check_choice, check_number
 
 
 def odds_ratio(tables: ArrayLike, method: str = "conditional", *, level: float = 0.95) -> Ratio:

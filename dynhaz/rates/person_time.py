@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from dynhaz.arrays import Floats
-from dynhaz.params import as_finite, check_choice, check_number
+from dynhaz.inputs.target import first_few
 from dynhaz.rates.ratios import Ratio, Strata, as_counts, conclude, distinct_strata
-from dynhaz.target import first_few
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import as_finite, check_choice, check_number
 
 
 def rate_ratio(

@@ -8,9 +8,9 @@ from scipy.fft import irfft, next_fast_len, rfft
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from dynhaz.arrays import Floats
-from dynhaz.inference import ChiSquareTest
-from dynhaz.params import as_finite
+from dynhaz.base.inference import ChiSquareTest
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import as_finite
 
 # Above this variance of the total count, the normal limit is as good as the exact law.
 MOST_EXACT_VARIANCE = 1e8

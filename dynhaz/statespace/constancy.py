@@ -4,10 +4,10 @@ import numpy as np
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
-from dynhaz.arrays import Floats
 from dynhaz.statespace.evidence import Evidence, score_at
 from dynhaz.statespace.smoother import Posterior, smooth
 from dynhaz.statespace.walk import Parameters, RandomWalk
+from dynhaz.support.arrays import Floats
 
 
 def constancy_test(

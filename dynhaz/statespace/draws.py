@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dynhaz.arrays import Floats
-from dynhaz.linalg import square_root
+from dynhaz.numerics.linalg import square_root
 from dynhaz.statespace.smoother import Posterior
 from dynhaz.statespace.walk import RandomWalk
+from dynhaz.support.arrays import Floats
 
 
 def draw_paths(

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.arrays import Floats
-from dynhaz.linalg import standard_deviations
+from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.statespace.evidence import BinBreakdown, Evidence
 from dynhaz.statespace.mstep import Unknowns, em_step, first_order_gain, maximize
 from dynhaz.statespace.smoother import Posterior, smooth
 from dynhaz.statespace.walk import Parameters, RandomWalk
+from dynhaz.support.arrays import Floats
 
 _MAX_RETREATS = 4
 # The likelihood is highest at Q0 = 0, which plain EM approaches ever more slowly.

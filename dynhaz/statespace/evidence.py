@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.arrays import Floats
-from dynhaz.linalg import symmetric
+from dynhaz.numerics.linalg import symmetric
+from dynhaz.support.arrays import Floats
 
 
 class Evidence(NamedTuple):

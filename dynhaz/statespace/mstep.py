@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from dynhaz.arrays import Bools, Floats
-from dynhaz.linalg import lower_root, solve_scaled, symmetric
+from dynhaz.numerics.linalg import lower_root, solve_scaled, symmetric
 from dynhaz.statespace.evidence import Evidence
 from dynhaz.statespace.smoother import Posterior, smoother_for
 from dynhaz.statespace.walk import Parameters, RandomWalk
+from dynhaz.support.arrays import Bools, Floats
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from dynhaz.arrays import Floats
-from dynhaz.kernels.smoothing import backward_pass, forward_pass
-from dynhaz.linalg import solve, solve_scaled, square_root, symmetric
+from dynhaz.numerics.linalg import solve, solve_scaled, square_root, symmetric
 from dynhaz.statespace.evidence import BinBreakdown, Evidence, score_at, value_at
+from dynhaz.statespace.kernels import backward_pass, forward_pass
 from dynhaz.statespace.walk import Parameters, RandomWalk
+from dynhaz.support.arrays import Floats
 
 
 class Posterior(NamedTuple):

@@ -8,11 +8,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from dynhaz.arrays import Floats
 from dynhaz.statespace.evidence import Evidence
 from dynhaz.statespace.mstep import Unknowns
 from dynhaz.statespace.smoother import Posterior, smoother_for
 from dynhaz.statespace.walk import Parameters, RandomWalk
+from dynhaz.support.arrays import Floats
 
 _N_VALUES = 8
 # Where the likelihood's slope is probed, as changes of each variance's level.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.arrays import Floats
+from dynhaz.support.arrays import Floats
 
 
 class Parameters(NamedTuple):

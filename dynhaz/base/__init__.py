@@ -1,0 +1,1 @@
+"""What estimators share: fitting, saving, the prediction contract, tests and progress."""

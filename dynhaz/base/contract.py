@@ -1,0 +1,283 @@
+"""The contract that all regression estimators with one kind of event share."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from dynhaz.base.estimator import Estimator
+from dynhaz.followup.concordance import concordance
+from dynhaz.followup.curves import area_under_survival, crossing
+from dynhaz.followup.residuals import COUNT_RESIDUALS, count_residuals
+from dynhaz.inputs.validation import Followup, check_features, check_followup, check_times
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import Seed, as_generator, check_choice, check_number
+
+_CELLS_AT_ONCE = 2**20
+
+Curve = Callable[[Floats, Floats], Floats]
+
+
+class HazardEstimator(Estimator):
+    """Predictions, residuals and a score, built on a few private methods that each model writes.
+
+    Those methods get ``design``: some rows of what `_design` returns. Their ``times`` have
+    shape (1, n_times), or (n_rows, n_times) when each row has its own. A fit sets ``times_``,
+    the default times of curves, and ``follow_up_``, the first and last time in the training data.
+    """
+
+    times_: Floats
+    follow_up_: tuple[float, float]
+
+    def _design(self, X: Any) -> Floats:
+        """Check X, and return one row of numbers for each of its rows."""
+        check_is_fitted(self)
+        return check_features(self, X, reset=False)
+
+    @abstractmethod
+    def _cumulative_hazard(self, design: Floats, times: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _hazard(self, design: Floats, times: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _knots(self, end: float) -> Floats:
+        """Return times from the origin to ``end`` or beyond, between which curves are linear."""
+
+    @abstractmethod
+    def _hazard_limits(
+        self,
+        design: Floats,
+        times: Floats,
+        since: Floats | None,
+        level: float,
+        n_draws: int,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """Return the lower and upper limits of the hazard from ``since`` to each time, stacked."""
+
+    @abstractmethod
+    def _risk(self, design: Floats) -> Floats: ...
+
+    def _edges_for(self, followup: Followup) -> Floats | None:
+        """Return the bins that a fit to this follow-up would use, if the model has any."""
+        return None
+
+    def _risk_changes(self) -> Floats:
+        """Return the times after which the order of the risks may change."""
+        return np.empty(0)
+
+    def _risk_in(self, design: Floats, period: int) -> Floats:
+        """Return the risks between two of `_risk_changes`."""
+        return self._risk(design)
+
+    def _cells_per_row(self, times: Floats) -> int:
+        """Return how many numbers a row needs while its curve is worked out."""
+        return times.shape[-1]
+
+    def _times(self, times: ArrayLike | None) -> Floats:
+        return (self.times_ if times is None else check_times(times))[None]
+
+    def _batches(self, design: Floats, times: Floats, copies: int = 1) -> Iterator[slice]:
+        """Cut rows into batches, so that memory stays in proportion to the output."""
+        cells = self._cells_per_row(times) + design.shape[1] + (copies - 1) * times.shape[-1]
+        size = max(1, _CELLS_AT_ONCE // cells)
+        return (slice(at, at + size) for at in range(0, len(design), size))
+
+    def _curves(self, curve: Curve, design: Floats, times: Floats) -> Floats:
+        out = np.empty((len(design), times.shape[1]))
+        for rows in self._batches(design, times):
+            out[rows] = curve(design[rows], _of_rows(times, rows))
+        return out
+
+    def _hazard_since(self, curve: Curve, design: Floats, times: Floats, given: Any) -> Floats:
+        hazard = self._curves(curve, design, times)
+        if given is not None:
+            hazard -= self._curves(curve, design, given)
+            np.maximum(hazard, 0.0, out=hazard)
+        return hazard
+
+    def _limits_over(
+        self, curves: list[Curve], design: Floats, times: Floats, since: Floats | None, level: float
+    ) -> Floats:
+        """Return `_hazard_limits` as quantiles over draws of the cumulative hazard function."""
+        limits = np.empty((2, len(design), times.shape[1]))
+        for rows in self._batches(design, times, copies=max(1, len(curves) // 8)):
+            draws = [curve(design[rows], times) for curve in curves]
+            if since is not None:
+                for draw, curve in zip(draws, curves, strict=True):
+                    draw -= curve(design[rows], _of_rows(since, rows))
+            limits[:, rows] = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return limits
+
+    def predict(self, X: ArrayLike) -> Floats:
+        """Return a risk score for each row; higher means an earlier event."""
+        design = self._design(X)
+        return np.concatenate(
+            [self._risk(design[r]) for r in self._batches(design, self.times_[:1])]
+        )
+
+    def predict_hazard_function(self, X: ArrayLike, times: ArrayLike | None = None) -> Floats:
+        """Return the hazard per unit of time, shape (n_samples, n_times)."""
+        return self._curves(self._hazard, self._design(X), self._times(times))
+
+    def predict_cumulative_hazard_function(
+        self, X: ArrayLike, times: ArrayLike | None = None
+    ) -> Floats:
+        """Return the cumulative hazard, shape (n_samples, n_times)."""
+        return self._curves(self._cumulative_hazard, self._design(X), self._times(times))
+
+    def predict_survival_function(
+        self, X: ArrayLike, times: ArrayLike | None = None, given: ArrayLike | None = None
+    ) -> Floats:
+        """Return the chance of no event up to each time, as if the covariates never changed.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        times : array-like of shape (n_times,), optional
+            The default is ``times_``.
+        given : float or array-like of shape (n_samples,), optional
+            A time already survived. ``times`` keep their origin, and survival is 1 up to it.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_times)
+        """
+        design = self._design(X)
+        given = _check_given(given, len(design))
+        hazard = self._hazard_since(self._cumulative_hazard, design, self._times(times), given)
+        return np.exp(np.negative(hazard, out=hazard), out=hazard)
+
+    def predict_survival_interval(
+        self,
+        X: ArrayLike,
+        times: ArrayLike | None = None,
+        given: ArrayLike | None = None,
+        *,
+        level: float = 0.95,
+        n_draws: int = 1000,
+        random_state: Seed = 0,
+    ) -> tuple[Floats, Floats]:
+        """Return lower and upper pointwise limits for `predict_survival_function`.
+
+        They are quantiles of whole curves under joint draws of the parameters, so they respect
+        the dependence between times. Cox models reach the same end by the delta method.
+        """
+        check_number("level", level, 0, 1, strict=True)
+        check_number("n_draws", n_draws, 2, whole=True)
+        design, grid = self._design(X), self._times(times)
+        since = _check_given(given, len(design))
+        limits = self._hazard_limits(
+            design, grid, since, level, n_draws, as_generator(random_state)
+        )
+        upper, lower = np.exp(-np.maximum(limits, 0.0))
+        return lower, upper
+
+    def predict_survival_along(
+        self, X: ArrayLike, start: ArrayLike, times: ArrayLike | None = None
+    ) -> Floats:
+        """Return one subject's survival, shape (n_times,), as its covariates change.
+
+        Row i of X holds from ``start[i]`` until the next row's start, and the last row for
+        ever. The subject is known to have survived to ``start[0]``.
+        """
+        design, grid, starts = self._design(X), self._times(times), check_times(start, "start")
+        if len(starts) != len(design) or (np.diff(starts) <= 0).any():
+            raise ValueError("`start` must hold one time for each row of X, in increasing order.")
+        ends = np.append(starts[1:], np.inf)[:, None]
+        within = np.clip(grid, starts[:, None], ends)
+        # Before a first start at the origin, an event at the origin itself still counts.
+        since = np.where(starts > self._knots(starts[0])[0], starts, starts - 1 - np.abs(starts))
+        hazard = self._hazard_since(self._cumulative_hazard, design, within, since[:, None])
+        return np.exp(-np.where(grid >= starts[:, None], hazard, 0.0).sum(axis=0))
+
+    def _summarize_curves(
+        self, summary: Curve, X: ArrayLike, horizon: float | None, given: ArrayLike | None
+    ) -> Floats:
+        design = self._design(X)
+        end = (
+            self.follow_up_[1] if horizon is None else float(check_times(horizon, "horizon").item())
+        )
+        since, knots = _check_given(given, len(design)), self._knots(end)
+        knots = np.append(knots[: max(1, np.searchsorted(knots, end))], max(end, knots[0]))[None]
+        out = np.empty(len(design))
+        for rows in self._batches(design, knots):
+            begin = None if since is None else _of_rows(since, rows)
+            grid = knots if begin is None else np.column_stack([begin, np.maximum(knots, begin)])
+            out[rows] = summary(
+                grid, self._hazard_since(self._cumulative_hazard, design[rows], grid, begin)
+            )
+        return out
+
+    def predict_median(
+        self, X: ArrayLike, horizon: float | None = None, given: ArrayLike | None = None
+    ) -> Floats:
+        """Return the time at which survival falls to one half, or infinity if not by ``horizon``.
+
+        The default horizon is the end of the training follow-up. ``given`` is a time already
+        survived; the result keeps the origin of time.
+        """
+        return self._summarize_curves(lambda t, h: crossing(t, h, np.log(2)), X, horizon, given)
+
+    def predict_restricted_mean(
+        self, X: ArrayLike, horizon: float | None = None, given: ArrayLike | None = None
+    ) -> Floats:
+        """Return the expected time without an event, from ``given`` up to ``horizon``.
+
+        By default, that is over all of the training follow-up.
+        """
+        return self._summarize_curves(area_under_survival, X, horizon, given)
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the concordance over risk sets.
+
+        It is the chance that a row with an event has a higher hazard, at that time, than
+        another row at risk. With proportional hazards, this is Harrell's C.
+        """
+        design = self._design(X)
+        return concordance(
+            check_followup(y, sample_weight, len(design)),
+            lambda rows, period: self._risk_in(design[rows], period),
+            self._risk_changes(),
+        )
+
+    def _observed_and_expected(self, design: Floats, followup: Followup) -> Floats:
+        """Return each row's events, their expected number and its variance, stacked."""
+        times = np.column_stack([followup.start, followup.stop])
+        hazard = self._curves(self._cumulative_hazard, design[followup.rows], times)
+        expected = hazard[:, 1] - hazard[:, 0] * followup.has_start
+        return np.array([followup.event, expected, expected])
+
+    def residuals(self, X: ArrayLike, y: ArrayLike, kind: str = "martingale") -> Floats:
+        """Return one residual for each row of the training data, or of other data.
+
+        Parameters
+        ----------
+        kind : {"martingale", "pearson", "deviance", "cox_snell"}, default="martingale"
+            Observed less expected events; that over its standard deviation; its symmetrised
+            form; or the expected events.
+        """
+        check_choice("kind", kind, COUNT_RESIDUALS)
+        design = self._design(X)
+        followup = check_followup(y, None, len(design), needs_events=False)
+        out = np.zeros(len(design))
+        out[followup.rows] = count_residuals(kind, *self._observed_and_expected(design, followup))
+        return out
+
+
+def _of_rows(times: Floats, rows: slice) -> Floats:
+    return times if len(times) == 1 else times[rows]
+
+
+def _check_given(given: Any, n_rows: int) -> Floats | None:
+    """Return times already survived as a column: one for all rows, or one for each."""
+    if given is None:
+        return None
+    times = check_times(given, "given")
+    if len(times) not in (1, n_rows):
+        raise ValueError(f"`given` must be one time, or one for each of the {n_rows} rows of X.")
+    return times[:, None]

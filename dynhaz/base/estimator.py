@@ -1,0 +1,85 @@
+"""What every estimator shares: a fit that is all or nothing, and a versioned pickle."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+
+from dynhaz.base.progress import CallbackSupportMixin, Progress, track, with_callbacks
+from dynhaz.summary import Summary
+from dynhaz.support.warning import warn
+
+# Raise this, with a migration in __setstate__, when what a fitted estimator stores changes.
+FORMAT_VERSION = 1
+
+
+class Persistent(BaseEstimator):
+    """An estimator whose pickles carry a format version."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_dynhaz_format": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if (version := state.pop("_dynhaz_format")) > FORMAT_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was saved in format {version} by a newer dynhaz, and "
+                f"this one reads up to format {FORMAT_VERSION}. Upgrade dynhaz to open it."
+            )
+        super().__setstate__(state)
+
+
+class Estimator(CallbackSupportMixin, Persistent, ABC):
+    """A regression estimator of a survival target."""
+
+    @abstractmethod
+    def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
+        """Check the input, and set the fitted attributes."""
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """Return a table of the fit that prints, shows in notebooks and has ``to_pandas()``."""
+
+    @with_callbacks
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model. If that fails or is interrupted, an earlier fit stays as it was.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Covariates, in any units.
+        y : structured array of shape (n_rows,)
+            The target; see `dynhaz.make_target`.
+        sample_weight : array-like of shape (n_rows,), optional
+            Case weights: a weight of 2 counts a row twice.
+
+        Returns
+        -------
+        self
+        """
+        with track(self, X, y, sample_weight) as progress:
+            before = vars(self).copy()
+            try:
+                self._fit(X, y, sample_weight, progress)
+            except BaseException:
+                self.__dict__ = before
+                raise
+        return self
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+
+def warn_unconverged(estimator: Any, progress: Progress) -> None:
+    """Warn if a fit ran out of iterations, unless a callback stopped it."""
+    if not estimator.converged_ and not progress.stopped:
+        warn(
+            f"{type(estimator).__name__} did not converge in {estimator.n_iter_} iterations. "
+            "Raise `max_iter` or `tol`, or simplify the model.",
+            ConvergenceWarning,
+        )

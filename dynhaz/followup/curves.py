@@ -1,0 +1,46 @@
+"""Arithmetic on cumulative hazards that are linear between knots."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dynhaz.support.arrays import Floats
+
+
+def accumulate(hazards: Floats, edges: Floats, times: Floats) -> Floats:
+    """Integrate piecewise constant hazards up to ``times``; the last piece has no end."""
+    before = np.zeros_like(hazards)
+    np.cumsum(hazards[:, :-1] * np.diff(edges[:-1]), axis=1, out=before[:, 1:])
+    index = np.searchsorted(edges[1:-1], times)
+    inside = np.maximum(times - edges[index], 0.0)
+    return pick(before, index) + pick(hazards, index) * inside
+
+
+def pick(values: Floats, index: np.ndarray) -> Floats:
+    """Take columns by an index of one row for all, or of one row for each."""
+    return values[:, index[0]] if len(index) == 1 else np.take_along_axis(values, index, axis=1)
+
+
+def crossing(knots: Floats, hazard: Floats, level: float) -> Floats:
+    """Return when each row's cumulative hazard reaches a level, or infinity."""
+    knots = np.broadcast_to(knots, hazard.shape)
+    after = np.maximum((hazard >= level).argmax(axis=1), 1)[:, None]
+    (t0, t1), (h0, h1) = ([pick(v, i)[:, 0] for i in (after - 1, after)] for v in (knots, hazard))
+    reached = hazard[:, -1] >= level
+    return np.where(
+        reached, t0 + (t1 - t0) * (level - h0) / np.where(reached, h1 - h0, 1.0), np.inf
+    )
+
+
+def area_under_survival(knots: Floats, hazard: Floats) -> Floats:
+    """Return the exact integral of exp(-hazard) over the knots."""
+    rise = np.maximum(np.diff(hazard, axis=1), 1e-300)
+    return (np.diff(knots, axis=1) * np.exp(-hazard[:, :-1]) * (-np.expm1(-rise) / rise)).sum(
+        axis=1
+    )
+
+
+def log_mean_cumulative_hazard(curve: Callable[[Floats], Floats], edges: Floats) -> Floats:
+    """Return a risk score in which early hazards count most: the log of the curve's mean."""
+    middles = (edges[None, 1:] + edges[None, :-1]) / 2
+    return np.log(np.maximum(curve(middles) @ (np.diff(edges) / np.ptp(edges)), 1e-300))

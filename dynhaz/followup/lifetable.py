@@ -1,0 +1,66 @@
+"""Counts at each event time, and the product-limit estimate that follows from them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dynhaz.inputs.validation import Followup
+from dynhaz.support.arrays import Floats
+
+
+class LifeTable(NamedTuple):
+    """Weighted counts at increasing times."""
+
+    times: Floats
+    at_risk: Floats
+    events: Floats
+
+    def survival(self) -> Floats:
+        """Return the Kaplan-Meier estimate just after each time."""
+        return np.cumprod(1 - self.hazard())
+
+    def hazard(self) -> Floats:
+        """Return the share of those at risk who have an event; exactly 1 if all do."""
+        share = self.events / np.where(self.at_risk > 0, self.at_risk, 1.0)
+        return np.where(share > 1 - 1e-12, 1.0, share)
+
+    def greenwood(self) -> Floats:
+        """Return the variance of the log of survival; it stops growing where survival is 0."""
+        hazard = self.hazard()
+        left = self.at_risk * (1 - hazard)
+        return np.cumsum(hazard / np.where(left > 0, left, np.inf))
+
+
+def weight_at_risk(data: Followup, times: Floats) -> Floats:
+    """Return the weight with start < time <= stop, for increasing times and merged ties."""
+
+    def from_each_time_on(edge: Floats) -> Floats:
+        passed = np.bincount(
+            np.searchsorted(times, edge, side="right"), data.weight, len(times) + 1
+        )
+        return np.cumsum(passed[::-1])[::-1][1:]
+
+    return np.maximum(from_each_time_on(data.stop) - from_each_time_on(data.start), 0.0)
+
+
+def life_table(data: Followup, times: Floats | None = None) -> LifeTable:
+    """Count at ``times``, which must include all event times. Ties must have been merged."""
+    stops = data.stop[data.event]
+    times = np.unique(stops) if times is None else times
+    events = np.bincount(np.searchsorted(times, stops), data.weight[data.event], len(times))
+    return LifeTable(times, weight_at_risk(data, times), events.astype(np.float64))
+
+
+def step_at(
+    knots: Floats, values: Floats, times: Floats, before: float, tolerance: float
+) -> Floats:
+    """Evaluate a right-continuous step function that equals ``before`` until the first knot."""
+    return np.append(before, values)[np.searchsorted(knots, times + tolerance, side="right")]
+
+
+def log_log_limits(survival: Floats, se: Floats, z: float) -> tuple[Floats, Floats]:
+    """Return confidence limits for a probability, found on the log(-log) scale."""
+    inside = (survival > 0) & (survival < 1)
+    safe = np.where(inside, survival, 0.5)
+    factor = np.exp(np.minimum(inside * z * se / (safe * -np.log(safe)), 700.0))
+    return survival**factor, survival ** (1 / factor)

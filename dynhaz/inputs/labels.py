@@ -1,0 +1,131 @@
+"""Columns of X that hold labels, such as strata and clusters, rather than covariates."""
+
+from typing import Any, NamedTuple
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import issparse
+
+from dynhaz.inputs.columns import find_column
+from dynhaz.inputs.target import as_labels
+from dynhaz.inputs.validation import as_matrix, check_features, check_header, feature_names
+from dynhaz.support.arrays import Floats, Ints
+
+Labels = NDArray[Any]
+
+
+class Columns(NamedTuple):
+    """X, parted into numbers and labels."""
+
+    values: Floats
+    names: list[str]
+    """Those of ``values``."""
+    labels: dict[str, list[Labels]]
+    """For each argument, the columns that it names."""
+
+
+def as_list(columns: Any) -> list[Any]:
+    """Return the columns that an argument names: none, one or several."""
+    return [] if columns is None else [columns] if np.isscalar(columns) else list(columns)
+
+
+def split_columns(estimator: Any, X: Any, named: dict[str, Any], *, reset: bool) -> Columns:
+    """Check X, and take out the columns that the estimator's arguments name."""
+    if not any(as_list(columns) for columns in named.values()):
+        values = check_features(estimator, X, reset=reset)
+        return Columns(values, feature_names(estimator), {name: [] for name in named})
+    frame = nw.from_native(X, eager_only=True, pass_through=True)
+    is_frame = isinstance(frame, nw.DataFrame)
+    if not is_frame:
+        if issparse(X):
+            raise TypeError("Sparse data was passed for X, but dense data is required.")
+        # Objects keep a list's text and its huge integers as they are.
+        frame = X = np.asarray(X, dtype=object if isinstance(X, list | tuple) else None)
+        if X.ndim != 2 or not X.size or X.dtype.kind == "c":
+            as_matrix(X)  # raises scikit-learn's usual error
+    check_header(estimator, X, reset=reset)
+    names = feature_names(estimator)
+    positions = {
+        argument: [find_column(column, names, argument) for column in as_list(columns)]
+        for argument, columns in named.items()
+    }
+    taken = {j for columns in positions.values() for j in columns}
+    rest = [j for j in range(len(names)) if j not in taken]
+    values = np.empty((len(frame), 0))
+    if rest:
+        values = as_matrix(
+            frame[:, rest].to_native() if is_frame else X[:, rest], [names[j] for j in rest]
+        )
+    labels = {j: read_labels(X, j, "X") for j in sorted(taken)}
+    by_argument = {
+        argument: [labels[j] for j in columns] for argument, columns in positions.items()
+    }
+    return Columns(values, [names[j] for j in rest], by_argument)
+
+
+def read_labels(X: Any, column: str | int, argument: str) -> Labels:
+    """Return one column of X as labels, without checking the others."""
+    frame = nw.from_native(X, eager_only=True, pass_through=True)
+    if isinstance(frame, nw.DataFrame):
+        names = [str(name) for name in frame.columns]
+        j = find_column(column, names, argument)
+        return as_labels(frame[:, j].to_native(), names[j])
+    cells = np.asarray(X, dtype=object if isinstance(X, list | tuple) else None)
+    j = find_column(column, [f"x{j}" for j in range(cells.shape[1])], argument)
+    return as_labels(cells[:, j], f"x{j}")
+
+
+def tidy_labels(labels: Labels) -> Labels:
+    """Turn whole floats into integers, so that 3.0 and 3 are one label."""
+    if labels.dtype.kind == "f" and (np.abs(labels) < 2**53).all() and not (labels % 1).any():
+        return labels.astype(np.int64)
+    return labels
+
+
+def find_labels(known: Labels, labels: Labels) -> Ints:
+    """Return each label's position in ``known``, or -1."""
+    known, labels = tidy_labels(known), tidy_labels(labels)
+    if not len(known):
+        return np.full(len(labels), -1)
+    kinds = {known.dtype.kind, labels.dtype.kind}
+    # numpy would compare signed with unsigned integers as floats.
+    if len(kinds) > 1 and ("U" in kinds or kinds == {"i", "u"}):
+        known, labels = known.astype(str), labels.astype(str)
+    order = np.argsort(known)
+    found = order[np.minimum(np.searchsorted(known, labels, sorter=order), len(known) - 1)]
+    return np.where(known[found] == labels, found, -1)
+
+
+def number_paths(columns: list[Labels], n_rows: int) -> tuple[Ints, list[Labels]]:
+    """Number the distinct combinations of labels in sorted order, and return them too."""
+    codes, first = np.zeros(n_rows, dtype=np.intp), np.zeros(1, dtype=np.intp)
+    for column in columns:
+        distinct, own = np.unique(column, return_inverse=True)
+        if codes.any():
+            distinct, own = np.unique(codes * len(distinct) + own, return_inverse=True)
+        codes, first = own, np.empty(len(distinct), dtype=np.intp)
+        first[codes] = np.arange(n_rows)
+    return codes, [tidy_labels(column[first]) for column in columns]
+
+
+def find_paths(known: list[Labels], columns: list[Labels], n_rows: int) -> Ints:
+    """Return the position of each row's combination of labels among the known ones, or -1."""
+    found, codes = (
+        np.zeros(n_rows, dtype=np.intp),
+        np.zeros(len(known[0]) if known else 1, dtype=np.intp),
+    )
+    for old, new in zip(known, columns, strict=True):
+        distinct, own = np.unique(old, return_inverse=True)
+        position = find_labels(distinct, new)
+        pairs, codes = np.unique(codes * len(distinct) + own, return_inverse=True)
+        found = np.where(
+            (found < 0) | (position < 0), -1, find_labels(pairs, found * len(distinct) + position)
+        )
+    return found
+
+
+def path_names(columns: list[Labels]) -> list[Any]:
+    """Return plain labels for one column, and tuples for several."""
+    lists = [column.tolist() for column in columns]
+    return lists[0] if len(lists) == 1 else list(zip(*lists, strict=True))

@@ -1,0 +1,1 @@
+"""Linear algebra, optimisers and quadrature. They know nothing of survival."""

@@ -1,0 +1,5 @@
+"""Tables of results, as text, HTML and pandas."""
+
+from dynhaz.summary.table import Summary
+
+__all__ = ["Summary"]

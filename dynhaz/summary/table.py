@@ -1,0 +1,81 @@
+"""The table that every summary is."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from dynhaz.support.extras import require
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary:
+    """A titled table. ``summary["name"]`` gives one column as an array.
+
+    Attributes
+    ----------
+    title : str
+    index : list of str
+        The rows' labels.
+    columns : dict of str to ndarray
+    facts : dict
+        Figures about the whole fit, shown above the table.
+    note : str
+        How to read the table.
+    """
+
+    title: str
+    index: Sequence[str]
+    columns: Mapping[str, Any]
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    note: str = ""
+
+    def __getitem__(self, column: str) -> Any:
+        return np.asarray(self.columns[column])
+
+    def to_pandas(self) -> Any:
+        """Return the table as a pandas DataFrame, with the facts in its ``attrs``."""
+        pandas = require("pandas", "to_pandas()")
+        frame = pandas.DataFrame(dict(self.columns), index=list(self.index))
+        frame.attrs = dict(self.facts)
+        return frame
+
+    def _cells(self) -> list[list[str]]:
+        body = zip(self.index, *self.columns.values(), strict=True)
+        return [["", *self.columns], *([_format(cell) for cell in row] for row in body)]
+
+    def _facts(self) -> list[str]:
+        return [f"{name}: {_format(value, 7)}" for name, value in self.facts.items()]
+
+    def __repr__(self) -> str:
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        table = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+            for row in cells
+        ]
+        note = ["", self.note] if self.note else []
+        return "\n".join([self.title, *(f"  {fact}" for fact in self._facts()), "", *table, *note])
+
+    def _repr_html_(self) -> str:
+        header, *body = [[escape(cell) for cell in row] for row in self._cells()]
+        rows = "".join(
+            f"<tr><th>{row[0]}</th>{''.join(f'<td>{cell}</td>' for cell in row[1:])}</tr>"
+            for row in body
+        )
+        # The classes stop notebooks from reading dollar signs in names as mathematics.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<p><strong>{escape(self.title)}</strong><br>"
+            f"{'<br>'.join(map(escape, self._facts()))}</p>"
+            f"<table><thead><tr>{''.join(f'<th>{cell}</th>' for cell in header)}</tr></thead>"
+            f"<tbody>{rows}</tbody></table><p>{escape(self.note)}</p></div>"
+        )
+
+
+def _format(value: Any, digits: int = 4) -> str:
+    if isinstance(value, float | np.floating):
+        return "" if np.isnan(value) else f"{value:.{digits}g}"
+    return str(value)

@@ -1,0 +1,1 @@
+"""Plain Python helpers: array types, optional imports and checks of arguments."""
