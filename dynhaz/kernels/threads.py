@@ -1,6 +1,7 @@
 """Run a kernel on several threads, within the limits that joblib sets."""
 
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
@@ -27,8 +28,10 @@ def available_threads() -> int:
         if (value := os.environ.get(name, "")).isdigit() and int(value) > 0
     ]
     backend, _ = joblib.parallel.get_active_backend()
-    if not limits and backend.nesting_level:
-        # joblib gives its processes a limit, but tells its threads nothing.
+    # joblib gives its processes a limit, and they work in their main thread. Its threads are
+    # told nothing, and a limit that they see is meant for all of them together.
+    in_a_thread = threading.current_thread() is not threading.main_thread()
+    if backend.nesting_level and (in_a_thread or not limits):
         return 1
     return min([joblib.cpu_count(), *limits])
 

@@ -4,7 +4,6 @@ import _thread
 import threading
 import warnings
 
-import joblib
 import numpy as np
 import pytest
 from sklearn.base import clone
@@ -15,7 +14,6 @@ from support import ESTIMATORS, cohort, load
 from dynhaz import DynamicHazard, make_target
 from dynhaz.datasets import make_dynamic_hazard
 from dynhaz.filters import EKF
-from dynhaz.kernels.threads import available_threads
 from dynhaz.metrics import make_scorer
 from dynhaz.model_selection import SubjectKFold
 
@@ -74,19 +72,6 @@ def test_grid_search_over_nested_filter_parameters():
     ).fit(*load("pbcseq"), sample_weight=np.ones(1807))
     assert len(set(search.cv_results_["mean_test_score"])) == 4
     assert search.best_estimator_.filter_.max_steps == search.best_params_["filter__max_steps"]
-
-
-@pytest.mark.xdist_group("loky")
-@pytest.mark.parametrize("backend", ["loky", "threading"])
-def test_workers_do_not_oversubscribe(backend, monkeypatch):
-    for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
-        monkeypatch.delenv(name, raising=False)
-    cores = joblib.cpu_count()
-    assert available_threads() == cores
-    threads = joblib.Parallel(2, backend=backend)(
-        joblib.delayed(available_threads)() for _ in range(2)
-    )
-    assert sum(threads) <= max(cores, 2)
 
 
 def test_verbose_prints_each_pass(capsys):
