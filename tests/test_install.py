@@ -40,3 +40,17 @@ def test_kernels_compile_when_no_cache_directory_is_writable():
         "print(links.base.evaluate(links.Logit(), numpy.zeros(1))[0, 0])"
     )
     assert run(code, NUMBA_DEBUG_CACHE="1") == "0.5\n"
+
+
+def test_with_the_compiler_off_the_error_names_the_setting():
+    code = (
+        "import dynhaz; from dynhaz.datasets import load_pbc\n"
+        "X, y = load_pbc(return_X_y=True)\n"
+        "for model in (dynhaz.DynamicHazard(), dynhaz.CoxPoisson(), dynhaz.MultilevelHazard()):\n"
+        "    try: model.fit(X, y)\n"
+        "    except RuntimeError as error: print(error)\n"
+        "print(dynhaz.metrics.concordance_index(y, -y['stop']))"
+    )
+    *errors, plain = run(f"import dynhaz.metrics; {code}", NUMBA_DISABLE_JIT="1").splitlines()
+    assert ["Unset NUMBA_DISABLE_JIT" in error for error in errors] == [True] * 3
+    assert float(plain) > 0.99  # what needs no machine code still works

@@ -28,6 +28,7 @@ from dynhaz.dynamic.problem import Moments, prepare
 from dynhaz.followup.binning import edges_between, warn_if_subjects_are_unknown
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import check_times, feature_names, no_events, warn_empty
+from dynhaz.links.base import freeze
 from dynhaz.support.arrays import Floats
 from dynhaz.support.extras import require
 
@@ -97,7 +98,7 @@ def fit_dask(
 
 @with_callbacks
 def _fit(model: DynamicHazard, frame: Any, roles: Roles, persist: bool) -> None:
-    link = clone(links.as_link(model.link))
+    link = freeze(links.as_link(model.link))
     validate_data(model, frame._meta[list(roles.features)], skip_check_array=True)
     names, varying = feature_names(model), model._check_terms()
     tolerance, model.follow_up_ = _check_partitions(frame, roles)

@@ -29,6 +29,7 @@ from dynhaz.followup.risksets import RiskSets
 from dynhaz.inputs.validation import Followup, check_features, check_followup, feature_names
 from dynhaz.kernels.threads import Workers, check_threads
 from dynhaz.links import Link
+from dynhaz.links.base import freeze
 from dynhaz.statespace.em import Iteration
 from dynhaz.statespace.uncertainty import plausible_Qs
 from dynhaz.statespace.walk import RandomWalk
@@ -197,7 +198,7 @@ class DynamicHazard(FittedPaths):
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         self._check_params()
-        link = clone(links.as_link(self.link))
+        link = freeze(links.as_link(self.link))
         X = check_features(self, X, reset=True)
         followup = check_followup(y, sample_weight, len(X))
         names, varying = feature_names(self), self._check_terms()

@@ -6,6 +6,7 @@ so a risk set is a list of blocks, nearly all of them wholly at risk.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -17,7 +18,8 @@ from dynhaz.kernels.fisher import fisher_sums
 from dynhaz.kernels.threads import Workers
 from dynhaz.kernels.tiles import BLOCK
 from dynhaz.kernels.unscented import unscented_sums
-from dynhaz.links.base import Link, address
+from dynhaz.links.base import Link
+from dynhaz.links.compiled import CompiledLink, compile_link
 from dynhaz.support.arrays import Bools, Floats, Ints
 
 # Chunks depend on the data alone, so that sums are the same on any number of threads.
@@ -96,7 +98,8 @@ class RiskSet:
         most = min(_MAX_CHUNKS, len(self._active), _MAX_PARTIAL_SUMS // size**2)
         out = np.zeros((max(1, min(work // _CHUNK_WORK, most)), size + 2, size))
         where = (rows.blocks, self._active, self._covers, rows.link.discrete, self._low, self._high)
-        rows.workers.run(kernel, (*where, address(rows.link), *args), out, work // _THREAD_WORK)
+        with rows.compiled_link.calling() as link:
+            rows.workers.run(kernel, (*where, link, *args), out, work // _THREAD_WORK)
         return out[0] if len(out) == 1 else out.sum(axis=0)
 
 
@@ -167,6 +170,14 @@ class RiskSets:
         covers = (self._last_start <= low) & (self._first_stop > high)
         covers[-1:] = False  # the padding must be silenced
         return RiskSet(self, low, high, active, covers)
+
+    @cached_property
+    def compiled_link(self) -> CompiledLink:
+        return compile_link(self.link)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # An address means nothing in another process.
+        return {name: value for name, value in vars(self).items() if name != "compiled_link"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

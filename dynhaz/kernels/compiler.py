@@ -1,29 +1,42 @@
 """The numba settings that every kernel shares."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numba
+from numba.core.ccallback import CFunc
+
+from dynhaz.kernels.cache import disk_cache
 
 # The full fastmath set would delete NaN checks, so only fused multiply-adds are on.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
-
-
-def _cached_if_possible(compile_with: Callable[[bool], Any]) -> Any:
-    try:
-        return compile_with(True)
-    except RuntimeError:
-        # numba found no writable directory: compile in each process instead.
-        return compile_with(False)
+_JIT_IS_OFF = (
+    "NUMBA_DISABLE_JIT is set, but this part of dynhaz runs only when numba compiles it. "
+    "Unset NUMBA_DISABLE_JIT, and start Python again."
+)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point that releases the GIL and is cached on disk."""
-    return _cached_if_possible(
-        lambda cache: numba.njit(nogil=True, cache=cache, no_cfunc_wrapper=True, **_OPTIONS)(
-            function
-        )
-    )
+    if numba.config.DISABLE_JIT:
+        return _interpreted(function)
+    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled._cache = disk_cache(function)
+    return compiled
+
+
+def _interpreted(function: Callable[..., Any]) -> Any:
+    """Run a kernel as plain Python, which works only for those with no machine operations."""
+
+    @wraps(function)
+    def run(*args: Any) -> Any:
+        try:
+            return function(*args)
+        except (NotImplementedError, AttributeError, TypeError) as error:
+            raise RuntimeError(_JIT_IS_OFF) from error
+
+    return run
 
 
 def helper(function: Callable[..., Any]) -> Any:
@@ -42,8 +55,12 @@ def scalar(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
-def callback(function: Callable[..., Any], signature: Any, *, cache: bool) -> Any:
-    """Compile a function that kernels call by its address."""
-    return _cached_if_possible(
-        lambda possible: numba.cfunc(signature, cache=cache and possible, **_OPTIONS)(function)
-    )
+def callback(function: Callable[..., Any], signature: Any, cache: Any = None) -> Any:
+    """Compile a function that kernels call by its address. ``cache`` is its `disk_cache`."""
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(_JIT_IS_OFF)
+    compiled: Any = CFunc(function, (signature.args, signature.return_type), {}, dict(_OPTIONS))
+    if cache is not None:
+        compiled._cache = cache
+    compiled.compile()
+    return compiled

@@ -45,7 +45,7 @@ def fisher_sums(
     discrete: bool,
     low: float,
     high: float,
-    link: int,
+    link: tuple[int, Floats],
     coef: Floats,
     ridge: float,
     with_likelihood: bool,
@@ -93,7 +93,12 @@ def fisher_sums(
 
 @kernel
 def apply_link(
-    link: int, eta: Floats, exposure: Floats, mean: Floats, slope: Floats, variance: Floats
+    link: tuple[int, Floats],
+    eta: Floats,
+    exposure: Floats,
+    mean: Floats,
+    slope: Floats,
+    variance: Floats,
 ) -> None:
     """Evaluate a link outside the sums."""
     call_link(link, eta, exposure, mean, slope, variance)

@@ -35,23 +35,29 @@ def take_ticket(typing_context: Any, counter: Any) -> Any:
 
 
 VECTOR = types.float64[::1]
-LINK_SIGNATURE = types.void(VECTOR, VECTOR, VECTOR, VECTOR, VECTOR)
+LINK_SIGNATURE = types.void(*[VECTOR] * 5)
+LINK_WITH_STATE = types.void(*[VECTOR] * 6)
 
 
 @intrinsic
 def call_link(
-    typing_context: Any, address: Any, eta: Any, exposure: Any, mean: Any, slope: Any, variance: Any
+    typing_context: Any, link: Any, eta: Any, exposure: Any, mean: Any, slope: Any, variance: Any
 ) -> Any:
-    """Call a link's compiled ``moments``.
+    """Call a compiled link, given as its address and its state, which a built-in one leaves empty.
 
-    To a kernel the link is only an integer, so one cached kernel serves all links.
+    To a kernel all links have that one type, so one cached kernel serves them all.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        function = ir.FunctionType(
-            context.get_value_type(types.void), [context.get_value_type(VECTOR)] * 5
-        )
-        builder.call(builder.inttoptr(args[0], function.as_pointer()), args[1:])
+        address, state = (builder.extract_value(args[0], k) for k in range(2))
+        size = context.make_array(VECTOR)(context, builder, state).nitems
+        with builder.if_else(builder.icmp_signed("==", size, size.type(0))) as branches:
+            for branch, vectors in zip(branches, (args[1:], (*args[1:], state)), strict=True):
+                function = ir.FunctionType(
+                    context.get_value_type(types.void), [vector.type for vector in vectors]
+                )
+                with branch:
+                    builder.call(builder.inttoptr(address, function.as_pointer()), vectors)
         return context.get_dummy_value()
 
-    return types.void(types.intp, *LINK_SIGNATURE.args), emit
+    return types.void(types.Tuple([types.intp, VECTOR]), *LINK_SIGNATURE.args), emit

@@ -35,7 +35,7 @@ def unscented_sums(
     discrete: bool,
     low: float,
     high: float,
-    link: int,
+    link: tuple[int, Floats],
     center: Floats,
     offsets: Floats,
     mean_weights: Floats,

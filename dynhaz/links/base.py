@@ -1,23 +1,23 @@
 """The interface of a link, and what follows from its one function."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from numba.core.errors import NumbaError
 from scipy.optimize import brentq
 
-from dynhaz.kernels.compiler import callback
 from dynhaz.kernels.fisher import apply_link
-from dynhaz.kernels.intrinsics import LINK_SIGNATURE
+from dynhaz.links.compiled import compile_link, frozen_constants
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import Configurable
 
 
 class Link(Configurable, ABC):
     """Base class of links. A subclass writes `moments`, and dynhaz compiles it with numba.
+
+    Store the constructor's arguments unchanged under their own names, and they can be searched
+    as ``link__name``.
 
     Attributes
     ----------
@@ -27,6 +27,7 @@ class Link(Configurable, ABC):
     """
 
     discrete: bool = True
+    _constants: dict[str, Any]
 
     @staticmethod
     @abstractmethod
@@ -36,27 +37,28 @@ class Link(Configurable, ABC):
         """Fill in the outcome's mean, the mean's derivative in ``eta``, and the variance.
 
         All five arguments are float64 vectors of one length. The mean must increase with
-        ``eta``. ``exposure`` is the time at risk, or 1 for a discrete link.
+        ``eta``. ``exposure`` is the time at risk, or 1 for a discrete link. Further arguments
+        are parameters: each gets the link's attribute of that name, as a float.
         """
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Another process may hold other values under the same names.
+        constants = frozen_constants(self)
+        return vars(self) | ({"_constants": constants} if constants else {})
 
-@cache
-def _compile(moments: Callable[..., None]) -> Any:
-    function = getattr(moments, "py_func", moments)
-    # A user's function may read globals that change between runs, so it is not cached.
-    built_in = function.__module__.startswith("dynhaz.links.")
-    try:
-        return callback(function, LINK_SIGNATURE, cache=built_in)
-    except (NumbaError, TypeError) as error:
-        raise ValueError(
-            f"numba cannot compile {function.__qualname__}. It must be a static method of five "
-            "float64 vectors that uses only what numba's nopython mode supports."
-        ) from error
+    def __sklearn_clone__(self) -> Self:
+        other = type(self)(**copy.deepcopy(self.get_params()))
+        if hasattr(self, "_constants"):
+            vars(other)["_constants"] = self._constants
+        return other
 
 
-def address(link: Link) -> int:
-    """Return the address by which kernels call the link."""
-    return _compile(link.moments).address
+def freeze(link: Link) -> Link:
+    """Return a copy for a fit to keep, which no later change to the link or a global reaches."""
+    other = link.__sklearn_clone__()
+    if constants := frozen_constants(other):
+        vars(other)["_constants"] = constants
+    return other
 
 
 def evaluate(link: Link, eta: Floats, exposure: Floats | float = 1.0) -> Floats:
@@ -64,7 +66,8 @@ def evaluate(link: Link, eta: Floats, exposure: Floats | float = 1.0) -> Floats:
     flat = np.array(eta, dtype=np.float64, order="C").ravel()
     exposures = np.full(np.shape(eta), exposure, dtype=np.float64).ravel()
     out = np.empty((3, flat.size))
-    apply_link(address(link), flat, exposures, *out)
+    with compile_link(link).calling() as compiled:
+        apply_link(compiled, flat, exposures, *out)
     return out.reshape(3, *np.shape(eta))
 
 

@@ -2,6 +2,7 @@
 
 from dynhaz.kernels.elementary import clip, exp
 from dynhaz.links.base import Link
+from dynhaz.links.compiled import built_in
 from dynhaz.support.arrays import Floats
 
 
@@ -11,6 +12,7 @@ class Logit(Link):
     discrete = True
 
     @staticmethod
+    @built_in
     def moments(
         eta: Floats, exposure: Floats, mean: Floats, slope: Floats, variance: Floats
     ) -> None:
