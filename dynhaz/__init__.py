@@ -1,5 +1,7 @@
 """Survival analysis in which effects change over time."""
 
+import sys
+
 from dynhaz.competing.cause_specific import CauseSpecific
 from dynhaz.competing.clustered import ClusteredCompetingRisks
 from dynhaz.cox.estimator import CoxPoisson
@@ -9,7 +11,7 @@ from dynhaz.inputs.target import make_competing_target, make_target
 from dynhaz.multilevel.aft import MultilevelAFT
 from dynhaz.multilevel.hazard import MultilevelHazard
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CauseSpecific",
@@ -22,3 +24,11 @@ __all__ = [
     "make_competing_target",
     "make_target",
 ]
+
+# Pickles of format 1 name functions and results by the modules that they were in.
+sys.modules.update(
+    {
+        f"dynhaz.{path.rpartition('.')[2]}": sys.modules[f"dynhaz.{path}"]
+        for path in ("base.inference", "followup.risksets", "inputs.target")
+    }
+)

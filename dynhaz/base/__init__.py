@@ -1,1 +1,3 @@
 """What estimators share: fitting, saving, the prediction contract, tests and progress."""
+
+from dynhaz.base.saving import Persistent as Persistent

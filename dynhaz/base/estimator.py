@@ -4,35 +4,16 @@ from abc import ABC, abstractmethod
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 
 from dynhaz.base.progress import CallbackSupportMixin, Progress, track, with_callbacks
+from dynhaz.base.saving import Saved
 from dynhaz.summary import Summary
 from dynhaz.support.warning import warn
 
-# Raise this, with a migration in __setstate__, when what a fitted estimator stores changes.
-FORMAT_VERSION = 1
 
-
-class Persistent(BaseEstimator):
-    """An estimator whose pickles carry a format version."""
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_dynhaz_format": FORMAT_VERSION}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if (version := state.pop("_dynhaz_format")) > FORMAT_VERSION:
-            raise ValueError(
-                f"This {type(self).__name__} was saved in format {version} by a newer dynhaz, and "
-                f"this one reads up to format {FORMAT_VERSION}. Upgrade dynhaz to open it."
-            )
-        super().__setstate__(state)
-
-
-class Estimator(CallbackSupportMixin, Persistent, ABC):
+class Estimator(CallbackSupportMixin, Saved, ABC):
     """A regression estimator of a survival target."""
 
     @abstractmethod

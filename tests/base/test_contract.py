@@ -20,7 +20,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from support import ESTIMATORS, cohort
 
 from dynhaz import make_target
-from dynhaz.base.estimator import FORMAT_VERSION
+from dynhaz.base.saving import FORMAT_VERSION
 from dynhaz.metrics import make_scorer
 from dynhaz.metrics.scorers import METRICS
 from dynhaz.model_selection import SubjectKFold

@@ -10,7 +10,7 @@ import joblib
 import numpy as np
 
 import dynhaz as dh
-from dynhaz.base.estimator import FORMAT_VERSION
+from dynhaz.base.saving import FORMAT_VERSION
 from dynhaz.covariates import CovariateTable
 from dynhaz.datasets import make_clustered_competing_risks, make_frailty_cohort
 from dynhaz.filters import EKF, UKF
