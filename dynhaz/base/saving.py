@@ -30,8 +30,8 @@ class Persistent:
                 operator.attrgetter(name)(importlib.import_module(module))
             except (ModuleNotFoundError, AttributeError):
                 raise ValueError(
-                    f"This {state['name']} was saved by a newer dynhaz, and needs {name}, which "
-                    f"this one lacks. {_ADVICE}"
+                    f"This model was saved by a newer dynhaz, and needs {name}, which this one "
+                    f"lacks. {_ADVICE}"
                 ) from None
         vars(self).update(state)
 

@@ -46,10 +46,23 @@ class Link(Configurable, ABC):
         constants = frozen_constants(self)
         return vars(self) | ({"_constants": constants} if constants else {})
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # A copy in this process need not freeze anything, as a pickle does.
+        other = type(self).__new__(type(self))
+        vars(other).update(copy.deepcopy(vars(self), memo))
+        return other
+
     def __sklearn_clone__(self) -> Self:
-        other = type(self)(**copy.deepcopy(self.get_params()))
-        if hasattr(self, "_constants"):
-            vars(other)["_constants"] = self._constants
+        arguments = copy.deepcopy(self.get_params())
+        other = type(self)(**arguments)
+        for name, value in arguments.items():
+            if getattr(other, name) is not value:
+                raise RuntimeError(
+                    f"Cannot clone {self!r}: its constructor must store `{name}` unchanged."
+                )
+        # What was set on the link from outside goes along; what a constructor derives is new.
+        derived = vars(other) if arguments else {}
+        vars(other).update({k: v for k, v in vars(self).items() if k not in derived})
         return other
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from numba import types
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
@@ -105,9 +106,10 @@ def _compile_built_in(function: Callable[..., None]) -> Any:
 
 def _not_compilable(link: Any) -> ValueError:
     return ValueError(
-        f"numba cannot compile {type(link).__qualname__}.moments. It must be a static method of "
-        "five float64 vectors, then any parameters by name, that uses only what numba's nopython "
-        "mode supports."
+        f"numba cannot compile {type(link).__qualname__}.moments; the error above says why. It "
+        "must be a static method of five float64 vectors, then any parameters as ordinary "
+        "arguments. It must fill in the last three vectors and return nothing, and use only what "
+        "numba's nopython mode supports."
     )
 
 
@@ -130,6 +132,7 @@ def _parameters(link: Any, function: Any) -> list[float]:
 def _guarded(function: Any, n_parameters: int) -> Callable[..., None]:
     """Wrap a function to note an error in the state: called by address, it would only print it."""
     moments, size = helper(function), _N_LEADING + n_parameters
+    moments.compile(types.void(*LINK_SIGNATURE.args, *[types.float64] * n_parameters))
 
     @helper
     def succeeds(

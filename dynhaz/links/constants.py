@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from numba.core.registry import cpu_target
 from numba.extending import is_jitted
 from numba.np.ufunc.dufunc import DUFunc
 
@@ -32,6 +33,8 @@ def _names_in(code: CodeType) -> set[str]:
 
 def _python_function(value: Any) -> Any:
     """Return the function behind one of numba's decorators, or None."""
+    if isinstance(value, FunctionType):
+        return value  # `register_jitable` leaves a function as it is
     if is_jitted(value):
         return value.py_func
     return value._dispatcher.py_func if isinstance(value, DUFunc) else None
@@ -97,8 +100,13 @@ def fingerprint(function: Any, constants: dict[str, Any]) -> Hashable:
             return repr(value)
         if isinstance(value, ModuleType):
             return value.__name__
-        if (inner := _python_function(value)) is not None:
-            return inner.__code__, repr(inner.__defaults__), repr(value.targetoptions)
+        if _opens(value):
+            inner = _python_function(value)
+            return (
+                inner.__code__,
+                repr(inner.__defaults__),
+                repr(getattr(value, "targetoptions", "")),
+            )
         return value if isinstance(value, Hashable) else id(value)
 
     found = _walk(function, _reads(function), "", ())
@@ -125,6 +133,19 @@ def _fill(blank: Any, scope: dict[str, Any]) -> None:
     blank.__globals__.update(scope)
 
 
+def _is_unknown(value: Any) -> bool:
+    """Say if numba cannot call a user's function: a registration does not survive a pickle."""
+    if not isinstance(value, FunctionType) or not _opens(value):
+        return False
+    context = cpu_target.typing_context
+    context.refresh()
+    try:
+        context.resolve_value_type(value)
+    except ValueError:
+        return True
+    return False
+
+
 def _replaced(
     scope: dict[str, Any], names: set[str], constants: dict[str, Any], copies: dict[int, Any]
 ) -> dict[str, Any]:
@@ -138,10 +159,11 @@ def _replaced(
         elif own and isinstance(value, ModuleType):
             scope[name] = ModuleType(value.__name__)
             vars(scope[name]).update(_replaced(vars(value), names, own, copies))
-        elif own and (inner := _python_function(value)) is not None:
+        elif (own or _is_unknown(value)) and (inner := _python_function(value)) is not None:
             # The original may have been compiled already, with earlier values.
             blank = _blank(inner)
-            wrap = numba.jit(**value.targetoptions) if is_jitted(value) else numba.vectorize
+            options = value.targetoptions if is_jitted(value) else {"error_model": "numpy"}
+            wrap = numba.vectorize if isinstance(value, DUFunc) else numba.jit(**options)
             scope[name] = copies[id(value)] = wrap(blank)
             _fill(blank, _replaced(_scope(inner), _reads(inner), own, copies))
     return scope

@@ -1,5 +1,6 @@
 """Links that users write."""
 
+import copy
 import math
 import pickle
 import sys
@@ -11,6 +12,7 @@ import joblib
 import numba
 import numpy as np
 import pytest
+from numba.extending import register_jitable
 from numpy.testing import assert_allclose
 from scipy.special import ndtr
 from sklearn.base import clone
@@ -32,9 +34,9 @@ def test_a_probit_link_from_outside_the_package(filter):
     model = DynamicHazard(Probit(), filter=filter, bins=truth.bin_edges).fit(X, y)
     assert model.converged_
     assert np.abs((terms(model) - np.c_[truth.intercept, truth.coef]) / errors(model)).max() < 3.5
-    copy = pickle.loads(pickle.dumps(model))
+    loaded = pickle.loads(pickle.dumps(model))
     expected = np.cumprod(ndtr(-model.intercept_ - X[:3] @ model.coef_.T), axis=1)
-    assert_allclose(copy.predict_survival_function(X[:3]), expected)
+    assert_allclose(loaded.predict_survival_function(X[:3]), expected)
 
 
 def test_a_link_that_cannot_be_compiled_is_explained():
@@ -205,3 +207,49 @@ def test_the_error_names_the_value_that_raised():
     with pytest.raises(ValueError, match="at eta=2000"):
         evaluate(Scaled(), np.array([0, 2e3, 1]))
     assert evaluate(Scaled(), np.zeros(1))[0] == 1
+
+
+@register_jitable
+def registered():
+    return K
+
+
+def undecorated(x):
+    return 2 * x
+
+
+def test_registered_and_plain_helpers_are_followed(monkeypatch):
+    class Calling(Link):
+        @staticmethod
+        def moments(eta, exposure, mean, slope, variance):
+            mean[0] = undecorated(registered())
+
+    assert evaluate(Calling(), np.zeros(1))[0] == 2
+    copied = copy.deepcopy(Calling())
+    monkeypatch.setattr(sys.modules[__name__], "K", 3.0)
+    assert evaluate(copied, np.zeros(1))[0] == 6
+
+
+def test_a_fit_uses_the_link_as_it_stands_or_refuses_it():
+    class Bare(Link):
+        discrete, k, shift, moments = False, 1.0, 0.0, staticmethod(Scaled.moments)
+
+    class Doubling(Bare):
+        def __init__(self, k=1.0):
+            self.k = 2 * k
+
+    link = Bare()
+    link.k = 2.0
+    assert_allclose(terms(fit_with(link)), terms(fit_with(Scaled(2))))
+    with pytest.raises(RuntimeError, match="store `k` unchanged"):
+        fit_with(Doubling())
+
+
+def test_a_link_that_returns_its_results_is_told_to_fill_them_in():
+    class Returning(Link):
+        @staticmethod
+        def moments(eta, exposure, mean, slope, variance):
+            return np.exp(eta)
+
+    with pytest.raises(ValueError, match="fill in the last three"):
+        fit_with(Returning())
