@@ -55,11 +55,15 @@ def held_out_likelihood(name: str, filter: str) -> float:
     """Sum event x log(hazard) - hazard x exposure over five folds, as was done for mgcv."""
     X, y = load(name)
     edges = np.linspace(0, np.quantile(y["stop"][y["event"]], 0.98), 31)
+    model = DynamicHazard() if filter == "defaults" else DynamicHazard(bins=edges, filter=filter)
     total = 0.0
     for fold in range(5):
         test = y["subject"] % 5 == fold
-        model = DynamicHazard(bins=edges, filter=filter).fit(X[~test], y[~test])
-        eta = model.intercept_ + X[test] @ model.coef_.T
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The bins leave out")
+            model.fit(X[~test], y[~test])
+        cumulative = model.predict_cumulative_hazard_function(X[test], edges)
+        eta = np.log(np.diff(cumulative) / np.diff(edges))
         start, stop, event = (y[field][test, None] for field in ("start", "stop", "event"))
         exposure = np.maximum(np.minimum(stop, edges[1:]) - np.maximum(start, edges[:-1]), 0)
         total += np.sum(
@@ -70,11 +74,12 @@ def held_out_likelihood(name: str, filter: str) -> float:
 
 def prediction() -> None:
     splines = json.loads((DATA / "held_out_likelihood.json").read_text())
-    print_row("Data", "mgcv spline coefficients", *(f"Gain, {f}" for f in FILTERS), header=True)
-    totals = np.zeros(1 + len(FILTERS))
+    fits = ["defaults", *FILTERS]
+    print_row("Data", "mgcv spline coefficients", *(f"Gain, {f}" for f in fits), header=True)
+    totals = np.zeros(1 + len(fits))
     for name in NAMES:
         theirs = splines[name]["spline_coefficients"]
-        ours = Parallel(-1)(delayed(held_out_likelihood)(name, f) for f in FILTERS)
+        ours = Parallel(-1)(delayed(held_out_likelihood)(name, f) for f in fits)
         totals += (row := np.r_[theirs, np.array(ours) - theirs])
         print_row(name, *(f"{value:.1f}" for value in row))
     print_row("total", *(f"{value:.1f}" for value in totals))

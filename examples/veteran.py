@@ -10,7 +10,7 @@ from dynhaz.plotting import CalibrationDisplay, CoefficientDisplay, SurvivalCurv
 
 X, y = load_veteran(return_X_y=True, as_frame=True)
 X["karno"] /= 10  # hazard ratios per ten points are easier to read
-model = DynamicHazard(bins=range(0, 301, 20)).fit(X, y)
+model = DynamicHazard().fit(X, y)
 
 # Of the columns, the Karnofsky score is the one whose effect clearly changes.
 print(model.test_constant_effects())
@@ -28,6 +28,7 @@ SurvivalCurveDisplay.from_estimator(
     model, patients, labels=["Karnofsky 40", "Karnofsky 80"], ax=middle, xlabel="Days"
 )
 middle.set_title("Two patients", fontsize="medium")
+middle.set_xlim(0, 365)
 print("\nMedian survival in days:", model.predict_median(patients).round())
 
 CalibrationDisplay.from_estimator(model, X, y, time=90, n_groups=4, ax=right)

@@ -24,6 +24,9 @@ from dynhaz.links import Link
 DATA = Path(__file__).parent / "data"
 ignore_convergence = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
+# For tests whose edges are those of a reference, and so cut follow-up short.
+ignore_given_bins = pytest.mark.filterwarnings("ignore:(The|These) bins (leave out|overstate)")
+
 
 @cache
 def reference(name):
@@ -66,6 +69,42 @@ def cohort(n=240, seed=0):
     )
     leaves = rng.integers(10, 120, n)
     return X, np.minimum(failure, leaves).to_numpy(), (failure <= leaves).to_numpy()
+
+
+def censored(time, at):
+    return make_target(np.minimum(time, at), time <= at)
+
+
+def mixed(rng, n, share, some, others):
+    return np.where(rng.random(n) < share, some, others)
+
+
+# Times of the shapes that equal bins fail on, as functions of a generator and a size.
+SHAPES = {
+    "exponential": lambda r, n: censored(r.exponential(1, n), r.uniform(0, 3, n)),
+    "lognormal": lambda r, n: censored(np.exp(3 * r.normal(size=n)), np.inf),
+    "pareto": lambda r, n: censored(r.pareto(0.5, n), np.inf),
+    "far from 0": lambda r, n: censored(r.normal(1000, 1, n), np.inf),
+    "five weeks": lambda r, n: censored(37 + r.binomial(4, 0.5, n), np.inf),
+    "surge": lambda r, n: censored(
+        mixed(r, n, 0.1, r.uniform(360, 365, n), r.exponential(2e3, n)), 365
+    ),
+    "two peaks": lambda r, n: censored(
+        mixed(r, n, 0.5, r.normal(10, 1, n), r.normal(500, 5, n)), np.inf
+    ),
+    "cure": lambda r, n: censored(
+        mixed(r, n, 0.5, r.exponential(1, n), np.inf), r.uniform(0, 100, n)
+    ),
+    "a due date": lambda r, n: censored(mixed(r, n, 0.3, 90, r.exponential(200, n)), 365),
+    "heavy ties": lambda r, n: censored(r.geometric(0.4, n), r.integers(1, 9, n)),
+    "at entry": lambda r, n: censored(mixed(r, n, 0.3, 0, r.exponential(200, n)), 365),
+}
+
+
+def shaped(name, n, seed=0):
+    """Return a column with no effect, and a target of one of the `SHAPES`."""
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=(n, 1)), SHAPES[name](rng, n)
 
 
 class Probit(Link):

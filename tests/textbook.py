@@ -65,39 +65,52 @@ def unscented_update(link, design, outcome, exposure, mean, cov, alpha, beta, ka
     return mean + gain @ (outcome - Y @ for_mean), cov - gain @ P_xy.T
 
 
-def transition(n_coef, n_varying, order):
+def transition(n_coef, n_varying, order, ratio=1.0):
     if order == 1:
         return np.eye(n_coef)
     m, fixed = np.eye(n_varying), n_coef - n_varying
     gap = np.zeros((n_varying, fixed))
-    return np.block([[2 * m, gap, -m], [gap.T, np.eye(fixed), gap.T], [m, gap, 0 * m]])
-
-
-def joint_prior(F, a0, Q0, Q, widths):
-    """Return the mean and covariance of all states, stacked, from the prior's time on."""
-    n, T = len(a0), len(widths)
-    powers = np.block(
-        [
-            [np.linalg.matrix_power(F, t - s) if s <= t else np.zeros((n, n)) for s in range(T + 1)]
-            for t in range(T + 1)
-        ]
+    return np.block(
+        [[(1 + ratio) * m, gap, -ratio * m], [gap.T, np.eye(fixed), gap.T], [m, gap, 0 * m]]
     )
+
+
+def walk(n_coef, n_varying, order, widths, unit=None):
+    """Return each bin's transition, and the multiple of Q that its noise has.
+
+    For order 2 the level moves by slope x gap between bins' middles. The slope's step has the
+    variance Q / unit² for each unit of time between the middles of two gaps.
+    """
+    unit = unit or np.mean(widths)
+    middles = np.cumsum(widths) - np.divide(widths, 2)
+    places = np.r_[middles[0] - widths[0] - unit, middles[0] - widths[0], middles]
+    gaps, halfway = np.diff(places), (places[1:] + places[:-1]) / 2
+    Fs = [transition(n_coef, n_varying, order, ratio) for ratio in gaps[1:] / gaps[:-1]]
+    return Fs, widths if order == 1 else gaps[1:] ** 2 * np.diff(halfway) / unit**2
+
+
+def joint_prior(Fs, steps, a0, Q0, Q):
+    """Return the mean and covariance of all states, stacked, from the prior's time on."""
+    n, T = len(a0), len(steps)
+    effects = np.eye(n * (T + 1))
+    for t, F in enumerate(Fs, start=1):
+        effects[t * n : (t + 1) * n] += F @ effects[(t - 1) * n : t * n]
     noise = block_diag(Q, np.zeros((n - len(Q),) * 2))
-    return powers[:, :n] @ a0, powers @ block_diag(Q0, *[d * noise for d in widths]) @ powers.T
+    return effects[:, :n] @ a0, effects @ block_diag(Q0, *[d * noise for d in steps]) @ effects.T
 
 
-def rts(F, a0, Q0, Q, widths, correct):
+def rts(Fs, steps, a0, Q0, Q, correct):
     """Filter with ``correct(t, mean, cov)``, then return smoothed means, covariances and gains."""
     noise = block_diag(Q, np.zeros((len(a0) - len(Q),) * 2))
     means, covs, predicted = [a0], [Q0], []
-    for t, d in enumerate(widths):
+    for t, (F, d) in enumerate(zip(Fs, steps, strict=True)):
         predicted.append((F @ means[-1], F @ covs[-1] @ F.T + d * noise))
         mean, cov = correct(t, *predicted[-1])
         means.append(mean)
         covs.append(cov)
-    gains = [None] * len(widths)
-    for t in reversed(range(len(widths))):
-        gains[t] = B = covs[t] @ F.T @ np.linalg.inv(predicted[t][1])
+    gains = [None] * len(steps)
+    for t in reversed(range(len(steps))):
+        gains[t] = B = covs[t] @ Fs[t].T @ np.linalg.inv(predicted[t][1])
         means[t] = means[t] + B @ (means[t + 1] - predicted[t][0])
         covs[t] = covs[t] + B @ (covs[t + 1] - predicted[t][1]) @ B.T
     return np.array(means), np.array(covs), gains

@@ -9,12 +9,15 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.estimator import Estimator
+from dynhaz.followup.binning import Bins
 from dynhaz.followup.concordance import concordance
 from dynhaz.followup.curves import area_under_survival, crossing
 from dynhaz.followup.residuals import COUNT_RESIDUALS, count_residuals
+from dynhaz.inputs.target import RELATIVE_TOLERANCE
 from dynhaz.inputs.validation import Followup, check_features, check_followup, check_times
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import Seed, as_generator, check_choice, check_number
+from dynhaz.support.warning import warn
 
 _CELLS_AT_ONCE = 2**20
 
@@ -62,8 +65,16 @@ class HazardEstimator(Estimator):
     @abstractmethod
     def _risk(self, design: Floats) -> Floats: ...
 
-    def _edges_for(self, followup: Followup) -> Floats | None:
+    def _bins_for(self, followup: Followup) -> Bins | None:
         """Return the bins that a fit to this follow-up would use, if the model has any."""
+        return None
+
+    def _trial_edges(self) -> Floats | None:
+        """Return the edges of the bins, if the model gives the chance of an event in each."""
+        return None
+
+    def _beyond_reach(self, design: Floats, latest: Floats | float) -> str | None:
+        """Say why, if the model knows nothing of some rows at their latest times."""
         return None
 
     def _risk_changes(self) -> Floats:
@@ -78,8 +89,14 @@ class HazardEstimator(Estimator):
         """Return how many numbers a row needs while its curve is worked out."""
         return times.shape[-1]
 
-    def _times(self, times: ArrayLike | None) -> Floats:
-        return (self.times_ if times is None else check_times(times))[None]
+    def _times(self, design: Floats, times: ArrayLike | None) -> Floats:
+        """Check the times at which a user wants predictions."""
+        if times is None:
+            return self.times_[None]
+        grid = check_times(times)
+        if len(grid) and (reason := self._beyond_reach(design, grid.max())):
+            warn(reason)
+        return grid[None]
 
     def _batches(self, design: Floats, times: Floats, copies: int = 1) -> Iterator[slice]:
         """Cut rows into batches, so that memory stays in proportion to the output."""
@@ -122,13 +139,15 @@ class HazardEstimator(Estimator):
 
     def predict_hazard_function(self, X: ArrayLike, times: ArrayLike | None = None) -> Floats:
         """Return the hazard per unit of time, shape (n_samples, n_times)."""
-        return self._curves(self._hazard, self._design(X), self._times(times))
+        design = self._design(X)
+        return self._curves(self._hazard, design, self._times(design, times))
 
     def predict_cumulative_hazard_function(
         self, X: ArrayLike, times: ArrayLike | None = None
     ) -> Floats:
         """Return the cumulative hazard, shape (n_samples, n_times)."""
-        return self._curves(self._cumulative_hazard, self._design(X), self._times(times))
+        design = self._design(X)
+        return self._curves(self._cumulative_hazard, design, self._times(design, times))
 
     def predict_survival_function(
         self, X: ArrayLike, times: ArrayLike | None = None, given: ArrayLike | None = None
@@ -149,7 +168,8 @@ class HazardEstimator(Estimator):
         """
         design = self._design(X)
         given = _check_given(given, len(design))
-        hazard = self._hazard_since(self._cumulative_hazard, design, self._times(times), given)
+        grid = self._times(design, times)
+        hazard = self._hazard_since(self._cumulative_hazard, design, grid, given)
         return np.exp(np.negative(hazard, out=hazard), out=hazard)
 
     def predict_survival_interval(
@@ -169,8 +189,8 @@ class HazardEstimator(Estimator):
         """
         check_number("level", level, 0, 1, strict=True)
         check_number("n_draws", n_draws, 2, whole=True)
-        design, grid = self._design(X), self._times(times)
-        since = _check_given(given, len(design))
+        design = self._design(X)
+        grid, since = self._times(design, times), _check_given(given, len(design))
         limits = self._hazard_limits(
             design, grid, since, level, n_draws, as_generator(random_state)
         )
@@ -185,7 +205,8 @@ class HazardEstimator(Estimator):
         Row i of X holds from ``start[i]`` until the next row's start, and the last row for
         ever. The subject is known to have survived to ``start[0]``.
         """
-        design, grid, starts = self._design(X), self._times(times), check_times(start, "start")
+        design, starts = self._design(X), check_times(start, "start")
+        grid = self._times(design[-1:], times)
         if len(starts) != len(design) or (np.diff(starts) <= 0).any():
             raise ValueError("`start` must hold one time for each row of X, in increasing order.")
         ends = np.append(starts[1:], np.inf)[:, None]
@@ -196,18 +217,36 @@ class HazardEstimator(Estimator):
         return np.exp(-np.where(grid >= starts[:, None], hazard, 0.0).sum(axis=0))
 
     def _summarize_curves(
-        self, summary: Curve, X: ArrayLike, horizon: float | None, given: ArrayLike | None
+        self,
+        summary: Curve,
+        X: ArrayLike,
+        horizon: float | None,
+        given: ArrayLike | None,
+        *,
+        is_mean: bool,
     ) -> Floats:
-        design = self._design(X)
-        end = (
-            self.follow_up_[1] if horizon is None else float(check_times(horizon, "horizon").item())
-        )
+        """Summarise each curve up to a horizon. A mean starts where the training follow-up does."""
+        design, (origin, last) = self._design(X), self.follow_up_
+        end = last if horizon is None else float(check_times(horizon, "horizon").item())
         since, knots = _check_given(given, len(design)), self._knots(end)
-        knots = np.append(knots[: max(1, np.searchsorted(knots, end))], max(end, knots[0]))[None]
+        latest = np.maximum(
+            -np.inf if horizon is None else end, -np.inf if since is None else since
+        )
+        if reason := self._beyond_reach(design, np.ravel(latest)):
+            warn(reason)
+        knots = np.append(knots[: max(1, np.searchsorted(knots, end))], max(end, knots[0]))
+        if is_mean and since is None:
+            knots = np.append(origin, np.maximum(np.minimum(knots, end), origin))
+            # An event at the origin itself counts.
+            before = np.full((1, 1), origin - 4 * RELATIVE_TOLERANCE * (abs(origin) + abs(last)))
+        else:
+            before = None
         out = np.empty(len(design))
         for rows in self._batches(design, knots):
-            begin = None if since is None else _of_rows(since, rows)
-            grid = knots if begin is None else np.column_stack([begin, np.maximum(knots, begin)])
+            grid, begin = knots[None], before
+            if since is not None:
+                begin = _of_rows(since, rows)
+                grid = np.column_stack([begin, np.maximum(knots, begin)])
             out[rows] = summary(
                 grid, self._hazard_since(self._cumulative_hazard, design[rows], grid, begin)
             )
@@ -221,16 +260,19 @@ class HazardEstimator(Estimator):
         The default horizon is the end of the training follow-up. ``given`` is a time already
         survived; the result keeps the origin of time.
         """
-        return self._summarize_curves(lambda t, h: crossing(t, h, np.log(2)), X, horizon, given)
+        return self._summarize_curves(
+            lambda t, h: crossing(t, h, np.log(2)), X, horizon, given, is_mean=False
+        )
 
     def predict_restricted_mean(
         self, X: ArrayLike, horizon: float | None = None, given: ArrayLike | None = None
     ) -> Floats:
         """Return the expected time without an event, from ``given`` up to ``horizon``.
 
-        By default, that is over all of the training follow-up.
+        By default, that is over ``follow_up_``: from the first entry in the training data, for
+        someone who is free of the event then, to its last time.
         """
-        return self._summarize_curves(area_under_survival, X, horizon, given)
+        return self._summarize_curves(area_under_survival, X, horizon, given, is_mean=True)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the concordance over risk sets.

@@ -9,8 +9,8 @@ from sklearn.base import BaseEstimator
 
 from dynhaz.support.params import Configurable
 
-# Raise this when what an estimator stores changes, and convert older states in __setstate__.
-FORMAT_VERSION = 2
+# Raise this when what an estimator stores changes, and convert older states in its `_migrate`.
+FORMAT_VERSION = 3
 _ADVICE = "Upgrade dynhaz to open it."
 
 
@@ -52,8 +52,12 @@ class Saved(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        _check_format(state.pop("_dynhaz_format"), type(self).__name__)
+        _check_format(version := state.pop("_dynhaz_format"), type(self).__name__)
+        self._migrate(state, version)
         super().__setstate__(state)
+
+    def _migrate(self, state: dict[str, Any], version: int) -> None:
+        """Bring the state of an older format up to date, so that it predicts as it did."""
 
 
 def _check_format(version: int, name: str) -> None:

@@ -11,17 +11,21 @@ from dynhaz.base.contract import HazardEstimator
 from dynhaz.base.progress import Progress
 from dynhaz.base.wrappers import final_parameter, final_step, fit_copy, unwrap
 from dynhaz.competing.contract import IncidenceEstimator
+from dynhaz.followup.binning import Bins
 from dynhaz.inputs.labels import find_labels
 from dynhaz.inputs.target import with_fields
-from dynhaz.inputs.validation import check_competing, check_times
+from dynhaz.inputs.validation import COMPETING, check_competing, check_times
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
+from dynhaz.support.warning import warn
 
 _CELLS_AT_ONCE = 2**21
 
 
 class CauseSpecific(IncidenceEstimator):
     """One hazard model for each cause, with the other causes as censoring.
+
+    With a discrete link, a subject stays at risk through the bin in which another cause strikes.
 
     Parameters
     ----------
@@ -46,14 +50,19 @@ class CauseSpecific(IncidenceEstimator):
                 f"`estimator` must be a hazard estimator of dynhaz, but ends in {last!r}."
             )
         data, self.causes_, cause = check_competing(y, sample_weight)
-        if (edges := last._edges_for(data)) is not None:
-            template.set_params(**{final_parameter(template, "bins"): edges})
+        if (bins := last._bins_for(data)) is not None:
+            shared = (
+                bins
+                if bins.automatic or isinstance(last.get_params()["bins"], Bins)
+                else bins.edges
+            )
+            template.set_params(**{final_parameter(template, "bins"): shared})
+        self._chances_add = True
         self.estimators_ = []
         for k, label in enumerate(self.causes_.tolist()):
             try:
-                self.estimators_.append(
-                    fit_copy(template, X, _one_cause(y, cause == k), sample_weight)
-                )
+                own = _one_cause(y, cause == k, **{COMPETING: (cause >= 0) & (cause != k)})
+                self.estimators_.append(fit_copy(template, X, own, sample_weight))
             except ValueError as error:
                 error.add_note(f"This happened in the fit of cause {label!r}.")
                 raise
@@ -69,6 +78,11 @@ class CauseSpecific(IncidenceEstimator):
             if hasattr(self.estimators_[0], name):
                 setattr(self, name, getattr(self.estimators_[0], name))
 
+    def _migrate(self, state: dict[str, Any], version: int) -> None:
+        # Earlier fits dropped a subject from the bin in which another cause struck.
+        if version < 3 and "estimators_" in state:
+            state["_chances_add"] = False
+
     def _models(self) -> list[Any]:
         check_is_fitted(self)
         return [unwrap(estimator)[0] for estimator in self.estimators_]
@@ -77,7 +91,8 @@ class CauseSpecific(IncidenceEstimator):
         """Return shape (n_samples, n_causes, n_times), with causes as in ``causes_``.
 
         Between the models' knots all hazards are constant, so the integral is exact, and the
-        incidences and survival sum to one.
+        incidences and survival sum to one. With a discrete link, each model gives the chance of
+        leaving a bin by its cause, and those chances add.
         """
         models = self._models()
         wanted = self.times_ if times is None else check_times(times)
@@ -88,6 +103,9 @@ class CauseSpecific(IncidenceEstimator):
             model._design(unwrap(fitted, X)[1])
             for model, fitted in zip(models, self.estimators_, strict=True)
         ]
+        if times is not None and (reason := models[0]._beyond_reach(designs[0], end)):
+            warn(reason)
+        edges = models[0]._trial_edges() if self._chances_add else None
         out = np.empty((len(designs[0]), len(models), len(wanted)))
         step = max(1, _CELLS_AT_ONCE // (len(grid) * len(models)))
         for rows in (slice(at, at + step) for at in range(0, len(out), step)):
@@ -96,6 +114,8 @@ class CauseSpecific(IncidenceEstimator):
                 for m, d in zip(models, designs, strict=True)
             ]
             rises = np.maximum(np.diff(np.stack(curves, axis=1), prepend=0.0), 0.0)
+            if edges is not None:
+                rises = _with_chances_added(rises, grid, edges)
             total = rises.sum(axis=1, keepdims=True)
             alive = np.exp(-np.cumsum(np.pad(total[..., :-1], [(0, 0), (0, 0), (1, 0)]), axis=2))
             incidence = np.cumsum(
@@ -138,5 +158,19 @@ class CauseSpecific(IncidenceEstimator):
         )
 
 
-def _one_cause(y: Any, event: Any) -> Any:
-    return with_fields(np.asarray(y), event=event, cause=None)
+def _one_cause(y: Any, event: Any, **more: Any) -> Any:
+    return with_fields(np.asarray(y), event=event, cause=None, **more)
+
+
+def _with_chances_added(rises: Floats, grid: Floats, edges: Floats) -> Floats:
+    """Return the rises of the causes' hazards under which each takes its own chance of a bin.
+
+    ``rises`` has shape (n_rows, n_causes, len(grid)), and no step of the grid spans an edge.
+    """
+    widths = np.diff(edges)[np.searchsorted(edges[1:-1], grid)]
+    share = np.maximum(np.diff(grid, prepend=grid[0]) / widths, 1e-300)
+    chances = -np.expm1(-rises / share)
+    total = chances.sum(axis=1, keepdims=True)
+    # Separate models can promise more than certainty. Then nobody outlasts the bin.
+    whole_bin = -np.log1p(-np.minimum(total, 1 - 1e-15))
+    return share * whole_bin * chances / np.maximum(total, 1e-300)

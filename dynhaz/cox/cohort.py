@@ -49,10 +49,10 @@ class Cohort:
 
     def __init__(self, inputs: Inputs, followup: Followup, table: Intervals | None) -> None:
         self._inputs, self._data, self._table = inputs, followup, table
-        self._stratum = inputs.stratum[followup.rows]
+        self.row_strata = inputs.stratum[followup.rows]
         stops = np.unique(followup.stop[followup.event])
         self.event_times = stops[np.append(True, np.diff(stops) > followup.tolerance)]
-        codes = self._code(self._stratum[followup.event], followup.stop[followup.event])
+        codes = self._code(self.row_strata[followup.event], followup.stop[followup.event])
         self._codes, slot = np.unique(codes, return_inverse=True)
         self.stratum, rank = np.divmod(self._codes, len(self.event_times) + 1)
         self.times = self.event_times[rank - 1]
@@ -99,7 +99,7 @@ class Cohort:
         )
 
     def _batch(self, part: slice) -> Batch:
-        data, stratum = self._data.take(part), self._stratum[part]
+        data, stratum = self._data.take(part), self.row_strata[part]
         start, stop, event = (
             data.start if data.has_start else data.start - np.inf,
             data.stop,

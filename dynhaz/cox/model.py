@@ -14,7 +14,7 @@ from dynhaz.base.inference import WaldMixin
 from dynhaz.covariates.table import CovariateTable, Intervals
 from dynhaz.cox.baseline import HAZARD, MOMENTS, VARIANCE, Baseline
 from dynhaz.cox.cohort import Cohort, Inputs
-from dynhaz.followup.binning import make_edges
+from dynhaz.followup.binning import make_bins
 from dynhaz.followup.concordance import concordance
 from dynhaz.followup.curves import pick
 from dynhaz.inputs.labels import Columns, find_paths, number_paths, path_names, split_columns
@@ -126,13 +126,16 @@ class CoxModel(WaldMixin, HazardEstimator):
         self.n_events_ = int(cohort.n_events.sum())
         at_events = sum((b.weight * b.event) @ b.values for b in cohort.batches())
         first, last = self.follow_up_
+        ends = np.full(len(self.strata_), first)
+        np.maximum.at(ends, cohort.row_strata, followup.stop)
         self._fields |= {
             "baseline": Baseline.of(cohort, steps, relief, followup.tolerance)._asdict(),
+            "ends": ends,
             "center": cohort.center,
             "offset_center": cohort.offset_center,
             "typical_risk": float(at_events @ coef / cohort.event_weight.sum())
             + cohort.offset_center,
-            "hazard_edges": make_edges("auto", followup)
+            "hazard_edges": make_bins("auto", followup).edges
             if last > first
             else np.array([first, first + 1]),
         }
@@ -142,6 +145,26 @@ class CoxModel(WaldMixin, HazardEstimator):
         columns = self._columns(X, reset=False)
         values, offset, stratum, key = self._inputs(columns)
         return np.column_stack([offset, stratum, key, self._frailties(columns), values])
+
+    def _migrate(self, state: dict[str, Any], version: int) -> None:
+        if version < 3 and "_fields" in state:
+            ends = np.full(len(state["strata_"]), state["follow_up_"][1])
+            state["_fields"] = state["_fields"] | {"ends": ends}
+
+    def _beyond_reach(self, design: Floats, latest: Floats | float) -> str | None:
+        stratum = design[:, STRATUM].astype(np.intp)
+        ends = self._fields["ends"][stratum]
+        if not (late := latest > ends + self._baseline.tolerance).any():
+            return None
+        k, whose = np.where(late, ends, np.inf).argmin(), "the training follow-up"
+        if ends[k] < self.follow_up_[1]:
+            whose += f" of stratum {self.strata_[stratum[k]]!r}"
+        return (
+            f"{type(self).__name__} was asked about time {np.max(latest):g}, but {whose} ends at "
+            f"{ends[k]:g}. Its curves are flat from there, as if no event could happen, and their "
+            "limits allow for none. Use earlier times, or DynamicHazard or MultilevelAFT, which "
+            "can forecast."
+        )
 
     def _log_risk(self, design: Floats, interval: Ints | None) -> tuple[Floats, Floats]:
         """Return the centred covariates and the linear predictor."""
@@ -292,7 +315,8 @@ class CoxModel(WaldMixin, HazardEstimator):
                 "Zero lies so far from the covariates that its hazard cannot be represented. "
                 "Use predict_cumulative_hazard_function on a typical row."
             )
-        index = self._baseline.locate(np.arange(len(self.strata_)), self._times(times))
+        strata = np.arange(len(self.strata_))
+        index = self._baseline.locate(strata, self._times(np.c_[0 * strata, strata], times))
         return self._baseline.running[index, HAZARD] * np.exp(-shift)
 
 

@@ -15,17 +15,20 @@ from dynhaz.base.wrappers import unwrap
 from dynhaz.distributed import partitions
 from dynhaz.distributed.partitions import Binning, Roles
 from dynhaz.distributed.reductions import (
-    PartitionedEventTimes,
     PartitionedRows,
     active_client,
+    add_up,
     gather,
     hold,
     lazily,
 )
+from dynhaz.distributed.timeline import PartitionedTimeline
+from dynhaz.dynamic.axis import Axis
 from dynhaz.dynamic.coordinates import Coordinates
 from dynhaz.dynamic.estimator import DynamicHazard
 from dynhaz.dynamic.problem import Moments, prepare
-from dynhaz.followup.binning import edges_between, warn_if_subjects_are_unknown
+from dynhaz.followup.binning import warn_if_subjects_are_unknown
+from dynhaz.followup.usage import Usage
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import check_times, feature_names, no_events, warn_empty
 from dynhaz.links.base import freeze
@@ -117,26 +120,28 @@ def _fit(model: DynamicHazard, frame: Any, roles: Roles, persist: bool) -> None:
         else:
             roles = replace(roles, subject=None)
 
-    def events() -> PartitionedEventTimes:
+    def timeline() -> PartitionedTimeline:
         times = replace(roles, subject=None, features=())
-        return PartitionedEventTimes(
-            lazily(partitions.event_times, frame[times.used].to_delayed(), times, tolerance)
+        return PartitionedTimeline(
+            frame[times.used].to_delayed(), times, tolerance, model.follow_up_
         )
 
-    edges = model._check_edges(edges_between(model.bins, *model.follow_up_, events))
-    binning, parts = Binning(roles, tolerance, edges, link), frame[roles.used].to_delayed()
+    bins = model._choose_bins(model.follow_up_, timeline)
+    binning, parts = Binning(roles, tolerance, bins, link), frame[roles.used].to_delayed()
+    usages, moments = zip(*gather(binning.measure, parts), strict=True)
+    usage = Usage(*add_up(usages))
+    usage.check(bins, discrete=link.discrete)
+    axis = Axis.of(bins, usage, link, baseline_moves=varying[0])
 
-    def pack(coordinates: Coordinates) -> PartitionedRows:
-        packed = lazily(
-            binning.pack, parts, coordinates.terms - 1, coordinates.center, coordinates.scale
-        )
+    def pack(by: Coordinates) -> PartitionedRows:
+        packed = lazily(binning.pack, parts, (by.terms - 1, by.center, by.scale), axis.offsets)
         return PartitionedRows(hold(packed) if persist else packed, link)
 
-    moments = Moments.pool(gather(binning.moments, parts), len(names))
+    pooled = Moments.pool([each for each in moments if each.exposure], len(names))
     with track(model, None, None, None) as progress:
         model._solve(
-            prepare(moments, pack, names, varying, link, standardize=model.standardize),
-            edges,
+            prepare(pooled, usage, pack, names, varying, link, standardize=model.standardize),
+            axis,
             progress,
         )
 

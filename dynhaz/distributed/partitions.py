@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dynhaz.dynamic.problem import Moments, measure_columns
-from dynhaz.followup.binning import Spells, make_spells
+from dynhaz.followup.binning import Bins
 from dynhaz.followup.risksets import RiskSets
+from dynhaz.followup.spells import Spells
+from dynhaz.followup.usage import Usage
 from dynhaz.inputs.target import as_events, as_labels, as_times, numbering_rows_from, time_tolerance
 from dynhaz.inputs.validation import Followup, as_matrix, check_weights, keep_informative
 from dynhaz.kernels.threads import Workers
@@ -94,46 +96,36 @@ def check_subjects(part: Any, roles: Roles, tolerance: float) -> ValueError | No
     return None
 
 
-def event_times(part: Any, roles: Roles, tolerance: float) -> tuple[Floats, Floats]:
-    followup = read(part, roles, tolerance)[0]
-    return followup.stop[followup.event], followup.weight[followup.event]
-
-
 @dataclass(frozen=True)
 class Binning:
     """Everything that turns a partition into spells."""
 
     roles: Roles
     tolerance: float
-    edges: Floats
+    bins: Bins
     link: Link
 
-    def _spells(self, part: Any) -> Spells | None:
+    def _spells(self, part: Any) -> tuple[Followup, Spells] | None:
         followup = read(part, self.roles, self.tolerance)[0]
-        spells = (
-            make_spells(followup, self.edges, discrete=self.link.discrete)
-            if len(followup.rows)
-            else None
-        )
-        return spells if spells is not None and len(spells.rows) else None
+        if not len(followup.rows):
+            return None
+        return followup, self.bins.spells(followup, discrete=self.link.discrete)
 
-    def moments(self, part: Any) -> Moments | None:
-        spells = self._spells(part)
-        names = [str(name) for name in self.roles.features]
-        return (
-            None if spells is None else measure_columns(features(part, self.roles), spells, names)
+    def measure(self, part: Any) -> tuple[Usage, Moments] | None:
+        if (found := self._spells(part)) is None:
+            return None
+        (followup, spells), names = found, [str(name) for name in self.roles.features]
+        X, by_bin = features(part, self.roles), self.bins.automatic
+        return Usage.of(followup, self.bins, spells), measure_columns(
+            X, spells, names, by_bin=by_bin
         )
 
-    def pack(self, part: Any, columns: Ints, center: Floats, scale: Floats) -> RiskSets | None:
-        spells = self._spells(part)
+    def pack(self, part: Any, columns: tuple[Ints, Floats, Floats], offsets: Floats) -> Any:
+        if (found := self._spells(part)) is None or not len(found[1].rows):
+            return None
         # Dask runs partitions side by side, so each keeps to one thread.
-        return (
-            None
-            if spells is None
-            else RiskSets(
-                features(part, self.roles), spells, columns, center, scale, self.link, Workers(1)
-            )
-        )
+        X = features(part, self.roles)
+        return RiskSets(X, found[1], *columns, self.link, Workers(1), offsets)
 
 
 def call(rows: RiskSets | None, method: str, *args: Any) -> Any:

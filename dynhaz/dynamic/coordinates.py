@@ -11,18 +11,22 @@ from typing import Any
 import numpy as np
 
 from dynhaz.inputs.columns import find_column
+from dynhaz.inputs.labels import as_list
 from dynhaz.numerics.linalg import symmetric
 from dynhaz.statespace.walk import RandomWalk
 from dynhaz.support.arrays import Bools, Floats, Ints
 from dynhaz.support.params import as_covariance, as_finite
 
 
+def is_intercept(term: Any) -> bool:
+    return isinstance(term, str) and term == "intercept"
+
+
 def varying_terms(fixed: Any, names: list[str]) -> Bools:
     """Return which terms vary over time, from the ``fixed`` argument."""
     varying = np.ones(len(names) + 1, dtype=bool)
-    for term in [] if fixed is None else [fixed] if np.isscalar(fixed) else fixed:
-        is_intercept = isinstance(term, str) and term == "intercept"
-        varying[0 if is_intercept else 1 + find_column(term, names, "fixed")] = False
+    for term in as_list(fixed):
+        varying[0 if is_intercept(term) else 1 + find_column(term, names, "fixed")] = False
     return varying
 
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dynhaz.dynamic.paths import Paths
-from dynhaz.followup.binning import make_spells
 from dynhaz.inputs.validation import Followup
 from dynhaz.links.base import evaluate
 from dynhaz.statespace.smoother import smooth
@@ -27,7 +26,7 @@ class BinResiduals(NamedTuple):
 
 def residuals_in_bins(paths: Paths, X: Floats, followup: Followup) -> Iterator[BinResiduals]:
     """Yield the entries of one bin at a time."""
-    spells = make_spells(followup, paths.edges, discrete=paths.link.discrete)
+    spells = paths.axis.bins.spells(followup, discrete=paths.link.discrete)
     p = paths.walk.n_coef
     # Leverage is a derivative at the fitted Q, so it takes Q as known.
     cov = smooth(paths.evidence, paths.walk, paths.parameters).cov[1:, :p, :p]
@@ -36,7 +35,10 @@ def residuals_in_bins(paths: Paths, X: Floats, followup: Followup) -> Iterator[B
         design = paths.coordinates.design(X[spells.rows[inside]])
         low, high = spells.edges[t : t + 2]
         exposure = np.minimum(spells.stop[inside], high) - np.maximum(spells.start[inside], low)
-        mean, slope, variance = evaluate(paths.link, design @ coef, exposure)
+        if paths.link.discrete:  # a share of a trial
+            mean, slope, variance = exposure * evaluate(paths.link, design @ coef)
+        else:
+            mean, slope, variance = evaluate(paths.link, design @ coef, exposure)
         observed = (spells.event[inside] & (spells.last[inside] == t)).astype(np.float64)
         deviation = np.sqrt(np.maximum(variance, 1e-300))
         hat = (

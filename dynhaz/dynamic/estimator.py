@@ -1,16 +1,17 @@
 """The DynamicHazard estimator: arguments in, fitted attributes out."""
 
 import numbers
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from dynhaz import filters, links
 from dynhaz.base.progress import Progress
-from dynhaz.dynamic.coordinates import Coordinates, varying_terms
+from dynhaz.dynamic.axis import Axis
+from dynhaz.dynamic.coordinates import Coordinates, is_intercept, varying_terms
 from dynhaz.dynamic.fitting import Fitter
 from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.priors import starting_point
@@ -19,13 +20,16 @@ from dynhaz.dynamic.results import Coefficients, FittedPaths
 from dynhaz.filters import UKF, Filter, Laplace
 from dynhaz.followup.binning import (
     MAX_BINS,
+    Bins,
     check_bins,
+    choose_bins,
     count_bins,
-    make_edges,
-    make_spells,
     warn_if_subjects_are_unknown,
 )
 from dynhaz.followup.risksets import RiskSets
+from dynhaz.followup.timeline import LocalTimeline, Timeline
+from dynhaz.followup.usage import Usage
+from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.validation import Followup, check_features, check_followup, feature_names
 from dynhaz.kernels.threads import Workers, check_threads
 from dynhaz.links import Link
@@ -33,7 +37,7 @@ from dynhaz.links.base import freeze
 from dynhaz.statespace.em import Iteration
 from dynhaz.statespace.uncertainty import plausible_Qs
 from dynhaz.statespace.walk import RandomWalk
-from dynhaz.support.arrays import Bools, Floats
+from dynhaz.support.arrays import Bools
 from dynhaz.support.params import check_choice, check_number
 from dynhaz.support.warning import warn
 
@@ -53,13 +57,13 @@ class DynamicHazard(FittedPaths):
         "exponential" uses exact times at risk. The others use whole bins.
     order : {1, 2}, default=1
         Whether the coefficients, or their slopes, take random steps. Order 2 gives smoother
-        paths, extrapolates trends, and needs bins of equal width.
+        paths, and extrapolates trends.
     filter : {"ekf", "ukf", "laplace"} or filter object, default="ekf"
         See `dynhaz.filters`. An object's arguments can be searched as ``filter__name``.
     bins : "auto", int or array-like, default="auto"
-        A count of equal bins over all follow-up, or the edges. "auto" makes 4 to 50 bins,
-        more with more events, up to the time by which 98% of them have happened. Events
-        after the last edge are censored there.
+        "auto" uses every event, in bins that are narrow where events crowd; the walk takes
+        steps of one size in them. Otherwise a count of equal bins over all follow-up, the edges,
+        or another fit's ``bins_``. Events outside the edges are left out, with a warning.
     fixed : list of str or int, optional
         Terms that are constant in time: column names or positions, and "intercept".
     a0 : array-like of shape (1 + n_features,), optional
@@ -95,6 +99,10 @@ class DynamicHazard(FittedPaths):
     Attributes
     ----------
     bin_edges_ : ndarray of shape (n_bins + 1,)
+    bins_ : object
+        Give it as ``bins`` to fit other rows in the same way. Edges alone count as given ones.
+    future_width_ : float
+        The width of the bins in which forecasts go on: for equal bins, theirs.
     intercept_, intercept_se_ : ndarray of shape (n_bins,)
     coef_, coef_se_ : ndarray of shape (n_bins, n_features)
         The smoothed coefficients, and their posterior standard deviations.
@@ -132,7 +140,7 @@ class DynamicHazard(FittedPaths):
         link: str | Link = "exponential",
         order: int = 1,
         filter: str | Filter | Laplace = "ekf",
-        bins: str | int | ArrayLike = "auto",
+        bins: str | int | ArrayLike | Bins = "auto",
         fixed: Any = None,
         a0: ArrayLike | None = None,
         Q: ArrayLike | None = None,
@@ -184,17 +192,15 @@ class DynamicHazard(FittedPaths):
         _check_size(count_bins(self.bins), len(varying) + (self.order - 1) * int(varying.sum()))
         return varying
 
-    def _check_edges(self, edges: Floats) -> Floats:
-        if self.order == 2 and not np.allclose(np.diff(edges, 2), 0, atol=1e-6 * np.diff(edges)[0]):
-            raise ValueError(
-                "order=2 needs bins of equal width. Give a count of bins, or use order=1."
-            )
-        return edges
-
-    def _edges_for(self, followup: Followup) -> Floats:
-        check_bins(self.bins)
+    def _bins_for(self, followup: Followup) -> Bins:
+        self._check_params()
         _check_size(count_bins(self.bins), 1)
-        return make_edges(self.bins, followup)
+        return self._choose_bins(followup.span(), lambda: LocalTimeline(followup))
+
+    def _choose_bins(self, span: tuple[float, float], timeline: Callable[[], Timeline]) -> Bins:
+        discrete = links.as_link(self.link).discrete
+        moves = not any(map(is_intercept, as_list(self.fixed)))
+        return choose_bins(self.bins, span, timeline, discrete=discrete, allow_for_ties=moves)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         self._check_params()
@@ -202,25 +208,31 @@ class DynamicHazard(FittedPaths):
         X = check_features(self, X, reset=True)
         followup = check_followup(y, sample_weight, len(X))
         names, varying = feature_names(self), self._check_terms()
-        edges = self._check_edges(make_edges(self.bins, followup))
+        bins = self._bins_for(followup)
         if link.discrete:
             warn_if_subjects_are_unknown(followup.has_start, followup.subject is not None)
-        spells = make_spells(followup, edges, discrete=link.discrete)
-        self.follow_up_ = followup.span()
+        spells = bins.spells(followup, discrete=link.discrete)
+        usage, self.follow_up_ = Usage.of(followup, bins, spells), followup.span()
         del followup
+        usage.check(bins, discrete=link.discrete)
+        axis = Axis.of(bins, usage, link, baseline_moves=varying[0])
         with Workers(self.n_threads) as workers:
 
             def pack(by: Coordinates) -> RiskSets:
-                return RiskSets(X, spells, by.terms - 1, by.center, by.scale, link, workers)
+                columns = (by.terms - 1, by.center, by.scale)
+                return RiskSets(X, spells, *columns, link, workers, axis.offsets)
 
-            moments = measure_columns(X, spells, names)
-            problem = prepare(moments, pack, names, varying, link, standardize=self.standardize)
-            self._solve(problem, edges, progress)
+            moments = measure_columns(X, spells, names, by_bin=bins.automatic)
+            self._solve(
+                prepare(moments, usage, pack, names, varying, link, standardize=self.standardize),
+                axis,
+                progress,
+            )
 
-    def _solve(self, problem: Problem, edges: Floats, progress: Progress) -> None:
+    def _solve(self, problem: Problem, axis: Axis, progress: Progress) -> None:
         coordinates, filter = problem.coordinates, filters.as_filter(self.filter)
         walk = RandomWalk(
-            len(coordinates.terms), coordinates.n_varying, int(self.order), np.diff(edges)
+            len(coordinates.terms), coordinates.n_varying, int(self.order), axis.clock
         )
         guess, unknowns = starting_point(
             problem,
@@ -238,12 +250,12 @@ class DynamicHazard(FittedPaths):
             return progress.step(
                 f"{type(filter).__name__} pass {n_iter}: log-likelihood gain {last.gain:.3g}",
                 lambda: _attributes(
-                    Paths.of(problem, edges, walk, last, None), last, n_iter, filter
+                    Paths.of(problem, axis, walk, last, None), last, n_iter, filter
                 ),
             )
 
         fitter = Fitter(
-            problem, walk, edges, unknowns, self.accelerate, self.max_iter, self.tol, report
+            problem, walk, axis.edges, unknowns, self.accelerate, self.max_iter, self.tol, report
         )
         result = fitter.fit(
             filter,
@@ -253,7 +265,7 @@ class DynamicHazard(FittedPaths):
         last, Qs = result.last, None
         if self.Q0 is None and self.Q_structure != "fixed" and unknowns.noisy.any():
             Qs = plausible_Qs(last.evidence, walk, last.posterior.parameters, unknowns)
-        paths = Paths.of(problem, edges, walk, last, Qs)
+        paths = Paths.of(problem, axis, walk, last, Qs)
         self.__dict__.update(_attributes(paths, last, result.n_iter, result.filter))
         self.log_likelihood_ = result.log_likelihood
         if not self.converged_ and not result.interrupted:

@@ -120,12 +120,11 @@ class Fitter:
                 break
 
         path = last.posterior.mean[1:, : walk.n_coef]
-        by_bin = rows.sweep(path)[2]
-        total = float(by_bin.sum())
+        total = float(rows.sweep(path)[2].sum())
         floor = self.problem.static_log_likelihood - _ABSURD_LOSS * self.problem.total_events - 50
         if not total > floor:
-            loss = rows.sweep(np.tile(self.problem.static_coef, (len(path), 1)))[2] - by_bin
-            raise BinBreakdown(int(loss.argmax()), "it fits far worse than constant coefficients")
+            worst = int(self._loss_by_bin(path).argmax())
+            raise BinBreakdown(worst, "it fits far worse than constant coefficients")
         # Put the rows' own likelihood of the path in place of the evidence's.
         marginal = last.posterior.log_likelihood + total - value_at(last.evidence, path).sum()
         return Result(last, n_iter, float(marginal), total, filter, interrupted)
@@ -137,11 +136,19 @@ class Fitter:
         absurd = ~np.isfinite(distance) | (distance > _ABSURD_DISTANCE) & (
             self.problem.rows.n_events > 0
         )
+        if absurd.any() and np.isfinite(distance).all():
+            # Nor is a path absurd where it fits: a column may all but fix the time of the event.
+            absurd &= ~(self._loss_by_bin(path) <= 0)
         if absurd.any():
             index = int(absurd.argmax())
             raise BinBreakdown(
                 index, f"the linear predictors are off by about {distance[index]:.3g}"
             )
+
+    def _loss_by_bin(self, path: Floats) -> Floats:
+        """Return how much worse each bin's log-likelihood is than under constant coefficients."""
+        rows, static = self.problem.rows, np.tile(self.problem.static_coef, (len(path), 1))
+        return rows.sweep(static)[2] - rows.sweep(path)[2]
 
 
 def _remedy(filter: Filter | Laplace, has_default_priors: bool) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dynhaz.dynamic.axis import Axis
 from dynhaz.dynamic.coordinates import Coordinates
 from dynhaz.dynamic.problem import Problem
 from dynhaz.followup.binning import MAX_BINS
@@ -45,12 +46,18 @@ class Paths:
     # The fit with constant coefficients
     static_coef: Floats
     static_cov: Floats
+    # The rest of the axis
+    automatic: bool
+    tie_factors: Floats | None
+    offsets: Floats
+    future_width: float
+    n_left_out: int | None
 
     @classmethod
     def of(
         cls,
         problem: Problem,
-        edges: Floats,
+        axis: Axis,
         walk: RandomWalk,
         last: Iteration,
         plausible_Qs: Floats | None,
@@ -65,7 +72,7 @@ class Paths:
         return cls(
             problem.rows.link,
             walk.order,
-            edges,
+            axis.edges,
             coordinates.terms,
             coordinates.center,
             coordinates.scale,
@@ -77,6 +84,11 @@ class Paths:
             *last.evidence,
             problem.static_coef,
             problem.static_cov,
+            axis.automatic,
+            axis.tie_factors,
+            axis.offsets,
+            axis.future_width,
+            axis.n_left_out,
         )
 
     def as_fields(self) -> dict[str, Any]:
@@ -92,7 +104,11 @@ class Paths:
 
     @cached_property
     def walk(self) -> RandomWalk:
-        return RandomWalk(len(self.terms), len(self.Q), self.order, np.diff(self.edges))
+        return RandomWalk(len(self.terms), len(self.Q), self.order, self.axis.clock)
+
+    @cached_property
+    def axis(self) -> Axis:
+        return Axis(*(getattr(self, name) for name in Axis._fields))
 
     @property
     def parameters(self) -> Parameters:
@@ -105,7 +121,11 @@ class Paths:
     @property
     def coef(self) -> Floats:
         """The smoothed coefficients, shape (n_bins, n_coef)."""
-        return self.mean[1:, : len(self.terms)]
+        return self._with_offsets(self.mean[1:, : len(self.terms)], np.arange(len(self.offsets)))
+
+    def _with_offsets(self, coef: Floats, index: Ints) -> Floats:
+        """Add some bins' offsets to the intercept. Future bins have the last one's."""
+        return coef + np.outer(self.offsets.take(index, mode="clip"), self.terms == 0)
 
     def draw(self, n_future: int, n_draws: int, rng: np.random.Generator) -> Floats:
         """Return draws of the coefficients, shape (n_draws, n_bins + n_future, n_coef)."""
@@ -115,31 +135,28 @@ class Paths:
                 f"{n_draws:,} draws of {len(self.coef) + n_future:,} bins would need "
                 f"{size / 2**30:.3g} GiB, and the limit is 4. Lower `n_draws`, or the last time."
             )
-        return draw_paths(self.mean, self.posteriors(), self.walk, n_future, n_draws, rng)
+        walk = self.walk.extended(n_future, self.axis.future_clock)
+        draws = draw_paths(self.mean, self.posteriors(), walk, n_draws, rng)
+        draws += self._with_offsets(np.zeros(draws.shape[1:]), np.arange(draws.shape[1]))
+        return draws
 
     def locate(self, times: Floats) -> tuple[Ints, Floats]:
         """Return each time's bin, and how many bins past the last one it lies.
 
-        Bins go on at the last one's width. Times before the first count as in it.
+        Times before the first count as in it.
         """
         nudged = times - RELATIVE_TOLERANCE * np.abs(self.edges).max()
         index = np.searchsorted(self.edges[1:-1], nudged)
-        return index, np.maximum(np.ceil((nudged - self.edges[-1]) / self.walk.widths[-1]), 0.0)
+        return index, np.maximum(np.ceil((nudged - self.edges[-1]) / self.future_width), 0.0)
 
     def moments_at(self, times: Floats) -> tuple[Floats, Floats]:
         """Return the coefficients' means and covariances, forecast where past the last bin."""
-        walk, (index, steps) = self.walk, self.locate(times)
-        p, m = walk.n_coef, walk.n_varying
-        ahead = (
-            np.eye(p, walk.n_states) + steps[:, None, None] * (walk.F - np.eye(walk.n_states))[:p]
-        )
+        (index, counts), m = self.locate(times), self.walk.n_varying
+        ahead, added = self.walk.ahead(counts, self.axis.future_clock)
         mean = (ahead @ self.mean[index + 1, :, None])[..., 0]
         cov = ahead @ self.cov[index + 1] @ ahead.swapaxes(1, 2)
-        n_shocks = steps if self.order == 1 else steps * (steps + 1) * (2 * steps + 1) / 6
-        cov[:, :m, :m] += (n_shocks * walk.widths[-1])[:, None, None] * self.plausible_Qs.mean(
-            axis=0
-        )
-        return mean, cov
+        cov[:, :m, :m] += added[:, None, None] * self.plausible_Qs.mean(axis=0)
+        return self._with_offsets(mean, index), cov
 
     def n_future_bins(self, times: Floats) -> int:
         """Return how many bins past the last are needed to reach these times."""
@@ -152,16 +169,18 @@ class Paths:
         return n_future
 
     def extended_edges(self, n_future: int) -> Floats:
-        return np.r_[self.edges, self.edges[-1] + self.walk.widths[-1] * np.arange(1, n_future + 1)]
+        return np.r_[self.edges, self.edges[-1] + self.future_width * np.arange(1, n_future + 1)]
 
     def reaching(self, times: Floats) -> tuple[Floats, Floats]:
         """Return edges and expected coefficients, with as many future bins as ``times`` need."""
         # A first-order forecast is flat, so the last bin's hazard can simply run on.
         n_future = 0 if self.order == 1 else self.n_future_bins(times)
-        future = self.walk.drift(self.mean[-1], np.arange(1.0, n_future + 1))
+        future = self.walk.forecast(self.mean[-1], n_future, self.axis.future_clock)
+        future = self._with_offsets(future, np.full(n_future, len(self.offsets)))
         return self.extended_edges(n_future), np.r_[self.coef, future]
 
     def hazards(self, X: Floats, edges: Floats, coef: Floats) -> Floats:
         """Return the hazard per unit of time, shape (n_rows, n_bins)."""
-        widths = np.diff(edges)
+        # A discrete link's chance refers to a bin of the last one's width, in the future too.
+        widths = np.diff(self.edges).take(np.arange(len(edges) - 1), mode="clip")
         return integrated_hazard(self.link, self.coordinates.design(X) @ coef.T, widths) / widths

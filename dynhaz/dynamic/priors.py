@@ -65,13 +65,14 @@ def starting_point(
     ceiling = _WILDEST_STEP
     if unscented and Q is None:
         ceiling = _WIDEST_SIGMA_STEP / walk.n_states / walk.order**2
+    step = walk.steps.max() if unscented and walk.order == 2 else walk.steps.min()
     unknowns = Unknowns(
         a0_projector=projector,
         Q_structure=Q_structure,
         noisy=noisy,
         Q_resolution=1 / (np.diagonal(problem.static_information)[:m] * reach),
         Q_typical=unit[:m] / reach,
-        Q_ceiling=ceiling * unit[:m] / walk.widths.min(),
+        Q_ceiling=ceiling * unit[:m] / step,
         estimate_Q0=estimate_Q0,
     )
     return Guess(Parameters(start, prior, noise), opening), unknowns

@@ -8,8 +8,10 @@ import numpy as np
 
 from dynhaz.base.separation import maximize_finite
 from dynhaz.dynamic.coordinates import Coordinates
-from dynhaz.followup.binning import Spells, crude_rate
+from dynhaz.followup.binning import crude_rate
 from dynhaz.followup.risksets import Rows
+from dynhaz.followup.spells import Spells, rescaled
+from dynhaz.followup.usage import Usage
 from dynhaz.inputs.columns import column_moments, find_collinear, warn_constant
 from dynhaz.links.base import Link, linear_predictor_for
 from dynhaz.numerics.linalg import solve_scaled
@@ -41,9 +43,8 @@ class Problem:
 
 
 class Moments(NamedTuple):
-    """Totals over the spells, and the columns' moments weighted by time at risk."""
+    """The time at risk, and the columns' moments weighted by it."""
 
-    events: float
     exposure: float
     mean: Floats
     deviation: Floats
@@ -52,29 +53,33 @@ class Moments(NamedTuple):
     def pool(cls, parts: list["Moments"], n_columns: int) -> "Moments":
         """Return the moments of all parts together."""
         if not parts:
-            return cls(0.0, 0.0, np.zeros(n_columns), np.zeros(n_columns))
-        events, exposures, means, deviations = map(np.array, zip(*parts, strict=True))
+            return cls(0.0, np.zeros(n_columns), np.zeros(n_columns))
+        exposures, means, deviations = map(np.array, zip(*parts, strict=True))
         shares = exposures / exposures.sum()
         mean = means[0] + shares @ (means - means[0])
         return cls(
-            events.sum(),
             exposures.sum(),
             mean,
             np.sqrt(shares @ (deviations**2 + (means - mean) ** 2)),
         )
 
 
-def measure_columns(X: Floats, spells: Spells, names: list[str]) -> Moments:
-    """Weight by time at risk, so that splitting a row changes nothing."""
+def measure_columns(X: Floats, spells: Spells, names: list[str], *, by_bin: bool) -> Moments:
+    """Weight by time at risk, so that splitting a row changes nothing.
+
+    ``by_bin`` counts it in bins, or else the few rows of a long tail would set the centre.
+    """
     if not len(spells.rows):
         return Moments.pool([], len(names))
+    if by_bin:
+        spells = rescaled(spells, np.ones(len(spells.edges) - 1))
     exposure = spells.weight * (spells.stop - spells.start)
-    events = float(spells.weight[spells.event].sum())
-    return Moments(events, float(exposure.sum()), *column_moments(X, spells.rows, exposure, names))
+    return Moments(float(exposure.sum()), *column_moments(X, spells.rows, exposure, names))
 
 
 def prepare(
     moments: Moments,
+    usage: Usage,
     pack: Callable[[Coordinates], Rows],
     names: list[str],
     varying: Bools,
@@ -83,8 +88,8 @@ def prepare(
     standardize: bool,
 ) -> Problem:
     """Scale and pack the rows, set aside what cannot be estimated, and fit a static model."""
-    total_events, exposure, mean, deviation = moments
-    rate = crude_rate(total_events, exposure, discrete=link.discrete)
+    total_events, (_, mean, deviation) = float(usage.events.sum()), moments
+    rate = crude_rate(total_events, usage.exposure.sum(), discrete=link.discrete)
     warn_constant([name for name, spread in zip(names, deviation, strict=True) if not spread])
     labels, usable = np.array(["intercept", *names]), np.r_[True, deviation > 0]
 

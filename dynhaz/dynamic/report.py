@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dynhaz.dynamic.paths import Paths
+from dynhaz.followup.usage import bin_facts
 from dynhaz.inputs.validation import feature_names
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.statespace.constancy import constancy_test
@@ -39,13 +40,13 @@ def summarize(model: Any, paths: Paths) -> Summary:
             "step_sd": step,
         },
         facts={
-            "bins": f"{len(widths)}, from {edges[0]:g} to {edges[-1]:g}",
-            "events in the bins": int(model.n_events_.sum()),
+            **bin_facts(edges, int(model.n_events_.sum()), paths.n_left_out),
             "log-likelihood": model.log_likelihood_,
             "iterations": f"{model.n_iter_} ({'' if model.converged_ else 'not '}converged)",
         },
         note=(
-            "Coefficients in the first bin, the last bin and on average over time.\n"
+            "Coefficients in the first bin, the last bin and on average over "
+            f"{'the bins' if paths.automatic else 'time'}.\n"
             "step_sd is the size of the random step in one bin; 0 means "
             + ("a constant effect." if paths.order == 1 else "a straight line.")
         ),
@@ -55,7 +56,7 @@ def summarize(model: Any, paths: Paths) -> Summary:
 def _error_of_sum(paths: Paths, posterior: Posterior, weights: Floats) -> Floats:
     """Return the expected squared error of a weighted sum of the bins' coefficients."""
     p, m = paths.walk.n_coef, paths.walk.n_varying
-    pick, offset = np.eye(p, paths.walk.n_states), weights @ (posterior.mean[1:, :p] - paths.coef)
+    pick, offset = np.eye(p, paths.walk.n_states), weights @ (posterior.mean - paths.mean)[1:, :p]
     effect, cov = np.zeros_like(pick), np.outer(offset, offset)
     for t in reversed(range(len(weights))):
         effect = effect + weights[t] * pick

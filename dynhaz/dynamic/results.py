@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.contract import Curve, HazardEstimator
+from dynhaz.dynamic.axis import Axis
 from dynhaz.dynamic.diagnostics import (
     BinResiduals,
     residuals_in_bins,
@@ -17,7 +18,13 @@ from dynhaz.dynamic.diagnostics import (
 )
 from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.report import constancy_table, summarize
-from dynhaz.followup.curves import accumulate, log_mean_cumulative_hazard, pick
+from dynhaz.followup.binning import Bins
+from dynhaz.followup.curves import (
+    accumulate,
+    log_hazard_of_mean_survival,
+    log_mean_cumulative_hazard,
+    pick,
+)
 from dynhaz.inputs.validation import Followup, check_followup, check_times
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.summary import Summary
@@ -51,6 +58,20 @@ class FittedPaths(HazardEstimator):
         check_is_fitted(self)
         return Paths(**self._fields)
 
+    @property
+    def bins_(self) -> Bins:
+        return self._paths.axis.bins
+
+    @property
+    def future_width_(self) -> float:
+        return self._paths.future_width
+
+    def _migrate(self, state: dict[str, Any], version: int) -> None:
+        if version < 3 and "_fields" in state:
+            widths = np.diff(state["bin_edges_"])
+            axis = Axis(state["bin_edges_"], False, None, 0 * widths, float(widths[-1]), None)
+            state["_fields"] = axis._asdict() | state["_fields"]
+
     def summary(self) -> Summary:
         """Return each term's first, last and average coefficient, and how much it moves."""
         return summarize(self, self._paths)
@@ -59,7 +80,7 @@ class FittedPaths(HazardEstimator):
         """Return the coefficients at any times; past the last bin, they are forecasts.
 
         A forecast is flat for order 1 and a straight line for order 2. Its standard errors
-        grow with each further bin, of the last one's width.
+        grow with each further bin, of width ``future_width_``.
 
         Returns
         -------
@@ -79,6 +100,8 @@ class FittedPaths(HazardEstimator):
         self, n_draws: int = 1000, random_state: Seed = None, *, n_future: int = 0
     ) -> Floats:
         """Draw whole paths from the posterior, running on for ``n_future`` bins past the last.
+
+        Those have the width ``future_width_``.
 
         Returns
         -------
@@ -177,6 +200,9 @@ class FittedPaths(HazardEstimator):
         index = np.minimum(index + steps, len(coef) - 1).astype(np.intp)
         return pick(paths.hazards(design, edges, coef), index) * (times >= edges[0])
 
+    def _trial_edges(self) -> Floats | None:
+        return self._paths.edges if self._paths.link.discrete else None
+
     def _knots(self, end: float) -> Floats:
         return self._paths.reaching(np.array([end]))[0]
 
@@ -196,9 +222,10 @@ class FittedPaths(HazardEstimator):
         return self._limits_over(curves, design, times, since, level)
 
     def _risk(self, design: Floats) -> Floats:
-        return log_mean_cumulative_hazard(
-            partial(self._cumulative_hazard, design), self._paths.edges
-        )
+        paths, curve = self._paths, partial(self._cumulative_hazard, design)
+        if not paths.automatic:
+            return log_mean_cumulative_hazard(curve, paths.edges)
+        return log_hazard_of_mean_survival(curve, paths.edges)
 
     def _risk_changes(self) -> Floats:
         return self._paths.edges[1:-1]

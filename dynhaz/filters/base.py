@@ -55,8 +55,8 @@ class Filter(Configurable, ABC):
         n_bins, p = rows.n_bins, walk.n_coef
         found = Evidence(np.zeros((n_bins, p)), np.zeros((n_bins, p)), np.zeros((n_bins, p, p)))
         mean, cov = guess.opening or (guess.parameters.a0, guess.parameters.Q0)
-        for t, width in enumerate(walk.widths):
-            mean, cov = walk.predict(mean, cov, width * guess.parameters.Q)
+        for t in range(n_bins):
+            mean, cov = walk.predict(t, mean, cov, guess.parameters.Q)
             if not rows.n_at_risk[t]:
                 found.point[t] = mean[:p]
                 continue

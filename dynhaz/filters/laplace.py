@@ -44,7 +44,7 @@ class Laplace(Configurable):
         check_number("tol", self.tol, 0)
 
     def _run(self, rows: Rows, walk: RandomWalk, guess: Guess) -> Evidence:
-        prior_path = walk.drift(guess.parameters.a0, np.arange(1.0, rows.n_bins + 1))
+        prior_path = walk.prior_path(guess.parameters.a0)
 
         def visit(path: Floats, pull: Floats) -> _Point:
             score, information, log_likelihood = rows.sweep(path)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import logsumexp
 
 from dynhaz.support.arrays import Floats
 
@@ -44,3 +45,20 @@ def log_mean_cumulative_hazard(curve: Callable[[Floats], Floats], edges: Floats)
     """Return a risk score in which early hazards count most: the log of the curve's mean."""
     middles = (edges[None, 1:] + edges[None, :-1]) / 2
     return np.log(np.maximum(curve(middles) @ (np.diff(edges) / np.ptp(edges)), 1e-300))
+
+
+def hazard_of_mean_survival(hazards: Floats, weights: Floats) -> Floats:
+    """Return minus the log of survival averaged over the first axis, precise at both ends."""
+    failed = (weights * -np.expm1(-hazards)).sum(axis=0)
+    return np.where(
+        failed < 0.5,
+        -np.log1p(-np.minimum(failed, 0.5)),
+        -logsumexp(np.log(weights) - hazards, axis=0),
+    )
+
+
+def log_hazard_of_mean_survival(curve: Callable[[Floats], Floats], edges: Floats) -> Floats:
+    """Return a risk score in which each bin counts alike, however wide or late it is."""
+    hazards = curve((edges[None, 1:] + edges[None, :-1]) / 2).T
+    mean = hazard_of_mean_survival(hazards, np.full((len(hazards), 1), 1 / len(hazards)))
+    return np.log(np.maximum(mean, 1e-300))

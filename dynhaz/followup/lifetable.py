@@ -58,9 +58,21 @@ def step_at(
     return np.append(before, values)[np.searchsorted(knots, times + tolerance, side="right")]
 
 
-def log_log_limits(survival: Floats, se: Floats, z: float) -> tuple[Floats, Floats]:
-    """Return confidence limits for a probability, found on the log(-log) scale."""
-    inside = (survival > 0) & (survival < 1)
-    safe = np.where(inside, survival, 0.5)
+def log_log_limits(
+    curve: Floats, se: Floats, z: float, *, rising: bool = False
+) -> tuple[Floats, Floats]:
+    """Return confidence limits along a monotone curve, found on the log(-log) scale.
+
+    Once the curve has run out, at 0 or 1, it has no standard error. Its far limit then stays
+    where it last was, which still holds, since the true curve cannot turn back.
+    """
+    inside = (curve > 0) & (curve < 1)
+    safe = np.where(inside, curve, 0.5)
     factor = np.exp(np.minimum(inside * z * se / (safe * -np.log(safe)), 700.0))
-    return survival**factor, survival ** (1 / factor)
+    lower, upper = curve**factor, curve ** (1 / factor)
+    if rising:
+        ended = curve > 1 - 1e-12
+        lower[ended] = np.append(0.0, lower[~ended])[-1]
+    else:
+        upper[curve == 0] = np.append(1.0, upper[curve > 0])[-1]
+    return lower, upper

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dynhaz.followup.binning import Spells
+from dynhaz.followup.spells import Spells
 from dynhaz.inputs.columns import take_rows
 from dynhaz.kernels.blocks import EVENT, N_EXTRA, START, STOP, WEIGHT, pack_columns
 from dynhaz.kernels.fisher import fisher_sums
@@ -48,6 +48,8 @@ class RiskSet:
     _high: float
     _active: Ints
     _covers: Bools
+    _shift: Floats | float = 0.0
+    """The bin's offset, as a change of the coefficients."""
 
     def fisher_sums(
         self, coef: Floats, variance_ridge: float = 0.0, *, log_likelihood: bool = True
@@ -61,7 +63,9 @@ class RiskSet:
         coef = np.array(coef, dtype=np.float64)
         if coef.shape != (size,):
             raise ValueError(f"Expected {size} coefficients, but got shape {coef.shape}.")
-        sums = self._reduce(fisher_sums, size, coef, float(variance_ridge), bool(log_likelihood))
+        sums = self._reduce(
+            fisher_sums, size, coef + self._shift, float(variance_ridge), bool(log_likelihood)
+        )
         return FisherSums(sums[size], sums[:size], float(sums[-1, 0]))
 
     def _unscented_sums(
@@ -83,7 +87,7 @@ class RiskSet:
         sums = self._reduce(
             unscented_sums,
             size,
-            np.array(center),
+            center + self._shift,
             np.ascontiguousarray(offsets),
             mean_weights,
             cov_weights,
@@ -122,7 +126,7 @@ class RiskSets:
     """The risk sets of all bins.
 
     Coefficient j multiplies ``(X[:, columns[j]] - center[j]) / scale[j]``, where column -1
-    is a column of ones.
+    is a column of ones. Each bin adds its offset to the linear predictor.
     """
 
     def __init__(
@@ -134,10 +138,12 @@ class RiskSets:
         scale: Floats,
         link: Link,
         workers: Workers,
+        offsets: Floats | None = None,
     ) -> None:
         self.link, self.workers = link, workers
         self.n_coef, self.n_bins = len(columns), len(spells.edges) - 1
         self._edges = spells.edges
+        self._shifts = np.outer(np.zeros(self.n_bins) if offsets is None else offsets, columns < 0)
         self.n_at_risk, self.n_events = spells.counts()
         order = _block_order(spells.first, spells.last)
         self.blocks = _aligned_zeros((-(-len(order) // BLOCK), self.n_coef + N_EXTRA, BLOCK))
@@ -165,11 +171,11 @@ class RiskSets:
         padded[len(order) :] = values[order[-1]] if line in (START, STOP) and len(order) else 0.0
         self.blocks[:, line] = padded.reshape(-1, BLOCK)
 
-    def _between(self, low: float, high: float) -> RiskSet:
+    def _between(self, low: float, high: float, shift: Floats | float = 0.0) -> RiskSet:
         active = np.flatnonzero((self._first_start < high) & (self._last_stop > low))
         covers = (self._last_start <= low) & (self._first_stop > high)
         covers[-1:] = False  # the padding must be silenced
-        return RiskSet(self, low, high, active, covers)
+        return RiskSet(self, low, high, active, covers, shift)
 
     @cached_property
     def compiled_link(self) -> CompiledLink:
@@ -185,10 +191,13 @@ class RiskSets:
             self.blocks = self.blocks.copy()
 
     def __getitem__(self, index: int) -> RiskSet:
-        return self._between(self._edges[index], self._edges[index + 1])
+        return self._between(self._edges[index], self._edges[index + 1], self._shifts[index])
 
     def pooled(self, coef: Floats) -> FisherSums:
-        """Return the sums over all bins at constant coefficients, in one pass over the rows."""
+        """Return the sums over all bins at constant coefficients; without offsets, in one pass."""
+        if self._shifts.any():
+            sums = self.sweep(np.tile(coef, (self.n_bins, 1)))
+            return FisherSums(sums[0].sum(axis=0), sums[1].sum(axis=0), float(sums[2].sum()))
         return self._between(self._edges[0], self._edges[-1]).fisher_sums(coef)
 
     def __sizeof__(self) -> int:

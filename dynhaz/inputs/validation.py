@@ -24,6 +24,8 @@ from dynhaz.inputs.target import (
 from dynhaz.support.arrays import Bools, Floats, Ints
 from dynhaz.support.warning import warn
 
+COMPETING = "_competing"
+"""The field of y for `Followup.competing`."""
 # Older scikit-learn reads column names through a protocol that polars 2 dropped.
 _NAMES_BY_INTERCHANGE = tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 9)
 
@@ -45,6 +47,12 @@ class Followup:
     has_start: bool
     tolerance: float
     """Times closer than this are equal."""
+    competing: Bools | None = None
+    """The rows that another cause ends, when `CauseSpecific` fits one cause."""
+
+    @property
+    def any_event(self) -> Bools:
+        return self.event if self.competing is None else self.event | self.competing
 
     def span(self) -> tuple[float, float]:
         """Return the first and the last time."""
@@ -52,7 +60,7 @@ class Followup:
 
     def take(self, index: Any) -> "Followup":
         """Return some of the rows."""
-        names = ("rows", "start", "stop", "event", "weight", "subject")
+        names = ("rows", "start", "stop", "event", "weight", "subject", "competing")
         columns = {name: getattr(self, name) for name in names}
         return replace(self, **{k: v[index] for k, v in columns.items() if v is not None})
 
@@ -115,6 +123,8 @@ def check_followup(
         start, stop, event, subject, weight, time_tolerance(start, stop)
     )
     warn_empty(empty, len(empty))
+    if COMPETING in (np.asarray(y).dtype.names or ()):
+        followup = replace(followup, competing=y[COMPETING][followup.rows])
     if needs_events and not followup.event.any():
         raise no_events(len(stop))
     return followup

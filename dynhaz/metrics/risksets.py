@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynhaz.followup.binning import check_edges, make_spells
+from dynhaz.followup.binning import check_edges
 from dynhaz.followup.concordance import concordance
 from dynhaz.followup.curves import accumulate
+from dynhaz.followup.spells import make_spells
 from dynhaz.inputs.target import as_numbers
 from dynhaz.inputs.validation import check_followup
 from dynhaz.metrics.inputs import check_predictions

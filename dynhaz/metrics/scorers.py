@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from dynhaz.base.contract import HazardEstimator
 from dynhaz.base.wrappers import unwrap
-from dynhaz.followup.binning import EventTimes
 from dynhaz.followup.lifetable import life_table, step_at
+from dynhaz.followup.timeline import EventTimes
 from dynhaz.inputs.validation import Followup, check_followup
 from dynhaz.metrics.censoring import (
     brier_score,
@@ -73,14 +74,27 @@ class Scorer:
         """Tell scikit-learn's searches, when routing is off, to pass weights."""
         return True
 
+    def _times_for(self, model: Any, data: Followup) -> Floats:
+        if self.times is not None:
+            return self.times
+        return default_times(self.metric, data, getattr(model, "follow_up_", (0, np.inf))[1])
+
+    def _check_reach(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> None:
+        """Refuse to score a forecast from a model that cannot make one."""
+        model, X = unwrap(estimator, X)
+        if self.metric != "concordance" and isinstance(model, HazardEstimator):
+            data = check_followup(y, sample_weight, needs_events=self.times is None)
+            if (latest := self._times_for(model, data)[-1]) > model.follow_up_[1] and (
+                reason := model._beyond_reach(model._design(X), latest)
+            ):
+                raise ValueError(reason)
+
     def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         model, X = unwrap(estimator, X)
         if self.metric == "concordance":
             return float(model.score(X, y, sample_weight=sample_weight))
         data = check_followup(y, sample_weight, needs_events=self.times is None)
-        times = self.times
-        if times is None:
-            times = default_times(self.metric, data, getattr(model, "follow_up_", (0, np.inf))[1])
+        times = self._times_for(model, data)
         if self.metric == "log_likelihood":
             cumulative = model.predict_cumulative_hazard_function(X, times)
             if not data.has_start and times[0] <= 0:

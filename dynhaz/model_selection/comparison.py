@@ -2,12 +2,13 @@
 
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtr, stdtrit
+from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils import _safe_indexing, indexable
 from sklearn.utils.parallel import Parallel, delayed
@@ -20,6 +21,7 @@ from dynhaz.plotting import ComparisonDisplay
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import check_choice, check_number
+from dynhaz.support.warning import warn
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,11 +34,17 @@ class Comparison:
     metric : str
     test_share : float
         The size of a test set over that of its training set, on average.
+    failures : dict of str to str
+        The estimators that could not be scored, and so are not in ``scores``, with the causes.
     """
 
     scores: dict[str, Floats]
     metric: str
     test_share: float
+    failures: dict[str, str] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"failures": {}} | state)  # release 0.1 had none
 
     def summary(self, reference: str | None = None, level: float = 0.95) -> Summary:
         """Return mean scores, and paired differences from ``reference`` (by default, the first).
@@ -44,6 +52,8 @@ class Comparison:
         Training sets overlap, so the standard errors have Nadeau and Bengio's correction.
         """
         reference = next(iter(self.scores)) if reference is None else reference
+        if reference in self.failures:
+            raise ValueError(f"{reference!r} could not be scored: {self.failures[reference]}")
         check_choice("reference", reference, list(self.scores))
         check_number("level", level, 0, 1, strict=True)
         scores = np.array(list(self.scores.values()))
@@ -62,7 +72,8 @@ class Comparison:
                 "upper": mean + margin,
                 "p_value": 2 * stdtr(n_folds - 1, -np.abs(mean) / np.maximum(se, 1e-100)),
             },
-            facts={"folds": n_folds, "reference": reference},
+            facts={"folds": n_folds, "reference": reference}
+            | {f"{name} could not be scored": cause for name, cause in self.failures.items()},
             note=f"Means over folds, with {100 * level:g}% intervals for the paired differences.",
         )
 
@@ -91,6 +102,8 @@ def compare(
     n_jobs: int | None = None,
 ) -> Comparison:
     """Cross-validate named estimators on the same folds and the same time grid.
+
+    One that fails in a fold is named, with the cause, in a warning and in the result.
 
     Parameters
     ----------
@@ -130,11 +143,23 @@ def compare(
         for name, estimator in estimators.items()
         for fold in folds
     )
-    return Comparison(
-        dict(zip(estimators, np.reshape(results, (len(estimators), -1)), strict=True)),
-        getattr(scorer, "metric", "score"),
-        float(np.mean([len(test) / len(train) for train, test in folds])),
-    )
+    scores, errors = {}, {}
+    for k, name in enumerate(estimators):
+        own = results[k * len(folds) : (k + 1) * len(folds)]
+        if failed := [result for result in own if isinstance(result, Exception)]:
+            errors[name] = failed
+        else:
+            scores[name] = np.array(own, dtype=np.float64)
+    if not scores:
+        raise next(iter(errors.values()))[0]
+    failures = {
+        name: f"In {len(failed)} of {len(folds)} folds, {type(failed[0]).__name__}: {failed[0]}"
+        for name, failed in errors.items()
+    }
+    for name, cause in failures.items():
+        warn(f"{name!r} could not be scored, and is left out. {cause}", FitFailedWarning)
+    test_share = float(np.mean([len(test) / len(train) for train, test in folds]))
+    return Comparison(scores, getattr(scorer, "metric", "score"), test_share, failures)
 
 
 def _fit_and_score(
@@ -146,20 +171,26 @@ def _fit_and_score(
     scorer: Callable[..., float],
     train: Ints,
     test: Ints,
-) -> float:
+) -> float | Exception:
     try:
         fitted = fit_copy(
             estimator, _safe_indexing(X, train), y[train], None if weight is None else weight[train]
         )
-        weights = {} if weight is None else {"sample_weight": weight[test]}
-        score = scorer(fitted, _safe_indexing(X, test), y[test], **weights)
+        rows, weights = (
+            _safe_indexing(X, test),
+            {} if weight is None else {"sample_weight": weight[test]},
+        )
+        if isinstance(scorer, Scorer):
+            scorer._check_reach(fitted, rows, y[test], **weights)
+        score = scorer(fitted, rows, y[test], **weights)
         if not np.isfinite(score):
             raise ValueError(
-                f"A fold's score is {score}. Try a scorer with fewer, or earlier, `times`."
+                f"The score is {score}, as when the model gives no hazard where an event falls. "
+                "Try a scorer with fewer, or earlier, `times`."
             )
     except Exception as error:
         error.add_note(f"This happened in a fold of the estimator {name!r}.")
-        raise
+        return error
     return score
 
 

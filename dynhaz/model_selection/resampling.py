@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -87,12 +87,13 @@ def bootstrap(
     statistic = statistic or _coefficients
     fitted = fit_copy(estimator, X, target, weight)
     estimate = np.asarray(statistic(fitted), dtype=np.float64)
+    final = unwrap(fitted)[0]
     if (
-        edges := getattr(
-            getattr(final := unwrap(fitted)[0], "estimators_", [final])[0], "bin_edges_", None
-        )
+        bins := getattr(unwrap(getattr(final, "estimators_", [final])[0])[0], "bins_", None)
     ) is not None:
-        estimator = clone(estimator).set_params(**{final_parameter(estimator, "bins"): edges})
+        # The first fit has said what the bins leave out.
+        held = {final_parameter(estimator, "bins"): replace(bins, warns=False)}
+        estimator = clone(estimator).set_params(**held)
     subjects = unit_codes(target)
     outcomes = Parallel(n_jobs)(
         delayed(_replicate)(estimator, X, target, weight, subjects, statistic, estimate.shape, seed)

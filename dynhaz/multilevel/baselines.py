@@ -1,25 +1,33 @@
 """The bins of a multilevel hazard model, and its baseline as a basis over them."""
 
+from typing import Any
+
 import numpy as np
 
-from dynhaz.followup.binning import Spells, event_times, make_edges
+from dynhaz.followup.automatic import usual_count
+from dynhaz.followup.binning import Bins, make_bins
+from dynhaz.followup.offsets import sharing_offsets, width_offsets
+from dynhaz.followup.spells import Spells
+from dynhaz.followup.usage import Usage
 from dynhaz.inputs.validation import Followup
+from dynhaz.links import Link
 from dynhaz.support.arrays import Floats
 
 BASELINES = ("step", "polynomial", "weibull", "constant")
 
 
-def automatic_edges(followup: Followup, *, discrete: bool, smooth: bool) -> Floats:
-    """Return equal bins for a discrete link, or else quantiles of the events over all follow-up."""
-    equal, (origin, end) = make_edges("auto", followup), followup.span()
-    if discrete:
-        return equal
-    events = event_times(followup)
-    n_bins = 40 if smooth else int(np.clip(events.total ** (1 / 3) + 1e-9, 1, 20))
-    inner = events.reaching((np.arange(1, n_bins) / n_bins - 1e-9) * events.total)
-    edges = np.sort(np.append(inner, np.linspace(origin, end, 11 if smooth else 2)))
-    edges = edges[np.append(True, np.diff(edges) > 1e3 * followup.tolerance)]
-    return np.append(edges[:-1], end)
+def choose_bins(bins: Any, followup: Followup, *, discrete: bool, smooth: bool, step: bool) -> Bins:
+    """Return the bins. Automatic ones are many under a smooth curve, and few if each is free."""
+
+    def count(n_events: float) -> int:
+        if smooth:
+            return 40
+        return (
+            usual_count(n_events) if discrete else int(np.clip(n_events ** (1 / 3) + 1e-9, 1, 20))
+        )
+
+    options = {"n_quantiles": count, "n_equal": 10 if smooth else 1, "allow_for_ties": step}
+    return make_bins(bins, followup, discrete=discrete, **options)
 
 
 def log_times(edges: Floats) -> Floats:
@@ -32,9 +40,14 @@ def log_times(edges: Floats) -> Floats:
     return np.log((edges[:-1] + edges[1:]) / 2)
 
 
-def step_basis(spells: Spells, *, discrete: bool) -> Floats:
-    """Return one column for each bin. One that has no finite rate shares the last one's."""
+def step_baseline(link: Link, bins: Bins, spells: Spells, usage: Usage) -> tuple[Floats, Floats]:
+    """Return a column and an offset for each bin. One with no finite rate shares the last one's."""
     at_risk, events = spells.counts()
-    is_own = (events > 0) & ((events < at_risk) | (not discrete))
+    is_own = (events > 0) & ((events < at_risk) | (not link.discrete))
     step = np.maximum(np.cumsum(is_own) - 1, 0)
-    return np.eye(step.max() + 1)[step]
+    if bins.automatic:
+        offsets = sharing_offsets(link, usage, step, is_own)
+    else:
+        offsets = width_offsets(link, bins, rigid=False)
+        offsets = offsets - offsets[is_own][step] if is_own.any() else offsets
+    return np.eye(step.max() + 1)[step], offsets

@@ -7,11 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.contract import Curve, HazardEstimator
-from dynhaz.followup.curves import area_under_survival
+from dynhaz.followup.curves import area_under_survival, hazard_of_mean_survival
 from dynhaz.inputs.labels import split_columns
 from dynhaz.multilevel.clusters import look_up
 from dynhaz.numerics.linalg import square_root
@@ -76,14 +76,7 @@ class MixedCurves(HazardEstimator):
 
     def _averaged(self, fixed: Floats, noise: float, design: Floats, times: Floats) -> Floats:
         hazards, weights = self._on_nodes(fixed, noise, design, times, cumulative=True)
-        if len(hazards) == 1:
-            return hazards[0]
-        failed = (weights * -np.expm1(-hazards)).sum(axis=0)
-        return np.where(
-            failed < 0.5,
-            -np.log1p(-np.minimum(failed, 0.5)),
-            -logsumexp(np.log(weights) - hazards, axis=0),
-        )
+        return hazards[0] if len(hazards) == 1 else hazard_of_mean_survival(hazards, weights)
 
     def _cumulative_hazard(self, design: Floats, times: Floats) -> Floats:
         return self._averaged(self._fixed, 0.0, design, times)
@@ -141,7 +134,8 @@ class MixedCurves(HazardEstimator):
     def predict_life_expectancy(self, X: ArrayLike, given: ArrayLike | None = None) -> Floats:
         """Return the expected time left after ``given``, or infinity if the tail is too heavy.
 
-        This extrapolates past the training follow-up; `predict_restricted_mean` does not.
+        It starts where `predict_restricted_mean` does, but extrapolates past the training
+        follow-up.
         """
 
         def whole_area(knots: Floats, hazard: Floats) -> Floats:
@@ -153,4 +147,4 @@ class MixedCurves(HazardEstimator):
                 (power > 1) | (left == 0), area + left / np.maximum(power - 1, 1e-12), np.inf
             )
 
-        return self._summarize_curves(whole_area, X, self._for_ever(), given)
+        return self._summarize_curves(whole_area, X, self._for_ever(), given, is_mean=True)

@@ -8,19 +8,19 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz import links
 from dynhaz.followup.binning import (
+    Bins,
     check_bin_count,
     check_bins,
-    check_rate,
-    make_edges,
-    make_spells,
     warn_if_subjects_are_unknown,
 )
 from dynhaz.followup.curves import accumulate, log_mean_cumulative_hazard, pick
+from dynhaz.followup.offsets import width_offsets
+from dynhaz.followup.usage import Usage, bin_facts
 from dynhaz.inputs.labels import Columns
 from dynhaz.inputs.target import RELATIVE_TOLERANCE
 from dynhaz.inputs.validation import Followup, feature_names
 from dynhaz.links.base import evaluate, integrated_hazard
-from dynhaz.multilevel.baselines import BASELINES, automatic_edges, log_times, step_basis
+from dynhaz.multilevel.baselines import BASELINES, choose_bins, log_times, step_baseline
 from dynhaz.multilevel.clusters import covariate_positions
 from dynhaz.multilevel.curves import EFFECT, N_LEADING
 from dynhaz.multilevel.fitting import Fit
@@ -48,10 +48,10 @@ class MultilevelHazard(MultilevelModel):
     link : {"exponential", "logit", "cloglog"}, default="exponential"
     baseline : {"step", "polynomial", "weibull", "constant"}, default="step"
         A free value in each bin; a polynomial or a line in the log of the bin's middle; or one
-        value. With "step", a bin without events shares its predecessor's value.
+        value. With "step", a given bin without events shares its predecessor's value, and an
+        automatic one gets nearly no hazard.
     bins : "auto", int or array-like, default="auto"
-        A count of equal bins, or the edges. "auto" gives quantiles of the event times for the
-        exponential link, and the equal bins of `DynamicHazard` for the others.
+        As in `DynamicHazard`, but "auto" makes fewer for a step baseline and the exponential link.
     degree : int, default=3
         Of the polynomial baseline.
     time_interactions : list, optional
@@ -61,7 +61,8 @@ class MultilevelHazard(MultilevelModel):
     ----------
     coef_, coef_se_, coef_cov_, coef_names_
         For the columns of X that are not levels, then for the interactions with log time.
-    bin_edges_ : ndarray of shape (n_bins + 1,)
+    bin_edges_, bins_
+        As in `DynamicHazard`.
     baseline_ : ndarray of shape (n_bins,)
         The linear predictor at X = 0.
     shape_ : float
@@ -77,7 +78,7 @@ class MultilevelHazard(MultilevelModel):
         slopes: Any = None,
         link: str = "exponential",
         baseline: str = "step",
-        bins: str | int | ArrayLike = "auto",
+        bins: str | int | ArrayLike | Bins = "auto",
         n_nodes: Any = "auto",
         degree: int = 3,
         time_interactions: Any = None,
@@ -97,35 +98,49 @@ class MultilevelHazard(MultilevelModel):
         self.tol = tol
         self.verbose = verbose
 
-    def _edges_for(self, followup: Followup) -> Floats:
+    def _bins_for(self, followup: Followup) -> Bins:
         check_choice("link", self.link, links.BY_NAME)
         check_bins(self.bins)
         check_bin_count(self.bins, _MAX_BINS, len(followup.rows))
-        if not isinstance(self.bins, str):
-            return make_edges(self.bins, followup)
         smooth = self.baseline in ("polynomial", "weibull") or (
             self.baseline == "constant" and self.time_interactions is not None
         )
-        return automatic_edges(followup, discrete=links.as_link(self.link).discrete, smooth=smooth)
+        discrete, step = links.as_link(self.link).discrete, self.baseline == "step"
+        return choose_bins(self.bins, followup, discrete=discrete, smooth=smooth, step=step)
+
+    @property
+    def bins_(self) -> Bins:
+        check_is_fitted(self)
+        return Bins(self.bin_edges_, self._fields["automatic"], self._fields["tie_factors"])
+
+    def _migrate(self, state: dict[str, Any], version: int) -> None:
+        if version < 3 and "_fields" in state:
+            added = {"automatic": False, "tie_factors": None, "n_left_out": None}
+            state["_fields"] = state["_fields"] | added | {"offsets": 0 * state["baseline_"]}
 
     def _set_up(self, columns: Columns, followup: Followup) -> None:
-        edges = self._edges_for(followup)
+        bins, link = self._bins_for(followup), links.as_link(self.link)
         check_choice("baseline", self.baseline, BASELINES)
         check_number("degree", self.degree, 1, 10, whole=True)
-        discrete = links.as_link(self.link).discrete
+        edges, discrete = bins.edges.copy(), link.discrete
         if discrete:
             warn_if_subjects_are_unknown(followup.has_start, followup.subject is not None)
         timed = covariate_positions(
             self.time_interactions, feature_names(self), columns.names, "time_interactions"
         )
         uses_log_time = self.baseline in ("polynomial", "weibull") or len(timed) > 0
-        spells = make_spells(followup, edges, discrete=discrete)
-        check_rate(spells, discrete=discrete)
         log_time = log_times(edges) if uses_log_time else np.zeros(len(edges) - 1)
+        spells = bins.spells(followup, discrete=discrete)
+        usage = Usage.of(followup, bins, spells)
+        usage.check(bins, discrete=discrete)
         middle, spread = log_time.mean(), log_time.std() or 1.0
         log_time = (log_time - middle) / spread
         degree = {"polynomial": self.degree, "weibull": 1}.get(self.baseline, 0)
-        basis = np.vander(log_time, min(degree + 1, len(log_time)), increasing=True)
+        if self.baseline == "step":
+            basis, offsets = step_baseline(link, bins, spells, usage)
+        else:
+            basis = np.vander(log_time, min(degree + 1, len(log_time)), increasing=True)
+            offsets = width_offsets(link, bins, rigid=True)
         self._fields |= {
             "link": self.link,
             "baseline": self.baseline,
@@ -133,7 +148,11 @@ class MultilevelHazard(MultilevelModel):
             "unit": 1.0,
             "log_time": log_time,
             "log_time_moments": (middle, spread),
-            "basis": step_basis(spells, discrete=discrete) if self.baseline == "step" else basis,
+            "basis": basis,
+            "offsets": offsets,
+            "automatic": bins.automatic,
+            "tie_factors": bins.tie_factors,
+            "n_left_out": usage.n_left_out,
         }
         self.bin_edges_, self.times_ = edges, edges[1:].copy()
 
@@ -146,9 +165,15 @@ class MultilevelHazard(MultilevelModel):
 
     def _outcomes(self, scaled: Floats, followup: Followup) -> RowsInBins:
         fields, link = self._fields, links.as_link(self._fields["link"])
-        spells = make_spells(followup, self.bin_edges_, discrete=link.discrete)
+        spells = self.bins_.spells(followup, discrete=link.discrete)
         return RowsInBins(
-            scaled, spells, link, fields["basis"], fields["log_time"], self._timed(scaled)
+            scaled,
+            spells,
+            link,
+            fields["basis"],
+            fields["offsets"],
+            fields["log_time"],
+            self._timed(scaled),
         )
 
     def _terms(self, outcomes: RowsInBins, names: list[str]) -> Terms:
@@ -174,17 +199,16 @@ class MultilevelHazard(MultilevelModel):
         self.baseline_ = self._predictors(self._fixed, at_zero, np.zeros(1))[0]
         self.__dict__.pop("shape_", None)
         if self._fields["baseline"] == "weibull":
-            log_time = log_times(self.bin_edges_)
-            self.shape_ = float(
-                1 + (self.baseline_[-1] - self.baseline_[0]) / (np.ptp(log_time) or 1.0)
-            )
+            log_time, line = log_times(self.bin_edges_), self.baseline_ - self._fields["offsets"]
+            self.shape_ = float(1 + (line[-1] - line[0]) / (np.ptp(log_time) or 1.0))
         return _LATENT_VARIANCE[self._fields["link"]]
 
     def summary(self) -> Summary:
         """Return the coefficients and their ratios, under the variance of each level."""
         check_is_fitted(self)
         link, edges = self._fields["link"], self.bin_edges_
-        facts: dict[str, Any] = {"bins": f"{len(edges) - 1}, from {edges[0]:g} to {edges[-1]:g}"}
+        n_left_out = self._fields["n_left_out"]
+        facts = bin_facts(edges, self.n_events_ - n_left_out if n_left_out else None, n_left_out)
         if hasattr(self, "shape_"):
             facts["Weibull shape"] = self.shape_
         return self._summary(
@@ -192,6 +216,9 @@ class MultilevelHazard(MultilevelModel):
             _RATIO[link],
             facts,
         )
+
+    def _trial_edges(self) -> Floats | None:
+        return self.bin_edges_ if links.as_link(self._fields["link"]).discrete else None
 
     def _origin(self) -> float:
         return float(self.bin_edges_[0])
@@ -201,7 +228,8 @@ class MultilevelHazard(MultilevelModel):
         fields = self._fields
         a, b, c = np.split(fixed, np.cumsum([fields["basis"].shape[1], scaled.shape[1]]))
         timed = np.outer(self._timed(scaled) @ c, fields["log_time"])
-        return fields["crude"] + fields["basis"] @ a + (scaled @ b + effect)[:, None] + timed
+        baseline = fields["crude"] + fields["offsets"] + fields["basis"] @ a
+        return baseline + (scaled @ b + effect)[:, None] + timed
 
     def _given_effect(
         self, fixed: Floats, scaled: Floats, effect: Floats, times: Floats, *, cumulative: bool
@@ -229,7 +257,7 @@ class MultilevelHazard(MultilevelModel):
     def _observed_and_expected(self, design: Floats, followup: Followup) -> Floats:
         link = links.as_link(self._fields["link"])
         spells, totals = (
-            make_spells(followup, self.bin_edges_, discrete=link.discrete),
+            self.bins_.spells(followup, discrete=link.discrete),
             np.zeros((3, len(design))),
         )
         totals[0, spells.rows] = spells.event

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dynhaz.followup.binning import Spells
+from dynhaz.followup.spells import Spells
 from dynhaz.links import Exponential, Link, Logit
 from dynhaz.links.base import evaluate, linear_predictor_for
 from dynhaz.multilevel.outcomes import Outcomes, Pullback
@@ -16,8 +16,8 @@ _CELLS_AT_ONCE = 2**14
 class RowsInBins(Outcomes):
     """The predictor is ``basis[bin] @ a + scaled[row] @ b + log_time[bin] * timed[row] @ c``.
 
-    For the exponential link, a random effect multiplies a row's expected events as a whole.
-    So the row is one observation, however many bins it spans.
+    Each bin adds its offset. For the exponential link, a random effect multiplies a row's expected
+    events as a whole. So the row is one observation, however many bins it spans.
     """
 
     _event: Floats
@@ -28,6 +28,7 @@ class RowsInBins(Outcomes):
         spells: Spells,
         link: Link,
         basis: Floats,
+        offsets: Floats,
         log_time: Floats,
         timed: Floats,
     ) -> None:
@@ -38,7 +39,7 @@ class RowsInBins(Outcomes):
                 f"{100 * counts.sum() / 2**30:.3g} GiB, and "
                 f"the limit is {MAX_CELLS:,}. Use fewer bins."
             )
-        self._link, self._basis, self._log_time = link, basis, log_time
+        self._link, self._basis, self._offsets, self._log_time = link, basis, offsets, log_time
         self._values, self._timed = scaled[spells.rows], timed[spells.rows]
         self._spell = np.repeat(np.arange(len(counts)), counts)
         self._begins = np.cumsum(counts) - counts
@@ -50,6 +51,9 @@ class RowsInBins(Outcomes):
             spells.start[self._spell], low
         )
         self._cell_weight = spells.weight[self._spell]
+        if link.discrete:  # a share of a bin is that share of a trial
+            self._cell_weight = self._cell_weight * self._exposure
+            self._exposure = np.ones(len(self._bin))
         rate = self._cell_weight @ self._cell_event / (self._cell_weight @ self._exposure)
         self.crude = linear_predictor_for(link, rate)
         """The predictor at which all coefficients are zero."""
@@ -80,7 +84,9 @@ class RowsInBins(Outcomes):
 
     def _cell_predictors(self, coef: Floats) -> Floats:
         a, b, c = np.split(coef, np.cumsum([self._basis.shape[1], self._values.shape[1]]))
-        eta = (self.crude + self._basis @ a)[self._bin] + (self._values @ b)[self._spell]
+        eta = (self.crude + self._offsets + self._basis @ a)[self._bin] + (self._values @ b)[
+            self._spell
+        ]
         if len(c):
             eta += self._log_time[self._bin] * (self._timed @ c)[self._spell]
         return eta

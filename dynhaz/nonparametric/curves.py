@@ -58,7 +58,9 @@ class Curves:
     def median(self) -> tuple[Floats, Floats, Floats]:
         """Return each survival curve's median and its limits; infinity where none is reached.
 
-        The median is the first time at which the estimate is one half or less.
+        The median is the first time at which the estimate is one half or less. A curve that
+        drops to 0 at a stroke says nothing of how much earlier the median may be, so the lower
+        limit is then the time of the drop before, or the origin.
         """
         if self.kind != "survival":
             raise ValueError("Only a survival curve has a median. Use kaplan_meier.")
@@ -66,6 +68,10 @@ class Curves:
         median, lower, upper = (
             np.where(r.any(axis=1), self.times[r.argmax(axis=1)], np.inf) for r in reached
         )
+        for k in np.flatnonzero(np.isfinite(lower)):
+            if not self.estimate[k, at := np.searchsorted(self.times, lower[k])]:
+                drops = np.diff(self.estimate[k, :at], prepend=1.0) < 0
+                lower[k] = self.times[:at][drops].max(initial=self.origin)
         return median, lower, upper
 
     def summary(self, times: ArrayLike | None = None) -> Summary:

@@ -7,10 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaincinv, ndtri
 
-from dynhaz.followup.binning import MAX_BINS, check_bin_count, check_bins, make_edges, make_spells
+from dynhaz.followup.binning import MAX_BINS, check_bin_count, check_bins, make_bins
 from dynhaz.followup.lifetable import life_table, log_log_limits, weight_at_risk
+from dynhaz.followup.spells import make_spells
+from dynhaz.followup.usage import Usage, bin_facts
 from dynhaz.inputs.validation import Followup, check_followup, merge_ties
 from dynhaz.nonparametric.curves import Curves
+from dynhaz.nonparametric.entry import after, warn_of_empty_risk_sets
 from dynhaz.nonparametric.groups import by_group
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
@@ -26,15 +29,25 @@ def step_curves(
     n_rows: int,
     groups: Any,
     level: float,
+    given: float | None,
 ) -> Curves:
     """Gather what ``estimates(label, rows, times, z)`` yields for each group."""
     check_number("level", level, 0, 1, strict=True)
+    if not len(followup.rows):
+        raise ValueError("y has no rows with time at risk.")
     data, origin = merge_ties(followup), followup.span()[0]
+    parts = dict(by_group(data, groups, n_rows))
+    if given is not None:
+        check_number("given", given)
+        parts, origin = after(parts, given), max(origin, given)
+    warn_of_empty_risk_sets(parts, is_product=kind != "cumulative hazard", named=groups is not None)
     # With the entry times on the grid, the number at risk is constant between its points.
-    times = np.union1d(data.stop, data.start[data.start > origin])
+    times = np.unique(
+        np.concatenate([np.r_[p.stop, p.start[p.start > origin]] for p in parts.values()])
+    )
     rows = [
         (*found, weight_at_risk(part, times))
-        for label, part in by_group(data, groups, n_rows)
+        for label, part in parts.items()
         for found in estimates(label, part, times, ndtri((1 + level) / 2))
     ]
     labels, *columns = zip(*rows, strict=True)
@@ -48,6 +61,7 @@ def kaplan_meier(
     sample_weight: ArrayLike | None = None,
     *,
     level: float = 0.95,
+    given: float | None = None,
 ) -> Curves:
     """Estimate survival, with Greenwood's errors and limits on the log(-log) scale.
 
@@ -60,6 +74,9 @@ def kaplan_meier(
     sample_weight : array-like, optional
         Counts of identical rows.
     level : float, default=0.95
+    given : float, optional
+        A time already survived, at which the curves start. With late entry, use it to pass over
+        early times at which few, or none, are at risk.
 
     Examples
     --------
@@ -75,7 +92,13 @@ def kaplan_meier(
         yield label, survival, se, *log_log_limits(survival, se, z)
 
     return step_curves(
-        "survival", estimates, check_followup(y, sample_weight), np.size(y), groups, level
+        "survival",
+        estimates,
+        check_followup(y, sample_weight, needs_events=False),
+        np.size(y),
+        groups,
+        level,
+        given,
     )
 
 
@@ -85,6 +108,7 @@ def nelson_aalen(
     sample_weight: ArrayLike | None = None,
     *,
     level: float = 0.95,
+    given: float | None = None,
 ) -> Curves:
     """Estimate the cumulative hazard, with limits on the log scale; see `kaplan_meier`."""
 
@@ -96,7 +120,13 @@ def nelson_aalen(
         yield label, hazard, se, hazard / factor, hazard * factor
 
     return step_curves(
-        "cumulative hazard", estimates, check_followup(y, sample_weight), np.size(y), groups, level
+        "cumulative hazard",
+        estimates,
+        check_followup(y, sample_weight, needs_events=False),
+        np.size(y),
+        groups,
+        level,
+        given,
     )
 
 
@@ -120,16 +150,16 @@ def interval_hazards(
     """
     check_number("level", level, 0, 1, strict=True)
     check_bins(bins)
-    followup = check_followup(y, sample_weight)
+    followup = check_followup(y, sample_weight, needs_events=False)
     check_bin_count(bins, MAX_BINS, len(followup.rows))
-    edges, index, rows = make_edges(bins, followup), [], []
+    chosen = make_bins(bins, followup)
+    edges, index, rows = chosen.edges, [], []
+    usage = Usage.of(followup, chosen, make_spells(followup, edges, discrete=False))
+    usage.report(chosen)
     for label, part in by_group(followup, groups, np.size(y)):
-        spells = make_spells(part, edges, discrete=False)
-        events = np.bincount(spells.last, spells.weight * spells.event, len(edges) - 1)
-        for low, high, count in zip(edges, edges[1:], events, strict=False):
-            if exposure := spells.weight @ (
-                np.clip(spells.stop, low, high) - np.clip(spells.start, low, high)
-            ):
+        totals = make_spells(part, edges, discrete=False).totals()
+        for low, high, count, exposure in zip(edges, edges[1:], *totals, strict=False):
+            if exposure:
                 lower = gammaincinv(count, (1 - level) / 2) if count else 0.0
                 rates = (
                     np.array(
@@ -141,5 +171,8 @@ def interval_hazards(
                 rows.append([low, high, count, exposure, *rates])
     names = ("start", "stop", "events", "exposure", "hazard", "se", "lower", "upper")
     return Summary(
-        "Interval hazards", index, dict(zip(names, np.reshape(rows, (-1, 8)).T, strict=True))
+        "Interval hazards",
+        index,
+        dict(zip(names, np.reshape(rows, (-1, 8)).T, strict=True)),
+        bin_facts(edges, usage.n_used, usage.n_left_out),
     )

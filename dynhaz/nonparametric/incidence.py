@@ -19,20 +19,22 @@ def aalen_johansen(
     sample_weight: ArrayLike | None = None,
     *,
     level: float = 0.95,
+    given: float | None = None,
 ) -> Curves:
     """Estimate each cause's cumulative incidence, with Greenwood-type errors.
 
     y comes from `dynhaz.make_competing_target`, and the other arguments are those of
-    `kaplan_meier`. Curves are labelled by cause, or with groups by (group, cause).
+    `kaplan_meier`. Curves are labelled by cause, or with groups by (group, cause). A sample
+    without events has no causes to name, and gives flat curves for "any cause".
     """
-    followup, causes, cause = check_competing(y, sample_weight)
+    followup, causes, cause = check_competing(y, sample_weight, needs_events=False)
 
     def estimates(group: Any, rows: Followup, times: Floats, z: float) -> Estimates:
         table = life_table(rows, times)
         alive = np.append(1.0, table.survival()[:-1])
         per_row = 1 / np.where(table.at_risk > 0, table.at_risk, np.inf)
         shocks = np.diff(table.greenwood(), prepend=0.0)
-        for k, label in enumerate(causes.tolist()):
+        for k, label in enumerate(causes.tolist() or ["any cause"]):
             hazard = life_table(replace(rows, event=cause[rows.rows] == k), times).hazard()
             incidence, cross = np.cumsum(alive * hazard), alive * hazard * per_row
             # The delta method's sum over earlier times, expanded in powers of the last incidence.
@@ -47,7 +49,9 @@ def aalen_johansen(
                 label if groups is None else (group, label),
                 incidence,
                 se,
-                *log_log_limits(incidence, se, z),
+                *log_log_limits(incidence, se, z, rising=True),
             )
 
-    return step_curves("cumulative incidence", estimates, followup, np.size(y), groups, level)
+    return step_curves(
+        "cumulative incidence", estimates, followup, np.size(y), groups, level, given
+    )

@@ -51,7 +51,7 @@ def rank_test(
     named tuple of ``statistic``, ``df``, ``p_value``, ``groups``, ``observed`` and ``expected``
     """
     check_choice("method", method, ("logrank", "gehan", "peto"))
-    data, n_rows = merge_ties(check_followup(y, sample_weight)), np.size(y)
+    data, n_rows = merge_ties(check_followup(y, sample_weight, needs_events=False)), np.size(y)
     labels: list[Any] = []
     code = np.zeros(n_rows, dtype=np.intp)
     for label, part in by_group(data, groups, n_rows):

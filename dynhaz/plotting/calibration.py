@@ -140,6 +140,7 @@ def _observed_risk(data: Followup, time: float, level: float) -> tuple[float, ..
     survival = step_at(table.times, table.survival(), when, 1.0, data.tolerance)
     if survival[0] > 0 and data.stop.max() < time - data.tolerance:
         return None
-    se = survival * np.sqrt(step_at(table.times, table.greenwood(), when, 0.0, data.tolerance))
-    lower, upper = log_log_limits(survival, se, ndtri((1 + level) / 2))
-    return 1 - survival[0], 1 - upper[0], 1 - lower[0]
+    curve = table.survival()
+    limits = log_log_limits(curve, curve * np.sqrt(table.greenwood()), ndtri((1 + level) / 2))
+    lower, upper = (step_at(table.times, each, when, 1.0, data.tolerance)[0] for each in limits)
+    return 1 - survival[0], 1 - upper, 1 - lower

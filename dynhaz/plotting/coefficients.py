@@ -8,6 +8,7 @@ import numpy as np
 from dynhaz.base.wrappers import final_feature_names, unwrap
 from dynhaz.inputs.columns import find_column
 from dynhaz.plotting.style import GREY, literal, panels, ratio_axis
+from dynhaz.plotting.time_axis import is_crowded, spread_bins
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_choice, check_number
 
@@ -119,8 +120,15 @@ class CoefficientDisplay:
         n_cols: int = 3,
         xlabel: str = "Time",
         color: Any = "C0",
+        time_scale: str = "auto",
     ) -> Self:
-        """Draw the panels, ``n_cols`` to a row."""
+        """Draw the panels, ``n_cols`` to a row.
+
+        ``time_scale`` is "linear", or "bins" to give each bin the same room. "auto" takes the
+        second if most bins would otherwise be too narrow to see.
+        """
+        check_choice("time_scale", time_scale, ("auto", "linear", "bins"))
+        by_bin = time_scale == "bins" or (time_scale == "auto" and is_crowded(self.bin_edges))
         check_choice("scale", scale, ("log", "ratio"))
         check_number("n_cols", n_cols, 1, whole=True)
         self.axes_ = panels(ax, len(self.names) + (self.n_at_risk is not None), n_cols)
@@ -134,9 +142,11 @@ class CoefficientDisplay:
             self.axes_[-1].stairs(self.n_at_risk, self.bin_edges, fill=True, color="0.75")
             self.axes_[-1].set_title("Rows at risk", fontsize="medium")
         for panel in self.axes_:
+            if by_bin:
+                spread_bins(panel, self.bin_edges)
             panel.set_xlim(self.bin_edges[0], self.bin_edges[-1])
         for panel in self.axes_[-n_cols:]:
-            panel.set_xlabel(xlabel)
+            panel.set_xlabel(f"{xlabel} (uneven scale)" if by_bin and xlabel else xlabel)
         if ax is None:
             entries = self.axes_[0].get_legend_handles_labels()
             self.figure_.legend(

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from dynhaz.base.wrappers import unwrap
 from dynhaz.inputs.validation import check_times
 from dynhaz.plotting.style import legend, literal, one_axes
+from dynhaz.plotting.time_axis import curve_times
 from dynhaz.support.arrays import Floats
 
 
@@ -47,7 +48,7 @@ class IncidenceDisplay:
         """
         model, rows = unwrap(estimator, X)
         grid = (
-            np.linspace(model.follow_up_[0], model.times_[-1], 200)
+            curve_times(model.follow_up_[0], model.times_)
             if times is None
             else np.sort(check_times(times))
         )

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from dynhaz.base.wrappers import unwrap
 from dynhaz.inputs.validation import check_times
 from dynhaz.plotting.style import legend, literal, one_axes
+from dynhaz.plotting.time_axis import curve_times, show_the_change
 from dynhaz.support.arrays import Floats
 
 _MOST_IN_LEGEND = 10
@@ -62,7 +63,8 @@ class SurvivalCurveDisplay:
         estimator : fitted estimator, pipeline or search
         X : array-like of shape (n_curves, n_features)
         times : array-like, optional
-            The default is a fine grid up to the last of the model's ``times_``.
+            The default is a fine grid up to the last of the model's ``times_``. New axes then
+            leave out a long tail or lead-in in which the curves hardly move.
         given : float, optional
             A time already survived.
         level : float or None, default=0.95
@@ -73,12 +75,11 @@ class SurvivalCurveDisplay:
             Passed to `plot`.
         """
         model, rows = unwrap(estimator, X)
+        is_default = times is None
         if times is None:
-            last = float(model.times_[-1])
             first = model.follow_up_[0] if given is None else given
-            times = np.linspace(
-                first, last if last > first else 2 * first - model.follow_up_[0], 400
-            )
+            ahead = np.array([2 * first - model.follow_up_[0]])
+            times = curve_times(first, model.times_ if model.times_[-1] > first else ahead)
         grid = np.sort(check_times(times))
         survival = model.predict_survival_function(rows, grid, given)
         if labels is not None and len(labels) != len(survival):
@@ -88,9 +89,11 @@ class SurvivalCurveDisplay:
         lower = upper = None
         if level is not None:
             lower, upper = model.predict_survival_interval(rows, grid, given, level=level)
-        return cls(times=grid, survival=survival, lower=lower, upper=upper, labels=labels).plot(
-            ax, **options
-        )
+        display = cls(times=grid, survival=survival, lower=lower, upper=upper, labels=labels)
+        display.plot(ax, **options)
+        if is_default and ax is None:
+            show_the_change(display.ax_, grid, survival)
+        return display
 
     def plot(self, ax: Any = None, *, xlabel: str = "Time", **line_options: Any) -> Self:
         """Draw the curves; further keywords go to matplotlib's ``plot``."""

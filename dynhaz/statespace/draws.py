@@ -14,16 +14,16 @@ def draw_paths(
     center: Floats,
     posteriors: Sequence[Posterior],
     walk: RandomWalk,
-    n_future: int,
     n_draws: int,
     rng: np.random.Generator,
 ) -> Floats:
-    """Return coefficients of shape (n_draws, n_bins + n_future, n_coef).
+    """Return coefficients of shape (n_draws, n_bins, n_coef), the walk's future bins included.
 
     Each draw picks one of the posteriors. Its distance from ``center`` gets a random sign,
     so that the draws have the mean and covariances of the reported bands.
     """
-    n_bins, p, m = len(walk.widths), walk.n_coef, walk.n_varying
+    n_future, p, m = walk.n_future, walk.n_coef, walk.n_varying
+    n_bins = len(walk.widths) - n_future
     paths = np.empty((n_draws, n_bins + n_future, p))
     choice = rng.integers(len(posteriors), size=n_draws)
     for k, posterior in enumerate(posteriors):
@@ -36,8 +36,8 @@ def draw_paths(
             state = center[t + 1] + sign * (posterior.mean[t + 1] - center[t + 1]) + error
             paths[mine, t] = state[:, :p]
         for t in range(n_bins, n_bins + n_future):
-            state = state @ walk.F.T
-            state[:, :m] += _normal(rng, walk.widths[-1] * posterior.parameters.Q, len(mine))
+            state = state @ walk.transition(t).T
+            state[:, :m] += _normal(rng, walk.steps[t] * posterior.parameters.Q, len(mine))
             paths[mine, t] = state[:, :p]
     return paths
 

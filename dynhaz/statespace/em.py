@@ -133,7 +133,9 @@ def _aitken(damping: float, last_move: Floats, move: Floats) -> float:
 def _trust_radius(radius: Floats, last_move: Floats, move: Floats, noise: float) -> Floats:
     """Close in on a variance that swings to and fro, as one with a flat likelihood can."""
     swing = np.maximum(np.abs(last_move), np.abs(move))
-    swings_back = (last_move * move < 0) & (np.abs(move) > np.abs(last_move) / 2) & (swing > noise)
+    # A move that the radius stopped is exactly half the last, and rounding must not judge it.
+    swings_back = (last_move * move < 0) & (np.abs(move) > 0.499 * np.abs(last_move))
+    swings_back &= swing > noise
     return np.where(swings_back, np.minimum(swing, radius) / 2, radius * 1.2)
 
 

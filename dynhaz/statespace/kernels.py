@@ -67,9 +67,9 @@ def _shrink_root(form: Floats, root: Floats, width: float) -> tuple[Floats, floa
 @kernel
 def backward_pass(
     forms: Floats,
-    F: Floats,
+    transitions: Floats,
     root: Floats,
-    widths: Floats,
+    steps: Floats,
     gains: Floats,
     noise: Floats,
     pull: Floats,
@@ -81,11 +81,13 @@ def backward_pass(
     evidence: the state is ``gains x`` plus ``noise``, and the log-likelihood has gradient
     ``-pull x`` and Hessian ``-curvature`` in a shift of the noise.
     """
-    m, size = len(root), len(F)
+    m, size, F = len(root), transitions.shape[1], transitions[0]
     form, F_transposed = np.zeros((size, size)), _transpose(F)
     for t in range(len(forms) - 1, -1, -1):
+        if len(transitions) > 1:
+            F, F_transposed = transitions[t], _transpose(transitions[t])
         _add(form, 1.0, forms[t])
-        shrunk, half_log_det = _shrink_root(form, root, widths[t])
+        shrunk, half_log_det = _shrink_root(form, root, steps[t])
         whitened = _dot(shrunk, form[:m])
         _add(noise[t], 1.0, _dot(_transpose(shrunk), shrunk))
         _add(gains[t], 1.0, F)

@@ -39,7 +39,7 @@ def em_step(posterior: Posterior, walk: RandomWalk, unknowns: Unknowns) -> Param
     a0, Q0, Q = posterior.parameters
     if unknowns.Q_structure != "fixed":
         # This equals the mean of E[e e'] / width over the smoothed steps e of the walk.
-        Q = symmetric(Q + 2 * Q @ posterior.Q_gradient @ Q / len(walk.widths))
+        Q = symmetric(Q + 2 * Q @ posterior.Q_gradient @ Q / len(walk.steps))
         if unknowns.Q_structure == "diagonal":
             highest = np.maximum(unknowns.Q_ceiling, posterior.parameters.Q.diagonal())
             Q = np.diag(np.clip(Q.diagonal(), 0.0, highest))

@@ -64,12 +64,10 @@ def _smooth(
     forms: Floats, origin: Floats, walk: RandomWalk, parameters: Parameters, a0_moves: Floats | None
 ) -> Posterior:
     n_bins, n, m = len(walk.widths), walk.n_states, walk.n_varying
-    F = np.eye(n + 1)
-    F[:n, :n] = walk.F
     gains, noise = np.zeros((n_bins, n + 1, n + 1)), np.zeros((n_bins, m, m))
     pull, curvature = np.zeros((n_bins, m, n + 1)), np.zeros((n_bins, m, m))
     root = np.ascontiguousarray(square_root(parameters.Q))
-    form = backward_pass(forms, F, root, walk.widths, gains, noise, pull, curvature)
+    form = backward_pass(forms, walk.transitions, root, walk.steps, gains, noise, pull, curvature)
     if not np.isfinite(form).all():
         bad = np.flatnonzero(~np.isfinite(gains).all(axis=(1, 2)))
         raise BinBreakdown(int(bad[-1]) if len(bad) else 0, "the smoothed variance is not positive")
@@ -83,8 +81,8 @@ def _smooth(
 
     step_score = -(pull @ mean[:-1, :, None])[..., 0]
     step_score_cov = curvature - pull @ cov[:-1] @ pull.swapaxes(1, 2)
-    observed = (step_score.T * walk.widths) @ step_score
-    gradient = (observed - np.einsum("t,tij->ij", walk.widths, step_score_cov)) / 2
+    observed = (step_score.T * walk.steps) @ step_score
+    gradient = (observed - np.einsum("t,tij->ij", walk.steps, step_score_cov)) / 2
     if a0_moves is not None:
         parameters = parameters._replace(a0=a0 + origin)
     return Posterior(

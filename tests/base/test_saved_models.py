@@ -22,6 +22,7 @@ SAVED = sorted((Path(__file__).parents[1] / "saved").glob("format_*/*.joblib"))
 
 
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}-{path.stem}")
+@pytest.mark.filterwarnings("ignore:.* was asked about time 40")
 def test_a_saved_model_opens_whole(path):
     model = joblib.load(path)
     with np.load(path.with_suffix(".npz")) as expected:

@@ -297,7 +297,13 @@ def test_cause_specific_fits_of_every_estimator(name):
     hazard = sum(
         fit.predict_cumulative_hazard_function(rows, TIMES[:3]) for fit in model.estimators_
     )
-    assert_allclose(incidence.sum(axis=1) + np.exp(-hazard), 1)
+    if getattr(model.estimator, "link", "exponential") == "exponential":
+        assert_allclose(incidence.sum(axis=1) + np.exp(-hazard), 1)
+    else:  # the causes' chances of each bin add up
+        edges = model.estimators_[0].bin_edges_[:8]
+        each = np.array([fit.predict_survival_function(rows, edges) for fit in model.estimators_])
+        leaving = (1 - each[..., 1:] / each[..., :-1]).sum(axis=0)
+        assert_allclose(model.predict_survival_function(rows, edges[1:]), (1 - leaving).cumprod(1))
     assert_allclose(incidence.mean(axis=0), aalen_johansen(y).at(TIMES[:3]).estimate, atol=0.05)
     assert_array_equal(*(getattr(fit, "bin_edges_", 0) for fit in model.estimators_))
     assert model.score(rows, y) > 0.6

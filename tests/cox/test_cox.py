@@ -67,6 +67,7 @@ def tiny(seed, n=24):
 
 
 @given(st.integers(0, 10**6))
+@pytest.mark.filterwarnings("ignore:CoxPoisson was asked about time 6")
 def test_equals_a_poisson_glm_on_the_expanded_table(seed):
     X, y, weight = tiny(seed, 60)
     rows, slots, outcome, times = textbook.expand(y, X[:, 3])

@@ -1,12 +1,13 @@
 import dask.dataframe as dd
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
-from support import errors, table, terms
+from support import SHAPES, errors, shaped, table, terms
 
 from dynhaz import DynamicHazard, make_target
 from dynhaz.distributed import fit_dask, predict_dask, reductions
@@ -134,3 +135,13 @@ def test_other_filters_and_frames_are_refused():
         fit_dask(LAPLACE, partitioned(DATA), "days", "event")
     with pytest.raises(ValueError, match="no events"):
         fit_dask(LAPLACE, partitioned(DATA.assign(event=0)), **ROLES)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_dask_finds_the_same_bins_for_times_of_any_shape(shape):
+    X, y = shaped(shape, 900)
+    data = pd.DataFrame({"x": X[:, 0], "t": y["stop"], "e": y["event"], "w": np.arange(900) % 3})
+    model = clone(LAPLACE).set_params(link=["exponential", "logit"][len(shape) % 3 == 0])
+    assert_same(
+        fit_dask(model, partitioned(data), "t", "e", weight="w"), model.fit(data[["x"]], y, data.w)
+    )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
-from support import errors, ignore_convergence, load, reference, terms
+from support import censored, errors, ignore_convergence, ignore_given_bins, load, reference, terms
 from textbook import risk_set
 
 from dynhaz import DynamicHazard, make_target
@@ -27,20 +27,24 @@ def test_defaults_converge_on_raw_public_data(name, link, filter, order):
     assert model.score(X, y) > 0.6
 
 
-def test_held_out_likelihood_beats_spline_coefficients():
+@ignore_given_bins
+@pytest.mark.parametrize("automatic", [False, True])
+def test_held_out_likelihood_beats_spline_coefficients(automatic):
     gains = []
     for name in PUBLIC:
         X, y = load(name)
         edges = np.linspace(0, np.quantile(y["stop"][y["event"]], 0.98), 31)
         gains.append(-reference("held_out_likelihood")[name]["spline_coefficients"])
         for test in (y["subject"] % 5 == fold for fold in range(5)):
-            model = DynamicHazard(bins=edges).fit(X[~test], y[~test])
-            eta = model.intercept_ + X[test].to_numpy() @ model.coef_.T
+            model = DynamicHazard(bins="auto" if automatic else edges).fit(X[~test], y[~test])
+            eta = np.log(
+                np.diff(model.predict_cumulative_hazard_function(X[test], edges)) / edges[1]
+            )
             for t in range(30):
                 rows, outcome, exposure = risk_set(y[test], *edges[t : t + 2], "exponential")
                 gains[-1] += outcome @ eta[rows, t] - exposure @ np.exp(eta[rows, t])
     assert np.sum(np.array(gains) > 0) >= 4
-    assert sum(gains) > 0
+    assert sum(gains) > 41
 
 
 def test_bands_cover_the_truth_and_Q_is_recovered():
@@ -169,6 +173,7 @@ def test_the_state_is_carried_through_empty_bins(filter, order):
     assert model.coef_se_[8, 0] > model.coef_se_[[5, 11], 0].max()
 
 
+@ignore_given_bins
 @pytest.mark.parametrize("bins", [1, 2, [0, 3, 10, 50, 400]])
 def test_few_or_unequal_bins(bins):
     X, y = load("veteran")
@@ -181,6 +186,7 @@ def test_no_convergence_warns():
     assert (model.n_iter_, model.converged_) == (3, False)
 
 
+@ignore_given_bins
 @pytest.mark.parametrize("filter", [EKF(max_steps=1), UKF()], ids=repr)
 @pytest.mark.parametrize("link", ["exponential", "logit"])
 def test_a_breakdown_names_the_bin_and_keeps_the_earlier_fit(filter, link):
@@ -210,7 +216,9 @@ def test_a_default_fit_recovers_and_says_so():
         np.minimum(rng.exponential(3000, 3000), 9 + rng.exponential(0.3, 3000)), np.ones(3000)
     )
     with pytest.warns(UserWarning, match="this is the fit of filter='laplace'"):
-        model = DynamicHazard(filter=EKF(max_steps=1), bins=np.arange(12)).fit(X, y)
+        model = DynamicHazard(filter=EKF(max_steps=1), bins=np.arange(12)).fit(
+            X, censored(y["stop"], 11)
+        )
     assert isinstance(model.filter_, Laplace)
     assert model.intercept_[-1] == pytest.approx(np.log(1 / 0.3), abs=0.3)
 
@@ -229,7 +237,6 @@ def test_a_default_fit_recovers_and_says_so():
         ({"bins": [2000, 3000]}, "No event falls in the bins"),
         ({"bins": 10**9}, r"would need .* GiB"),
         ({"bins": 1, "link": "logit", "fixed": ["weight"]}, "'weight'"),
-        ({"bins": [0, 1, 5], "order": 2}, "equal width"),
         ({"a0": [0, 0]}, "`a0` must hold 5 values"),
         ({"Q": [1, 2]}, "`Q` must be a scalar, or a diagonal or matrix of size 5"),
         ({"Q0": -1}, "negative variance"),
@@ -253,6 +260,4 @@ def test_too_many_features_is_a_quick_error():
 def test_a_discrete_link_warns_of_rows_without_subjects():
     X, y = load("pbcseq")
     with pytest.warns(UserWarning, match="each row counts as one subject"):
-        DynamicHazard("logit", bins=np.arange(0, 3000, 100)).fit(
-            X, make_target(y["stop"], y["event"], y["start"])
-        )
+        DynamicHazard("logit").fit(X, make_target(y["stop"], y["event"], y["start"]))

@@ -5,10 +5,12 @@ import pytest
 import textbook
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
-from support import errors, ignore_convergence, load, terms
+from support import errors, ignore_convergence, ignore_given_bins, load, terms
 
 from dynhaz import DynamicHazard
 from dynhaz.datasets import make_dynamic_hazard
+
+pytestmark = ignore_given_bins
 
 
 @pytest.fixture(scope="module", params=[("exponential", 1), ("logit", 2)], ids=str)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import errors, ignore_convergence, reference, table, terms
+from support import errors, ignore_convergence, ignore_given_bins, reference, table, terms
 
 from dynhaz import DynamicHazard, make_target
 from dynhaz.filters import EKF, UKF
@@ -18,6 +18,7 @@ def filter_of(case):
     return EKF(tol=case["fisher_tol"], **shared)
 
 
+@ignore_given_bins
 @ignore_convergence
 @pytest.mark.parametrize("case", reference("dynamic_hazard"), ids=lambda case: case["name"])
 def test_agrees_with_dynamichazard(case):

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
 from scipy.special import logsumexp
-from support import Probit, errors, ignore_convergence, load, terms
+from support import Probit, errors, ignore_convergence, ignore_given_bins, load, terms
 
 from dynhaz import DynamicHazard
 from dynhaz.datasets import make_dynamic_hazard
@@ -36,8 +36,8 @@ def one_pass(link, filter, X, y, order=1, **changes):
 
 
 def check_against_rts(model, correct, order=1):
-    F, start = textbook.transition(3, 3, order), np.tile(A0, order)
-    mean, cov, _ = textbook.rts(F, start, Q0 * np.eye(len(F)), Q * np.eye(3), np.ones(5), correct)
+    prior = np.tile(A0, order), Q0 * np.eye(3 * order), Q * np.eye(3)
+    mean, cov, _ = textbook.rts(*textbook.walk(3, 3, order, np.ones(5)), *prior, correct)
     assert_allclose(terms(model), mean[1:, :3], atol=1e-9)
     assert_allclose(model.coef_cov_, cov[1:, 1:3, 1:3], atol=1e-9)
 
@@ -96,11 +96,9 @@ def test_safeguarded_steps_reach_the_mode_from_far_away(rate):
 @pytest.mark.parametrize("order", [1, 2])
 def test_laplace_equals_a_dense_newton_solve(link, order):
     X, y, bins = small(link)
-    F = textbook.transition(3, 3, order)
-    mean, cov = textbook.joint_prior(
-        F, np.tile(A0, order), Q0 * np.eye(len(F)), Q * np.eye(3), np.ones(5)
-    )
-    pick = np.kron(np.eye(6)[1:], np.eye(3, len(F)))
+    prior = np.tile(A0, order), Q0 * np.eye(3 * order), Q * np.eye(3)
+    mean, cov = textbook.joint_prior(*textbook.walk(3, 3, order, np.ones(5)), *prior)
+    pick = np.kron(np.eye(6)[1:], np.eye(3, 3 * order))
     mean, cov = pick @ mean, pick @ cov @ pick.T
     precision, path = np.linalg.inv(cov), mean.copy()
     for _ in range(60):
@@ -187,6 +185,7 @@ class QuasiNewtonFilter(Filter):
         return Evidence.from_moments(prediction.mean, prediction.cov, mode, cov)
 
 
+@ignore_given_bins
 @pytest.mark.parametrize("link", ["exponential", Probit()], ids=str)
 def test_a_filter_from_outside_the_package(link):
     X, y = load("veteran")

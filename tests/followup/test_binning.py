@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dynhaz import make_target
-from dynhaz.followup.binning import make_edges, make_spells
+from dynhaz.followup.binning import make_bins
+from dynhaz.followup.spells import make_spells
 from dynhaz.inputs.validation import check_followup
 
 
@@ -76,26 +77,6 @@ def test_a_time_within_rounding_of_an_edge_lies_on_it(discrete):
     assert (at_risk.tolist(), events.tolist()) == ([1, 2], [1, 1])
 
 
-@given(st.integers(0, 10**6), st.sampled_from([3, 12, 400, 10**8]), st.integers(2, 3000))
-def test_automatic_edges_are_whole_equal_and_inside_follow_up(seed, longest, n):
-    time = np.random.default_rng(seed).integers(1, longest, n, endpoint=True)
-    edges = make_edges("auto", check_followup(make_target(time, np.ones(n))))
-    assert_array_equal(edges, np.round(edges))
-    assert len(set(np.diff(edges))) == 1
-    assert edges[0] == 0
-    assert edges[-1] <= time.max()
-    assert len(edges) <= 51
-
-
-def test_automatic_bins_follow_the_events():
-    time = np.random.default_rng(0).exponential(size=2000)
-    few, many = (
-        make_edges("auto", check_followup(make_target(time[:n], np.ones(n)))) for n in (40, 2000)
-    )
-    assert len(few) < len(many)
-    assert many[-1] == pytest.approx(np.quantile(time, 0.98), rel=0.01)
-
-
 def test_a_count_of_bins_covers_all_follow_up():
     followup = check_followup(make_target([3, 10], [1, 0], start=[-2, 0]))
-    assert_allclose(make_edges(4, followup), [-2, 1, 4, 7, 10])
+    assert_allclose(make_bins(4, followup).edges, [-2, 1, 4, 7, 10])

@@ -8,8 +8,8 @@ from support import errors, ignore_convergence, terms
 
 from dynhaz import DynamicHazard, make_target
 from dynhaz.datasets import make_dynamic_hazard
-from dynhaz.followup.binning import make_spells
 from dynhaz.followup.risksets import RiskSets
+from dynhaz.followup.spells import make_spells
 from dynhaz.inputs.validation import check_followup
 from dynhaz.kernels import elementary
 from dynhaz.kernels.threads import Workers

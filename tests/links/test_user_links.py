@@ -252,4 +252,4 @@ def test_a_link_that_returns_its_results_is_told_to_fill_them_in():
             return np.exp(eta)
 
     with pytest.raises(ValueError, match="fill in the last three"):
-        fit_with(Returning())
+        evaluate(Returning(), np.zeros(1))

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.optimize import minimize
 from scipy.special import logsumexp
-from support import load, reference, table
+from support import ignore_given_bins, load, reference, table
 
 from dynhaz import MultilevelAFT, MultilevelHazard, make_target
 from dynhaz.datasets import make_multilevel_cohort
@@ -24,6 +24,7 @@ def data_of(case):
     )
 
 
+@ignore_given_bins
 @pytest.mark.parametrize(
     "case", REFERENCE["multilevel_hazard"], ids=lambda c: f"{c['data']}-{c['n_nodes']}"
 )
@@ -136,6 +137,7 @@ MODELS = [MultilevelAFT(distribution=law) for law in LAWS] + [
 ]
 
 
+@ignore_given_bins
 @pytest.mark.parametrize("model", MODELS, ids=lambda m: getattr(m, "distribution", None) or m.link)
 @pytest.mark.parametrize(("n_nodes", "tolerance"), [(1, 1e-6), (11, 2e-3)])
 def test_gradients_equal_numerical_ones(model, n_nodes, tolerance):
@@ -156,6 +158,7 @@ def test_gradients_equal_numerical_ones(model, n_nodes, tolerance):
     assert_allclose(gradient, numerical, atol=tolerance)
 
 
+@ignore_given_bins
 @pytest.mark.parametrize("link", ["exponential", "logit", "cloglog"])
 @pytest.mark.parametrize(
     ("baseline", "degree"), [("constant", 0), ("weibull", 1), ("polynomial", 3)]

@@ -111,7 +111,7 @@ def test_the_plot_lists_the_numbers_at_risk():
     [
         (lambda: rank_test(Y, np.ones(137)), "at least two"),
         (lambda: kaplan_meier(Y, [1, 2]), "`groups` has 2 values"),
-        (lambda: kaplan_meier(make_target([1], [0])), "no events"),
+        (lambda: kaplan_meier(Y, given=999), "Nobody is followed after given=999"),
         (lambda: nelson_aalen(Y).median(), "Only a survival curve"),
     ],
 )

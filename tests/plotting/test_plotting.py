@@ -6,7 +6,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from support import ESTIMATORS, cohort, load
+from support import ESTIMATORS, cohort, load, shaped
 
 from dynhaz import DynamicHazard, make_target
 from dynhaz.datasets import make_dynamic_hazard
@@ -96,3 +96,30 @@ def test_comparison_shows_paired_differences():
     display = result.plot()
     display.figure_.canvas.draw()
     assert_allclose(display.ax_.lines[-1].get_xdata(), [0, 2])
+
+
+@pytest.mark.parametrize("shape", ["lognormal", "far from 0", "surge"])
+def test_crowded_bins_stay_visible(shape):
+    fit = DynamicHazard().fit(*shaped(shape, 500))
+    ax = CoefficientDisplay.from_estimator(fit).axes_[0]
+    ax.figure.canvas.draw()
+    edges, ticks = (
+        ax.transData.transform(np.c_[times, 0 * times])[:, 0]
+        for times in (fit.bin_edges_, ax.get_xticks())
+    )
+    assert_allclose(np.diff(edges), ax.bbox.width / len(fit.coef_), rtol=1e-6)
+    assert np.diff(ticks).min() > ax.bbox.width / 8
+    assert_allclose([float(label.get_text()) for label in ax.get_xticklabels()], ax.get_xticks())
+    assert ax.get_xlabel() == "Time (uneven scale)"
+    linear = CoefficientDisplay.from_estimator(fit, time_scale="linear")
+    assert linear.axes_[0].get_xscale() == "linear"
+
+
+@pytest.mark.parametrize("shape", ["lognormal", "far from 0"])
+def test_a_survival_curve_shows_where_it_falls(shape):
+    rows, y = shaped(shape, 500)
+    display = SurvivalCurveDisplay.from_estimator(DynamicHazard().fit(rows, y), [[0]], level=None)
+    low, high = display.ax_.get_xlim()
+    assert ((low < y["stop"]) & (y["stop"] < high)).mean() > 0.9
+    assert high - low < y["stop"].max() / 10
+    assert np.abs(np.diff(display.survival)).max() < 0.05

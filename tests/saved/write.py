@@ -36,22 +36,31 @@ def fitted_models():
         {"city": range(8), "start": [0] * 8, "stop": [12] * 8, "pm": np.sin(range(8))},
     )
     models = {
-        "dynamic": (dh.DynamicHazard(filter=EKF(), bins=4), X[:, :2]),
-        "dynamic_ukf": (dh.DynamicHazard(CLogLog(), 2, UKF(), bins=4, fixed=[1]), X[:, :2]),
-        "dynamic_laplace": (dh.DynamicHazard("logit", filter="laplace", bins=4), X[:, :2]),
+        "dynamic": (dh.DynamicHazard(filter=EKF()), X[:, :2]),
+        "dynamic_ukf": (
+            dh.DynamicHazard(
+                CLogLog(), 2, UKF(), bins=[0, 1, 2, 3, 4, 6, 8, 9, 10, 11, 12], fixed=[1]
+            ),
+            X[:, :2],
+        ),
+        "dynamic_laplace": (dh.DynamicHazard("logit", filter="laplace"), X[:, :2]),
         "cox": (dh.CoxPoisson("efron", strata=2, robust=True), cities),
         "cox_secondary": (dh.CoxPoisson(secondary=CovariateTable(air, "city", on=2)), cities),
         "frailty_gamma": (dh.FrailtyCox(Shared(2), method="gamma"), cities),
         "frailty_nested": (dh.FrailtyCox(Nested(DistanceDecay(2, truth.distances[0]), 3)), X),
         "frailty_average": (dh.FrailtyCox(MovingAverage(2, truth.distances[0] < 2.5)), cities),
-        "multilevel_hazard": (dh.MultilevelHazard([2, 3], bins=3), X),
+        "multilevel_hazard": (dh.MultilevelHazard([2, 3]), X),
         "multilevel_aft": (dh.MultilevelAFT(2, slopes=[1], n_nodes=1), cities),
     }
     for name, (model, rows) in models.items():
         yield name, model.fit(rows, y), rows[:4]
     X, y, _ = make_clustered_competing_risks(600, 3, random_state=0)
     yield "clustered", dh.ClusteredCompetingRisks(1, covariance="diagonal").fit(X, y), X[:4]
-    yield "cause_specific", dh.CauseSpecific(dh.DynamicHazard(bins=3)).fit(X[:, :1], y), X[:4, :1]
+    yield (
+        "cause_specific",
+        dh.CauseSpecific(dh.DynamicHazard("cloglog")).fit(X[:, :1], y),
+        X[:4, :1],
+    )
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def problem(seed, order, m=2, Q_rank=None):
 def test_smoother_equals_the_dense_gaussian_posterior(seed, order, m, Q_rank):
     evidence, walk, parameters = problem(seed, order, m, Q_rank)
     n = walk.n_states
-    mean, cov = textbook.joint_prior(textbook.transition(3, m, order), *parameters, walk.widths)
+    mean, cov = textbook.joint_prior(*textbook.walk(3, m, order, walk.widths), *parameters)
     pick = np.kron(np.eye(6)[1:], np.eye(3, n))
     information, gap = block_diag(*evidence.information), pick @ mean - evidence.point.ravel()
     gradient = pick.T @ (evidence.score.ravel() - information @ gap)
@@ -59,16 +59,16 @@ def test_smoother_equals_the_dense_gaussian_posterior(seed, order, m, Q_rank):
 @given(seeds, orders)
 def test_smoother_and_m_step_equal_the_textbook_recursions(seed, order):
     evidence, walk, parameters = problem(seed, order)
-    F, pick = textbook.transition(3, 2, order), np.eye(3, walk.n_states)
+    (Fs, steps), pick = textbook.walk(3, 2, order, walk.widths), np.eye(3, walk.n_states)
 
     def correct(t, mean, cov):
         point, score, information = (part[t] for part in evidence)
         cov = np.linalg.inv(np.linalg.inv(cov) + pick.T @ information @ pick)
         return mean + cov @ pick.T @ (score - information @ (pick @ mean - point)), cov
 
-    a, V, B = textbook.rts(F, *parameters, walk.widths, correct)
+    a, V, B = textbook.rts(Fs, steps, *parameters, correct)
     Q = 0
-    for t, width in enumerate(walk.widths):
+    for t, (F, width) in enumerate(zip(Fs, steps, strict=True)):
         e, C = a[t + 1] - F @ a[t], F @ B[t] @ V[t + 1]
         Q += (np.outer(e, e) + V[t + 1] - C - C.T + F @ V[t] @ F.T)[:2, :2] / width / 5
 
@@ -107,3 +107,17 @@ def test_tail_of_equal_weights_is_the_chi_square(df, x):
     assert chi_square_sum_tail(np.full(df, 1 / df), x) == pytest.approx(
         chi2.sf(df * x, df), rel=1e-6
     )
+
+
+@given(seeds, orders)
+def test_forecasts_equal_the_dense_prior_of_further_bins(seed, order):
+    _, walk, (a0, Q0, Q) = problem(seed, order)
+    Fs, steps = textbook.walk(3, 2, order, np.r_[walk.widths, [0.3] * 6], walk.widths.mean())
+    mean, cov = textbook.joint_prior(Fs[5:], steps[5:], a0, Q0, Q)
+    mean, cov = mean.reshape(7, -1)[:, :3], np.diag(cov).reshape(7, -1)[:, :3]
+    maps, added = walk.ahead(np.arange(7.0), 0.3)
+    assert_allclose(maps @ a0, mean, atol=1e-10)
+    assert_allclose(walk.forecast(a0, 6, 0.3), mean[1:], atol=1e-10)
+    ours = (maps @ Q0 * maps).sum(axis=2) + np.outer(added, [*np.diag(Q), 0])
+    assert_allclose(ours, cov, rtol=1e-9)
+    assert_allclose(walk.extended(6, 0.3).steps, steps)

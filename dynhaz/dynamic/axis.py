@@ -1,0 +1,63 @@
+"""The time axis of a fit: its bins, the walk's clock in them, and the bins of its forecasts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dynhaz.followup.binning import Bins, are_equal
+from dynhaz.followup.offsets import jump_offsets, width_offsets
+from dynhaz.followup.usage import Usage
+from dynhaz.links import Link
+from dynhaz.support.arrays import Floats
+
+
+class Axis(NamedTuple):
+    """Its fields are part of the saved format."""
+
+    edges: Floats
+    automatic: bool
+    tie_factors: Floats | None
+    offsets: Floats
+    """What each bin adds to the state's intercept."""
+    future_width: float
+    n_left_out: int | None
+
+    @classmethod
+    def of(cls, bins: Bins, usage: Usage, link: Link, *, baseline_moves: bool) -> "Axis":
+        offsets = width_offsets(link, bins, rigid=not baseline_moves)
+        if bins.automatic and baseline_moves:
+            offsets = offsets + jump_offsets(link, bins, usage)
+        width = _future_width(np.diff(bins.edges), automatic=bins.automatic)
+        return cls(bins.edges, bins.automatic, bins.tie_factors, offsets, width, usage.n_left_out)
+
+    @property
+    def bins(self) -> Bins:
+        return Bins(self.edges, self.automatic, self.tie_factors)
+
+    @property
+    def clock(self) -> Floats:
+        """The bins' widths for the walk.
+
+        Automatic bins count alike. By the calendar, one wide bin of a long tail would hold
+        nearly all of the drift, and the bins with most of the events none.
+        """
+        widths = np.diff(self.edges)
+        is_even = self.automatic or are_equal(widths)
+        return np.full(len(widths), widths.mean()) if is_even else widths
+
+    @property
+    def future_clock(self) -> float:
+        """The width of a future bin, for the walk."""
+        is_even = self.automatic or are_equal(np.diff(self.edges))
+        return float(self.clock[-1]) if is_even else self.future_width
+
+
+def _future_width(widths: Floats, *, automatic: bool) -> float:
+    """Return the last width, unless that would make forecasts too coarse or too quick."""
+    if are_equal(widths):
+        return float(widths[-1])
+    if automatic:
+        # Each future bin takes a whole step, and so must not be shorter than the last step was.
+        return float(max(widths.mean(), widths[-2:].mean()))
+    usual = max(np.median(widths), widths.mean() / 4)
+    return float(np.clip(widths[-1], usual / 2, 2 * usual))

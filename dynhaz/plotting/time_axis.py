@@ -1,0 +1,62 @@
+"""Time axes that stay readable when events crowd into a small part of follow-up."""
+
+from typing import Any
+
+import numpy as np
+
+from dynhaz.support.arrays import Floats
+from dynhaz.support.extras import require
+
+# Shares of an ordinary axis.
+_CORNER, _SLIVER = 0.2, 0.03
+_N_TICKS, _N_POINTS = 5, 400
+
+
+def is_crowded(edges: Floats) -> bool:
+    """Say if most bins would be squeezed into a corner, or a good many into a sliver."""
+    filled = np.cumsum(np.sort(np.diff(edges))) / np.ptp(edges)
+    n_bins = len(filled)
+    return n_bins > 3 and (filled[3 * n_bins // 4 - 1] < _CORNER or filled[n_bins // 3] < _SLIVER)
+
+
+def spread_bins(ax: Any, edges: Floats) -> None:
+    """Give each bin the same room on the x axis, with ticks at round times."""
+    places, reach = np.arange(len(edges), dtype=np.float64), 1e6
+    # Far ends let both maps go on past the bins.
+    times = np.r_[edges[0] - reach * np.ptp(edges), edges, edges[-1] + reach * np.ptp(edges)]
+    spots = np.r_[-reach * places[-1], places, (1 + reach) * places[-1]]
+    maps = (lambda t: np.interp(t, times, spots), lambda s: np.interp(s, spots, times))
+    ax.set_xscale("function", functions=maps)
+    leeway = places[-1] / _N_TICKS / 5
+    wanted = np.linspace(0, places[-1] - leeway, _N_TICKS)
+    ends = (np.interp(wanted + shift, places, edges) for shift in (-leeway, leeway))
+    ticks = [_roundest(low, high) for low, high in zip(*ends, strict=True)]
+    ax.set_xticks(ticks, [f"{tick:.12g}" for tick in ticks])
+    ax.xaxis.set_minor_locator(require("matplotlib.ticker", "Plotting").NullLocator())
+
+
+def _roundest(low: float, high: float) -> float:
+    """Return the number in a range that takes the fewest digits."""
+    if low <= 0 <= high:
+        return 0.0
+    unit = 10.0 ** np.floor(np.log10(max(abs(low), abs(high))))
+    while (value := np.floor(high / unit) * unit) < low:
+        unit /= 10
+    return float(value)
+
+
+def curve_times(first: float, knots: Floats) -> Floats:
+    """Return an even grid from a time to the last knot, with the knots, where curves bend."""
+    inside = knots[knots > first]
+    if len(inside) > _N_POINTS:
+        inside = np.quantile(inside, np.linspace(0, 1, _N_POINTS))
+    return np.union1d(np.linspace(first, knots[-1], _N_POINTS), inside)
+
+
+def show_the_change(ax: Any, times: Floats, curves: Floats) -> None:
+    """Show the times at which the curves move, if a long tail or lead-in would hide them."""
+    change = np.abs(curves - curves[:, :1]).sum(axis=0)
+    begin, end = (times[np.argmax(change >= share * change[-1])] for share in (0.01, 0.95))
+    if 0 < end - begin < _CORNER * np.ptp(times):
+        margin = (end - begin) / 3
+        ax.set_xlim(max(begin - margin, times[0]), min(end + margin, times[-1]))
