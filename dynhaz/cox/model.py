@@ -14,9 +14,10 @@ from dynhaz.base.inference import WaldMixin
 from dynhaz.covariates.table import CovariateTable, Intervals
 from dynhaz.cox.baseline import HAZARD, MOMENTS, VARIANCE, Baseline
 from dynhaz.cox.cohort import Cohort, Inputs
-from dynhaz.followup.binning import make_bins
+from dynhaz.followup.automatic import quantile_edges
 from dynhaz.followup.concordance import concordance
 from dynhaz.followup.curves import pick
+from dynhaz.followup.timeline import EventTimes
 from dynhaz.inputs.labels import Columns, find_paths, number_paths, path_names, split_columns
 from dynhaz.inputs.target import as_numbers, first_few
 from dynhaz.inputs.validation import Followup, check_followup
@@ -135,7 +136,9 @@ class CoxModel(WaldMixin, HazardEstimator):
             "offset_center": cohort.offset_center,
             "typical_risk": float(at_events @ coef / cohort.event_weight.sum())
             + cohort.offset_center,
-            "hazard_edges": make_bins("auto", followup).edges
+            "hazard_edges": quantile_edges(
+                EventTimes(cohort.times, cohort.event_weight), (first, last)
+            )
             if last > first
             else np.array([first, first + 1]),
         }
@@ -201,7 +204,7 @@ class CoxModel(WaldMixin, HazardEstimator):
         return _averaged(design, self._unit_hazard(design, None, times))
 
     def _hazard(self, design: Floats, times: Floats) -> Floats:
-        # A step function has no slope, so this is the average over automatic bins.
+        # A step function has no slope, so this is the average between quantiles of the events.
         edges, tolerance = self._fields["hazard_edges"], self._baseline.tolerance
         cumulative = self._cumulative_hazard(design, edges[None])
         cumulative[:, 0] = 0.0

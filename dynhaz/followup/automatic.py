@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import digamma
 
-from dynhaz.followup.timeline import Cells, Timeline, find_period
+from dynhaz.followup.timeline import Cells, EventTimes, Timeline, find_period
 from dynhaz.inputs.target import RELATIVE_TOLERANCE
 from dynhaz.support.arrays import Floats, Ints
 
@@ -29,6 +29,18 @@ def usual_count(n_events: float) -> int:
     return int(np.clip(round(1.5 * math.sqrt(n_events) + 1e-6), _FEWEST, USUAL_MOST))
 
 
+def _gap(span: tuple[float, float]) -> float:
+    """Return the least width of a bin."""
+    return 8 * RELATIVE_TOLERANCE * max(map(abs, span))
+
+
+def quantile_edges(events: EventTimes, span: tuple[float, float]) -> Floats:
+    """Return the edges that automatic bins start from, which take no pass over the rows."""
+    count = usual_count(events.total)
+    inner = events.reaching((np.arange(1, count) / count - 1e-9) * events.total)
+    return _distinct(inner, *span, _gap(span))
+
+
 def automatic_edges(
     timeline: Timeline, n_quantiles: int, *, discrete: bool, n_equal: int = 1
 ) -> tuple[Floats, Floats]:
@@ -36,8 +48,7 @@ def automatic_edges(
 
     The ends of ``n_equal`` equal bins join the quantiles.
     """
-    origin, end = timeline.span
-    gap = 8 * RELATIVE_TOLERANCE * max(abs(origin), abs(end))
+    (origin, end), gap = timeline.span, _gap(timeline.span)
     equal = np.linspace(origin, end, n_equal + 1)
     if not timeline.total:
         return equal, np.ones(n_equal)

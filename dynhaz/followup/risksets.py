@@ -7,6 +7,7 @@ so a risk set is a list of blocks, nearly all of them wholly at risk.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -194,11 +195,14 @@ class RiskSets:
         return self._between(self._edges[index], self._edges[index + 1], self._shifts[index])
 
     def pooled(self, coef: Floats) -> FisherSums:
-        """Return the sums over all bins at constant coefficients; without offsets, in one pass."""
-        if self._shifts.any():
-            sums = self.sweep(np.tile(coef, (self.n_bins, 1)))
-            return FisherSums(sums[0].sum(axis=0), sums[1].sum(axis=0), float(sums[2].sum()))
-        return self._between(self._edges[0], self._edges[-1]).fisher_sums(coef)
+        """Return the sums over all bins at constant coefficients, in a pass for each offset."""
+        changes = np.abs(np.diff(self._shifts, axis=0)).sum(axis=1) > 1e-12
+        ends = np.flatnonzero(np.r_[True, changes, True])
+        sums = [
+            self._between(self._edges[low], self._edges[high], self._shifts[low]).fisher_sums(coef)
+            for low, high in pairwise(ends)
+        ]
+        return FisherSums(*map(sum, zip(*sums, strict=True)))
 
     def __sizeof__(self) -> int:
         """Tell Dask's workers how much there is to spill."""

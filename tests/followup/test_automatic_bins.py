@@ -88,7 +88,7 @@ def test_bins_are_narrow_where_events_crowd():
     assert model.n_events_.max() < 30
     assert len(bins_of(y[:40]).edges) < len(model.bin_edges_)
     assert interval_hazards(y)["events"].sum() == 1000
-    # A Cox model's rate is its average over the same bins.
+    # A Cox model's rate is its average between the same quantiles.
     times, law = np.geomspace(0.1, 10, 30), lognorm(3)
     ratio = (
         CoxPoisson().fit(X, y).predict_hazard_function([[0]], times)
