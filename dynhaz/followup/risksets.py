@@ -202,7 +202,7 @@ class RiskSets:
             self._between(self._edges[low], self._edges[high], self._shifts[low]).fisher_sums(coef)
             for low, high in pairwise(ends)
         ]
-        return FisherSums(*map(sum, zip(*sums, strict=True)))
+        return FisherSums(*(np.sum(part, axis=0) for part in zip(*sums, strict=True)))
 
     def __sizeof__(self) -> int:
         """Tell Dask's workers how much there is to spill."""
