@@ -10,6 +10,9 @@ from saved.write import fitted_models
 from support import DATA
 from surface import surface
 
+# Defaults that gave wrong results. docs/upgrading.md says how to get the earlier ones.
+CORRECTED_DEFAULTS = {"dynhaz.FrailtyCox": ("method='blup'", "method='auto'")}
+
 
 def breaks(released, now):
     """Yield what a program written against a release would trip over."""
@@ -34,6 +37,8 @@ def is_same(old, new):
 @pytest.mark.parametrize("path", sorted(DATA.glob("surface_*.json")), ids=lambda path: path.stem)
 def test_the_released_surface_is_still_there(path):
     released = json.loads(path.read_text())
+    for name, (old, new) in CORRECTED_DEFAULTS.items():
+        released[name] = [new if word == old else word for word in released[name]]
     assert len(released) > 300
     assert list(breaks(released, surface())) == []
 

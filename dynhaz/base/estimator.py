@@ -3,12 +3,15 @@
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 
 from dynhaz.base.progress import CallbackSupportMixin, Progress, track, with_callbacks
 from dynhaz.base.saving import Saved
+from dynhaz.inputs.validation import check_weights
+from dynhaz.inputs.weights import warn_if_survey
 from dynhaz.summary import Summary
 from dynhaz.support.warning import warn
 
@@ -19,6 +22,10 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
     @abstractmethod
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         """Check the input, and set the fitted attributes."""
+
+    def _remedy_for_survey_weights(self) -> str | None:
+        """Say how to get right errors, unless this model has them."""
+        return "For right ones, use dynhaz.model_selection.bootstrap."
 
     @abstractmethod
     def summary(self) -> Summary:
@@ -45,6 +52,8 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
             before = vars(self).copy()
             try:
                 self._fit(X, y, sample_weight, progress)
+                if sample_weight is not None and (remedy := self._remedy_for_survey_weights()):
+                    warn_if_survey(check_weights(sample_weight, np.size(y)), remedy)
             except BaseException:
                 self.__dict__ = before
                 raise
@@ -57,10 +66,16 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
 
 
 def warn_unconverged(estimator: Any, progress: Progress) -> None:
-    """Warn if a fit ran out of iterations, unless a callback stopped it."""
+    """Warn if a fit did not converge, unless a callback stopped it."""
     if not estimator.converged_ and not progress.stopped:
+        advice = (
+            "Raise `max_iter`, or simplify the model."
+            if estimator.n_iter_ >= estimator.max_iter
+            else "No further step improved it, as when the data cannot set every parameter. "
+            "Simplify the model."
+        )
         warn(
             f"{type(estimator).__name__} did not converge in {estimator.n_iter_} iterations. "
-            "Raise `max_iter` or `tol`, or simplify the model.",
+            + advice,
             ConvergenceWarning,
         )

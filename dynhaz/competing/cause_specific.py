@@ -43,6 +43,9 @@ class CauseSpecific(IncidenceEstimator):
     def __init__(self, estimator: Any) -> None:
         self.estimator = estimator
 
+    def _remedy_for_survey_weights(self) -> None:
+        """Each cause's fit has given its own."""
+
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         template = clone(self.estimator)
         if not isinstance(last := final_step(template), HazardEstimator):

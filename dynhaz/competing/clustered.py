@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.estimator import warn_unconverged
 from dynhaz.base.progress import Progress
+from dynhaz.base.separation import separating_columns
 from dynhaz.competing.contract import IncidenceEstimator
 from dynhaz.competing.fitting import fit_clustered
 from dynhaz.competing.incidence import incidence_over, population_incidence, posterior_grids
@@ -113,6 +114,10 @@ class ClusteredCompetingRisks(IncidenceEstimator):
             )
         return int(self.n_nodes), int(self.n_nodes)
 
+    def _resampling_column(self) -> Any:
+        """Return the column of X whose clusters a bootstrap must redraw whole."""
+        return self.cluster
+
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         self._check_params()
         columns = split_columns(self, X, {"cluster": self.cluster}, reset=True)
@@ -134,6 +139,7 @@ class ClusteredCompetingRisks(IncidenceEstimator):
                 Likelihood(members, self._fields["mask"], self.n_nodes_, workers),
                 [columns.names[j] for j in self._fields["usable"]],
                 self.causes_.tolist(),
+                separating_columns(columns.values, data)[self._fields["usable"]],
                 self.max_iter,
                 self.tol,
                 lambda value: progress.step(f"log-likelihood {value:.10g}"),

@@ -15,7 +15,7 @@ from dynhaz.numerics.quasinewton import (
     made_positive,
     positive_inverse,
 )
-from dynhaz.support.arrays import Floats
+from dynhaz.support.arrays import Bools, Floats
 
 _FIRST_DEVIATION = 0.6
 # A standard error, in working units, that no estimable coefficient has.
@@ -57,6 +57,7 @@ def fit_clustered(
     likelihood: Likelihood,
     names: list[str],
     causes: list[Any],
+    separating: Bools,
     max_iter: int,
     tol: float,
     report: Callable[[float], bool],
@@ -71,8 +72,18 @@ def fit_clustered(
     ranges = np.append(1.0, np.ptp(likelihood.members.design[:, 1:], axis=0))
     ranges = np.append(np.tile(ranges, K), np.tile(np.append(ranges, 0.0), K))
     labels = ["intercept", *names] * K + ["intercept", *names, "time slope"] * K
+    known = np.append(
+        np.tile(np.r_[False, separating], K), np.tile(np.r_[False, separating, False], K)
+    )
     best, ridge = maximize_finite(
-        independent, start, independent(start), labels, lambda: ranges, ranges > 0, tol=1e-12
+        independent,
+        start,
+        independent(start),
+        labels,
+        lambda: ranges,
+        ranges > 0,
+        known=known,
+        tol=1e-12,
     )
     if not mask.any():
         report(best.value)

@@ -12,7 +12,7 @@ import numpy as np
 from dynhaz.covariates.table import Intervals
 from dynhaz.cox.kernels import ranges
 from dynhaz.inputs.columns import take_rows
-from dynhaz.inputs.validation import Followup
+from dynhaz.inputs.validation import Followup, distinct_times
 from dynhaz.support.arrays import Bools, Floats, Ints
 
 _CELLS_IN_BATCH = 2**17
@@ -51,7 +51,7 @@ class Cohort:
         self._inputs, self._data, self._table = inputs, followup, table
         self.row_strata = inputs.stratum[followup.rows]
         stops = np.unique(followup.stop[followup.event])
-        self.event_times = stops[np.append(True, np.diff(stops) > followup.tolerance)]
+        self.event_times = distinct_times(stops, followup.tolerance)
         codes = self._code(self.row_strata[followup.event], followup.stop[followup.event])
         self._codes, slot = np.unique(codes, return_inverse=True)
         self.stratum, rank = np.divmod(self._codes, len(self.event_times) + 1)

@@ -9,12 +9,15 @@ from sklearn.utils.validation import check_is_fitted
 from dynhaz.base.estimator import warn_unconverged
 from dynhaz.base.inference import ChiSquareTest, coefficient_columns
 from dynhaz.base.progress import Progress
+from dynhaz.base.separation import separating_columns
+from dynhaz.base.ties import warn_of_ties
 from dynhaz.covariates.table import CovariateTable
 from dynhaz.cox.exact import check_exact
 from dynhaz.cox.fitting import fit_static
-from dynhaz.cox.likelihood import PartialLikelihood
+from dynhaz.cox.likelihood import PartialLikelihood, breslow_shrinkage
 from dynhaz.cox.model import CoxModel, Data
-from dynhaz.cox.proportionality import TRANSFORMS, proportionality_table
+from dynhaz.cox.proportionality import drift_in_slots, drift_scores, proportionality_table
+from dynhaz.cox.robust import dfbeta, sandwich
 from dynhaz.followup.residuals import COUNT_RESIDUALS, count_residuals
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
@@ -95,6 +98,13 @@ class CoxPoisson(CoxModel):
     def _cluster_columns(self) -> dict[str, Any]:
         return {"robust": None if isinstance(self.robust, bool | np.bool_) else self.robust}
 
+    def _remedy_for_survey_weights(self) -> str | None:
+        return None if self._fields["robust"] else "For right ones, use robust=True."
+
+    def _resampling_column(self) -> Any:
+        """Return the column of X whose clusters a bootstrap must redraw whole."""
+        return self._unless_a_key(self._cluster_columns()["robust"])
+
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         check_choice("ties", self.ties, ("breslow", "efron", "exact"))
         check_number("alpha", self.alpha, 0)
@@ -108,6 +118,7 @@ class CoxPoisson(CoxModel):
             self.coef_names_,
             self.ties,
             self.alpha,
+            separating=separating_columns(data.columns.values, data.followup),
             max_iter=self.max_iter,
             tol=self.tol,
             report=lambda step, value: progress.step(f"step {step}: log-likelihood {value:.10g}"),
@@ -125,6 +136,9 @@ class CoxPoisson(CoxModel):
         }
         self.log_likelihood_, self.null_log_likelihood_ = at_fit.value, fit.null_log_likelihood
         self.n_iter_, self.converged_ = fit.n_iter, fit.converged
+        if self.ties == "breslow":
+            shrinkage = breslow_shrinkage(data.cohort, fit.coef, at_fit.hazard)
+            warn_of_ties(shrinkage, self.coef_, self.coef_se_, "Use ties='efron'.")
         warn_unconverged(self, progress)
 
     def summary(self) -> Summary:
@@ -225,29 +239,18 @@ class CoxPoisson(CoxModel):
         Summary
             ``statistic``, ``df`` and ``p_value`` for each coefficient, and last for all at once.
         """
-        check_choice("transform", transform, TRANSFORMS)
         data = self._check_data(X, y, sample_weight)
+        drift = drift_in_slots(data.cohort, data.followup, transform)
         at_fit = PartialLikelihood(data.cohort, self.coef_, self._fields["ties"])
-        return proportionality_table(
-            at_fit, data.followup, transform, self._fields["model_cov"], self.coef_names_
-        )
+        scores = drift_scores(at_fit, drift, self._fields["model_cov"])
+        return proportionality_table(*scores, transform, self.coef_names_)
 
 
 def _dfbeta(data: Data, at_fit: PartialLikelihood, cov: Floats) -> Floats:
-    n_rows = len(data.columns.values)
-    weight = np.bincount(data.followup.rows, data.followup.weight, n_rows)
-    return weight[:, None] * at_fit.row_residuals(n_rows)[1] @ cov
+    return dfbeta(at_fit.row_residuals(len(data.columns.values))[1], data.followup, cov)
 
 
 def _sandwich(data: Data, at_fit: PartialLikelihood, cov: Floats) -> Floats:
     followup, clusters = data.followup, data.columns.labels["robust"]
-    influence = _dfbeta(data, at_fit, cov)[followup.rows]
     groups = clusters[0][followup.rows] if clusters else followup.subject
-    if groups is not None:
-        distinct, codes = np.unique(groups, return_inverse=True)
-        if len(distinct) < 2:
-            raise ValueError("Robust errors need at least two clusters or subjects.")
-        totals = np.zeros((len(distinct), len(cov)))
-        np.add.at(totals, codes, influence)
-        influence = totals
-    return influence.T @ influence
+    return sandwich(_dfbeta(data, at_fit, cov)[followup.rows], groups)

@@ -33,6 +33,7 @@ def fit_static(
     ties: str,
     alpha: float,
     *,
+    separating: Bools,
     max_iter: int,
     tol: float,
     report: Callable[[int, float], bool] | None = None,
@@ -77,6 +78,7 @@ def fit_static(
         lambda: cohort.ranges()[usable] / scale,
         np.full(len(scale), not alpha),
         tol=tol * min(events, 1.0),
+        known=np.pad(separating, (0, p - len(separating)))[usable],
         max_steps=max_iter,
         report=report,
     )

@@ -152,3 +152,21 @@ class PartialLikelihood:
         for batch in self.cohort.batches():
             out[batch.rows[batch.event]] = (batch.values - means[batch.last])[batch.event]
         return out
+
+
+def breslow_shrinkage(
+    cohort: Cohort, coef: Floats, hazard: Floats, frailty: Floats | None = None
+) -> float:
+    """Return the share by which Breslow's rule shrinks coefficients: half an event's own step."""
+    # A single row that stands for many is no tie, unless whole weights say so.
+    counts = np.where(cohort.event_weight % 1, cohort.n_events, cohort.event_weight)
+    tied = 1 - 1 / counts
+    if not tied.any():
+        return 0.0
+    total = 0.0
+    for batch in cohort.batches():
+        slot, risk = batch.last[batch.event], np.exp(log_risk(batch, coef)[batch.event])
+        if frailty is not None:
+            risk *= frailty[batch.rows[batch.event]]
+        total += batch.weight[batch.event] @ (tied[slot] * np.minimum(risk * hazard[slot], 1.0))
+    return float(total / cohort.event_weight.sum() / 2)

@@ -18,12 +18,14 @@ from dynhaz.followup.automatic import quantile_edges
 from dynhaz.followup.concordance import concordance
 from dynhaz.followup.curves import pick
 from dynhaz.followup.timeline import EventTimes
+from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import Columns, find_paths, number_paths, path_names, split_columns
 from dynhaz.inputs.target import as_numbers, first_few
-from dynhaz.inputs.validation import Followup, check_followup
+from dynhaz.inputs.validation import Followup, check_followup, feature_names
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import check_choice, check_number
+from dynhaz.support.warning import warn
 
 # A design holds these columns, then the covariates.
 OFFSET, STRATUM, KEY, FRAILTY, SPREAD, ERROR, N_LEADING = range(7)
@@ -54,6 +56,20 @@ class CoxModel(WaldMixin, HazardEstimator):
     def _cluster_columns(self) -> dict[str, Any]:
         """Return the further label columns, by the argument that names them."""
         return {}
+
+    def _unless_a_key(self, column: Any) -> Any:
+        """Return a column for the bootstrap to relabel, unless ``secondary`` needs its labels."""
+        if column is not None and self.secondary is not None:
+            names = feature_names(self)
+            if find_column(column, names, "key") == find_column(
+                self.secondary._key_in_X(), names, "key"
+            ):
+                warn(
+                    "The bootstrap cannot relabel the keys of `secondary`, so it redraws subjects, "
+                    "not clusters. Merge the table first, with merge_covariates."
+                )
+                return None
+        return column
 
     def _frailties(self, columns: Columns) -> Floats:
         return np.broadcast_to([1.0, 0.0, 0.0], (len(columns.values), 3))

@@ -3,26 +3,36 @@
 import numpy as np
 
 from dynhaz.base.inference import quadratic_test
+from dynhaz.cox.cohort import Cohort
 from dynhaz.cox.likelihood import PartialLikelihood
 from dynhaz.followup.lifetable import life_table, step_at
 from dynhaz.inputs.validation import Followup, merge_ties
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
+from dynhaz.support.params import check_choice
 
 TRANSFORMS = ("km", "log", "identity")
 
 
-def proportionality_table(
-    at_fit: PartialLikelihood, followup: Followup, transform: str, cov: Floats, names: list[str]
-) -> Summary:
-    """Test the addition of each covariate times a function of time, and of all at once."""
-    drift = _transformed(at_fit.cohort.times, followup, transform)
-    drift = drift - np.average(drift, weights=at_fit.cohort.event_weight)
+def drift_in_slots(cohort: Cohort, followup: Followup, transform: str) -> Floats:
+    """Return the function of time at each event time, centred over the events."""
+    check_choice("transform", transform, TRANSFORMS)
+    drift = _transformed(cohort.times, followup, transform)
+    return drift - np.average(drift, weights=cohort.event_weight)
+
+
+def drift_scores(at_fit: PartialLikelihood, drift: Floats, cov: Floats) -> tuple[Floats, Floats]:
+    """Return the score of each covariate times the drift, and its covariance."""
     score, cross, _ = at_fit.derivatives(drift)
     estimated = cov.diagonal() > 0
-    variance = (at_fit.derivatives(drift**2)[1] - cross @ cov @ cross) * np.outer(
-        estimated, estimated
-    )
+    variance = at_fit.derivatives(drift**2)[1] - cross @ cov @ cross
+    return score, variance * np.outer(estimated, estimated)
+
+
+def proportionality_table(
+    score: Floats, variance: Floats, transform: str, names: list[str]
+) -> Summary:
+    """Test the addition of each covariate times a function of time, and of all at once."""
     tests = [quadratic_test(score[[j]], variance[[j]][:, [j]]) for j in range(len(names))]
     statistic, df, p_value = map(
         np.array, zip(*tests, quadratic_test(score, variance), strict=True)

@@ -24,6 +24,7 @@ from dynhaz.distributed.reductions import (
 )
 from dynhaz.distributed.timeline import PartitionedTimeline
 from dynhaz.dynamic.axis import Axis
+from dynhaz.dynamic.cautions import warn_of_repeats
 from dynhaz.dynamic.coordinates import Coordinates
 from dynhaz.dynamic.estimator import DynamicHazard
 from dynhaz.dynamic.problem import Moments, prepare
@@ -31,6 +32,7 @@ from dynhaz.followup.binning import warn_if_subjects_are_unknown
 from dynhaz.followup.usage import Usage
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import check_times, feature_names, no_events, warn_empty
+from dynhaz.inputs.weights import WeightSums, survey_factor
 from dynhaz.links.base import freeze
 from dynhaz.support.arrays import Floats
 from dynhaz.support.extras import require
@@ -104,17 +106,18 @@ def _fit(model: DynamicHazard, frame: Any, roles: Roles, persist: bool) -> None:
     link = freeze(links.as_link(model.link))
     validate_data(model, frame._meta[list(roles.features)], skip_check_array=True)
     names, varying = feature_names(model), model._check_terms()
-    tolerance, model.follow_up_ = _check_partitions(frame, roles)
+    tolerance, model.follow_up_, event_weights = _check_partitions(frame, roles)
+    roles = replace(roles, weight_factor=survey_factor(event_weights, announce=True))
     if link.discrete:
         warn_if_subjects_are_unknown(roles.start is not None, roles.subject is not None)
     if roles.subject is not None:
         # Overlaps, and a discrete link's outcomes, depend on all of a subject's rows.
         only_target = replace(roles, weight=None, features=())
         together = frame[only_target.used].shuffle(roles.subject, ignore_index=True)
-        for error in gather(
-            partitions.check_subjects, together.to_delayed(), only_target, tolerance
-        ):
-            raise error
+        found = gather(partitions.check_subjects, together.to_delayed(), only_target, tolerance)
+        if errors := [each for each in found if isinstance(each, ValueError)]:
+            raise errors[0]
+        warn_of_repeats(sum(found))
         if link.discrete:
             frame = frame.shuffle(roles.subject, ignore_index=True)
         else:
@@ -140,14 +143,23 @@ def _fit(model: DynamicHazard, frame: Any, roles: Roles, persist: bool) -> None:
     pooled = Moments.pool([each for each in moments if each.exposure], len(names))
     with track(model, None, None, None) as progress:
         model._solve(
-            prepare(pooled, usage, pack, names, varying, link, standardize=model.standardize),
+            prepare(
+                pooled,
+                usage,
+                pack,
+                names,
+                varying,
+                link,
+                standardize=model.standardize,
+                separating=np.zeros(len(names), dtype=bool),
+            ),
             axis,
             progress,
         )
 
 
-def _check_partitions(frame: Any, roles: Roles) -> tuple[float, tuple[float, float]]:
-    """Run the local checks on each partition; return the tolerance and the range of follow-up."""
+def _check_partitions(frame: Any, roles: Roles) -> tuple[float, tuple[float, float], WeightSums]:
+    """Run the local checks on each partition; return the tolerance, span and events' weights."""
     dask = require("dask", "fit_dask")
     # The same partitioning as below, which a selection of columns could change.
     parts = frame.to_delayed()
@@ -163,9 +175,11 @@ def _check_partitions(frame: Any, roles: Roles) -> tuple[float, tuple[float, flo
     warn_empty(
         np.concatenate([each.first_empty for each in found]), sum(each.n_empty for each in found)
     )
-    if not any(each.has_events for each in found):
+    weights = WeightSums(*add_up([each.event_weights for each in found]))
+    if not weights.n_positive:
         raise no_events(sum(sizes))
-    return tolerance, (min(each.span[0] for each in found), max(each.span[1] for each in found))
+    span = min(each.span[0] for each in found), max(each.span[1] for each in found)
+    return tolerance, span, weights
 
 
 def predict_dask(estimator: Any, frame: Any, times: ArrayLike | None = None) -> Any:

@@ -12,6 +12,7 @@ from dynhaz.followup.spells import Spells
 from dynhaz.followup.usage import Usage
 from dynhaz.inputs.target import as_events, as_labels, as_times, numbering_rows_from, time_tolerance
 from dynhaz.inputs.validation import Followup, as_matrix, check_weights, keep_informative
+from dynhaz.inputs.weights import WeightSums
 from dynhaz.kernels.threads import Workers
 from dynhaz.links import Link
 from dynhaz.support.arrays import Floats, Ints
@@ -27,6 +28,7 @@ class Roles:
     subject: str | None
     weight: str | None
     features: tuple[Any, ...]
+    weight_factor: float = 1.0
 
     @property
     def target(self) -> list[str]:
@@ -45,7 +47,7 @@ class Survey(NamedTuple):
     """What a partition's checks found."""
 
     span: tuple[float, float]
-    has_events: bool
+    event_weights: WeightSums
     n_empty: int
     first_empty: Ints
 
@@ -66,7 +68,7 @@ def read(part: Any, roles: Roles, tolerance: float) -> tuple[Followup, Ints]:
     start = None if roles.start is None else as_times(part[roles.start], "start")
     subject = None if roles.subject is None else as_labels(part[roles.subject], "subject")
     weight = check_weights(part[roles.weight] if roles.weight else None, len(part))
-    return keep_informative(start, stop, event, subject, weight, tolerance)
+    return keep_informative(start, stop, event, subject, weight * roles.weight_factor, tolerance)
 
 
 def features(part: Any, roles: Roles) -> Floats:
@@ -84,16 +86,17 @@ def survey(part: Any, first_row: int, roles: Roles, tolerance: float) -> Survey 
     except ValueError as error:
         return error
     span = followup.span() if len(followup.rows) else (np.inf, -np.inf)
-    return Survey(span, bool(followup.event.any()), len(empty), first_row + empty[:5])
+    return Survey(
+        span, WeightSums.of(followup.weight[followup.event]), len(empty), first_row + empty[:5]
+    )
 
 
-def check_subjects(part: Any, roles: Roles, tolerance: float) -> ValueError | None:
-    """Check a partition that holds all rows of its subjects."""
+def check_subjects(part: Any, roles: Roles, tolerance: float) -> ValueError | int:
+    """Check a partition that holds all rows of its subjects; count those with several events."""
     try:
-        read(part, roles, tolerance)
+        return read(part, roles, tolerance)[0].n_repeaters()
     except ValueError as error:
         return error
-    return None
 
 
 @dataclass(frozen=True)

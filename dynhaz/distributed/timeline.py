@@ -39,8 +39,8 @@ class PartitionedTimeline:
     def first_off(self, origin: float, tick: float, tolerance: float) -> float | None:
         return min(gather(_first_off, self._events, origin, tick, tolerance), default=None)
 
-    def cells(self, grid: Floats) -> Cells:
-        return Cells(*add_up(gather(_cells, self._parts, *self._reading, grid)))
+    def cells(self, grid: Floats, period: float | None) -> Cells:
+        return Cells(*add_up(gather(_cells, self._parts, *self._reading, grid, period)))
 
 
 def _event_times(part: Any, roles: Roles, tolerance: float) -> EventTimes | None:
@@ -71,6 +71,8 @@ def _first_off(events: EventTimes | None, *grid: float) -> float | None:
     return None if events is None else events.first_off(*grid)
 
 
-def _cells(part: Any, roles: Roles, tolerance: float, grid: Floats) -> Cells | None:
+def _cells(
+    part: Any, roles: Roles, tolerance: float, grid: Floats, period: float | None
+) -> Cells | None:
     followup = read(part, roles, tolerance)[0]
-    return count_cells(followup, grid) if len(followup.rows) else None
+    return count_cells(followup, grid, period) if len(followup.rows) else None

@@ -21,18 +21,27 @@ class Axis(NamedTuple):
     """What each bin adds to the state's intercept."""
     future_width: float
     n_left_out: int | None
+    period: float | None
 
     @classmethod
     def of(cls, bins: Bins, usage: Usage, link: Link, *, baseline_moves: bool) -> "Axis":
         offsets = width_offsets(link, bins, rigid=not baseline_moves)
         if bins.automatic and baseline_moves:
-            offsets = offsets + jump_offsets(link, bins, usage)
+            offsets = offsets + jump_offsets(link, usage)
         width = _future_width(np.diff(bins.edges), automatic=bins.automatic)
-        return cls(bins.edges, bins.automatic, bins.tie_factors, offsets, width, usage.n_left_out)
+        return cls(
+            bins.edges,
+            bins.automatic,
+            bins.tie_factors,
+            offsets,
+            width,
+            usage.n_left_out,
+            bins.period,
+        )
 
     @property
     def bins(self) -> Bins:
-        return Bins(self.edges, self.automatic, self.tie_factors)
+        return Bins(self.edges, self.automatic, self.tie_factors, self.period)
 
     @property
     def clock(self) -> Floats:

@@ -10,7 +10,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 from dynhaz import filters, links
 from dynhaz.base.progress import Progress
+from dynhaz.base.separation import separating_columns
 from dynhaz.dynamic.axis import Axis
+from dynhaz.dynamic.cautions import review_fit, warn_of_repeats
 from dynhaz.dynamic.coordinates import Coordinates, is_intercept, varying_terms
 from dynhaz.dynamic.fitting import Fitter
 from dynhaz.dynamic.paths import Paths
@@ -31,6 +33,7 @@ from dynhaz.followup.timeline import LocalTimeline, Timeline
 from dynhaz.followup.usage import Usage
 from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.validation import Followup, check_features, check_followup, feature_names
+from dynhaz.inputs.weights import on_sample_scale
 from dynhaz.kernels.threads import Workers, check_threads
 from dynhaz.links import Link
 from dynhaz.links.base import freeze
@@ -95,6 +98,9 @@ class DynamicHazard(FittedPaths):
         The default is all cores, or as many as joblib allows. Results do not depend on it.
     verbose : int, default=0
         If positive, print a line for each pass.
+    Q_prior : {"half-cauchy", "flat"}, default="half-cauchy"
+        The prior on how fast the columns' effects move, over which bands and errors average. It
+        changes no estimate. "flat" expects more movement, and gives wider bands.
 
     Attributes
     ----------
@@ -153,6 +159,7 @@ class DynamicHazard(FittedPaths):
         tol: float = 1e-5,
         n_threads: int | None = None,
         verbose: int = 0,
+        Q_prior: str = "half-cauchy",
     ) -> None:
         self.link = link
         self.order = order
@@ -170,6 +177,7 @@ class DynamicHazard(FittedPaths):
         self.tol = tol
         self.n_threads = n_threads
         self.verbose = verbose
+        self.Q_prior = Q_prior
 
     def _check_params(self) -> None:
         check_choice("link", self.link, links.BY_NAME, Link)
@@ -181,6 +189,7 @@ class DynamicHazard(FittedPaths):
             raise ValueError("Q_structure='fixed' keeps `Q` as given, so `Q` must be given.")
         for name in ("estimate_Q0", "standardize", "accelerate"):
             check_choice(name, getattr(self, name), (True, False))
+        check_choice("Q_prior", self.Q_prior, ("half-cauchy", "flat"))
         check_number("max_iter", self.max_iter, 1, whole=True)
         check_number("tol", self.tol, 0)
         check_threads(self.n_threads)
@@ -195,24 +204,29 @@ class DynamicHazard(FittedPaths):
     def _bins_for(self, followup: Followup) -> Bins:
         self._check_params()
         _check_size(count_bins(self.bins), 1)
-        return self._choose_bins(followup.span(), lambda: LocalTimeline(followup))
+        return self._choose_bins(followup.span(), lambda: LocalTimeline(on_sample_scale(followup)))
 
     def _choose_bins(self, span: tuple[float, float], timeline: Callable[[], Timeline]) -> Bins:
         discrete = links.as_link(self.link).discrete
         moves = not any(map(is_intercept, as_list(self.fixed)))
         return choose_bins(self.bins, span, timeline, discrete=discrete, allow_for_ties=moves)
 
+    def _remedy_for_survey_weights(self) -> None:
+        """The fit scales them itself, and says so."""
+
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         self._check_params()
         link = freeze(links.as_link(self.link))
         X = check_features(self, X, reset=True)
-        followup = check_followup(y, sample_weight, len(X))
+        followup = on_sample_scale(check_followup(y, sample_weight, len(X)), announce=True)
         names, varying = feature_names(self), self._check_terms()
         bins = self._bins_for(followup)
         if link.discrete:
             warn_if_subjects_are_unknown(followup.has_start, followup.subject is not None)
+        warn_of_repeats(followup.n_repeaters())
         spells = bins.spells(followup, discrete=link.discrete)
         usage, self.follow_up_ = Usage.of(followup, bins, spells), followup.span()
+        separating = separating_columns(X, followup)
         del followup
         usage.check(bins, discrete=link.discrete)
         axis = Axis.of(bins, usage, link, baseline_moves=varying[0])
@@ -224,7 +238,16 @@ class DynamicHazard(FittedPaths):
 
             moments = measure_columns(X, spells, names, by_bin=bins.automatic)
             self._solve(
-                prepare(moments, usage, pack, names, varying, link, standardize=self.standardize),
+                prepare(
+                    moments,
+                    usage,
+                    pack,
+                    names,
+                    varying,
+                    link,
+                    standardize=self.standardize,
+                    separating=separating,
+                ),
                 axis,
                 progress,
             )
@@ -264,10 +287,13 @@ class DynamicHazard(FittedPaths):
         )
         last, Qs = result.last, None
         if self.Q0 is None and self.Q_structure != "fixed" and unknowns.noisy.any():
-            Qs = plausible_Qs(last.evidence, walk, last.posterior.parameters, unknowns)
+            # Effects are often constant, but a baseline seldom is.
+            shrunk = (coordinates.terms[: walk.n_varying] > 0) & (self.Q_prior == "half-cauchy")
+            Qs = plausible_Qs(last.evidence, walk, last.posterior.parameters, unknowns, shrunk)
         paths = Paths.of(problem, axis, walk, last, Qs)
         self.__dict__.update(_attributes(paths, last, result.n_iter, result.filter))
         self.log_likelihood_ = result.log_likelihood
+        review_fit(problem, paths)
         if not self.converged_ and not result.interrupted:
             warn(
                 f"EM did not converge in {self.n_iter_} iterations; the last gained "

@@ -10,13 +10,15 @@ from dynhaz.dynamic.axis import Axis
 from dynhaz.dynamic.coordinates import Coordinates
 from dynhaz.dynamic.problem import Problem
 from dynhaz.followup.binning import MAX_BINS
+from dynhaz.followup.offsets import allows_for_width
 from dynhaz.inputs.target import RELATIVE_TOLERANCE
 from dynhaz.links.base import Link, integrated_hazard
+from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.statespace.draws import draw_paths
 from dynhaz.statespace.em import Iteration
 from dynhaz.statespace.evidence import Evidence
 from dynhaz.statespace.smoother import Posterior
-from dynhaz.statespace.uncertainty import cov_about, posteriors_under
+from dynhaz.statespace.uncertainty import cov_about, mixture_quantile, posteriors_under
 from dynhaz.statespace.walk import Parameters, RandomWalk
 from dynhaz.support.arrays import Bools, Floats, Ints
 
@@ -52,6 +54,7 @@ class Paths:
     offsets: Floats
     future_width: float
     n_left_out: int | None
+    period: float | None
 
     @classmethod
     def of(
@@ -89,6 +92,7 @@ class Paths:
             axis.offsets,
             axis.future_width,
             axis.n_left_out,
+            axis.period,
         )
 
     def as_fields(self) -> dict[str, Any]:
@@ -127,6 +131,17 @@ class Paths:
         """Add some bins' offsets to the intercept. Future bins have the last one's."""
         return coef + np.outer(self.offsets.take(index, mode="clip"), self.terms == 0)
 
+    def quantiles(self, chances: list[float]) -> Floats:
+        """Return the user's terms at these posterior quantiles: (len(chances), n_bins, n_terms)."""
+        to_user, p, bins = self.coordinates.to_user, len(self.terms), np.arange(len(self.offsets))
+        means, deviations = [], []
+        for each in posteriors_under(self.plausible_Qs, self.evidence, self.walk, self.parameters):
+            means.append(self._with_offsets(each.mean[1:, :p], bins) @ to_user.T)
+            deviations.append(standard_deviations(to_user @ each.cov[1:, :p, :p] @ to_user.T))
+        return np.array(
+            [mixture_quantile(np.array(means), np.array(deviations), c) for c in chances]
+        )
+
     def draw(self, n_future: int, n_draws: int, rng: np.random.Generator) -> Floats:
         """Return draws of the coefficients, shape (n_draws, n_bins + n_future, n_coef)."""
         size = 8 * n_draws * (len(self.coef) + n_future) * len(self.terms)
@@ -136,7 +151,7 @@ class Paths:
                 f"{size / 2**30:.3g} GiB, and the limit is 4. Lower `n_draws`, or the last time."
             )
         walk = self.walk.extended(n_future, self.axis.future_clock)
-        draws = draw_paths(self.mean, self.posteriors(), walk, n_draws, rng)
+        draws = draw_paths(self.posteriors(), walk, n_draws, rng)
         draws += self._with_offsets(np.zeros(draws.shape[1:]), np.arange(draws.shape[1]))
         return draws
 
@@ -171,16 +186,23 @@ class Paths:
     def extended_edges(self, n_future: int) -> Floats:
         return np.r_[self.edges, self.edges[-1] + self.future_width * np.arange(1, n_future + 1)]
 
+    @property
+    def _counts_periods(self) -> bool:
+        """Whether a future bin is one more period, though of another width than the last."""
+        is_other = not np.isclose(self.future_width, self.edges[-1] - self.edges[-2], atol=0)
+        return is_other and self.link.discrete and not allows_for_width(self.link, self.axis.bins)
+
     def reaching(self, times: Floats) -> tuple[Floats, Floats]:
         """Return edges and expected coefficients, with as many future bins as ``times`` need."""
-        # A first-order forecast is flat, so the last bin's hazard can simply run on.
-        n_future = 0 if self.order == 1 else self.n_future_bins(times)
+        # A first-order forecast is flat, so the hazard of one bin can simply run on.
+        n_future = int(self._counts_periods) if self.order == 1 else self.n_future_bins(times)
         future = self.walk.forecast(self.mean[-1], n_future, self.axis.future_clock)
         future = self._with_offsets(future, np.full(n_future, len(self.offsets)))
         return self.extended_edges(n_future), np.r_[self.coef, future]
 
     def hazards(self, X: Floats, edges: Floats, coef: Floats) -> Floats:
         """Return the hazard per unit of time, shape (n_rows, n_bins)."""
-        # A discrete link's chance refers to a bin of the last one's width, in the future too.
+        # A chance that allows for its bin's width goes on referring to the last one's.
         widths = np.diff(self.edges).take(np.arange(len(edges) - 1), mode="clip")
+        widths = np.diff(edges) if self._counts_periods else widths
         return integrated_hazard(self.link, self.coordinates.design(X) @ coef.T, widths) / widths

@@ -86,6 +86,7 @@ def prepare(
     link: Link,
     *,
     standardize: bool,
+    separating: Bools,
 ) -> Problem:
     """Scale and pack the rows, set aside what cannot be estimated, and fit a static model."""
     total_events, (_, mean, deviation) = float(usage.events.sum()), moments
@@ -113,6 +114,7 @@ def prepare(
         labels[terms].tolist(),
         lambda: np.ptp(rows.limits(), axis=0),
         terms != 0,
+        known=np.append(False, separating)[terms],
         tol=1e-10 * min(total_events, 1.0),
     )
     return Problem(

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.contract import Curve, HazardEstimator
@@ -26,6 +25,7 @@ from dynhaz.followup.curves import (
     pick,
 )
 from dynhaz.inputs.validation import Followup, check_followup, check_times
+from dynhaz.inputs.weights import on_sample_scale
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
@@ -67,9 +67,11 @@ class FittedPaths(HazardEstimator):
         return self._paths.future_width
 
     def _migrate(self, state: dict[str, Any], version: int) -> None:
-        if version < 3 and "_fields" in state:
+        if version < 4:
+            state["Q_prior"] = "flat"
+        if version < 4 and "_fields" in state:
             widths = np.diff(state["bin_edges_"])
-            axis = Axis(state["bin_edges_"], False, None, 0 * widths, float(widths[-1]), None)
+            axis = Axis(state["bin_edges_"], False, None, 0 * widths, float(widths[-1]), None, None)
             state["_fields"] = axis._asdict() | state["_fields"]
 
     def summary(self) -> Summary:
@@ -125,20 +127,21 @@ class FittedPaths(HazardEstimator):
     ) -> tuple[Floats, Floats]:
         """Return lower and upper limits of shape (n_bins, 1 + n_features), intercept first.
 
-        A simultaneous band holds a term's whole path with probability ``level``; its width is
-        found from ``n_draws`` paths.
+        They are quantiles of the posterior, averaged over Q, and so need not be symmetric about
+        the estimate. A simultaneous band holds a term's whole path with probability ``level``;
+        its width is found from ``n_draws`` paths.
         """
         check_number("level", level, 0, 1, strict=True)
-        check_is_fitted(self)
-        mean = np.column_stack([self.intercept_, self.coef_])
-        se = np.column_stack([self.intercept_se_, self.coef_se_])
-        multiplier = ndtri((1 + level) / 2)
+        lower, middle, upper = self._paths.quantiles([(1 - level) / 2, 0.5, (1 + level) / 2])
         if simultaneous:
-            errors = np.abs(self.sample_paths(n_draws, random_state) - mean) / np.where(
-                se > 0, se, 1.0
-            )
-            multiplier = np.maximum(multiplier, np.quantile(errors.max(axis=1), level, axis=0))
-        return mean - multiplier * se, mean + multiplier * se
+            errors = self.sample_paths(n_draws, random_state) - middle
+            reach = np.where(errors < 0, middle - lower, upper - middle)
+            ratios = np.abs(errors) / np.where(reach > 0, reach, np.inf)
+            factor = np.maximum(np.quantile(ratios.max(axis=1), level, axis=0), 1.0)
+            lower, upper = middle + factor * (lower - middle), middle + factor * (upper - middle)
+        # The estimate is at the likeliest Q, which a narrow band might otherwise leave out.
+        estimate = np.column_stack([self.intercept_, self.coef_])
+        return np.minimum(lower, estimate), np.maximum(upper, estimate)
 
     def test_constant_effects(self) -> Summary:
         """Test, for each varying term, that its coefficient is the same in all bins.
@@ -162,7 +165,9 @@ class FittedPaths(HazardEstimator):
             in order of bin and row.
         """
         design = self._design(X)
-        followup = check_followup(y, sample_weight, len(design), needs_events=False)
+        followup = on_sample_scale(
+            check_followup(y, sample_weight, len(design), needs_events=False)
+        )
         parts = zip(*residuals_in_bins(self._paths, design, followup), strict=True)
         return BinResiduals(*map(np.concatenate, parts))
 
@@ -171,7 +176,9 @@ class FittedPaths(HazardEstimator):
     ) -> Floats:
         """Return each training row's leverage. They sum to the effective number of parameters."""
         design = self._design(X)
-        followup = check_followup(y, sample_weight, len(design), needs_events=False)
+        followup = on_sample_scale(
+            check_followup(y, sample_weight, len(design), needs_events=False)
+        )
         return sum_by_row(self._paths, design, followup, ["hat"])[0]
 
     def state_residuals(self) -> Floats:

@@ -19,9 +19,14 @@ _MISFIT = 1.5
 _EXCUSED = 8.0
 # A discrete link does not see when in a bin events happen, so it gets none with more hazard.
 _LIKELY, _FEW_EVENTS = 0.4, 7.5
+# A stretch with under this share of a bin's usual number at risk is cut off, if the bin's rate
+# would give it this much hazard. Otherwise its curve would rest on the crowd that enters later.
+_THIN, _THIN_HAZARD = 0.25, 0.2
+# With fewer events, times can be multiples of a long period by chance.
+_EVENTS_FOR_A_PERIOD = 10
 # Ties are allowed for if they move the cumulative hazard by this many standard errors.
 _HEAVY_TIES = 0.5
-_MOST_CELLS = 1000
+_MOST_CELLS, _EVEN_CELLS = 1000, 64
 
 
 def usual_count(n_events: float) -> int:
@@ -43,32 +48,35 @@ def quantile_edges(events: EventTimes, span: tuple[float, float]) -> Floats:
 
 def automatic_edges(
     timeline: Timeline, n_quantiles: int, *, discrete: bool, n_equal: int = 1
-) -> tuple[Floats, Floats]:
-    """Return edges over all follow-up, and `_tie_factors` for the bins.
+) -> tuple[Floats, Floats, float | None]:
+    """Return edges over all follow-up, `_tie_factors` for the bins, and the events' period.
 
     The ends of ``n_equal`` equal bins join the quantiles.
     """
     (origin, end), gap = timeline.span, _gap(timeline.span)
-    equal = np.linspace(origin, end, n_equal + 1)
+    equal, even = (np.linspace(origin, end, count + 1) for count in (n_equal, _EVEN_CELLS))
     if not timeline.total:
-        return equal, np.ones(n_equal)
-    shares = np.arange(1, n_quantiles) / n_quantiles
-    times = timeline.reaching(
-        (np.append(shares, _fine_shares(timeline.total)) - 1e-9) * timeline.total
-    )
-    quantiles, fine = np.split(times, [len(shares)])
+        return equal, np.ones(n_equal), None
+    shares = np.append(np.arange(1, n_quantiles) / n_quantiles, _fine_shares(timeline.total))
+    times = timeline.reaching((shares - 1e-9) * timeline.total)
+    quantiles, fine = np.split(times, [n_quantiles - 1])
     period = find_period(timeline, fine[-1], gap) if fine[-1] > origin + gap else None
-    if discrete and period is not None:
-        if end - origin <= _MOST * period + gap:
-            edges = _distinct(origin + period * np.arange(_MOST), origin, end, gap)
-            return edges, np.ones(len(edges) - 1)
-        equal = origin + period * np.round((equal - origin) / period + 1e-9)
-    grid = _distinct(np.r_[equal, times, _around_ties(fine, origin, period, gap)], origin, end, gap)
+    if period is not None:
+        on_periods = [
+            origin + period * np.round((t - origin) / period + 1e-9) for t in (equal, even)
+        ]
+        equal, even = on_periods[0] if discrete else equal, on_periods[1]
+    around = _around_ties(fine, origin, period, gap)
+    period = period if timeline.total > _EVENTS_FOR_A_PERIOD - 1e-6 else None
+    if discrete and period is not None and end - origin <= _MOST * period + gap:
+        edges = _distinct(origin + period * np.arange(_MOST), origin, end, gap)
+        return edges, np.ones(len(edges) - 1), period
+    grid = _distinct(np.r_[equal, even, times, around], origin, end, gap)
     first_cuts = np.searchsorted(grid, _distinct(np.r_[equal, quantiles], origin, end, gap) - gap)
-    cells = timeline.cells(grid)
-    cuts = _refined(np.unique(first_cuts), cells, np.diff(grid), discrete=discrete)
-    factors = np.ones(len(cuts) - 1) if discrete else _tie_factors(cuts, cells, np.diff(grid))
-    return grid[cuts], factors
+    cells, widths = timeline.cells(grid, period), np.diff(grid)
+    cuts = _refined(np.unique(first_cuts), cells, widths, discrete=discrete)
+    factors = np.ones(len(cuts) - 1) if discrete else _tie_factors(cuts, cells, widths)
+    return grid[cuts], factors, period
 
 
 def _fine_shares(n_events: float) -> Floats:
@@ -114,6 +122,12 @@ def _refined(cuts: Ints, cells: Cells, widths: Floats, *, discrete: bool) -> Int
         spread += min(variance[low], _EXCUSED * spread[-1])
         errors = np.abs(np.cumsum((events - expected) * own)) / np.sqrt(spread + 1e-300)
         worst, place = errors.max(), np.abs(np.cumsum(events - expected))[:-1]
+        density = exposure / widths[low:high]
+        is_thin = density < (_THIN - 1e-9) * (density @ exposure) / exposure.sum()
+        is_thin[np.flatnonzero(~is_thin)[-1] :] = False  # a risk set that dwindles is ordinary
+        unseen = widths[low:high] @ is_thin * events.sum() / exposure.sum()
+        if worst <= _MISFIT and unseen > _THIN_HAZARD:
+            worst, place = _MISFIT * unseen / _THIN_HAZARD, 1.0 * np.diff(is_thin)
         so_far = np.cumsum(events)
         if (
             discrete

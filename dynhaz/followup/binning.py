@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 
 from dynhaz.followup.automatic import USUAL_MOST, automatic_edges, usual_count
-from dynhaz.followup.spells import Spells, life_table_spells, make_spells, rescaled
+from dynhaz.followup.spells import (
+    Spells,
+    in_whole_periods,
+    life_table_spells,
+    make_spells,
+    rescaled,
+)
 from dynhaz.followup.timeline import LocalTimeline, Timeline
 from dynhaz.inputs.target import RELATIVE_TOLERANCE, first_few
 from dynhaz.inputs.validation import Followup, check_times
@@ -29,8 +35,8 @@ class Bins:
     automatic: bool = False
     tie_factors: Floats | None = None
     """What multiplies each bin's time at risk, to allow for heavy ties."""
-    warns: bool = True
-    """Whether a fit says what these bins leave out."""
+    period: float | None = None
+    """The period at whose ends all events were recorded, from the first edge on."""
 
     def __repr__(self) -> str:
         kind, (low, high) = "automatic " * self.automatic, self.edges[[0, -1]]
@@ -38,6 +44,7 @@ class Bins:
 
     def spells(self, followup: Followup, *, discrete: bool) -> Spells:
         """Return the rows' spells. Given edges follow R's rule for a discrete link."""
+        followup = in_whole_periods(followup, self.edges[0], self.period)
         if discrete and self.automatic:
             return life_table_spells(followup, self.edges)
         spells = make_spells(followup, self.edges, discrete=discrete)
@@ -89,10 +96,10 @@ def choose_bins(
     if not isinstance(bins, str):
         return Bins(np.linspace(*span, int(bins) + 1))
     events = timeline()
-    edges, factors = automatic_edges(
+    edges, factors, period = automatic_edges(
         events, n_quantiles(events.total), discrete=discrete, n_equal=n_equal
     )
-    return Bins(edges, True, factors if allow_for_ties and (factors != 1).any() else None)
+    return Bins(edges, True, factors if allow_for_ties and (factors != 1).any() else None, period)
 
 
 def check_edges(bins: Any, name: str = "bins") -> Floats:

@@ -27,6 +27,10 @@ def _per_log_hazard(link: Link) -> float:
         return 0.0
 
 
+def allows_for_width(link: Link, bins: Bins) -> bool:
+    return bins.automatic or isinstance(link, CLogLog)
+
+
 def width_offsets(link: Link, bins: Bins, *, rigid: bool) -> Floats:
     """Return what allows for the width of each bin; 0 at the median width.
 
@@ -36,18 +40,14 @@ def width_offsets(link: Link, bins: Bins, *, rigid: bool) -> Floats:
     widths = np.diff(bins.edges)
     if not link.discrete or are_equal(widths):
         return np.zeros(len(widths))
-    if bins.automatic or isinstance(link, CLogLog):
+    if allows_for_width(link, bins):
         return _per_log_hazard(link) * np.log(widths / np.median(widths))
-    if rigid and bins.warns and widths.max() > _UNEQUAL * widths.min():
+    if rigid and widths.max() > _UNEQUAL * widths.min():
         warn(
             f"The bins are {widths.min():g} to {widths.max():g} wide, but this link gives each "
             "the same baseline chance of an event, whatever its width. Use link='cloglog'."
         )
     return np.zeros(len(widths))
-
-
-def _times_at_risk(link: Link, bins: Bins, usage: Usage) -> Floats:
-    return usage.exposure * np.diff(bins.edges) if link.discrete else usage.exposure
 
 
 def _clear_log_ratios(count: Floats, expected: Floats, least: float) -> Floats:
@@ -56,13 +56,13 @@ def _clear_log_ratios(count: Floats, expected: Floats, least: float) -> Floats:
     return log_ratio * ((np.abs(log_ratio) > np.log(least) + 1e-9) & (errors > _CLEAR + 1e-9))
 
 
-def jump_offsets(link: Link, bins: Bins, usage: Usage) -> Floats:
+def jump_offsets(link: Link, usage: Usage) -> Floats:
     """Return what sets a spike, a lull or a steep lead-in apart from the bins beside it.
 
     A random walk would smooth such a bin away, or else take steps of its size everywhere.
     The last bin gets none, since forecasts go on from it.
     """
-    events, time = usage.events, _times_at_risk(link, bins, usage)
+    events, time = usage.events, usage.time
     # Bins without events are judged together.
     group = np.cumsum(np.append(True, (events[1:] > 0) | (events[:-1] > 0))) - 1
     events, time = np.bincount(group, events), np.bincount(group, time)

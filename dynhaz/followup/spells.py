@@ -73,6 +73,30 @@ def _place(followup: Followup, edges: Floats) -> _Placed:
     return _Placed(np.minimum(entry, leave), leave, tolerance)
 
 
+def in_whole_periods(followup: Followup, origin: float, period: float | None) -> Followup:
+    """Count a period for those at risk at its end, when events are recorded only at such ends.
+
+    Someone who leaves sooner could not have been seen to fail in it. Rows may lose all length.
+    """
+    if period is None:
+        return followup
+
+    def moved(times: Floats, *, up: Any) -> Floats:
+        count = (times - origin) / period
+        is_whole = (
+            np.abs(count - np.round(count)) <= 8 * followup.tolerance / period + 1e-11 * count
+        )
+        whole = np.where(up, np.ceil(count), np.floor(count))
+        return times if is_whole.all() else np.where(is_whole, times, origin + period * whole)
+
+    start = moved(followup.start, up=False) if followup.has_start else followup.start
+    stop = moved(followup.stop, up=followup.any_event)
+    if start is followup.start and stop is followup.stop:
+        return followup
+    followup = replace(followup, start=start, stop=stop)
+    return followup.take(followup.any_event | (stop > start + followup.tolerance))
+
+
 def make_spells(followup: Followup, edges: Floats, *, discrete: bool) -> Spells:
     """Find the bins of each row. With a discrete link, a subject counts wholly or not at all."""
     return (_whole_spells if discrete else _continuous_spells)(followup, edges)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dynhaz.followup.spells import make_spells
+from dynhaz.followup.spells import in_whole_periods, make_spells
 from dynhaz.inputs.validation import Followup
 from dynhaz.support.arrays import Floats
 
@@ -33,7 +33,7 @@ class Timeline(Protocol):
 
     def first_off(self, origin: float, tick: float, tolerance: float) -> float | None: ...
 
-    def cells(self, grid: Floats) -> Cells: ...
+    def cells(self, grid: Floats, period: float | None) -> Cells: ...
 
 
 class EventTimes:
@@ -62,12 +62,13 @@ class LocalTimeline(EventTimes):
         super().__init__(followup.stop[followup.event], followup.weight[followup.event])
         self._followup, self.span = followup, followup.span()
 
-    def cells(self, grid: Floats) -> Cells:
-        return count_cells(self._followup, grid)
+    def cells(self, grid: Floats, period: float | None) -> Cells:
+        return count_cells(self._followup, grid, period)
 
 
-def count_cells(followup: Followup, grid: Floats) -> Cells:
+def count_cells(followup: Followup, grid: Floats, period: float | None) -> Cells:
     """Return the sums on a grid that spans the follow-up."""
+    followup = in_whole_periods(followup, grid[0], period)
     spells, size = make_spells(followup, grid, discrete=False), len(grid)
     on_point = spells.stop >= grid[1:][spells.last] - followup.tolerance
     # `split_rows` gives a time of 0 a length of four tolerances.

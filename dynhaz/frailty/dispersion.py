@@ -1,18 +1,21 @@
 """Solve for the dispersions, with each cluster's expected and observed events held fixed."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import digamma, gammaln
 
 from dynhaz.frailty.blup import Predictor
+from dynhaz.frailty.covariances import Covariance
+from dynhaz.frailty.gamma import GammaPosterior
 from dynhaz.frailty.tree import Level
 from dynhaz.support.arrays import Bools, Floats
 
 MAX_VARIANCE = 100.0
 # A weaker correlation counts as none.
 LEAST_STRENGTH = 1e-4
+_FIRST_STRENGTH, _MAX_STEPS = 0.25, 30
 
 
 def falling_root(
@@ -52,34 +55,69 @@ def solve_moments(
     return solved
 
 
-def gamma_gain(variance: float, expected: Floats, observed: Floats) -> float:
-    """Return what integrating over gamma frailties adds to the Poisson log-likelihood."""
-    if variance < 1e-7:
-        return float(variance * _gamma_score(0.0, expected, observed))
-    shape = 1 / variance
-    rising = gammaln(shape + observed) - gammaln(shape) - observed * np.log(shape)
-    return float(np.sum(rising - (shape + observed) * np.log1p(variance * expected) + expected))
-
-
-def _gamma_score(variance: float, expected: Floats, observed: Floats) -> float:
-    if variance * max(1.0, observed.max()) < 1e-5:  # below this, the formula cancels
-        return float(np.sum((observed - expected) ** 2 - observed) / 2)
-    shape = 1 / variance
-    by_shape = digamma(shape + observed) - digamma(shape) - np.log1p(variance * expected)
-    return float(-(shape**2) * np.sum(by_shape + (expected - observed) / (shape + expected)))
+def gamma_slopes(
+    levels: list[Level], variances: Floats, depth: int, expected: Floats, observed: Floats
+) -> tuple[float, float]:
+    """Return the first two derivatives of the gamma log-likelihood in one level's variance."""
+    step = 3e-4 * (variances[depth] + 0.01)
+    middle, values = max(variances[depth], 1.001 * step), []
+    for shift in (-step, 0.0, step):
+        moved = np.where(np.arange(len(levels)) == depth, middle + shift, variances)
+        values.append(GammaPosterior(levels, moved, expected, observed).log_likelihood)
+    second = (values[2] - 2 * values[1] + values[0]) / step**2
+    return (values[2] - values[0]) / (2 * step) + second * (variances[depth] - middle), second
 
 
 def solve_gamma(
     levels: list[Level], dispersions: Floats, free: Bools, expected: Floats, observed: Floats
 ) -> Floats:
-    """Return the variance of greatest likelihood for one level of gamma frailties."""
-    solved, start = dispersions.copy(), dispersions[0, 0]
-    if free[0, 0]:
-        solved[0, 0] = falling_root(
-            lambda variance: _gamma_score(variance, expected, observed),
-            start,
-            0.0,
-            MAX_VARIANCE,
-            0.2 * start + 1e-3,
-        )
+    """Move each free variance towards its maximum likelihood, innermost first."""
+    solved = dispersions.copy()
+    for depth in np.flatnonzero(free[:, 0])[::-1]:
+        for _ in range(_MAX_STEPS):
+            now = solved[depth, 0]
+            slope, curvature = gamma_slopes(levels, solved[:, 0], depth, expected, observed)
+            step = -slope / curvature if curvature < 0 else np.sign(slope) * np.inf
+            step = np.clip(step, -0.7 * now - 1e-3, 2 * now + 0.05) if slope else 0.0
+            solved[depth, 0] = np.clip(now + step, 0.0, MAX_VARIANCE)
+            # The coefficients move next, so there is no need to finish here.
+            if abs(solved[depth, 0] - now) <= 0.1 * now:
+                break
     return solved
+
+
+def first_dispersions(models: list[Covariance], levels: list[Level]) -> tuple[Floats, Any]:
+    """Return the starting variance and strength of each level, and which are estimated."""
+    dispersions, free = np.zeros((len(levels), 2)), np.zeros((len(levels), 2), dtype=bool)
+    for depth, (model, level) in enumerate(zip(models, levels, strict=True)):
+        free[depth, 0], dispersions[depth, 0] = model.variance is None, model.variance or 0.0
+        if level.shape is None:
+            continue
+        free[depth, 1] = model.rho is None
+        highest = level.shape.highest
+        dispersions[depth, 1] = (
+            _FIRST_STRENGTH * highest if model.rho is None else level.shape.from_rho(model.rho)
+        )
+        matrices = (
+            level.shape.matrix(dispersions[depth, 1], level.at(block)) for block in level.blocks
+        )
+        if dispersions[depth, 1] > highest and any(
+            np.linalg.eigvalsh(m).min() < -1e-8 for m in matrices
+        ):
+            raise ValueError(
+                f"rho={model.rho} gives no valid covariance for {model.column!r} at these "
+                "distances. "
+                f"Use at most {level.shape.to_rho(highest):.3g}."
+            )
+    return dispersions, free
+
+
+def fitted_rho(model: Covariance, level: Level, dispersion: Floats) -> float:
+    if model.rho is not None:
+        return model.rho
+    variance, strength = dispersion
+    return (
+        level.shape.to_rho(strength)
+        if level.shape and variance and strength > 1.001 * LEAST_STRENGTH
+        else 0.0
+    )

@@ -6,6 +6,7 @@ store, so it is only ever applied to vectors, at the cost of one pass over the r
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,10 @@ from dynhaz.cox.kernels.products import weighted_products
 from dynhaz.cox.kernels.ranges import add_rows
 from dynhaz.cox.likelihood import log_risk
 from dynhaz.frailty.blup import Predictor
+from dynhaz.frailty.gamma import GammaPosterior
 from dynhaz.frailty.tree import Level
 from dynhaz.numerics.linalg import solve_scaled, symmetric
+from dynhaz.numerics.quasinewton import made_positive
 from dynhaz.support.arrays import Bools, Floats, Ints
 
 # Correlated predictions can turn negative, which no hazard can.
@@ -37,23 +40,31 @@ class Problem(NamedTuple):
     last: Ints
     observed: Floats
     """The events of each cluster's own rows."""
+    is_gamma: bool = False
+    """Whether frailties are their posterior means under gamma laws, or else linear predictions."""
 
     @classmethod
     def of(
-        cls, cohort: Cohort, levels: list[Level], node_of_row: Ints, usable: Bools, ridge: Floats
+        cls,
+        cohort: Cohort,
+        levels: list[Level],
+        node_of_row: Ints,
+        usable: Bools,
+        ridge: Floats,
+        *,
+        is_gamma: bool,
     ) -> "Problem":
         parts = [
             (node_of_row[b.rows], b.first, b.last, b.weight * b.event) for b in cohort.batches()
         ]
         node, first, last, events = map(np.concatenate, zip(*parts, strict=True))
         observed = np.bincount(node, events, levels[-1].nodes.stop)
-        return cls(cohort, levels, usable, ridge, node, first, last, observed)
+        return cls(cohort, levels, usable, ridge, node, first, last, observed, is_gamma)
 
 
 class Information(NamedTuple):
-    """The Poisson information when each cluster's mean is multiplied by ``frailty``."""
+    """The Poisson information at known frailties."""
 
-    frailty: Floats
     slots: Floats
     cross: Floats
     coef: Floats
@@ -75,11 +86,18 @@ class Equations:
             [b.weight * np.exp(log_risk(b, self.coef)) for b in cohort.batches()]
         )
         self.expected = self._to_clusters(np.ones(self.n_slots))
-        self.predictor = Predictor(problem.levels, dispersions, self.expected)
-        self.unguarded = 1 + self.predictor.predict(problem.observed - self.expected)[0]
+        self.predictor: Predictor | GammaPosterior
+        if problem.is_gamma:
+            self.predictor = GammaPosterior(
+                problem.levels, dispersions[:, 0], self.expected, problem.observed
+            )
+            self.unguarded = self.predictor.frailty
+        else:
+            self.predictor = Predictor(problem.levels, dispersions, self.expected)
+            self.unguarded = 1 + self.predictor.predict(problem.observed - self.expected)[0]
         is_correlated = any(level.shape for level in problem.levels)
         self.frailty = np.maximum(self.unguarded, LEAST_FRAILTY if is_correlated else 1e-300)
-        self.at_fit = self.information(self.frailty)
+        self.at_fit = self.information()
         self.score = np.append(cohort.event_weight - self.at_fit.slots, self.at_fit.coef_score)
 
     def _to_clusters(self, by_slot: Floats) -> Floats:
@@ -96,12 +114,15 @@ class Equations:
         sums.add(problem.first, problem.last, self._risk * by_cluster[problem.node])
         return self.hazard * sums.totals()[:, 0]
 
-    def information(self, frailty: Floats) -> Information:
-        problem, p = self.problem, len(self.coef)
-        exposure, at_risk = RangeSums(problem.cohort, self.hazard), RiskSetSums(problem.cohort, p)
+    def information(self, by_slot: Floats | None = None) -> Information:
+        """Return the sums, with the slots weighted. Only those of the fit itself hold the prior."""
+        problem, p, frailty = self.problem, len(self.coef), self.frailty
+        hazard = self.hazard if by_slot is None else self.hazard * by_slot
+        exposure, at_risk = RangeSums(problem.cohort, hazard), RiskSetSums(problem.cohort, p)
+        ridge = problem.ridge * (by_slot is None)
         gram, score, by_cluster = (
-            np.diag(problem.ridge),
-            -problem.ridge * self.coef,
+            np.diag(ridge),
+            -ridge * self.coef,
             np.zeros((len(frailty), 1 + p)),
         )
         done = 0
@@ -114,11 +135,13 @@ class Equations:
             )
             at_risk.add(batch.first, batch.last, risk * frailty[node], batch.values)
             expected *= frailty[node]
-            more = weighted_products(batch.values, expected, batch.weight * batch.event - expected)
+            observed = (
+                batch.weight * batch.event * (1.0 if by_slot is None else by_slot[batch.last])
+            )
+            more = weighted_products(batch.values, expected, observed - expected)
             score, gram = score + more[0], gram + more[1]
-        sums, usable = self.hazard[:, None] * at_risk.totals(), problem.usable
+        sums, usable = hazard[:, None] * at_risk.totals(), problem.usable
         return Information(
-            frailty,
             sums[:, 0],
             sums[:, 1:][:, usable],
             gram[np.ix_(usable, usable)],
@@ -126,14 +149,19 @@ class Equations:
             score[usable],
         )
 
+    def _fall(self, more: Floats) -> Floats:
+        """Return how far the frailties fall if each cluster expects some more events."""
+        if isinstance(self.predictor, GammaPosterior):
+            return self.predictor.fall(more)
+        return (self.unguarded == self.frailty) * self.predictor.predict(self.frailty * more)[0]
+
     def _jacobian(self, information: Information) -> Callable[[Floats], Floats]:
-        """Return minus the Jacobian as a function; at a frailty of 1, its expectation."""
-        moves = (self.unguarded == self.frailty) | (information.frailty == 1)
+        """Return minus the Jacobian as a function."""
 
         def apply(vector: Floats) -> Floats:
             slots, coef = vector[: self.n_slots], vector[self.n_slots :]
             more = self._to_clusters(slots) + information.by_cluster @ coef
-            fall = moves * self.predictor.predict(information.frailty * more)[0]
+            fall = self._fall(more)
             return np.append(
                 information.slots * slots + information.cross @ coef - self._to_slots(fall),
                 slots @ information.cross + information.coef @ coef - fall @ information.by_cluster,
@@ -165,24 +193,30 @@ class Equations:
         solution = gmres(system, self.score / unit, rtol=1e-4, restart=40, maxiter=5)[0]
         return precondition(solution * unit)
 
-    def coef_cov(self, *, observed: bool) -> tuple[Floats, bool]:
-        """Return the inverse of the exact Schur complement, and whether its solves converged."""
-        information = self.at_fit if observed else self.information(np.ones(len(self.frailty)))
+    def profile_information(self, information: Information) -> tuple[Floats, bool]:
+        """Return the coefficients' exact Schur complement, and whether its solves converged."""
         jacobian, n_slots, p = self._jacobian(information), self.n_slots, len(information.coef)
-        among_slots = _operator(lambda v: jacobian(np.append(v, np.zeros(p)))[:n_slots], n_slots)
-        precondition = _operator(lambda v: v / information.slots, n_slots)
-        columns = np.empty((n_slots + p, p))
-        solved, converged = np.empty((n_slots, p)), True
-        for j, unit in enumerate(np.eye(p)):
-            columns[:, j] = jacobian(np.append(np.zeros(n_slots), unit))
-            solved[:, j], failed = cg(
-                among_slots, columns[:n_slots, j], rtol=1e-9, maxiter=2000, M=precondition
-            )
+        unit = np.sqrt(information.slots)
+        among_slots = _operator(
+            lambda v: jacobian(np.append(v / unit, np.zeros(p)))[:n_slots] / unit, n_slots
+        )
+        # Linear predictions of several levels, or of correlated ones, are not symmetric.
+        is_symmetric = self.problem.is_gamma
+        solve = cg if is_symmetric else partial(gmres, restart=60)
+        schur, converged = np.empty((p, p)), True
+        for j, coef in enumerate(np.eye(p)):
+            column = jacobian(np.append(np.zeros(n_slots), coef))[:n_slots]
+            slots, failed = solve(among_slots, column / unit, rtol=1e-9, maxiter=2000)
+            schur[:, j] = jacobian(np.append(-slots / unit, coef))[n_slots:]
             converged &= not failed
-        cov = np.zeros((len(self.coef),) * 2)
-        if p:
-            schur = symmetric(columns[n_slots:] - columns[:n_slots].T @ solved)
-            cov[np.ix_(self.problem.usable, self.problem.usable)] = solve_scaled(schur, np.eye(p))
+        return symmetric(schur), converged
+
+    def coef_cov(self) -> tuple[Floats, bool]:
+        """Return the coefficients' covariance at known dispersions, and whether it was solved."""
+        schur, converged = self.profile_information(self.at_fit)
+        cov, usable = np.zeros((len(self.coef),) * 2), self.problem.usable
+        if len(schur):
+            cov[np.ix_(usable, usable)] = solve_scaled(made_positive(schur), np.eye(len(schur)))
         return cov, converged
 
 

@@ -3,36 +3,47 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dynhaz.base.effects import cluster_effects
 from dynhaz.base.estimator import warn_unconverged
 from dynhaz.base.inference import coefficient_columns
 from dynhaz.base.progress import Progress
+from dynhaz.base.separation import separating_columns
+from dynhaz.base.ties import warn_of_ties
 from dynhaz.covariates.table import CovariateTable
 from dynhaz.cox.fitting import fit_static
-from dynhaz.cox.likelihood import PartialLikelihood
+from dynhaz.cox.likelihood import PartialLikelihood, breslow_shrinkage
 from dynhaz.cox.model import CoxModel, Data
+from dynhaz.cox.proportionality import drift_in_slots, proportionality_table
+from dynhaz.cox.robust import dfbeta, sandwich
+from dynhaz.followup.residuals import COUNT_RESIDUALS
 from dynhaz.frailty.covariances import Covariance, Nested, Shared, levels_of
 from dynhaz.frailty.dispersion import (
-    LEAST_STRENGTH,
     MAX_VARIANCE,
-    gamma_gain,
+    first_dispersions,
+    fitted_rho,
     solve_gamma,
     solve_moments,
 )
 from dynhaz.frailty.equations import LEAST_FRAILTY, Equations, Problem
 from dynhaz.frailty.fitting import iterate
+from dynhaz.frailty.gamma import GammaPosterior
+from dynhaz.frailty.inference import (
+    cov_from_variances,
+    drift_scores,
+    score_residuals,
+    warn_if_moments_are_biased,
+)
 from dynhaz.frailty.lookup import look_up, prediction_tables
 from dynhaz.frailty.tree import Level, grow_tree
 from dynhaz.inputs.columns import find_column
-from dynhaz.inputs.labels import Columns
+from dynhaz.inputs.labels import Columns, number_paths
 from dynhaz.inputs.validation import feature_names
 from dynhaz.summary import Summary
-from dynhaz.support.arrays import Floats
+from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import check_choice
 from dynhaz.support.warning import warn
-
-_FIRST_STRENGTH = 0.25
 
 
 class FrailtyCox(CoxModel):
@@ -47,27 +58,34 @@ class FrailtyCox(CoxModel):
         See `dynhaz.frailty`. A column of X stands for `Shared`.
     strata : str, int or list, optional
     offset : str or int, optional
-    method : {"blup", "gamma"}, default="blup"
-        "blup" needs only the frailties' covariance, and estimates it by moments. "gamma" is
-        maximum likelihood for one level of shared gamma frailties, as in R's ``coxph``.
+    method : {"auto", "gamma", "blup"}, default="auto"
+        "gamma" is maximum likelihood for independent gamma frailties, shared or nested, with
+        errors that take the variances as known, as in R's ``coxph``. "blup" needs only the
+        frailties' covariance, and estimates it by moments, which are biased in small clusters.
+        "auto" is "gamma" with errors that allow for the variances' own, or "blup" if a level is
+        correlated.
     secondary : dynhaz.covariates.CovariateTable, optional
     max_iter : int, default=200
     tol : float, default=1e-7
         Stop when the coefficients move by less than this in standard errors, and the
         dispersions on a log scale.
     verbose : int, default=0
+    robust : bool, str or int, default=False
+        Sandwich errors, which hold even if the frailties' law is wrong. True takes the outermost
+        clusters as independent; a column of X names larger groups. They need dozens of either.
 
     Attributes
     ----------
     coef_, coef_se_, coef_cov_, coef_names_, strata_, times_, follow_up_, n_events_
-        As in `CoxPoisson`. The errors allow for the frailties, but take their dispersions as known.
+        As in `CoxPoisson`. The errors allow for the frailties.
     variances_, rho_ : ndarray of shape (n_levels,)
         Outermost level first. ``rho_`` is 0 for independent clusters.
     random_effects_ : list of Bunch
         For each level: its name ``level``, and its clusters' ``labels``, frailty ``estimate``
         and ``se``. An inner frailty includes its parents', and its label is a tuple.
     log_likelihood_ : float
-        For method="gamma" only: the marginal log-likelihood, on the scale of `CoxPoisson`'s.
+        For gamma frailties: the marginal log-likelihood, on the
+        scale of `CoxPoisson`'s.
     n_iter_ : int
     converged_ : bool
     """
@@ -77,11 +95,12 @@ class FrailtyCox(CoxModel):
         frailty: Covariance | Nested | str | int,
         strata: Any = None,
         offset: str | int | None = None,
-        method: str = "blup",
+        method: str = "auto",
         secondary: CovariateTable | None = None,
         max_iter: int = 200,
         tol: float = 1e-7,
         verbose: int = 0,
+        robust: bool | str | int = False,
     ) -> None:
         self.frailty = frailty
         self.strata = strata
@@ -91,31 +110,73 @@ class FrailtyCox(CoxModel):
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose
+        self.robust = robust
 
     def _cluster_columns(self) -> dict[str, Any]:
-        return {"frailty": [level.column for level in levels_of(self.frailty)]}
+        return {
+            "frailty": [level.column for level in levels_of(self.frailty)],
+            "robust": None if isinstance(self.robust, bool | np.bool_) else self.robust,
+        }
+
+    def _migrate(self, state: dict[str, Any], version: int) -> None:
+        super()._migrate(state, version)
+        if version < 4:
+            state["robust"] = False
+            if "_fields" in state:
+                added = {
+                    "robust": False,
+                    "ridge": 0 * state["coef_"],
+                    "model_cov": state["coef_cov_"],
+                }
+                added["frailties"] = state["_fields"]["frailties"] | {"factors": None}
+                state["_fields"] = state["_fields"] | added
+
+    def _tree(self, data: Data) -> tuple[list[Level], Ints]:
+        """Return the levels, and the innermost cluster of each row of X."""
+        rows, node = data.followup.rows, np.zeros(len(data.columns.values), dtype=np.intp)
+        columns = [column[rows] for column in data.columns.labels["frailty"]]
+        undivided = getattr(self.frailty, "undivided", None)
+        levels, node[rows] = grow_tree(levels_of(self.frailty), columns, undivided)
+        return levels, node
 
     def _frailties(self, columns: Columns) -> Floats:
         return look_up(self._fields["frailties"], columns.labels["frailty"])
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
-        check_choice("method", self.method, ("blup", "gamma"))
-        models, is_gamma = levels_of(self.frailty), self.method == "gamma"
-        if is_gamma and [type(model) for model in models] != [Shared]:
-            raise ValueError(
-                "method='gamma' is for one level of Shared frailties. Use method='blup'."
-            )
-        data = self._start_fit(X, y, sample_weight)
-        rows, undivided = data.followup.rows, getattr(self.frailty, "undivided", None)
-        node = np.zeros(len(data.columns.values), dtype=np.intp)
-        levels, node[rows] = grow_tree(
-            models, [c[rows] for c in data.columns.labels["frailty"]], undivided
+    def _resampling_column(self) -> Any:
+        """Return the column of X whose clusters a bootstrap must redraw whole."""
+        outer = levels_of(self.frailty)[0]
+        if type(outer) is Shared:
+            return self._unless_a_key(outer.column)
+        warn(
+            "Correlated clusters cannot be redrawn, so the bootstrap redraws subjects, and "
+            "understates the errors of whatever varies between clusters. Use the model's own."
         )
-        dispersions, free = _first_dispersions(models, levels)
+        return None
 
-        static = fit_static(data.cohort, self.coef_names_, "breslow", 0.0, max_iter=100, tol=1e-9)
+    def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
+        check_choice("method", self.method, ("auto", "gamma", "blup"))
+        models = levels_of(self.frailty)
+        is_correlated = any(type(model) is not Shared for model in models)
+        is_gamma = self.method != "blup" and not is_correlated
+        if self.method == "gamma" and is_correlated:
+            raise ValueError("method='gamma' is for Shared frailties only. Use method='blup'.")
+        data = self._start_fit(X, y, sample_weight)
+        (levels, node), groups = self._tree(data), self._independent_groups(data)
+        dispersions, free = first_dispersions(models, levels)
+
+        static = fit_static(
+            data.cohort,
+            self.coef_names_,
+            "breslow",
+            0.0,
+            separating=separating_columns(data.columns.values, data.followup),
+            max_iter=100,
+            tol=1e-9,
+        )
         hazard = PartialLikelihood(data.cohort, static.coef, "breslow").hazard
-        problem = Problem.of(data.cohort, levels, node, static.usable, static.ridge)
+        problem = Problem.of(
+            data.cohort, levels, node, static.usable, static.ridge, is_gamma=is_gamma
+        )
         unknowns = np.append(np.log(hazard), static.coef[static.usable])
         fits = iterate(
             problem,
@@ -133,13 +194,46 @@ class FrailtyCox(CoxModel):
             )
             if self.converged_ or stop or self.n_iter_ == self.max_iter:
                 break
-        self._store(data, fit, models, undivided)
+        cov, solved = fit.coef_cov()
+        self.converged_ &= solved
+        self._fields |= {"model_cov": cov, "ridge": static.ridge, "robust": groups is not None}
+        if groups is not None:
+            influence = dfbeta(score_residuals(fit, len(node)), data.followup, cov)
+            cov = sandwich(influence[data.followup.rows], groups)
+        if is_gamma and self.method == "auto":
+            cov = cov + cov_from_variances(fit, free[:, 0])
+        self._store(data, fit, models, cov)
+        if not is_gamma and free[-1, 0] and self.variances_[-1] > 0:
+            leaves = node[data.followup.rows]
+            warn_if_moments_are_biased(data.followup, leaves, is_correlated=is_correlated)
+        remedy = "Use MultilevelHazard(link='cloglog')."
+        shrinkage = breslow_shrinkage(data.cohort, fit.coef, fit.hazard, fit.frailty[node])
+        warn_of_ties(shrinkage, self.coef_, self.coef_se_, remedy)
         warn_unconverged(self, progress)
 
-    def _store(self, data: Data, fit: Equations, models: list[Covariance], undivided: Any) -> None:
+    def _independent_groups(self, data: Data) -> Any:
+        """Return the labels by which robust errors group the rows, or None for no such errors."""
+        if np.ndim(self.robust) > 0:
+            raise ValueError("`robust` must be true, false, or one column of X.")
+        labels, rows = data.columns.labels, data.followup.rows
+        outer = labels["frailty"][0][rows]
+        if labels["robust"]:
+            groups = labels["robust"][0][rows]
+            if len(number_paths([outer, groups], len(rows))[1][0]) > len(np.unique(outer)):
+                raise ValueError(
+                    "Rows that share a frailty are not independent, so each outermost cluster must "
+                    "lie within one group of `robust`. Use robust=True."
+                )
+            return groups
+        if self.robust and type(levels_of(self.frailty)[0]) is not Shared:
+            raise ValueError(
+                "robust=True takes the outermost clusters as independent, but these are "
+                "correlated. Name a column of regions that are far apart instead."
+            )
+        return outer if self.robust else None
+
+    def _store(self, data: Data, fit: Equations, models: list[Covariance], cov: Floats) -> None:
         cohort, levels, usable = data.cohort, fit.problem.levels, fit.problem.usable
-        cov, solved = fit.coef_cov(observed=self.method == "gamma")
-        self.converged_ &= solved
         steps = np.zeros((fit.n_slots, 2 + len(usable)))
         steps[:, 0], steps[:, 1] = fit.hazard, fit.hazard**2 / cohort.event_weight
         steps[:, 2:][:, usable] = (fit.hazard / fit.at_fit.slots)[:, None] * fit.at_fit.cross
@@ -147,12 +241,11 @@ class FrailtyCox(CoxModel):
 
         names, errors = feature_names(self), fit.predictor.errors()[1:]
         self.__dict__.pop("log_likelihood_", None)
-        if self.method == "gamma":
-            errors = [errors[0] * fit.frailty]  # the gamma posterior's variance
-            self.log_likelihood_ = _gamma_log_likelihood(fit)
+        if isinstance(fit.predictor, GammaPosterior):
+            self.log_likelihood_ = _log_likelihood(fit, fit.predictor)
         self.variances_ = fit.dispersions[:, 0].copy()
         self.rho_ = np.array(
-            [_rho(*parts) for parts in zip(models, levels, fit.dispersions, strict=True)]
+            [fitted_rho(*parts) for parts in zip(models, levels, fit.dispersions, strict=True)]
         )
         self.random_effects_ = [
             cluster_effects(
@@ -165,8 +258,8 @@ class FrailtyCox(CoxModel):
             for model, level, error in zip(models, levels, errors, strict=True)
         ]
         self._fields |= {
-            "frailties": prediction_tables(fit, errors, undivided),
-            "method": self.method,
+            "frailties": prediction_tables(fit, errors, getattr(self.frailty, "undivided", None)),
+            "method": "gamma" if fit.problem.is_gamma else "blup",
         }
         if n_low := int(np.sum(fit.unguarded < fit.frailty)):
             warn(
@@ -193,57 +286,79 @@ class FrailtyCox(CoxModel):
         if hasattr(self, "log_likelihood_"):
             facts["marginal log-likelihood"] = self.log_likelihood_
         return Summary(
-            title=f"FrailtyCox: {self._fields['method']} frailties",
+            title=f"FrailtyCox: {self._fields['method']} frailties"
+            + ", robust errors" * self._fields["robust"],
             index=self.coef_names_,
             columns=coefficient_columns(self.coef_, self.coef_se_, "hazard_ratio"),
             facts=facts | {"Wald test": wald.describe()},
         )
 
-
-def _first_dispersions(models: list[Covariance], levels: list[Level]) -> tuple[Floats, Any]:
-    """Return the starting variance and strength of each level, and which are estimated."""
-    dispersions, free = np.zeros((len(levels), 2)), np.zeros((len(levels), 2), dtype=bool)
-    for depth, (model, level) in enumerate(zip(models, levels, strict=True)):
-        free[depth, 0], dispersions[depth, 0] = model.variance is None, model.variance or 0.0
-        if level.shape is None:
-            continue
-        free[depth, 1] = model.rho is None
-        highest = level.shape.highest
-        dispersions[depth, 1] = (
-            _FIRST_STRENGTH * highest if model.rho is None else level.shape.from_rho(model.rho)
-        )
-        matrices = (
-            level.shape.matrix(dispersions[depth, 1], level.at(block)) for block in level.blocks
-        )
-        if dispersions[depth, 1] > highest and any(
-            np.linalg.eigvalsh(m).min() < -1e-8 for m in matrices
-        ):
-            raise ValueError(
-                f"rho={model.rho} gives no valid covariance for {model.column!r} at these "
-                "distances. "
-                f"Use at most {level.shape.to_rho(highest):.3g}."
+    def _equations(self, X: Any, y: Any, sample_weight: Any) -> tuple[Data, Equations]:
+        """Return the fit's equations again, from its training data."""
+        data, fields = self._check_data(X, y, sample_weight), self._fields
+        levels, node = self._tree(data)
+        dispersions = np.column_stack([self.variances_, np.zeros(len(levels))])
+        for row, level, rho in zip(dispersions, levels, self.rho_, strict=True):
+            row[1] = level.shape.from_rho(rho) if level.shape else 0.0
+        usable, hazard = fields["model_cov"].diagonal() > 0, self._baseline.hazard
+        if len(hazard) == len(data.cohort.times):
+            is_gamma = fields["method"] == "gamma"
+            problem = Problem.of(
+                data.cohort, levels, node, usable, fields["ridge"], is_gamma=is_gamma
             )
-    return dispersions, free
+            # The baseline is that of the fit's own centre.
+            shift = (data.cohort.center - fields["center"]) @ self.coef_
+            shift += data.cohort.offset_center - fields["offset_center"]
+            fit = Equations(
+                problem, np.append(np.log(hazard) + shift, self.coef_[usable]), dispersions
+            )
+            if np.allclose(fit.at_fit.slots, data.cohort.event_weight, rtol=0.01):
+                return data, fit
+        raise ValueError("X, y and `sample_weight` must be those of the fit.")
+
+    def residuals(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        kind: str = "martingale",
+        sample_weight: ArrayLike | None = None,
+    ) -> Floats:
+        """Return residuals at the predicted frailties, as in `CoxPoisson.residuals`.
+
+        "score" and "dfbeta" need the training data. Sum dfbeta over an outermost cluster for that
+        cluster's influence; a single row's ignores that it also moves its own frailty.
+        """
+        check_choice("kind", kind, (*COUNT_RESIDUALS, "score", "dfbeta"))
+        if kind in COUNT_RESIDUALS:
+            return super().residuals(X, y, kind)
+        data, fit = self._equations(X, y, sample_weight)
+        scores = score_residuals(fit, len(data.columns.values))
+        return (
+            scores if kind == "score" else dfbeta(scores, data.followup, self._fields["model_cov"])
+        )
+
+    def test_proportional_hazards(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        transform: str = "km",
+        sample_weight: ArrayLike | None = None,
+    ) -> Summary:
+        """Test whether each effect within a cluster drifts; see `CoxPoisson`'s method.
+
+        The test allows for the frailties, and takes their dispersions as known.
+        """
+        data, fit = self._equations(X, y, sample_weight)
+        scores = drift_scores(fit, drift_in_slots(data.cohort, data.followup, transform))
+        return proportionality_table(*scores, transform, self.coef_names_)
 
 
-def _rho(model: Covariance, level: Level, dispersion: Floats) -> float:
-    if model.rho is not None:
-        return model.rho
-    variance, strength = dispersion
-    return (
-        level.shape.to_rho(strength)
-        if level.shape and variance and strength > 1.001 * LEAST_STRENGTH
-        else 0.0
-    )
-
-
-def _gamma_log_likelihood(fit: Equations) -> float:
+def _log_likelihood(fit: Equations, posterior: GammaPosterior) -> float:
     cohort = fit.problem.cohort
     events = cohort.event_weight
     at_events = sum(
         (b.weight * b.event) @ (b.values @ fit.coef + b.offset) for b in cohort.batches()
     )
-    poisson = at_events + events @ np.log(fit.hazard) - fit.expected.sum()
+    poisson = at_events + events @ np.log(fit.hazard) + posterior.log_likelihood
     # The last term turns a Poisson log-likelihood into a partial one.
-    gain = gamma_gain(fit.dispersions[0, 0], fit.expected, fit.problem.observed)
-    return float(poisson + gain - events @ (np.log(events) - 1))
+    return float(poisson - events @ (np.log(events) - 1))

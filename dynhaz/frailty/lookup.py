@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from dynhaz.frailty.blup import Predictor
 from dynhaz.frailty.equations import LEAST_FRAILTY, Equations
+from dynhaz.frailty.gamma import factor_variances
 from dynhaz.frailty.tree import is_undivided
 from dynhaz.inputs.labels import Labels, find_labels, find_paths
 from dynhaz.support.arrays import Floats
@@ -12,7 +14,7 @@ from dynhaz.support.arrays import Floats
 
 def prediction_tables(fit: Equations, errors: list[Floats], undivided: Any) -> dict[str, Any]:
     """Return plain tables of the known clusters, and of the variance of a new one at each level."""
-    tables = []
+    tables, linear = [], Predictor(fit.problem.levels, fit.dispersions, fit.expected)
     for level, (variance, strength), error in zip(
         fit.problem.levels, fit.dispersions, errors, strict=True
     ):
@@ -29,15 +31,16 @@ def prediction_tables(fit: Equations, errors: list[Floats], undivided: Any) -> d
         tables.append(table)
     return {
         "levels": tables,
+        "factors": factor_variances(fit.dispersions[:, 0]) if fit.problem.is_gamma else None,
         "undivided": undivided,
-        "neighbours": _unseen_neighbours(fit),
-        "mean_error": max(1 / fit.predictor.total_precision - 1 / fit.expected.sum(), 0.0),
+        "neighbours": _unseen_neighbours(fit, linear),
+        "mean_error": max(1 / linear.total_precision - 1 / fit.expected.sum(), 0.0),
     }
 
 
-def _unseen_neighbours(fit: Equations) -> dict[str, Any] | None:
+def _unseen_neighbours(fit: Equations, linear: Predictor) -> dict[str, Any] | None:
     """Predict the outermost clusters that have no rows, but a known place among the others."""
-    level, factor = fit.problem.levels[0], fit.predictor.factors[0]
+    level, factor = fit.problem.levels[0], linear.factors[0]
     if level.shape is None or not hasattr(factor, "passed"):
         return None
     variance, strength = fit.dispersions[0]
@@ -45,7 +48,7 @@ def _unseen_neighbours(fit: Equations) -> dict[str, Any] | None:
     unseen = np.setdiff1d(np.arange(len(level.shape.known)), seen)
     cov = variance * level.shape.matrix(strength, np.append(unseen, seen)[None])[0, : len(unseen)]
     cross = cov[:, len(unseen) :]
-    score = fit.predictor.predict(fit.problem.observed - fit.expected)[1][level.nodes]
+    score = linear.predict(fit.problem.observed - fit.expected)[1][level.nodes]
     return {
         "labels": level.shape.known[unseen],
         "frailty": np.maximum(1 + cross @ score, LEAST_FRAILTY),
@@ -67,7 +70,10 @@ def look_up(tables: dict[str, Any], columns: list[Labels]) -> Floats:
         known = found >= 0
         mean[known] = table["frailty"][found[known]]
         error[known] = table["error"][found[known]] / mean[known] ** 2
-        spread += (goes_on & ~known) * table["variance"] * mean
+        if (factors := tables["factors"]) is None:
+            spread += (goes_on & ~known) * table["variance"] * mean
+        else:
+            spread += (goes_on & ~known) * factors[depth] * (mean**2 + spread)
         if not depth and (neighbours := tables["neighbours"]) is not None:
             found = find_labels(neighbours["labels"], columns[0])
             mean[found >= 0], spread[found >= 0] = (

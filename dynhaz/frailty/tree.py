@@ -1,8 +1,11 @@
 """The tree of clusters, and which cluster each row belongs to."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dynhaz.frailty.covariances import Covariance
 from dynhaz.frailty.shapes import Shape
@@ -13,7 +16,8 @@ from dynhaz.support.arrays import Ints
 MAX_CORRELATED = 4000
 
 
-class Level(NamedTuple):
+@dataclass(frozen=True)
+class Level:
     """The clusters at one depth. Siblings are adjacent."""
 
     paths: list[Labels]
@@ -25,6 +29,12 @@ class Level(NamedTuple):
     shape: Shape | None
     blocks: list[Ints]
     """For a correlated level, the families of each size as an array (n_families, size)."""
+
+    @cached_property
+    def to_parents(self) -> Any:
+        """The sparse matrix that adds up each family."""
+        size = len(self.parent)
+        return csr_array((np.ones(size), (self.parent, np.arange(size))), (self.n_parents, size))
 
     def at(self, block: Ints) -> Ints:
         assert self.shape is not None

@@ -54,6 +54,12 @@ class Followup:
     def any_event(self) -> Bools:
         return self.event if self.competing is None else self.event | self.competing
 
+    def n_repeaters(self) -> int:
+        """Return how many subjects have more than one event."""
+        if self.subject is None:
+            return 0
+        return int((np.unique(self.subject[self.event], return_counts=True)[1] > 1).sum())
+
     def span(self) -> tuple[float, float]:
         """Return the first and the last time."""
         return float(self.start.min()), float(self.stop.max())
@@ -182,6 +188,16 @@ def check_competing(
     return followup, causes, cause
 
 
+def distinct_times(times: Floats, tolerance: float) -> Floats:
+    """Return the first of each set of near-equal times, which must be sorted and unique."""
+    apart = np.diff(times, prepend=-np.inf) > tolerance
+    if apart.all():
+        return times
+    # Times that are each near the next can stretch far, so such a chain is cut at intervals.
+    piece = (times - times[apart][np.cumsum(apart) - 1]) // (4 * tolerance)
+    return times[apart | (np.diff(piece, prepend=0.0) > 0)]
+
+
 def merge_ties(followup: Followup) -> Followup:
     """Make near-equal times equal, so that they can be compared exactly.
 
@@ -190,9 +206,8 @@ def merge_ties(followup: Followup) -> Followup:
     n_rows = len(followup.stop)
     times = np.r_[followup.stop, followup.start] if followup.has_start else followup.stop
     distinct = np.unique(times)
-    apart = np.r_[True, np.diff(distinct) > followup.tolerance]
-    if not apart.all():
-        times = distinct[apart][np.searchsorted(distinct[apart], times, side="right") - 1]
+    if len(kept := distinct_times(distinct, followup.tolerance)) < len(distinct):
+        times = kept[np.searchsorted(kept, times, side="right") - 1]
     stop = times[:n_rows]
     if not followup.has_start:
         return replace(followup, start=np.full(n_rows, -np.inf), stop=stop)

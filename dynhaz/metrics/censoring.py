@@ -50,10 +50,9 @@ def _statuses(y: Any, times: Floats, y_train: Any, sample_weight: Any) -> list[_
     every = np.unique(source.stop)
     censored = life_table(replace(source, event=~source.event), every)
     uncensored = censored._replace(at_risk=censored.at_risk - life_table(source, every).events)
-    at_stop, at_times = (
-        step_at(every, uncensored.survival(), when, 1.0, data.tolerance)
-        for when in (data.stop, times)
-    )
+    # An event was seen if it was not censored before its own time.
+    at_stop = step_at(every, uncensored.survival(), data.stop, 1.0, -data.tolerance - 1e-300)
+    at_times = step_at(every, uncensored.survival(), times, 1.0, data.tolerance)
     if (at_times == 0).any():
         raise ValueError(
             f"All of y_train is censored by time {every[-1]:g}, so later times have no censoring "

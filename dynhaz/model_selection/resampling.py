@@ -1,24 +1,25 @@
-"""The bootstrap by subject."""
+"""The bootstrap, by subject or by cluster."""
 
+import inspect
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.exceptions import FitFailedWarning
-from sklearn.utils import _safe_indexing, indexable
+from sklearn.utils import indexable
 from sklearn.utils.parallel import Parallel, delayed
 
 from dynhaz.base.wrappers import final_parameter, fit_copy, unwrap
-from dynhaz.inputs.target import with_fields
 from dynhaz.inputs.validation import check_weights
-from dynhaz.model_selection.splitters import unit_codes
-from dynhaz.support.arrays import Floats, Ints
-from dynhaz.support.params import Seed, as_generator, check_number
-from dynhaz.support.warning import warn
+from dynhaz.inputs.weights import WeightSums
+from dynhaz.model_selection.units import Sample, Units, cluster_column
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import Seed, as_generator, check_choice, check_number
+from dynhaz.support.warning import quietly, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +60,16 @@ def bootstrap(
     estimator: Any,
     X: Any,
     y: ArrayLike,
-    statistic: Callable[[Any], ArrayLike] | None = None,
+    statistic: Callable[..., ArrayLike] | None = None,
     *,
     n_resamples: int = 200,
     sample_weight: ArrayLike | None = None,
     random_state: Seed = None,
     n_jobs: int | None = None,
+    cluster: str | int | None = None,
+    weights: str = "auto",
 ) -> BootstrapResult:
-    """Refit an estimator on subjects drawn with replacement.
+    """Refit an estimator on clusters, or else subjects, drawn with replacement.
 
     Parameters
     ----------
@@ -74,29 +77,35 @@ def bootstrap(
         Its bins are held at those of the original data, so that replicates line up.
     X, y : array-like
     statistic : callable, optional
-        Takes a fitted copy and returns numbers. The default gives the last step's ``coef_``.
+        ``statistic(fitted)`` returns numbers; the default gives the last step's ``coef_``. To see
+        the resampled rows, write ``statistic(fitted, X, y)``, with ``sample_weight`` if wanted.
     n_resamples : int, default=200
     sample_weight : array-like, optional
     random_state : int, optional
         With it, the result is the same for any ``n_jobs`` and any joblib back end.
     n_jobs : int, optional
+    cluster : str or int, optional
+        The column of X whose clusters are redrawn whole, each copy under a label of its own.
+        The default is the model's outermost level, or the column of its robust errors.
+    weights : {"auto", "counts", "sampling"}, default="auto"
+        A count stands for that many subjects, which are redrawn one by one. A sampling weight goes
+        along with its subject. "auto" takes whole numbers as counts.
     """
     check_number("n_resamples", n_resamples, 2, whole=True)
+    check_choice("weights", weights, ("auto", "counts", "sampling"))
     X, target = indexable(X, y)
-    weight = None if sample_weight is None else check_weights(sample_weight, len(target))
-    statistic = statistic or _coefficients
-    fitted = fit_copy(estimator, X, target, weight)
-    estimate = np.asarray(statistic(fitted), dtype=np.float64)
+    weight, are_counts = _read_weights(sample_weight, len(target), weights)
+    sample, statistic = Sample(X, target, weight), statistic or _coefficients
+    with quietly("subject(s) have several events"):  # which is what this function allows for
+        fitted = fit_copy(estimator, *sample)
+    estimate = _evaluate(statistic, fitted, sample)
     final = unwrap(fitted)[0]
-    if (
-        bins := getattr(unwrap(getattr(final, "estimators_", [final])[0])[0], "bins_", None)
-    ) is not None:
-        # The first fit has said what the bins leave out.
-        held = {final_parameter(estimator, "bins"): replace(bins, warns=False)}
-        estimator = clone(estimator).set_params(**held)
-    subjects = unit_codes(target)
+    final = unwrap(final.estimators_[0])[0] if hasattr(final, "estimators_") else final
+    if (bins := getattr(final, "bins_", None)) is not None:
+        estimator = clone(estimator).set_params(**{final_parameter(estimator, "bins"): bins})
+    units = Units.of(sample, cluster_column(fitted, X, cluster), are_counts=are_counts)
     outcomes = Parallel(n_jobs)(
-        delayed(_replicate)(estimator, X, target, weight, subjects, statistic, estimate.shape, seed)
+        delayed(_replicate)(estimator, units, statistic, estimate.shape, seed)
         for seed in as_generator(random_state).integers(2**63, size=n_resamples)
     )
     failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
@@ -116,30 +125,47 @@ def _coefficients(fitted: Any) -> Floats:
     return unwrap(fitted)[0].coef_
 
 
+def _read_weights(sample_weight: Any, n_rows: int, kind: str) -> tuple[Floats | None, bool]:
+    """Return the weights to fit with, and whether they are counts."""
+    if sample_weight is None:
+        return None, False
+    weight = check_weights(sample_weight, n_rows)
+    sums = WeightSums.of(weight)
+    if kind == "counts" and sums.n_fractional:
+        raise ValueError("weights='counts' needs whole numbers. Use weights='sampling'.")
+    if sums.is_survey or (kind == "sampling" and sums.n_positive and not sums.n_fractional):
+        return weight * sums.to_sample_size, False
+    return weight, kind != "sampling" and not sums.n_fractional
+
+
+def _evaluate(statistic: Callable[..., ArrayLike], fitted: Any, sample: Sample) -> Floats:
+    """Call a statistic, with the rows if it requires more than the fit."""
+    try:
+        arguments = dict(inspect.signature(statistic).parameters)
+    except (TypeError, ValueError):  # such as operator.attrgetter
+        arguments = {}
+    positional = [a for a in arguments.values() if a.kind <= a.POSITIONAL_OR_KEYWORD]
+    n_required = sum(a.default is a.empty for a in positional)
+    rows = sample[: max(n_required - 1, 0)]
+    wants_weights = len(rows) == 2 and "sample_weight" in arguments
+    options = {"sample_weight": sample.weight} if wants_weights else {}
+    return np.asarray(statistic(fitted, *rows, **options), dtype=np.float64)
+
+
 def _replicate(
     estimator: Any,
-    X: Any,
-    y: Any,
-    weight: Floats | None,
-    subjects: Ints,
-    statistic: Callable[[Any], ArrayLike],
+    units: Units,
+    statistic: Callable[..., ArrayLike],
     shape: tuple[int, ...],
     seed: int,
 ) -> Floats | str:
     """Return one replicate's statistic, or why there is none."""
-    n_subjects = subjects.max() + 1
-    drawn = np.random.default_rng(seed).integers(n_subjects, size=n_subjects)
-    copies = np.bincount(drawn, minlength=n_subjects)[subjects]
-    rows = np.repeat(np.arange(len(y)), copies)
-    # Each copy of a subject is a new subject.
-    copy = np.arange(len(rows)) - (np.cumsum(copies) - copies)[rows]
-    relabelled = subjects[rows] + n_subjects * copy if "subject" in y.dtype.names else None
-    resampled = with_fields(y[rows], subject=relabelled)
+    sample = units.draw(np.random.default_rng(seed))
     try:
-        fitted = fit_copy(
-            estimator, _safe_indexing(X, rows), resampled, None if weight is None else weight[rows]
-        )
-        value = np.asarray(statistic(fitted), dtype=np.float64)
+        # The first fit has given the warnings about the data. Copies only add ties to them.
+        with quietly(""):
+            fitted = fit_copy(estimator, *sample)
+            value = _evaluate(statistic, fitted, sample)
     except (ValueError, ArithmeticError) as error:
         return f"{type(error).__name__}: {error}"
     if not getattr(unwrap(fitted)[0], "converged_", True):

@@ -45,9 +45,8 @@ def step_baseline(link: Link, bins: Bins, spells: Spells, usage: Usage) -> tuple
     at_risk, events = spells.counts()
     is_own = (events > 0) & ((events < at_risk) | (not link.discrete))
     step = np.maximum(np.cumsum(is_own) - 1, 0)
+    offsets = width_offsets(link, bins, rigid=False)
+    offsets = offsets - offsets[is_own][step] if is_own.any() else offsets
     if bins.automatic:
-        offsets = sharing_offsets(link, usage, step, is_own)
-    else:
-        offsets = width_offsets(link, bins, rigid=False)
-        offsets = offsets - offsets[is_own][step] if is_own.any() else offsets
+        offsets = np.where(usage.exposure > 0, sharing_offsets(link, usage, step, is_own), offsets)
     return np.eye(step.max() + 1)[step], offsets

@@ -111,12 +111,14 @@ class MultilevelHazard(MultilevelModel):
     @property
     def bins_(self) -> Bins:
         check_is_fitted(self)
-        return Bins(self.bin_edges_, self._fields["automatic"], self._fields["tie_factors"])
+        rules = (self._fields[name] for name in ("automatic", "tie_factors", "period"))
+        return Bins(self.bin_edges_, *rules)
 
     def _migrate(self, state: dict[str, Any], version: int) -> None:
-        if version < 3 and "_fields" in state:
-            added = {"automatic": False, "tie_factors": None, "n_left_out": None}
-            state["_fields"] = state["_fields"] | added | {"offsets": 0 * state["baseline_"]}
+        super()._migrate(state, version)
+        if version < 4 and "_fields" in state:
+            added = {"automatic": False, "tie_factors": None, "period": None, "n_left_out": None}
+            state["_fields"] = added | {"offsets": 0 * state["baseline_"]} | state["_fields"]
 
     def _set_up(self, columns: Columns, followup: Followup) -> None:
         bins, link = self._bins_for(followup), links.as_link(self.link)
@@ -152,6 +154,7 @@ class MultilevelHazard(MultilevelModel):
             "offsets": offsets,
             "automatic": bins.automatic,
             "tie_factors": bins.tie_factors,
+            "period": bins.period,
             "n_left_out": usage.n_left_out,
         }
         self.bin_edges_, self.times_ = edges, edges[1:].copy()

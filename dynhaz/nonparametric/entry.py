@@ -51,7 +51,8 @@ def warn_of_empty_risk_sets(parts: dict[Any, Followup], *, is_product: bool, nam
     if found:
         emptied, entry = max(found.values(), key=lambda restart: restart[1])
         warn(
-            f"The risk set{f' of group {first_few(list(found))}' * named} empties at time "
-            f"{emptied:g}, before others enter. Later values rest on the few who were at risk "
-            f"until then, and assume no events while nobody was. Start later, with given={entry!r}."
+            f"The risk set{f' of group {first_few(list(found))}' * named} empties before "
+            f"others enter, last at time {emptied:g}. Later values rest on the few who were at "
+            "risk until then, and assume no events while nobody was. Start later, with "
+            f"given={entry!r}."
         )

@@ -15,9 +15,11 @@ from dynhaz.inputs.validation import Followup, check_followup, merge_ties
 from dynhaz.nonparametric.curves import Curves
 from dynhaz.nonparametric.entry import after, warn_of_empty_risk_sets
 from dynhaz.nonparametric.groups import by_group
+from dynhaz.nonparametric.robust import is_robust, running_variance
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_number
+from dynhaz.support.warning import warn
 
 Estimates = Iterator[tuple[Any, Floats, Floats, Floats, Floats]]
 
@@ -55,6 +57,14 @@ def step_curves(
     return Curves(kind, list(labels), times, estimate, se, lower, upper, at_risk, origin)
 
 
+def warn_of_repeats(data: Followup, consequence: str) -> None:
+    if count := data.n_repeaters():
+        warn(
+            f"{count:,} subject(s) have several events. {consequence}. Keep each subject's rows "
+            "up to the first event, or use nelson_aalen for the mean number of events."
+        )
+
+
 def kaplan_meier(
     y: ArrayLike,
     groups: ArrayLike | None = None,
@@ -62,6 +72,7 @@ def kaplan_meier(
     *,
     level: float = 0.95,
     given: float | None = None,
+    robust: bool | None = None,
 ) -> Curves:
     """Estimate survival, with Greenwood's errors and limits on the log(-log) scale.
 
@@ -77,6 +88,9 @@ def kaplan_meier(
     given : float, optional
         A time already survived, at which the curves start. With late entry, use it to pass over
         early times at which few, or none, are at risk.
+    robust : bool, optional
+        If true, errors take subjects as independent, and the weights as sampling weights. By
+        default they take subjects as independent if one has several events.
 
     Examples
     --------
@@ -85,21 +99,23 @@ def kaplan_meier(
     array([[0.75, 0.5 , 0.  ]])
     """
 
+    data = check_followup(y, sample_weight, needs_events=False)
+    by_subject = is_robust(robust, data)
+    warn_of_repeats(data, "Kaplan-Meier's estimate is then no survival curve")
+
     def estimates(label: Any, rows: Followup, times: Floats, z: float) -> Estimates:
         table = life_table(rows, times)
-        survival = table.survival()
-        se = survival * np.sqrt(table.greenwood())
+        survival, variance = table.survival(), table.greenwood()
+        if by_subject:
+            left = table.at_risk * (1 - table.hazard())
+            per_event = 1 / np.where(left > 0, left, np.inf)
+            variance = running_variance(
+                rows, times, per_event, table.hazard(), are_counts=not robust
+            )
+        se = survival * np.sqrt(variance)
         yield label, survival, se, *log_log_limits(survival, se, z)
 
-    return step_curves(
-        "survival",
-        estimates,
-        check_followup(y, sample_weight, needs_events=False),
-        np.size(y),
-        groups,
-        level,
-        given,
-    )
+    return step_curves("survival", estimates, data, np.size(y), groups, level, given)
 
 
 def nelson_aalen(
@@ -109,25 +125,29 @@ def nelson_aalen(
     *,
     level: float = 0.95,
     given: float | None = None,
+    robust: bool | None = None,
 ) -> Curves:
-    """Estimate the cumulative hazard, with limits on the log scale; see `kaplan_meier`."""
+    """Estimate the cumulative hazard, with limits on the log scale; see `kaplan_meier`.
+
+    With repeated events, it is the mean number of events for each subject.
+    """
+    data = check_followup(y, sample_weight, needs_events=False)
+    by_subject = is_robust(robust, data)
 
     def estimates(label: Any, rows: Followup, times: Floats, z: float) -> Estimates:
         table = life_table(rows, times)
         hazard = np.cumsum(table.hazard())
-        se = np.sqrt(np.cumsum(table.hazard() / np.maximum(table.at_risk, 1e-300)))
+        per_event = 1 / np.where(table.at_risk > 0, table.at_risk, np.inf)
+        variance = np.cumsum(table.hazard() * per_event)
+        if by_subject:
+            variance = running_variance(
+                rows, times, per_event, table.hazard(), are_counts=not robust
+            )
+        se = np.sqrt(variance)
         factor = np.exp(z * se / np.where(hazard > 0, hazard, 1.0))
         yield label, hazard, se, hazard / factor, hazard * factor
 
-    return step_curves(
-        "cumulative hazard",
-        estimates,
-        check_followup(y, sample_weight, needs_events=False),
-        np.size(y),
-        groups,
-        level,
-        given,
-    )
+    return step_curves("cumulative hazard", estimates, data, np.size(y), groups, level, given)
 
 
 def interval_hazards(

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from dynhaz.followup.lifetable import life_table, log_log_limits
 from dynhaz.inputs.validation import Followup, check_competing
+from dynhaz.inputs.weights import warn_if_survey
 from dynhaz.nonparametric.curves import Curves
-from dynhaz.nonparametric.estimators import Estimates, step_curves
+from dynhaz.nonparametric.estimators import Estimates, step_curves, warn_of_repeats
 from dynhaz.support.arrays import Floats
 
 
@@ -28,6 +29,8 @@ def aalen_johansen(
     without events has no causes to name, and gives flat curves for "any cause".
     """
     followup, causes, cause = check_competing(y, sample_weight, needs_events=False)
+    warn_of_repeats(followup, "These curves are then no chances")
+    warn_if_survey(followup.weight, "The estimates themselves hold.")
 
     def estimates(group: Any, rows: Followup, times: Floats, z: float) -> Estimates:
         table = life_table(rows, times)

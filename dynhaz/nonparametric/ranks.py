@@ -9,6 +9,7 @@ from dynhaz.base.inference import quadratic_test
 from dynhaz.followup.lifetable import life_table
 from dynhaz.inputs.validation import check_followup, merge_ties
 from dynhaz.nonparametric.groups import by_group
+from dynhaz.nonparametric.robust import is_robust, multiplicities, rank_residuals, subject_codes
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_choice
 
@@ -31,6 +32,7 @@ def rank_test(
     *,
     strata: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
+    robust: bool | None = None,
 ) -> RankTest:
     """Test that two or more groups have the same hazard.
 
@@ -45,6 +47,8 @@ def rank_test(
         Groups are compared within strata, and the differences are summed.
     sample_weight : array-like, optional
         Counts of identical rows.
+    robust : bool, optional
+        As in `kaplan_meier`. The robust log-rank test is the robust score test of a Cox model.
 
     Returns
     -------
@@ -60,7 +64,8 @@ def rank_test(
     if len(labels) < 2:
         raise ValueError("`groups` must hold at least two labels.")
     observed, expected, score = np.zeros((3, len(labels)))
-    cov = np.zeros((len(labels),) * 2)
+    cov, by_subject = np.zeros((len(labels),) * 2), is_robust(robust, data)
+    residuals = np.zeros((n_rows * by_subject, len(labels)))
     for _, stratum in by_group(data, strata, n_rows, "strata"):
         pooled = life_table(stratum)
         tables = [
@@ -72,7 +77,7 @@ def rank_test(
             np.array([t.at_risk for t in tables]) / pooled.at_risk,
         )
         weight: Any = {
-            "logrank": 1.0,
+            "logrank": np.ones(len(pooled.times)),
             "gehan": pooled.at_risk,
             "peto": np.append(1.0, pooled.survival())[:-1],
         }[method]
@@ -85,6 +90,13 @@ def rank_test(
         observed, expected = observed + events.sum(axis=1), expected + shares @ pooled.events
         score += (weight * (events - shares * pooled.events)).sum(axis=1)
         cov += np.diag(shares @ (weight**2 * spread)) - shares * (weight**2 * spread) @ shares.T
+        if by_subject:
+            terms = pooled.times, weight, pooled.hazard(), shares
+            residuals[stratum.rows] = rank_residuals(stratum, code[stratum.rows], *terms)
+    if by_subject:
+        codes = subject_codes(data)
+        totals = np.array([np.bincount(codes, column) for column in residuals[data.rows].T])
+        cov = totals / multiplicities(data, codes, are_counts=not robust) @ totals.T
     return RankTest(
         *quadratic_test(score, cov * (np.abs(cov) > 1e-12 * np.abs(cov).max())),
         labels,

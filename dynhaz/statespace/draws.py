@@ -11,7 +11,6 @@ from dynhaz.support.arrays import Floats
 
 
 def draw_paths(
-    center: Floats,
     posteriors: Sequence[Posterior],
     walk: RandomWalk,
     n_draws: int,
@@ -19,8 +18,7 @@ def draw_paths(
 ) -> Floats:
     """Return coefficients of shape (n_draws, n_bins, n_coef), the walk's future bins included.
 
-    Each draw picks one of the posteriors. Its distance from ``center`` gets a random sign,
-    so that the draws have the mean and covariances of the reported bands.
+    Each draw picks one of the posteriors.
     """
     n_future, p, m = walk.n_future, walk.n_coef, walk.n_varying
     n_bins = len(walk.widths) - n_future
@@ -28,12 +26,11 @@ def draw_paths(
     choice = rng.integers(len(posteriors), size=n_draws)
     for k, posterior in enumerate(posteriors):
         mine = np.flatnonzero(choice == k)
-        sign = rng.choice([-1.0, 1.0], size=(len(mine), 1))
         error = _normal(rng, posterior.cov[0], len(mine))
         for t in range(n_bins):
             error = error @ posterior.gains[t].T
             error[:, :m] += _normal(rng, posterior.noise[t], len(mine))
-            state = center[t + 1] + sign * (posterior.mean[t + 1] - center[t + 1]) + error
+            state = posterior.mean[t + 1] + error
             paths[mine, t] = state[:, :p]
         for t in range(n_bins, n_bins + n_future):
             state = state @ walk.transition(t).T

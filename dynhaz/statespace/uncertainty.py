@@ -7,27 +7,35 @@ So the posterior is averaged over a few equally likely values of Q.
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from dynhaz.statespace.evidence import Evidence
 from dynhaz.statespace.mstep import Unknowns
 from dynhaz.statespace.smoother import Posterior, smoother_for
 from dynhaz.statespace.walk import Parameters, RandomWalk
-from dynhaz.support.arrays import Floats
+from dynhaz.support.arrays import Bools, Floats
 
 _N_VALUES = 8
+# The half-Cauchy prior's scale for a term's drift over follow-up, in standard errors of its
+# constant effect. A fixed scale would be too narrow for small samples, or too wide for large ones.
+_CAUCHY_SCALE = 10.0
 # Where the likelihood's slope is probed, as changes of each variance's level.
 _PROBES = np.array([-np.inf, -4.0, -2.0, -0.8, 0.0, 0.8, 2.0, 3.5, 5.0, 7.5])
 _FINE_GRID = np.linspace(0.0, 1.0, 2001)
 
 
 def plausible_Qs(
-    evidence: Evidence, walk: RandomWalk, parameters: Parameters, unknowns: Unknowns
+    evidence: Evidence,
+    walk: RandomWalk,
+    parameters: Parameters,
+    unknowns: Unknowns,
+    half_cauchy: Bools,
 ) -> Floats:
     """Return values of Q, stacked, whose variances lie at even quantiles of their posteriors.
 
-    Each variance has a prior that is flat up to its typical size, with a Cauchy tail in the
-    standard deviation. The likelihood is taken to be a sum over the variances, so moving all at
-    once gives every one's profile in a few runs of the smoother.
+    A standard deviation has a half-Cauchy prior, or else its variance has one that is flat up to
+    its typical size, with a Cauchy tail. The likelihood is taken to be a sum over the variances,
+    so moving all at once gives every one's profile in a few runs of the smoother.
     """
     smooth, resolution = smoother_for(evidence, walk), unknowns.Q_resolution
     best = unknowns.Q_level(parameters.Q)
@@ -45,16 +53,21 @@ def plausible_Qs(
     variances = np.zeros((_N_VALUES, len(best)))
     for j in np.flatnonzero(unknowns.noisy):
         scale = np.sqrt(unknowns.Q_typical[j] / resolution[j])
-        variances[:, j] = resolution[j] * _quantiles(levels[:, j], slopes[:, j], scale) ** 2
+        variances[:, j] = (
+            resolution[j] * _quantiles(levels[:, j], slopes[:, j], scale, half_cauchy[j]) ** 2
+        )
     return np.array([_with_variances(parameters.Q, row) for row in variances])
 
 
-def _quantiles(levels: Floats, slopes: Floats, prior_scale: float) -> Floats:
+def _quantiles(levels: Floats, slopes: Floats, prior_scale: float, half_cauchy: bool) -> Floats:
     """Return posterior quantiles of one standard deviation, in units of the resolution."""
     angle = np.arccosh(np.exp(levels[-1] / 2)) * _FINE_GRID
     deviation, level = np.sinh(angle), 2 * np.log(np.cosh(angle))
     log_likelihood = _integral(np.interp(level, levels, slopes), level)
-    prior = np.cosh(angle) * deviation / (1 + (deviation / prior_scale) ** 2) ** 1.5
+    if half_cauchy:
+        prior = np.cosh(angle) / (1 + (deviation / _CAUCHY_SCALE) ** 2)
+    else:
+        prior = np.cosh(angle) * deviation / (1 + (deviation / prior_scale) ** 2) ** 1.5
     mass = _integral(np.exp(log_likelihood - log_likelihood.max()) * prior, angle)
     return np.interp((np.arange(_N_VALUES) + 0.5) / _N_VALUES * mass[-1], mass, deviation)
 
@@ -86,3 +99,14 @@ def cov_about(mean: Floats, posteriors: Iterable[Posterior]) -> Floats:
         total += posterior.cov + offset[:, :, None] * offset[:, None, :]
         count += 1
     return total / count
+
+
+def mixture_quantile(means: Floats, deviations: Floats, chance: float) -> Floats:
+    """Return a quantile of equal mixtures of normal laws, which the first axis lists."""
+    own = means + ndtri(chance) * deviations
+    low, high = own.min(axis=0), own.max(axis=0)
+    for _ in range(45):
+        middle = (low + high) / 2
+        is_below = ndtr((middle - means) / np.maximum(deviations, 1e-150)).mean(axis=0) < chance
+        low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+    return (low + high) / 2

@@ -38,6 +38,7 @@ PAST_THE_END = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Hardly anyone is at risk from 0 to 50")
 @pytest.mark.parametrize("name", ESTIMATORS | MORE)
 def test_restricted_means_start_at_the_first_entry(name):
     model = clone((ESTIMATORS | MORE)[name]).fit(X, LATE)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from support import errors, ignore_convergence, ignore_given_bins, load, terms
 
-from dynhaz import DynamicHazard
+from dynhaz import CoxPoisson, DynamicHazard
 from dynhaz.datasets import make_dynamic_hazard
 
 pytestmark = ignore_given_bins
@@ -46,9 +46,12 @@ def test_forecast_uncertainty_grows_and_matches_draws(fit):
 
     draws = model.sample_paths(40_000, random_state=0, n_future=5)
     se = np.c_[forecast.intercept_se, forecast.coef_se]
-    assert np.abs((draws.mean(axis=0) - np.c_[forecast.intercept, forecast.coef]) / se).max() < 0.03
-    assert_allclose(draws.std(axis=0), se, rtol=0.03)
-    assert_allclose(draws[:, :10].mean(axis=1).std(axis=0), model.summary()["mean_se"], rtol=0.03)
+    errors = draws - np.c_[forecast.intercept, forecast.coef]
+    assert_allclose(np.sqrt((errors**2).mean(axis=0)), se, rtol=0.03)
+    of_mean = np.sqrt((errors[:, :10].mean(axis=1) ** 2).mean(axis=0))
+    assert_allclose(of_mean, model.summary()["mean_se"], rtol=0.03)
+    quantiles = np.quantile(draws[:, :10], [0.025, 0.975], axis=0)
+    assert np.abs((quantiles - model.bands()) / se[:10]).max() < 0.07
 
 
 def test_survival_interval_is_that_of_whole_paths(fit):
@@ -145,3 +148,26 @@ def test_the_karnofsky_effect_fades(fit):
     assert model.test_constant_effects().to_pandas().p_value["karno"] < 0.01
     assert model.coef_[0, 0] < -4 * errors(model)[0, 1]
     assert abs(model.coef_[5, 0]) < errors(model)[5, 1]
+
+
+def test_bands_of_a_constant_effect_are_not_much_wider_than_cox_intervals():
+    ratios = []
+    for seed in range(20):
+        X, y, _ = make_dynamic_hazard(1500, 2, 10, Q=0, random_state=seed)
+        default, flat = (
+            DynamicHazard(Q_prior=prior).fit(X, y) for prior in ("half-cauchy", "flat")
+        )
+        assert_array_equal(default.coef_, flat.coef_)
+        widths = [np.ptp(model.bands(), axis=0).mean(axis=0)[1:] for model in (default, flat)]
+        ratios.append(widths / (3.92 * CoxPoisson().fit(X, y).coef_se_))
+    default, flat = np.mean(ratios, axis=(0, 2))
+    assert default < 1.8 < 2 < flat
+
+
+def test_bands_lean_the_way_that_the_data_pull():
+    X, y = load("veteran")
+    model = DynamicHazard(fixed=["karno"]).fit(X, y)
+    lower, upper = model.bands()
+    assert np.abs(((upper + lower) / 2 - terms(model)) / errors(model)).max() > 0.2
+    known = DynamicHazard(fixed=["karno"], Q=model.Q_, Q_structure="fixed").fit(X, y)
+    assert_allclose(known.bands()[1], terms(known) + 1.959964 * errors(known), atol=1e-5)

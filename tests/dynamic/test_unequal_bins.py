@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import SHAPES, censored, errors, shaped, terms
+from support import SHAPES, censored, errors, ignore_given_bins, shaped, terms
 
 from dynhaz import DynamicHazard, make_target
 from dynhaz.datasets import make_dynamic_hazard
@@ -82,3 +82,13 @@ def test_the_newest_failures_set_the_forecast():
     y = make_target(np.minimum(time, 730), time <= 730, bought)
     model = DynamicHazard().fit(rng.normal(size=(40_000, 1)), y)
     assert model.predict_hazard_function([[0]], [760]) == pytest.approx(6e-4, rel=0.2)
+
+
+@ignore_given_bins
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_logit_forecast_takes_future_bins_as_periods(order):
+    model = DynamicHazard("logit", order, bins=[*range(0, 701, 100), 700.01]).fit(*ageing(2000))
+    eta = model.coefficients_at([710]).intercept
+    assert model.predict_hazard_function([[0]], [710])[0] == pytest.approx(
+        np.logaddexp(0, eta) / 50
+    )

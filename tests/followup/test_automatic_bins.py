@@ -136,3 +136,43 @@ def test_a_column_that_all_but_fixes_the_time_is_no_breakdown():
     model = DynamicHazard(filter="laplace").fit(X, y)
     assert np.isfinite(terms(model)).all()
     assert model.score(X, y) > 0.95
+
+
+@pytest.mark.parametrize("name", BINNED)
+def test_events_at_the_ends_of_periods_with_censoring_between(name):
+    rng = np.random.default_rng(0)
+    y = censored(np.ceil(rng.exponential(2, 5000)), rng.uniform(0, 8, 5000))
+    X, times = rng.normal(size=(5000, 1)), np.arange(1, 8)
+    expected = kaplan_meier(y).at(times)
+    models = [BINNED[name], *[DynamicHazard("logit", bins=np.arange(9))] * ("logit" in name)]
+    for model in models:
+        survival = clone(model).fit(X, y).predict_survival_function([[0]], times)
+        assert (np.abs(survival - expected.estimate) < 2 * expected.se).all()
+
+
+@pytest.mark.filterwarnings("ignore:Hardly anyone is at risk")
+@pytest.mark.parametrize("link", ["exponential", "cloglog"])
+def test_the_first_hazard_holds_when_entry_builds_up_slowly(link):
+    ratios = []
+    for rng in map(np.random.default_rng, range(12)):
+        start = np.floor(3000 * rng.random(2000) ** 0.25)
+        time = start + np.ceil(rng.exponential(400, 2000))
+        y = make_target(np.minimum(time, 3001), time <= 3001, start, np.arange(2000))
+        model = DynamicHazard(link).fit(rng.normal(size=(2000, 1)), y)
+        ratios.append(np.diff(model.predict_cumulative_hazard_function([[0]], [700, 1100])).item())
+    assert 0.5 < min(ratios) < max(ratios) < 2
+
+
+@pytest.mark.parametrize("name", BINNED)
+@pytest.mark.parametrize("early", [1, 0.001], ids=["one early entrant", "a gap"])
+def test_a_stretch_with_hardly_anyone_at_risk_warns_and_the_advice_works(name, early):
+    rng = np.random.default_rng(0)
+    start = np.r_[0, rng.uniform(50, 60, 1999)]
+    time = np.r_[51 * early, start[1:] + rng.exponential(10, 1999)]
+    y = make_target(np.minimum(time, 65), np.r_[False, time[1:] < 65], start, np.arange(2000))
+    with pytest.warns(UserWarning, match="Hardly anyone is at risk from 0 to") as caught:
+        model = clone(BINNED[name]).fit(rng.normal(size=(2000, 1)), y)
+    given = float(str(caught[0].message).rpartition("given=")[2][:-1])
+    assert 49 < given < 51
+    survival = model.predict_survival_function([[0]], [60], given)
+    assert survival == pytest.approx(np.exp((given - 60) / 10), abs=0.06)

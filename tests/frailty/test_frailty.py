@@ -114,6 +114,7 @@ MODELS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The innermost clusters hold")
 @pytest.mark.parametrize("name", MODELS)
 def test_equals_the_dense_formulas_on_the_expanded_table(name):
     frailty, shapes = MODELS[name]
@@ -122,7 +123,9 @@ def test_equals_the_dense_formulas_on_the_expanded_table(name):
         for level in getattr(frailty, "levels", [frailty])
     ]
     columns = [level.column for level in levels]
-    model = FrailtyCox(frailty, strata="sex").fit(FRAME[["a", "b", "sex", *columns]], Y)
+    model = FrailtyCox(frailty, strata="sex", method="blup").fit(
+        FRAME[["a", "b", "sex", *columns]], Y
+    )
     rows, slots, outcome, times = textbook.expand(Y, FRAME.sex.to_numpy())
     design = np.column_stack([np.eye(len(times))[slots], FRAME[["a", "b"]].to_numpy()[rows]])
     steps = np.diff(model.baseline_cumulative_hazard([0, 1, 2, 3])).ravel()
@@ -148,9 +151,15 @@ def test_equals_the_dense_formulas_on_the_expanded_table(name):
     )
     precision = np.linalg.inv(var_y)
     assert_allclose(design.T * mu @ precision @ (outcome - mu), 0, atol=1e-5)
-    assert_allclose(
-        model.coef_cov_, np.linalg.inv(design.T * mu @ precision * mu @ design)[-2:, -2:], rtol=1e-6
-    )
+    shared = sum(member @ cov @ member.T for member, cov in zip(members, covs, strict=True))
+
+    def equations(shift):
+        mean = mu * np.exp(design @ shift)
+        return design.T @ np.linalg.solve(np.eye(len(mu)) + mean[:, None] * shared, outcome - mean)
+
+    slopes = [equations(-step) - equations(step) for step in 1e-5 * np.eye(design.shape[1])]
+    schur = np.linalg.inv(np.linalg.inv(np.transpose(slopes) / 2e-5)[-2:, -2:])
+    assert_allclose(model.coef_cov_, np.linalg.inv((schur + schur.T) / 2), rtol=1e-6)
 
     for k, (effects, level) in enumerate(zip(model.random_effects_, levels, strict=True)):
         ancestors = [(paths[k][:, None, : j + 1] == paths[j]).all(axis=2) for j in range(k + 1)]
@@ -245,9 +254,11 @@ def test_a_variance_of_zero_is_reached_at_once(frailty):
     assert_allclose([model.coef_, model.coef_se_], [plain.coef_, plain.coef_se_], rtol=1e-6)
 
 
-def test_predictions_for_known_and_new_clusters():
+@pytest.mark.filterwarnings("ignore:The innermost clusters hold")
+@pytest.mark.parametrize("method", ["auto", "blup"])
+def test_predictions_for_known_and_new_clusters(method):
     X = FRAME[["a", "b", "city", "area"]]
-    model = FrailtyCox(Nested("city", "area")).fit(X, Y)
+    model = FrailtyCox(Nested("city", "area"), method=method).fit(X, Y)
     rows = pd.DataFrame({"a": 0, "b": 0, "city": [3, 3, 99], "area": [15, 99, 15]})
     unit, (cities, areas) = model.baseline_cumulative_hazard([3])[0, 0], model.random_effects_
 
@@ -258,9 +269,10 @@ def test_predictions_for_known_and_new_clusters():
             np.inf,
         )[0]
 
+    (outer, inner), city = model.variances_, cities.estimate[3]
     expected = [
         np.exp(-unit * areas.estimate[areas.labels.index((3, 15))]),
-        averaged(cities.estimate[3], model.variances_[1] * cities.estimate[3]),
+        averaged(city, inner * (city if method == "blup" else city**2 / (1 + outer))),
         averaged(1, model.variances_.sum()),
     ]
     assert_allclose(model.predict_survival_function(rows, [3])[:, 0], expected)
@@ -316,7 +328,7 @@ def test_cluster_labels_of_any_kind(convert):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (FrailtyCox(Nested("city", "area"), method="gamma"), "one level of Shared"),
+        (FrailtyCox(DistanceDecay("city", BETWEEN), method="gamma"), "Shared frailties only"),
         (FrailtyCox(Shared("town")), "'town'"),
         (FrailtyCox(Shared("city", -1)), "`variance`"),
         (FrailtyCox(None), "`frailty` must be"),

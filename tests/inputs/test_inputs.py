@@ -15,6 +15,7 @@ from sklearn.base import clone
 from support import ESTIMATORS, cohort
 
 from dynhaz import make_target
+from dynhaz.nonparametric import kaplan_meier
 
 X, TIME, EVENT = cohort()
 Y, N = make_target(TIME, EVENT), len(TIME)
@@ -182,6 +183,7 @@ def test_negative_times_are_only_a_shift(name):
     assert_same_fit(name, fit(name, y=y), times=TIMES - 50)
 
 
+@pytest.mark.filterwarnings("ignore:.* have several events")
 def test_late_entry_gaps_and_repeated_events_count_time_at_risk(name):
     """Each machine fails at the same constant rate, and is watched in two windows."""
     rng = np.random.default_rng(0)
@@ -268,3 +270,26 @@ def test_a_wild_outlier_gives_a_finite_fit(name, row, value):
 def test_names_are_shown_as_typed(name):
     html = fit(name, X.rename(columns={"age": "a<b & $c$"})).summary()._repr_html_()
     assert "<th>a&lt;b &amp; $c$</th>" in html
+
+
+@pytest.mark.filterwarnings("ignore:.*this is the fit of", "ignore:The model fits the event times")
+@pytest.mark.parametrize("width", [1, 25])
+def test_a_column_that_orders_the_events_or_too_many_columns(name, width):
+    rng, time = np.random.default_rng(0), np.arange(1.0, 31)
+    columns = rng.normal(size=(30, width)) if width > 1 else -time[:, None]
+    rows = np.column_stack([columns, np.arange(30) % 3])
+    with pytest.warns(UserWarning, match="'x0'.* separates the events"):
+        model = fit(name, rows, make_target(time, np.arange(30) % 5 > 0))
+    assert model.converged_
+    assert np.abs(model.coef_[..., :width] * np.ptp(columns, axis=0)).max() < 25
+
+
+def test_survey_weights_are_named_and_fit(name):
+    weight = np.random.default_rng(0).uniform(500, 5000, N)
+    with pytest.warns(UserWarning, match="looks like survey weights.*(bootstrap|robust=True)"):
+        model = fit(name, weight=weight)
+    survival = model.predict_survival_function(X, TIMES)
+    expected = kaplan_meier(Y, sample_weight=weight, robust=True).at(TIMES).estimate[0]
+    assert_allclose(np.average(survival, axis=0, weights=weight), expected, atol=0.05)
+    if name.startswith("dynamic"):
+        assert_allclose(model.coef_se_.mean(axis=0), usual(name).coef_se_.mean(axis=0), rtol=0.5)

@@ -16,6 +16,7 @@ from dynhaz.metrics import (
 )
 from dynhaz.metrics.scorers import METRICS
 from dynhaz.model_selection import split_rows
+from dynhaz.nonparametric import kaplan_meier
 
 PEER, VETERAN = reference("metrics"), table("veteran")
 Y, TIMES = make_target(VETERAN.stop, VETERAN.event), np.array(PEER["times"])
@@ -41,27 +42,43 @@ SURVIVAL = Weibull().predict_survival_function(X, TIMES)
 
 @pytest.mark.parametrize("source", ["own", "train"])
 def test_values_agree_with_scikit_survival(source):
+    """It weights an event by the chance of being uncensored just after it, not before."""
     y, survival, expected = Y[TEST], SURVIVAL[TEST], PEER[source]
-    options = {"y_train": Y if source == "train" else None}
-    assert_allclose(brier_score(y, survival, TIMES, **options), expected["brier"])
+    options = {"y_train": Y if source == "train" else y}
+    y, times = make_target(y["stop"] + 1e-6 * y["event"], y["event"]), TIMES + 1e-6
+    assert_allclose(brier_score(y, survival, times, **options), expected["brier"])
     assert_allclose(
-        integrated_brier_score(y, survival, TIMES, **options), expected["integrated_brier"]
+        integrated_brier_score(y, survival, times, **options), expected["integrated_brier"]
     )
     assert_allclose(
-        time_dependent_auc(y, RISK[TEST], TIMES, **options), expected["auc_constant_risk"]
+        time_dependent_auc(y, RISK[TEST], times, **options), expected["auc_constant_risk"]
     )
-    assert_allclose(time_dependent_auc(y, 1 - survival, TIMES, **options), expected["auc"])
+    assert_allclose(time_dependent_auc(y, 1 - survival, times, **options), expected["auc"])
     assert_allclose(concordance_index(Y, RISK), PEER["concordance"])
 
 
-def test_scorers_agree_with_scikit_survival():
-    expected = PEER["own"]
+def test_scorers_give_the_metrics():
+    y, survival = Y[TEST], SURVIVAL[TEST]
+    events = -np.diff(kaplan_meier(y).at(TIMES).estimate[0], prepend=1)
     for metric, times, value in [
-        ("auc", TIMES, expected["mean_auc"]),
-        ("neg_brier", TIMES, -expected["integrated_brier"]),
-        ("neg_brier", TIMES[1], -expected["brier"][1]),
+        ("auc", TIMES, np.average(time_dependent_auc(y, 1 - survival, TIMES), weights=events)),
+        ("neg_brier", TIMES, -integrated_brier_score(y, survival, TIMES)),
+        ("neg_brier", TIMES[1], -brier_score(y, survival, TIMES)[1]),
     ]:
-        assert make_scorer(metric, times)(Weibull(), X[TEST], Y[TEST]) == pytest.approx(value)
+        assert make_scorer(metric, times)(Weibull(), X[TEST], y) == pytest.approx(value)
+
+
+def test_events_that_tie_with_censoring_are_weighted_as_in_r():
+    """R's rttright gives the 20 events at time 1 a weight of 1, and the 40 survivors one of 2."""
+    counts = [20, 40, 20, 20]
+    y = make_target(np.repeat([1, 1, 2, 2], counts), np.repeat([1, 0, 1, 0], counts))
+    for s in (0.5, 0.8):
+        assert brier_score(y, np.full(100, s), [1.5]) == pytest.approx(
+            0.2 * s**2 + 0.8 * (1 - s) ** 2
+        )
+    # Kaplan-Meier's drops, 0.2 and 0.4, weight the cases; only the first are ranked rightly.
+    y = np.r_[y[:80], make_target(np.full(20, 3), np.zeros(20))]
+    assert time_dependent_auc(y, np.repeat([1, 0, -1, 0], counts), [2.5]) == pytest.approx(1 / 3)
 
 
 @settings(max_examples=50)

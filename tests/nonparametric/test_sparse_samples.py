@@ -46,7 +46,9 @@ def test_a_risk_set_that_empties_warns_and_its_advice_works(curve, first_fails):
     stop, event = [1, 6, 7, 8, 9, 10], [first_fails, 1, 0, 1, 0, 1]
     start = np.array([0, 3, 3, 4, 4, 5]) * 1.1
     y = target(curve, stop, event, start)
-    with pytest.warns(UserWarning, match="risk set of group 7 empties at time 1,") as caught:
+    with pytest.warns(
+        UserWarning, match="risk set of group 7 empties.* last at time 1\\."
+    ) as caught:
         curve(y, [7] * 6)
     given = float(re.search(r"given=(.*)\.$", str(caught[0].message))[1])
     assert_array_equal(curve(y, given=given).at([6, 8]).estimate, curve(y[1:]).at([6, 8]).estimate)
@@ -80,3 +82,9 @@ def test_a_curve_that_has_run_out_claims_no_certainty():
     X, y = np.c_[[0, 1, 0, 1.0]], make_target([2, 3, 5, 9], [1, 1, 1, 1])
     display = CalibrationDisplay.from_estimator(CoxPoisson().fit(X, y), X, y, 9, n_groups=1)
     assert display.lower < 0.5 < display.observed == 1
+
+
+def test_one_huge_time_does_not_chain_the_others_into_one():
+    time = np.r_[np.random.default_rng(0).exponential(size=3000), 1e10]
+    curve = kaplan_meier(make_target(time, np.ones(3001))).at([0.5, 1, 2])
+    assert_allclose(curve.estimate[0], np.exp(-curve.times), atol=0.04)

@@ -34,9 +34,7 @@ def test_a_panel_for_each_coefficient(model, scale, shown):
     assert_allclose(karno.lines[0].get_ydata()[:-1], shown(model.coef_[:, 0]))
     assert_allclose(karno.lines[1].get_ydata(), shown(model.static_coefficients().coef[0]))
     lowest = karno.collections[0].get_paths()[0].vertices[:, 1].min()
-    assert_allclose(
-        lowest, shown(np.min(model.coef_[:, 0] - 1.959964 * model.coef_se_[:, 0])), rtol=1e-6
-    )
+    assert_allclose(lowest, shown(model.bands()[0][:, 1].min()), rtol=1e-6)
 
 
 def test_given_axes_are_used_or_divided(model):

@@ -1,0 +1,77 @@
+"""Weights are counts of identical rows. Survey weights are not, and need other errors."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dynhaz.inputs.validation import Followup
+from dynhaz.support.arrays import Floats
+from dynhaz.support.warning import warn
+
+# Fractional weights with a mean above this cannot be meant as counts.
+_SURVEY_MEAN = 10.0
+
+
+class WeightSums(NamedTuple):
+    """Sums that add over partitions."""
+
+    n_positive: int
+    n_fractional: int
+    total: float
+    squares: float
+
+    @classmethod
+    def of(cls, weight: Floats) -> "WeightSums":
+        n_fractional = np.count_nonzero(np.abs(weight - np.round(weight)) > 1e-9 * weight)
+        return cls(
+            int(np.count_nonzero(weight)),
+            int(n_fractional),
+            float(weight.sum()),
+            float(weight @ weight),
+        )
+
+    @property
+    def is_survey(self) -> bool:
+        return self.n_fractional > 0 and self.total >= _SURVEY_MEAN * self.n_positive
+
+    @property
+    def to_sample_size(self) -> float:
+        """The factor that makes the weights sum to Kish's effective sample size."""
+        return self.total / self.squares
+
+    def describe(self) -> str:
+        return (
+            f"`sample_weight` looks like survey weights: its mean is "
+            f"{self.total / self.n_positive:,.0f}, and it is not whole."
+        )
+
+
+def warn_if_survey(weight: Floats, remedy: str) -> None:
+    if (sums := WeightSums.of(weight)).is_survey:
+        warn(
+            f"{sums.describe()} Weights count as that many rows, so the standard errors are far "
+            f"too small. {remedy}"
+        )
+
+
+def survey_factor(of_events: WeightSums, *, announce: bool) -> float:
+    """Return what scales survey weights to the sample's size, and 1 for any others.
+
+    A model that learns how much to smooth would otherwise follow the sample's every accident.
+    """
+    if not of_events.is_survey:
+        return 1.0
+    if announce:
+        warn(
+            f"{of_events.describe()} It was divided by {1 / of_events.to_sample_size:.6g}, so that "
+            "the events count for their effective number; do that first to avoid this warning. "
+            "For errors that allow for the weights in full, use model_selection.bootstrap."
+        )
+    return of_events.to_sample_size
+
+
+def on_sample_scale(followup: Followup, *, announce: bool = False) -> Followup:
+    """Apply `survey_factor`. Only events set it, so that splitting rows changes nothing."""
+    factor = survey_factor(WeightSums.of(followup.weight[followup.event]), announce=announce)
+    return followup if factor == 1 else replace(followup, weight=factor * followup.weight)

@@ -1,0 +1,75 @@
+"""Variances that take subjects, and not events, as independent."""
+
+import numpy as np
+
+from dynhaz.inputs.validation import Followup
+from dynhaz.inputs.weights import warn_if_survey
+from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.params import check_choice
+
+
+def subject_codes(data: Followup) -> Ints:
+    if data.subject is None:
+        return np.arange(len(data.rows))
+    return np.unique(data.subject, return_inverse=True)[1]
+
+
+def multiplicities(data: Followup, codes: Ints, *, are_counts: bool) -> Floats:
+    """Return how many independent subjects each one stands for."""
+    size = np.maximum(np.bincount(codes), 1)
+    return (
+        np.maximum(np.bincount(codes, data.weight) / size, 1e-300) if are_counts else 1.0 + 0 * size
+    )
+
+
+def running_variance(
+    data: Followup, times: Floats, per_event: Floats, hazard: Floats, *, are_counts: bool
+) -> Floats:
+    """Return the sum over subjects of their squared influence, at each time.
+
+    A row's influence sums ``per_event * (event - hazard)`` over its times at risk. Between its
+    entries and exits, a subject's is a + b G, with G common to all; so running totals of the
+    products of a and b give the sum without a table of subjects by times.
+    """
+    drift, codes = np.append(0.0, np.cumsum(per_event * hazard)), subject_codes(data)
+    enters, leaves = (np.searchsorted(times, t, side="right") for t in (data.start, data.stop))
+    jump = data.event * per_event[leaves - 1] - drift[leaves]
+    # A change holds from this index of `times` on.
+    when, who = np.r_[enters, leaves - 1], np.r_[codes, codes]
+    steps = np.tile(data.weight, 2) * [
+        np.r_[drift[enters], jump],
+        np.repeat([-1.0, 1.0], len(codes)),
+    ]
+    order = np.lexsort((when, who))
+    when, who, steps = when[order], who[order], steps[:, order]
+    totals = np.cumsum(steps, axis=1)
+    a, b = totals - (totals - steps)[:, np.searchsorted(who, who)]
+    before_a, before_b = a - steps[0], b - steps[1]
+    share = 1 / multiplicities(data, codes, are_counts=are_counts)[who]
+    aa, ab, bb = (
+        np.cumsum(np.bincount(when, share * change, len(times) + 1))[:-1]
+        for change in (a * a - before_a**2, a * b - before_a * before_b, b * b - before_b**2)
+    )
+    return np.maximum(aa + drift[1:] * (2 * ab + bb * drift[1:]), 0.0)
+
+
+def rank_residuals(
+    data: Followup, group: Ints, times: Floats, weight: Floats, hazard: Floats, shares: Floats
+) -> Floats:
+    """Return each row's part in a rank test's score; ``shares`` has a row for each group."""
+    steps = np.vstack([np.ones(len(times)), shares]) * weight * hazard
+    running = np.pad(np.cumsum(steps, axis=1), [(0, 0), (1, 0)])
+    enters, leaves = (np.searchsorted(times, t, side="right") for t in (data.start, data.stop))
+    own, expected = np.eye(len(shares))[group], (running[:, leaves] - running[:, enters]).T
+    residuals = expected[:, 1:] - own * expected[:, :1]
+    at = leaves[data.event] - 1
+    residuals[data.event] += weight[at, None] * (own[data.event] - shares[:, at].T)
+    return data.weight[:, None] * residuals
+
+
+def is_robust(robust: bool | None, data: Followup) -> bool:
+    """Read the ``robust`` argument, whose default is true if a subject has several events."""
+    check_choice("robust", robust, (None, True, False))
+    if robust is None:
+        warn_if_survey(data.weight, "For right ones, use robust=True.")
+    return data.n_repeaters() > 0 if robust is None else bool(robust)
