@@ -4,9 +4,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, gammaincc, gammaln, log_expit, log_ndtr, polygamma
+from scipy.special import expit, gammaincc, gammaln, log_expit, log_ndtr, ndtr, polygamma
 
 from dynhaz.support.arrays import Floats
+
+# Polynomials, highest power first.
+_EXCESS_SERIES = [1 / 40320, 1 / 5040, 1 / 720, 1 / 120, 1 / 24, 1 / 6, 1 / 2]
+_TEMME_SERIES = (
+    [-139 / 777600, 1 / 2835, 1 / 864, -2 / 135, 1 / 12, -1 / 3],
+    [1 / 378, -1 / 288, -1 / 540],
+)
 
 Jet = tuple[Floats, Floats, Floats, Floats]
 """A function and its first three derivatives."""
@@ -53,17 +60,41 @@ def _logistic(z: Floats, scale: float) -> Jet:
     return z + 2 * value, 1 + 2 * first, 2 * second, 2 * third
 
 
+def _excess(x: Floats) -> Floats:
+    """Return exp(x) - 1 - x, which cancels near 0."""
+    excess, near = np.expm1(x) - x, np.abs(x) < 0.03
+    excess[near] = x[near] ** 2 * np.polyval(_EXCESS_SERIES, x[near])
+    return excess
+
+
 def _gamma(z: Floats, scale: float) -> Jet:
     """exp(scale * z) is a gamma variable with mean 1 and shape scale ** -2."""
-    shape, ratio = scale**-2, np.exp(np.minimum(scale * z, 300.0))
-    constant = (shape - 0.5) * np.log(shape) - gammaln(shape)
-    return shape * (scale * z - ratio) + constant, (1 - ratio) / scale, -ratio, -scale * ratio
+    shape, x = scale**-2, np.minimum(scale * z, 300.0)
+    if shape < 30:
+        constant = (shape - 0.5) * np.log(shape) - gammaln(shape) - shape
+    else:  # Stirling's series, since those terms cancel
+        series = np.polyval([-1 / 1680, 1 / 1260, -1 / 360, 1 / 12], scale**4)
+        constant = -np.log(2 * np.pi) / 2 - series / shape
+    ratio = np.exp(x)
+    return constant - shape * _excess(x), -np.expm1(x) / scale, -ratio, -scale * ratio
+
+
+def _narrow_gamma_survival(z: Floats, scale: float) -> Floats:
+    """Temme's expansion about the normal law. SciPy's function is rough at so large a shape."""
+    x = np.minimum(scale * z, 1.0)  # survival has long underflowed there
+    root = np.sign(x) * np.sqrt(2 * _excess(x))
+    near = np.abs(root) < 0.05
+    a, b = 1 / np.where(near, 1.0, np.expm1(x)), 1 / np.where(near, 1.0, root)
+    first = np.where(near, np.polyval(_TEMME_SERIES[0], root), a - b)
+    second = np.where(near, np.polyval(_TEMME_SERIES[1], root), b**3 - a**3 - a**2 - a / 12)
+    normal = root / scale
+    return ndtr(-normal) + np.exp(_normal(normal, 1.0)[0]) * scale * (first + scale**2 * second)
 
 
 def _gamma_tail(z: Floats, scale: float) -> Jet:
     shape, density = scale**-2, _gamma(z, scale)
     x = -shape * density[2]
-    survival = gammaincc(shape, x)
+    survival = gammaincc(shape, x) if shape < 1e4 else _narrow_gamma_survival(z, scale)
     value = np.log(np.maximum(survival, 1e-300))
     if (far := survival < 1e-280).any():
         # The first terms of the continued fraction, where the tail underflows.
