@@ -8,8 +8,9 @@ import numpy as np
 
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import Labels, as_list, find_paths, number_paths
-from dynhaz.multilevel.engine import Engine, Mode
+from dynhaz.multilevel.engine import Engine
 from dynhaz.multilevel.hierarchy import Tree, chains
+from dynhaz.multilevel.modes import Mode
 from dynhaz.multilevel.outcomes import Outcomes
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import check_number

@@ -65,6 +65,11 @@ class Durations(Outcomes):
     def fits_exactly(self, parameters: Floats) -> bool:
         return scale_of(parameters[-1]) < 1.01 * LEAST_SCALE
 
+    def lead_up_to(self, extra: Floats) -> list[Floats]:
+        # Under a small scale, a poor start lies where the likelihood is a wall or a straight line.
+        widest = self.start()[-1]
+        return [np.array([wider]) for wider in np.arange(widest, abs(extra[0]) + 0.5, -1.0)]
+
     def column_products(self) -> Floats:
         return (self._design * np.abs(self.weight)[:, None]).T @ self._design
 

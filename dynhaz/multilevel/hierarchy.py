@@ -85,6 +85,32 @@ class Gaussian:
             chain = np.hstack([chain[parents], effects[-1]])
         return effects
 
+    def unwhiten(self, standard: list[Floats]) -> list[Floats]:
+        """Return the moves of the effects that are so many of this law's standard deviations."""
+        return self.propagate([times(*pair) for pair in zip(self.roots, standard, strict=True)])
+
+    def by_precision(self, moments: list[Floats]) -> Floats:
+        """Return an integral's gradient in the precision that each innermost cluster's data add.
+
+        The integral is taken at nodes that this law unwhitens. For each level, ``moments`` is the
+        mean product of the log integrand's slope in a cluster's effects, as its descendants
+        follow, with its chain's standard node.
+        """
+        gradient, factors = np.zeros((1, 0, 0)), [np.zeros((1, 0, 0)), *self.chain_roots()]
+        for parents, gains, root, above, moment in zip(
+            self.tree.parents, self.gains, self.roots, factors, moments, strict=False
+        ):
+            n, d, k = gains.shape
+            follow = np.concatenate([np.broadcast_to(np.eye(k), (n, k, k)), gains], axis=1)
+            gradient = follow @ gradient[parents] @ follow.swapaxes(1, 2)
+            white = root.swapaxes(1, 2) @ moment
+            gradient[:, k:] -= root @ white[..., :k] @ (follow @ above[parents]).swapaxes(1, 2)
+            # The derivative of a Cholesky factor, whose volume adds the identity.
+            lower = (white[..., k:] + np.eye(d)) * (np.tri(d) - np.eye(d) / 2)
+            gradient[:, k:, k:] -= root @ lower @ root.swapaxes(1, 2)
+            gradient = (gradient + gradient.swapaxes(1, 2)) / 2
+        return gradient
+
     def chain_roots(self) -> list[Floats]:
         """Return, for each level, the lower Cholesky factors of its chains' covariances."""
         factors = [np.zeros((1, 0, 0))]

@@ -1,7 +1,7 @@
 """Gauss-Hermite quadrature down a tree of clusters.
 
 Each cluster is integrated on a grid that follows its normal approximation given its ancestors'
-nodes. The gradient is the posterior mean of the joint density's, on the same grid.
+nodes. With the grid held still, a gradient is the posterior mean of the joint density's.
 """
 
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynhaz.multilevel.hierarchy import Gaussian, chains, times
+from dynhaz.multilevel.modes import Mode
 from dynhaz.multilevel.outcomes import Outcomes
 from dynhaz.numerics.quadrature import normal_grid
 from dynhaz.support.arrays import Floats
@@ -16,13 +17,18 @@ from dynhaz.support.arrays import Floats
 _CELLS_AT_ONCE = 2**15
 
 
-class Gradients(NamedTuple):
+class Integral(NamedTuple):
     """A log-likelihood, and its gradients in each observation's predictor and loadings."""
 
     value: float
     eta: Floats
     loadings: Floats
-    extra: Floats
+    extra: Floats | None
+    """None stands for the gradient at the mode."""
+    effects: list[Floats]
+    """Their posterior means."""
+    precision: Floats
+    """The gradient in each innermost cluster's precision, which shapes the grids."""
     tilts: list[Floats]
     """For all but the innermost level, how far each grid lies from its posterior's middle."""
 
@@ -38,15 +44,13 @@ def _stacked_grids(n_nodes: list[int], dims: list[int]) -> list[tuple[Floats, Fl
 
 
 def integrate(
-    outcomes: Outcomes,
-    gaussian: Gaussian,
-    centres: list[Floats],
-    eta: Floats,
-    extra: Floats,
-    n_nodes: list[int],
-) -> Gradients:
-    """Integrate about ``centres``, where the observations' predictors are ``eta``."""
-    tree, roots = gaussian.tree, gaussian.chain_roots()
+    outcomes: Outcomes, mode: Mode, shifts: list[Floats], extra: Floats, n_nodes: list[int]
+) -> Integral:
+    """Integrate on grids that lie ``shifts`` standard deviations from the mode."""
+    gaussian = mode.gaussian
+    tree, roots, moves = gaussian.tree, gaussian.chain_roots(), gaussian.unwhiten(shifts)
+    centres = [z + move for z, move in zip(mode.effects, moves, strict=True)]
+    eta = mode.eta[:, 0] + np.einsum("ni,ni->n", gaussian.loadings, chains(tree, moves)[-1])
     grids, leaf = _stacked_grids(n_nodes, tree.dims), tree.parents[-1]
     nodes = grids[-1][0]
     reach = times(roots[-1][leaf].swapaxes(1, 2), gaussian.loadings)
@@ -84,13 +88,36 @@ def integrate(
             depth, (np.log(total) + highest)[..., 0] + gaussian.log_volumes(depth)[:, None]
         )
 
-    posterior = np.ones((1, 1))
-    for parents, chance in zip(tree.parents, chances, strict=False):
-        posterior = (posterior[parents][..., None] * chance).reshape(len(chance), -1)
+    posterior, own_moments = np.ones((1, 1)), []
+    for depth, (d, chance) in enumerate(zip(tree.dims, chances, strict=True)):
+        posterior = (posterior[tree.parents[depth]][..., None] * chance).reshape(len(chance), -1)
+        # The mean products of each cluster's effects with 1 and with its chain's node.
+        basis = np.insert(grids[depth][0], 0, 1.0, axis=1)
+        products = np.tensordot(posterior, basis[:, :, None] * basis[:, None], 1)
+        own_moments.append(np.dstack([centres[depth], roots[depth][:, -d:]]) @ products)
     moments, by_extra = np.empty((len(eta), 1 + nodes.shape[1])), np.zeros(len(extra))
     for part, (slope, *others) in zip(parts, slopes, strict=True):
         weight = posterior[leaf[part]] * outcomes.weight[part, None]
         moments[part] = (weight * slope) @ np.column_stack([np.ones(len(nodes)), nodes])
         by_extra += [np.sum(weight * other) for other in others]
     by_loading = moments[:, :1] * chains(tree, centres)[-1] + times(roots[-1][leaf], moments[:, 1:])
-    return Gradients(float(log_like.item()), moments[:, 0], by_loading, by_extra, tilts)
+    by_precision = _by_precision(gaussian, shifts, moments, own_moments)
+    means = [own[..., 0] for own in own_moments]
+    return Integral(
+        float(log_like.item()), moments[:, 0], by_loading, by_extra, means, by_precision, tilts
+    )
+
+
+def _by_precision(
+    gaussian: Gaussian, shifts: list[Floats], moments: Floats, own_moments: list[Floats]
+) -> Floats:
+    """Gather the moments of the observations' slopes and of the effects up the tree."""
+    tree, found = gaussian.tree, []
+    pull = tree.sum_up(-1, gaussian.loadings[:, :, None] * moments[:, None])
+    stacked = chains(tree, shifts)
+    for depth, d in reversed(list(enumerate(tree.dims))):
+        mine = pull[:, -d:] - own_moments[depth]
+        found.append(mine[..., 1:] + mine[..., :1] * stacked[depth][:, None])
+        passed = pull[:, :-d] + gaussian.gains[depth].swapaxes(1, 2) @ mine
+        pull = tree.sum_up(depth, passed[..., :-d])
+    return gaussian.by_precision(found[::-1])

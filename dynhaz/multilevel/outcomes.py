@@ -55,5 +55,9 @@ class Outcomes(ABC):
         """Say if the covariates leave nothing for random effects to explain."""
         return False
 
+    def lead_up_to(self, extra: Floats) -> list[Floats]:
+        """Return extra numbers whose modes are easier to find, each a start for the next."""
+        return []
+
     def weighted(self, terms: list[Floats], part: slice = slice(None)) -> list[Floats]:
         return [term * self.weight[part, None] for term in terms]
