@@ -17,6 +17,9 @@ from dynhaz.support.params import check_number
 
 _MAX_CELLS = 3 * 10**8
 _MOST_AUTO_NODES = 250
+_MOST_IN_A_DIMENSION = 200
+_MOST_REFINED_NODES = 2000
+_MOST_REFINED_CELLS = 2 * 10**7
 
 
 def covariate_positions(
@@ -97,10 +100,23 @@ def choose_nodes(n_nodes: Any, tree: Tree, n_events: float) -> list[int]:
         return [1] * len(tree.dims)
     counts = [n_nodes] * len(tree.dims) if np.ndim(n_nodes) == 0 else list(n_nodes)
     for count in counts:
-        check_number("n_nodes", count, 1, 200, whole=True)
+        check_number("n_nodes", count, 1, _MOST_IN_A_DIMENSION, whole=True)
     if len(counts) != len(tree.dims) or min(counts) == 1 < max(counts):
         raise ValueError("`n_nodes` must be 'auto', a count, or a count above 1 for each level.")
     return [int(count) for count in counts]
+
+
+def finer_nodes(counts: list[int], tree: Tree) -> list[int] | None:
+    """Return the next rule to try, if one is affordable. Inner clusters are the least normal."""
+    *outer, inner = counts
+    if inner in (1, _MOST_IN_A_DIMENSION):
+        return None
+    most = min(_MOST_REFINED_NODES, _MOST_REFINED_CELLS / len(tree.parents[-1]))
+    doubled = min(2 * inner + 1, _MOST_IN_A_DIMENSION)
+    for finer in ([*(k + 2 for k in outer), doubled], [*outer, doubled]):
+        if math.prod(k**d for k, d in zip(finer, tree.dims, strict=True)) <= most:
+            return finer
+    return None
 
 
 def effect_tables(

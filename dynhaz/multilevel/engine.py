@@ -4,6 +4,9 @@ Parameters are the coefficients, the outcomes' extra numbers, and then for each 
 triangle of a square root of its covariance. Signs are free, so a variance of zero is no boundary.
 """
 
+import copy
+from typing import Self
+
 import numpy as np
 
 from dynhaz.exceptions import BreakdownError
@@ -43,6 +46,12 @@ class Engine:
             np.zeros((len(parents), d)) for parents, d in zip(tree.parents, tree.dims, strict=False)
         ]
         self.off_centre = _OFF_CENTRE
+
+    def with_nodes(self, n_nodes: list[int]) -> Self:
+        """Return an engine with another rule, which starts from this one's mode and centres."""
+        other = copy.copy(self)
+        other.n_nodes, other.off_centre = n_nodes, _OFF_CENTRE
+        return other
 
     def _parts(self, parameters: Floats) -> tuple[Floats, Floats, Floats]:
         coef, extra, packed = np.split(

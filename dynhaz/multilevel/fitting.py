@@ -1,13 +1,14 @@
 """Maximise a multilevel likelihood: first without random effects, then with them."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from dynhaz.base.progress import Progress
 from dynhaz.base.separation import maximize_finite
 from dynhaz.inputs.columns import find_collinear
+from dynhaz.multilevel.clusters import finer_nodes
 from dynhaz.multilevel.engine import Engine, pack_roots, unpack_roots
 from dynhaz.multilevel.outcomes import Outcomes
 from dynhaz.numerics.linalg import solve_scaled
@@ -24,6 +25,8 @@ from dynhaz.support.arrays import Bools, Floats
 _FIRST_DEVIATION = 0.5
 # A smaller standard deviation of the predictor is reported as zero.
 _NEGLIGIBLE = 1e-4
+# A rule will do if a finer one moves the log-likelihood, and estimates in standard errors, by less.
+_RULE_ERROR = 0.1
 
 
 class Fit(NamedTuple):
@@ -85,11 +88,9 @@ def restricted(engine: Engine, held: Floats, free: Bools, ridge: Floats) -> Obje
     return objective
 
 
-def fit_mixed(
-    engine: Engine, static: Fit, max_iter: int, tol: float, report: Callable[[float], bool]
-) -> Fit:
-    """Climb from the static fit, take the curvature at the top, and finish with Newton's steps."""
-    dims, n_fixed = engine.tree.dims, engine.n_fixed
+def fit_mixed(engine: Engine, static: Fit, max_iter: int, tol: float, progress: Progress) -> Fit:
+    """Fit with random effects, starting from the static fit."""
+    dims = engine.tree.dims
     roots = pack_roots([_FIRST_DEVIATION / np.sqrt(len(dims) * d) * np.eye(d) for d in dims])
     roots *= not engine.outcomes.fits_exactly(static.parameters)
     parameters, free = (
@@ -97,17 +98,44 @@ def fit_mixed(
         np.append(static.free, np.ones(len(roots), dtype=bool)),
     )
     ridge = np.append(static.ridge, np.zeros(len(roots)))
-    objective = restricted(engine, parameters, free, ridge)
-
     n_clusters = pack_roots(
         [
             np.full((d, d), len(parents))
             for d, parents in zip(dims, engine.tree.parents, strict=False)
         ]
     )
-    inverse = block_diag(static.cov, np.diag(0.5 / n_clusters))[np.ix_(free, free)]
+    cov = block_diag(static.cov, np.diag(0.5 / n_clusters))
+    return _ascend(
+        engine, Fit(parameters, cov, free, ridge, 0.0, 0, False), max_iter, tol, progress
+    )
+
+
+def refine(
+    engine: Engine, fit: Fit, max_iter: int, tol: float, progress: Progress
+) -> tuple[Engine, Fit]:
+    """Refit with more nodes while they matter.
+
+    Under a large variance, a cluster without events has a posterior that is cut off on one side.
+    """
+    while counts := finer_nodes(engine.n_nodes, engine.tree):
+        if progress.stopped or fit.n_iter >= max_iter:
+            break
+        finer = engine.with_nodes(counts)
+        (value, gradient), (before, slope) = finer(fit.parameters), engine(fit.parameters)
+        move = (gradient - slope) @ fit.cov @ (gradient - slope)
+        if abs(value - before) < _RULE_ERROR and move < _RULE_ERROR**2:
+            break
+        engine, fit = finer, _ascend(finer, fit, max_iter, tol, progress)
+    return engine, fit
+
+
+def _ascend(engine: Engine, start: Fit, max_iter: int, tol: float, progress: Progress) -> Fit:
+    """Climb, take the curvature at the top, and finish with Newton's steps."""
+    dims, n_fixed = engine.tree.dims, engine.n_fixed
+    parameters, free, ridge = start.parameters.copy(), start.free, start.ridge
+    objective, inverse = restricted(engine, parameters, free, ridge), start.cov[np.ix_(free, free)]
     peak = Peak(parameters[free], 0.0, parameters[free], inverse, 0, False)
-    n_iter = 0
+    n_iter = start.n_iter
     for _ in range(4):
         peak = climb(
             objective,
@@ -115,7 +143,7 @@ def fit_mixed(
             peak.inverse,
             tol=max(tol, 1e-9),
             max_steps=max_iter - n_iter,
-            report=report,
+            report=lambda value: progress.step(f"log-likelihood {value:.10g}"),
         )
         n_iter += peak.n_steps
         parameters[free] = peak.x
@@ -126,11 +154,16 @@ def fit_mixed(
         engine.off_centre = np.inf
         information = information_by_differences(objective, peak.x, gradient)
         inverse, (values, vectors) = positive_inverse(information), np.linalg.eigh(information)
-        if values[0] > -1e-3 or not peak.converged:
+        if not peak.converged:
+            if n_iter >= max_iter or progress.stopped:
+                break
+            # Grids that move make the likelihood jump, which can stall a climb. Now they are still.
+            peak = peak._replace(inverse=inverse)
+        elif values[0] > -1e-3:
             break
-        # A variance of zero can be a saddle; step off it.
-        engine.off_centre = 0.1
-        peak = peak._replace(x=peak.x + 0.2 * vectors[:, 0], inverse=inverse)
+        else:  # a variance of zero can be a saddle; step off it
+            engine.off_centre = 0.1
+            peak = peak._replace(x=peak.x + 0.2 * vectors[:, 0], inverse=inverse)
     if peak.converged and np.isfinite(information).all():
         peak = climb(objective, peak.x, inverse, tol=tol * 1e-4, max_steps=10)
         peak = peak._replace(converged=peak.gradient @ inverse @ peak.gradient <= tol)

@@ -17,7 +17,7 @@ from dynhaz.inputs.validation import Followup, check_followup, feature_names
 from dynhaz.multilevel.clusters import build_engine, effect_tables, slopes_by_level
 from dynhaz.multilevel.curves import MixedCurves
 from dynhaz.multilevel.engine import Engine, unpack_roots
-from dynhaz.multilevel.fitting import Fit, fit_mixed, fit_static
+from dynhaz.multilevel.fitting import Fit, fit_mixed, fit_static, refine
 from dynhaz.multilevel.outcomes import Outcomes
 from dynhaz.multilevel.profiles import profile_variance
 from dynhaz.numerics.linalg import standard_deviations
@@ -107,13 +107,9 @@ class MultilevelModel(WaldMixin, MixedCurves):
             self.n_nodes_ = []
             if levels:
                 engine, paths = self._engine(outcomes, columns, followup, self.n_nodes)
-                fit = fit_mixed(
-                    engine,
-                    fit,
-                    self.max_iter,
-                    self.tol,
-                    lambda value: progress.step(f"log-likelihood {value:.10g}"),
-                )
+                fit = fit_mixed(engine, fit, self.max_iter, self.tol, progress)
+                if isinstance(self.n_nodes, str):
+                    engine, fit = refine(engine, fit, self.max_iter, self.tol, progress)
                 roots = unpack_roots(fit.parameters[engine.n_fixed :], engine.tree.dims)
                 self._fields["tables"] = effect_tables(engine.mode(fit.parameters), roots, paths)
                 self.n_nodes_ = engine.n_nodes
