@@ -7,7 +7,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.inputs.labels import Columns
 from dynhaz.inputs.validation import Followup
-from dynhaz.multilevel.curves import EFFECT, N_LEADING
+from dynhaz.multilevel.averaging import GENTLE, over_errors
+from dynhaz.multilevel.curves import EFFECT, N_LEADING, SPREAD
 from dynhaz.multilevel.durations import LEAST_SCALE, Durations, scale_of
 from dynhaz.multilevel.fitting import Fit
 from dynhaz.multilevel.laws import LAWS
@@ -117,18 +118,37 @@ class MultilevelAFT(MultilevelModel):
     def _origin(self) -> float:
         return 0.0
 
-    def _given_effect(
-        self, fixed: Floats, scaled: Floats, effect: Floats, times: Floats, *, cumulative: bool
-    ) -> Floats:
-        fields, law = self._fields, LAWS[self._fields["distribution"]]
+    def _errors(
+        self, fixed: Floats, scaled: Floats, effect: Floats, times: Floats
+    ) -> tuple[Floats, Floats, float]:
+        """Return the standardised errors, their derivatives in time, and the scale."""
+        fields = self._fields
         scale = fields["unit"] * scale_of(fixed[-1])
         location = fields["location"] + fields["unit"] * (fixed[0] + scaled @ fixed[1:-1] + effect)
         positive = np.where(times > 0, times, 1.0)
+        return (np.log(positive) - location[:, None]) / scale, 1 / (scale * positive), scale
+
+    def _given_effect(
+        self, fixed: Floats, scaled: Floats, effect: Floats, times: Floats, *, cumulative: bool
+    ) -> Floats:
+        z, rate, scale = self._errors(fixed, scaled, effect, times)
         with np.errstate(over="ignore", invalid="ignore"):  # only in derivatives that are not used
-            value, slope, *_ = law.log_survival(
-                (np.log(positive) - location[:, None]) / scale, scale
-            )
-        return np.where(times > 0, -value if cumulative else -slope / (scale * positive), 0.0)
+            value, slope, *_ = LAWS[self._fields["distribution"]].log_survival(z, scale)
+        return np.where(times > 0, -value if cumulative else -slope * rate, 0.0)
+
+    def _steepness(self, fixed: Floats, spread: Floats) -> Floats:
+        law, scale = LAWS[self._fields["distribution"]], scale_of(fixed[-1])
+        return spread / scale * law.sharpness(self._fields["unit"] * scale)
+
+    def _mixed(
+        self, fixed: Floats, design: Floats, times: Floats, steepness: float, *, cumulative: bool
+    ) -> Floats:
+        if steepness <= GENTLE:
+            return super()._mixed(fixed, design, times, steepness, cumulative=cumulative)
+        z, rate, scale = self._errors(fixed, design[:, N_LEADING:], design[:, EFFECT], times)
+        spread = design[:, SPREAD, None] / scale_of(fixed[-1])
+        total, hazard = over_errors(LAWS[self._fields["distribution"]], scale, z, spread)
+        return np.where(times > 0, total if cumulative else hazard * rate, 0.0)
 
     def _risk(self, design: Floats) -> Floats:
         return -self._fields["unit"] * (

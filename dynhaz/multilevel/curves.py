@@ -7,22 +7,22 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import softmax
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.contract import Curve, HazardEstimator
-from dynhaz.followup.curves import area_under_survival, hazard_of_mean_survival
+from dynhaz.followup.curves import area_under_survival
 from dynhaz.inputs.labels import split_columns
+from dynhaz.multilevel.averaging import GENTLE, grid_for, over_nodes
 from dynhaz.multilevel.clusters import look_up
 from dynhaz.numerics.linalg import square_root
-from dynhaz.numerics.quadrature import normal_grid
 from dynhaz.support.arrays import Floats
 
 # A design holds these columns, then the scaled covariates.
 EFFECT, ERROR, SPREAD, N_LEADING = range(4)
-_N_NODES = 41
 # How many lengths of follow-up stand for all time.
 _FOR_EVER = 1e6
+# The share of follow-up at which knots begin.
+_AT_ONCE = 1e-8
 
 
 class MixedCurves(HazardEstimator):
@@ -63,39 +63,70 @@ class MixedCurves(HazardEstimator):
         other._fields = self._fields | {"tables": tables}
         return other
 
-    def _on_nodes(
-        self, fixed: Floats, noise: float, design: Floats, times: Floats, *, cumulative: bool
-    ) -> tuple[Floats, Floats]:
-        nodes, weights = normal_grid(_N_NODES if design[:, SPREAD].any() else 1)
-        effects = design[:, EFFECT] + noise * design[:, ERROR] + nodes * design[:, SPREAD]
-        curves = [
-            self._given_effect(fixed, design[:, N_LEADING:], e, times, cumulative=cumulative)
-            for e in effects
-        ]
-        return np.array(curves), weights[:, None, None]
+    def _steepness(self, fixed: Floats, spread: Floats) -> Floats:
+        """Return the spread of the effects over the distance in which a curve falls."""
+        return spread
 
-    def _averaged(self, fixed: Floats, noise: float, design: Floats, times: Floats) -> Floats:
-        hazards, weights = self._on_nodes(fixed, noise, design, times, cumulative=True)
-        return hazards[0] if len(hazards) == 1 else hazard_of_mean_survival(hazards, weights)
+    def _mixed(
+        self,
+        fixed: Floats,
+        design: Floats,
+        times: Floats,
+        steepness: float,
+        *,
+        cumulative: bool,
+    ) -> Floats:
+        """Average over the unknown effects, for rows whose curves are at most this steep."""
+
+        def given(node: Floats, *, cumulative: bool) -> Floats:
+            effect = design[:, EFFECT] + node * design[:, SPREAD]
+            return self._given_effect(
+                fixed, design[:, N_LEADING:], effect, times, cumulative=cumulative
+            )
+
+        return over_nodes(given, *grid_for(steepness), cumulative=cumulative)
+
+    def _averaged(
+        self, fixed: Floats, design: Floats, times: Floats, *, cumulative: bool = True
+    ) -> Floats:
+        # Rows share a few rules, and no row's depends on the others.
+        steepness = self._steepness(fixed, design[:, SPREAD])
+        rungs = np.ceil(2 * np.log2(np.maximum(steepness / GENTLE, 1.0)))
+        rules = (steepness > 0) * GENTLE * 2 ** (rungs / 2)
+        if (rules == rules[0]).all():
+            return self._mixed(fixed, design, times, rules[0], cumulative=cumulative)
+        out = np.empty((len(design), times.shape[1]))
+        for rule in np.unique(rules):
+            rows = rules == rule
+            own = times if len(times) == 1 else times[rows]
+            out[rows] = self._mixed(fixed, design[rows], own, rule, cumulative=cumulative)
+        return out
 
     def _cumulative_hazard(self, design: Floats, times: Floats) -> Floats:
-        return self._averaged(self._fixed, 0.0, design, times)
+        return self._averaged(self._fixed, design, times)
 
     def _hazard(self, design: Floats, times: Floats) -> Floats:
-        hazards, weights = self._on_nodes(self._fixed, 0.0, design, times, cumulative=False)
-        cumulative = self._on_nodes(self._fixed, 0.0, design, times, cumulative=True)[0]
-        return (softmax(np.log(weights) - cumulative, axis=0) * hazards).sum(axis=0)
+        return self._averaged(self._fixed, design, times, cumulative=False)
 
     def _cells_per_row(self, times: Floats) -> int:
-        return _N_NODES * times.shape[-1] + 4 * len(self.times_)
+        # A few arrays hold every node at once, or a few dozen hold one.
+        return 41 * times.shape[-1] + 4 * len(self.times_)
+
+    def _deviation(self) -> float:
+        """Return the standard deviation of all the effects together, for an average row."""
+        variance = sum(table["root"][0, 0] ** 2 for table in self._fields["tables"])
+        return float(self._fields["unit"] * np.sqrt(variance))
 
     def _knots(self, end: float) -> Floats:
         origin, last = self._origin(), self.follow_up_[1]
         shares = [
             np.linspace(0, 1, 600),
-            np.geomspace(1e-8, 1, 300),
+            np.geomspace(_AT_ONCE, 1, 300),
             np.geomspace(1, max(1, (end - origin) / (last - origin)), 1500),
         ]
+        # Under a large variance, much can happen earlier still.
+        if (first := np.exp(-min(8 * self._deviation(), 200))) < _AT_ONCE:
+            shares.append(np.geomspace(first, _AT_ONCE, 300))
         return np.union1d(origin + (last - origin) * np.concatenate(shares), self.times_)
 
     @abstractmethod
@@ -112,15 +143,23 @@ class MixedCurves(HazardEstimator):
     ) -> Floats:
         n_fixed = self._fields["n_fixed"]
         root = square_root(np.array(self._fields["fit"]["cov"][:n_fixed, :n_fixed]))
+
+        def drawn(z: Floats, design: Floats, times: Floats) -> Floats:
+            design = design.copy()
+            design[:, EFFECT] += z[0] * design[:, ERROR]
+            return self._averaged(self._fixed + root @ z[1:], design, times)
+
         curves: list[Curve] = [
-            partial(self._averaged, self._fixed + root @ z[1:], z[0])
-            for z in rng.standard_normal((n_draws, 1 + n_fixed))
+            partial(drawn, z) for z in rng.standard_normal((n_draws, 1 + n_fixed))
         ]
         return self._limits_over(curves, design, times, since, level)
 
     def _for_ever(self) -> float:
         check_is_fitted(self)
-        return self._origin() + _FOR_EVER * (self.follow_up_[1] - self._origin())
+        # Under a large variance, the mean is set by the few who live longest.
+        deviation = self._deviation()
+        lengths = max(_FOR_EVER, np.exp(min(deviation * (deviation + 4), 200)))
+        return self._origin() + lengths * (self.follow_up_[1] - self._origin())
 
     def predict_median(
         self, X: ArrayLike, horizon: float | None = None, given: ArrayLike | None = None

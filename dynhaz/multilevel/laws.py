@@ -29,6 +29,10 @@ class Law(NamedTuple):
     has_shape: bool = False
     """Whether the scale changes the law's shape, beyond stretching it."""
 
+    def sharpness(self, scale: float) -> float:
+        """Return how many times faster than in a unit of z the density can fall away."""
+        return max(1.0, scale) if self.has_shape else 1.0
+
 
 def _survival_from(log_survival: Floats, density: Jet) -> Jet:
     hazard = np.exp(density[0] - log_survival)
