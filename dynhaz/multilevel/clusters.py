@@ -8,9 +8,9 @@ import numpy as np
 
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import Labels, as_list, find_paths, number_paths
-from dynhaz.multilevel.engine import Engine
+from dynhaz.multilevel.drifts import chain_drifts
+from dynhaz.multilevel.engine import Engine, unpack_roots
 from dynhaz.multilevel.hierarchy import Tree, chains
-from dynhaz.multilevel.modes import Mode
 from dynhaz.multilevel.outcomes import Outcomes
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import check_number
@@ -120,15 +120,19 @@ def finer_nodes(counts: list[int], tree: Tree) -> list[int] | None:
 
 
 def effect_tables(
-    mode: Mode, roots: list[Floats], paths: list[list[Labels]]
+    engine: Engine, parameters: Floats, paths: list[list[Labels]]
 ) -> list[dict[str, Any]]:
-    """Return, for each level, its clusters' chains of standard effects with their covariances."""
-    gaussian = mode.gaussian
-    means = chains(gaussian.tree, mode.effects)
+    """Return, for each level, its clusters' chains of standard effects.
+
+    Their ``mean`` and ``cov`` are given the parameters, and ``drift`` is from `chain_drifts`.
+    """
+    mode, tree = engine.mode(parameters), engine.tree
+    means, factors = chains(tree, mode.effects), mode.gaussian.chain_roots()
+    roots = unpack_roots(parameters[engine.n_fixed :], tree.dims)
     return [
-        {"paths": path, "mean": mean, "cov": factor @ factor.swapaxes(1, 2), "root": root}
-        for path, mean, factor, root in zip(
-            paths, means, gaussian.chain_roots(), roots, strict=False
+        {"paths": path, "mean": mean, "cov": f @ f.swapaxes(1, 2), "root": root, "drift": drift}
+        for path, mean, f, root, drift in zip(
+            paths, means, factors, roots, chain_drifts(engine, parameters, mode), strict=False
         )
     ]
 
@@ -136,8 +140,11 @@ def effect_tables(
 def look_up(
     tables: list[dict[str, Any]], slopes: list[Ints], scaled: Floats, labels: list[Labels]
 ) -> Floats:
-    """Return each row's known random effect, its standard error, and the rest's spread."""
-    mean, error, spread = np.zeros((3, len(scaled)))
+    """Return each row's known random effect, its standard error, and the rest's spread.
+
+    Then come how many of its levels are known, and its cluster at the last of those.
+    """
+    mean, error, spread, n_known, cluster = np.zeros((5, len(scaled)))
     chain = np.empty((len(scaled), 0))
     for depth, (table, columns) in enumerate(zip(tables, slopes, strict=True)):
         loadings = effect_design(scaled, columns) @ table["root"]
@@ -151,4 +158,36 @@ def look_up(
             "ni,nij,nj->n", chain[known], table["cov"][found[known]], chain[known]
         )
         spread += ~known * (loadings**2).sum(axis=1)
-    return np.column_stack([mean, np.sqrt(np.maximum(error, 0.0)), np.sqrt(spread)])
+        n_known[known], cluster[known] = depth + 1, found[known]
+    return np.column_stack(
+        [mean, np.sqrt(np.maximum(error, 0.0)), np.sqrt(spread), n_known, cluster]
+    )
+
+
+def row_drifts(
+    tables: list[dict[str, Any]],
+    slopes: list[Ints],
+    scaled: Floats,
+    places: Floats,
+    n_parameters: int,
+) -> Floats:
+    """Return the derivatives of each row's known effect and of its spread, side by side.
+
+    ``places`` are the last two columns of `look_up`.
+    """
+    n_known, cluster = places.astype(np.intp).T
+    effect, spread = np.zeros((2, len(scaled), n_parameters))
+    chain, variance, by_root = np.empty((len(scaled), 0)), np.zeros(len(scaled)), []
+    for depth, (table, columns) in enumerate(zip(tables, slopes, strict=True)):
+        if table["drift"] is None:  # models saved before format 4
+            break
+        design, rows = effect_design(scaled, columns), n_known == depth + 1
+        chain = np.hstack([chain, design])
+        effect[rows] = np.einsum("ni,nij->nj", chain[rows], table["drift"][cluster[rows]])
+        unknown = (n_known <= depth)[:, None] * (design @ table["root"])
+        variance += (unknown**2).sum(axis=1)
+        i, j = np.tril_indices(design.shape[1])
+        by_root.extend((design[:, i] * unknown[:, j]).T)
+    if by_root:
+        spread[:, -len(by_root) :] = (by_root / np.sqrt(np.where(variance, variance, 1.0))).T
+    return np.hstack([effect, spread])

@@ -13,12 +13,12 @@ from dynhaz.base.contract import Curve, HazardEstimator
 from dynhaz.followup.curves import area_under_survival
 from dynhaz.inputs.labels import split_columns
 from dynhaz.multilevel.averaging import GENTLE, grid_for, over_nodes
-from dynhaz.multilevel.clusters import look_up
+from dynhaz.multilevel.clusters import look_up, row_drifts
 from dynhaz.numerics.linalg import square_root
 from dynhaz.support.arrays import Floats
 
 # A design holds these columns, then the scaled covariates.
-EFFECT, ERROR, SPREAD, N_LEADING = range(4)
+EFFECT, ERROR, SPREAD, N_KNOWN, CLUSTER, N_LEADING = range(6)
 # How many lengths of follow-up stand for all time.
 _FOR_EVER = 1e6
 # The share of follow-up at which knots begin.
@@ -141,18 +141,29 @@ class MixedCurves(HazardEstimator):
         n_draws: int,
         rng: np.random.Generator,
     ) -> Floats:
-        n_fixed = self._fields["n_fixed"]
-        root = square_root(np.array(self._fields["fit"]["cov"][:n_fixed, :n_fixed]))
+        fields, n_fixed = self._fields, self._fields["n_fixed"]
+        root, width = square_root(np.array(fields["fit"]["cov"])), design.shape[1]
 
-        def drawn(z: Floats, design: Floats, times: Floats) -> Floats:
-            design = design.copy()
-            design[:, EFFECT] += z[0] * design[:, ERROR]
-            return self._averaged(self._fixed + root @ z[1:], design, times)
+        def drawn(z: Floats, extended: Floats, times: Floats) -> Floats:
+            move, rows = root @ z[1:], extended[:, :width].copy()
+            effect, spread = (extended[:, width:].reshape(len(rows), 2, -1) @ move).T
+            rows[:, EFFECT] += effect + z[0] * rows[:, ERROR]
+            rows[:, SPREAD] = np.abs(rows[:, SPREAD] + spread)
+            return self._averaged(self._fixed + move[:n_fixed], rows, times)
 
         curves: list[Curve] = [
-            partial(drawn, z) for z in rng.standard_normal((n_draws, 1 + n_fixed))
+            partial(drawn, z) for z in rng.standard_normal((n_draws, 1 + len(root)))
         ]
-        return self._limits_over(curves, design, times, since, level)
+        limits = np.empty((2, len(design), times.shape[1]))
+        for part in self._batches(design, times, copies=1 + 2 * len(root) // max(1, times.size)):
+            rows = design[part]
+            scaled, places = rows[:, N_LEADING:], rows[:, [N_KNOWN, CLUSTER]]
+            drifts = row_drifts(fields["tables"], fields["slopes"], scaled, places, len(root))
+            own = since if since is None or len(since) == 1 else since[part]
+            limits[:, part] = self._limits_over(
+                curves, np.hstack([rows, drifts]), times, own, level
+            )
+        return limits
 
     def _for_ever(self) -> float:
         check_is_fitted(self)

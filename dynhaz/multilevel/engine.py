@@ -90,9 +90,7 @@ class Engine:
             mode = self._find_mode(fixed, extra, loadings)
         except np.linalg.LinAlgError:
             return -np.inf, np.zeros_like(parameters)
-        found = (
-            self._laplace(mode, extra) if max(self.n_nodes) == 1 else self._quadrature(mode, extra)
-        )
+        found = self._laplace(mode) if max(self.n_nodes) == 1 else self._quadrature(mode, extra)
         by_eta, by_loading, by_extra = self._gradients(mode, extra, found)
         by_level = np.split(by_loading, np.cumsum(self.tree.dims[:-1]), axis=1)
         roots = [z.T @ gradient for z, gradient in zip(self.designs, by_level, strict=True)]
@@ -117,7 +115,9 @@ class Engine:
         through_mode = np.einsum("ni,ni->n", adjoint, loadings)
         by_eta, by_extra = variance * third / 2 + through_mode * second, found.extra
         if len(extra):
-            slopes = self._extra_slopes(mode, extra)
+            slopes = self.outcomes.weighted(
+                self.outcomes.extra_slopes(mode.eta, extra, _EVERYTHING, mode.terms)
+            )
             if by_extra is None:
                 by_extra = slopes[0].sum(axis=0)
             by_extra = by_extra + through_mode @ slopes[1] + variance @ slopes[2] / 2
@@ -129,12 +129,7 @@ class Engine:
         )
         return found.eta + by_eta, by_loading, np.empty(0) if by_extra is None else by_extra
 
-    def _extra_slopes(self, mode: Mode, extra: Floats) -> list[Floats]:
-        return self.outcomes.weighted(
-            self.outcomes.extra_slopes(mode.eta, extra, _EVERYTHING, mode.terms)
-        )
-
-    def _laplace(self, mode: Mode, extra: Floats) -> Integral:
+    def _laplace(self, mode: Mode) -> Integral:
         gaussian, first = mode.gaussian, self.outcomes.weight * mode.terms[1][:, 0]
         root = gaussian.chain_roots()[-1]
         value = mode.value + sum(

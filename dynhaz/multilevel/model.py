@@ -16,7 +16,7 @@ from dynhaz.inputs.labels import Columns, as_list, number_paths, split_columns
 from dynhaz.inputs.validation import Followup, check_followup, feature_names
 from dynhaz.multilevel.clusters import build_engine, effect_tables, slopes_by_level
 from dynhaz.multilevel.curves import MixedCurves
-from dynhaz.multilevel.engine import Engine, unpack_roots
+from dynhaz.multilevel.engine import Engine
 from dynhaz.multilevel.fitting import Fit, fit_mixed, fit_static, refine
 from dynhaz.multilevel.outcomes import Outcomes
 from dynhaz.multilevel.profiles import profile_variance
@@ -57,6 +57,11 @@ class MultilevelModel(WaldMixin, MixedCurves):
     @abstractmethod
     def _store_own(self, fit: Fit) -> float:
         """Set the model's own attributes, and return the variance left within clusters."""
+
+    def _migrate(self, state: dict[str, Any], version: int) -> None:
+        if version < 4 and "_fields" in state:
+            tables = [table | {"drift": None} for table in state["_fields"]["tables"]]
+            state["_fields"] = state["_fields"] | {"tables": tables}
 
     def _sorted_followup(self, columns: Columns, y: Any, sample_weight: Any) -> Followup:
         followup = check_followup(y, sample_weight, len(columns.values))
@@ -110,8 +115,7 @@ class MultilevelModel(WaldMixin, MixedCurves):
                 fit = fit_mixed(engine, fit, self.max_iter, self.tol, progress)
                 if isinstance(self.n_nodes, str):
                     engine, fit = refine(engine, fit, self.max_iter, self.tol, progress)
-                roots = unpack_roots(fit.parameters[engine.n_fixed :], engine.tree.dims)
-                self._fields["tables"] = effect_tables(engine.mode(fit.parameters), roots, paths)
+                self._fields["tables"] = effect_tables(engine, fit.parameters, paths)
                 self.n_nodes_ = engine.n_nodes
             else:
                 progress.step(f"log-likelihood {fit.log_likelihood:.10g}")
