@@ -12,6 +12,8 @@ from dynhaz.numerics.linalg import lower_root
 from dynhaz.numerics.quasinewton import climb
 
 _LARGEST_DEVIATION = 20.0
+# A climb that ends this far below the maximum gets a second start.
+_FAR_BELOW = 100.0
 
 
 class Profile(NamedTuple):
@@ -49,14 +51,15 @@ def profile_variance(engine: Engine, fit: Fit, depth: int, term: int, level: flo
 
     def drop(deviation: float) -> float:
         start[index] = deviation
-        peak = climb(
-            restricted(engine, start, free, fit.ridge),
-            start[free],
-            inverse,
-            tol=1e-6,
-            max_steps=200,
-        )
-        return max(2 * (highest - peak.value), 0.0)
+        objective = restricted(engine, start, free, fit.ridge)
+        peak = climb(objective, start[free], inverse, tol=1e-6, max_steps=200)
+        value = peak.value
+        if engine.outcomes.n_extra and not (peak.converged and highest - value < _FAR_BELOW):
+            # Without this variance, the fitted scale can be far too small to climb from.
+            wide = np.append(engine.outcomes.start(), start[engine.n_fixed :])[free]
+            guess = np.eye(len(wide)) / len(engine.outcomes.rows)
+            value = max(value, climb(objective, wide, guess, tol=1e-6, max_steps=200).value)
+        return max(2 * (highest - value), 0.0)
 
     z = ndtri((1 + level) / 2)
     statistic = drop(0.0) if estimate else 0.0
