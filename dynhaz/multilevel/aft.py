@@ -147,8 +147,9 @@ class MultilevelAFT(MultilevelModel):
             return super()._mixed(fixed, design, times, steepness, cumulative=cumulative)
         z, rate, scale = self._errors(fixed, design[:, N_LEADING:], design[:, EFFECT], times)
         spread = design[:, SPREAD, None] / scale_of(fixed[-1])
-        total, hazard = over_errors(LAWS[self._fields["distribution"]], scale, z, spread)
-        return np.where(times > 0, total if cumulative else hazard * rate, 0.0)
+        law = LAWS[self._fields["distribution"]]
+        found = over_errors(law, scale, z, spread, cumulative=cumulative)
+        return np.where(times > 0, found if cumulative else found * rate, 0.0)
 
     def _risk(self, design: Floats) -> Floats:
         return -self._fields["unit"] * (

@@ -7,7 +7,7 @@ curve from alive to dead.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import log_ndtr
 
 from dynhaz.multilevel.laws import Law
 from dynhaz.numerics.quadrature import even_normal_grid, normal_grid
@@ -18,6 +18,7 @@ _N_NODES = 41
 GENTLE = 1.5
 _MOST_NODES = 2**14
 _N_ERRORS = 81
+_POINTS_AT_ONCE = 2**10
 
 
 def grid_for(steepness: float) -> tuple[Floats, Floats]:
@@ -51,12 +52,32 @@ def over_nodes(
     return np.where(other < 0.5, -np.log1p(-np.minimum(other, 0.5)), least - np.log(alive))
 
 
-def over_errors(law: Law, scale: float, z: Floats, spread: Floats) -> tuple[Floats, Floats]:
-    """Return the cumulative hazard and the hazard at z, of an error plus a wider normal effect.
+def over_errors(law: Law, scale: float, z: Floats, spread: Floats, *, cumulative: bool) -> Floats:
+    """Return the hazard or cumulative hazard at z, of an error plus a wider normal effect.
 
-    Given the error, curves are smooth however wide the effect is. So this integrates over the
-    error, on a grid that is dense about its likeliest value and thins out from there.
+    Given the error, curves are smooth however wide the effect is, so this integrates over errors.
     """
+    out, points, spreads = np.empty(z.size), z.ravel(), np.broadcast_to(spread, z.shape).ravel()
+    for at in range(0, z.size, _POINTS_AT_ONCE):
+        part = slice(at, at + _POINTS_AT_ONCE)
+        errors, log_weights = _error_grid(law, scale, points[part], spreads[part])
+        # The grid suits the rarer of survival and failure, which is also the one to keep precise.
+        effects, is_late = (points[part] - errors) / spreads[part], points[part] > 0
+        rare = _log_sum(log_weights + log_ndtr(np.where(is_late, -effects, effects)))
+        out[part] = np.where(is_late, -rare, -np.log1p(-np.exp(rare)))
+        if not cumulative:
+            density = _log_sum(log_weights - effects**2 / 2)
+            out[part] = np.exp(density + out[part]) / (np.sqrt(2 * np.pi) * spreads[part])
+    return out.reshape(z.shape)
+
+
+def _log_sum(logs: Floats) -> Floats:
+    highest = logs.max(axis=0)
+    return highest + np.log(np.exp(logs - highest).sum(axis=0))
+
+
+def _error_grid(law: Law, scale: float, z: Floats, spread: Floats) -> tuple[Floats, Floats]:
+    """Return nodes that thin out from the likeliest error given z, and their log weights."""
     low, high = np.minimum(np.arcsinh(z), 0.0), np.maximum(np.arcsinh(z), 0.0)
     for _ in range(14):
         middle = (low + high) / 2
@@ -71,9 +92,4 @@ def over_errors(law: Law, scale: float, z: Floats, spread: Floats) -> tuple[Floa
     log_weights = law.log_density(errors, scale)[0] + np.log(
         width / skew * np.cosh(steps) * (steps[1] - steps[0])
     )
-    # The grid suits the rarer of survival and failure, which is also the one to keep precise.
-    effects, is_late = (z - errors) / spread, z > 0
-    rare = logsumexp(log_weights + log_ndtr(np.where(is_late, -effects, effects)), axis=0)
-    cumulative = np.where(is_late, -rare, -np.log1p(-np.exp(rare)))
-    density = logsumexp(log_weights - effects**2 / 2, axis=0) - np.log(np.sqrt(2 * np.pi) * spread)
-    return cumulative, np.exp(density + cumulative)
+    return errors, log_weights

@@ -19,6 +19,8 @@ from dynhaz.support.arrays import Floats
 
 # A design holds these columns, then the scaled covariates.
 EFFECT, ERROR, SPREAD, N_KNOWN, CLUSTER, N_LEADING = range(6)
+# How many arrays of the size of a curve a law and its average hold at once.
+_WORKING_ARRAYS = 40
 # How many lengths of follow-up stand for all time.
 _FOR_EVER = 1e6
 # The share of follow-up at which knots begin.
@@ -109,8 +111,7 @@ class MixedCurves(HazardEstimator):
         return self._averaged(self._fixed, design, times, cumulative=False)
 
     def _cells_per_row(self, times: Floats) -> int:
-        # A few arrays hold every node at once, or a few dozen hold one.
-        return 41 * times.shape[-1] + 4 * len(self.times_)
+        return _WORKING_ARRAYS * times.shape[-1] + 4 * len(self.times_)
 
     def _deviation(self) -> float:
         """Return the standard deviation of all the effects together, for an average row."""
