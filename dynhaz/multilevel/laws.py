@@ -45,13 +45,14 @@ def _normal(z: Floats, scale: float) -> Jet:
 
 
 def _extreme_tail(z: Floats, scale: float) -> Jet:
-    value = -np.exp(np.minimum(z, 300.0))
-    return value, value, value, value
+    slope = -np.exp(np.minimum(z, 300.0))
+    # It must keep falling past the cap, or survival to a late entry would cancel it.
+    return slope * np.maximum(z - 299.0, 1.0), slope, slope, slope
 
 
 def _extreme(z: Floats, scale: float) -> Jet:
-    tail = _extreme_tail(z, scale)[0]
-    return z + tail, 1 + tail, tail, tail
+    value, slope, *_ = _extreme_tail(z, scale)
+    return z + value, 1 + slope, slope, slope
 
 
 def _logistic_tail(z: Floats, scale: float) -> Jet:
