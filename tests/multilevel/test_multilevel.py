@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import textbook
+from mixed_cases import LAWS, law_of
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.optimize import minimize
@@ -14,7 +15,6 @@ from dynhaz.inputs.labels import split_columns
 from dynhaz.plotting import ClusterEffectDisplay
 
 REFERENCE = reference("other_models")
-LAWS = ["weibull", "lognormal", "loglogistic", "gamma"]
 
 
 def data_of(case):
@@ -44,15 +44,6 @@ def test_duration_models_agree_with_r(case):
     for name, expected in case["expected"].items():
         ours = model.coef_se_ if name == "se" else getattr(model, f"{name}_")
         assert_allclose(ours, expected, rtol=2e-3 if "levels" in case else 1e-6, err_msg=name)
-
-
-def law_of(name, eta, scale):
-    return {
-        "weibull": lambda: stats.weibull_min(1 / scale, scale=np.exp(eta)),
-        "lognormal": lambda: stats.lognorm(scale, scale=np.exp(eta)),
-        "loglogistic": lambda: stats.fisk(1 / scale, scale=np.exp(eta)),
-        "gamma": lambda: stats.gamma(scale**-2, scale=np.exp(eta) * scale**2),
-    }[name]()
 
 
 def families(n=72, seed=3):
@@ -139,8 +130,8 @@ MODELS = [MultilevelAFT(distribution=law) for law in LAWS] + [
 
 @ignore_given_bins
 @pytest.mark.parametrize("model", MODELS, ids=lambda m: getattr(m, "distribution", None) or m.link)
-@pytest.mark.parametrize(("n_nodes", "tolerance"), [(1, 1e-6), (11, 2e-3)])
-def test_gradients_equal_numerical_ones(model, n_nodes, tolerance):
+@pytest.mark.parametrize("n_nodes", [1, 3])
+def test_gradients_equal_numerical_ones(model, n_nodes):
     X, y = families()
     model = model.set_params(levels=["town", "home"], slopes={"town": ["x"]}, n_nodes=1).fit(X, y)
     columns = split_columns(model, X, {"levels": model.levels}, reset=False)
@@ -152,10 +143,11 @@ def test_gradients_equal_numerical_ones(model, n_nodes, tolerance):
     if engine.outcomes.n_extra:
         x[engine.n_fixed - 1] += engine.outcomes.start()[-1]  # 0 would be the floor of the scale
     gradient = engine(x)[1]
+    engine.off_centre = np.inf  # the gradient is that of the rule as it now stands
     numerical = [
         (engine(x + step)[0] - engine(x - step)[0]) / 2e-5 for step in 1e-5 * np.eye(len(x))
     ]
-    assert_allclose(gradient, numerical, atol=tolerance)
+    assert_allclose(gradient, numerical, atol=1e-6)
 
 
 @ignore_given_bins
