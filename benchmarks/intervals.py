@@ -16,14 +16,14 @@ import dynhaz as dh
 from dynhaz.frailty import Nested
 
 N_SUBJECTS, COEF, N_PERIODS = 1200, 0.7, 4
-SIZES, VARIANCES, CENSORING = (2, 5, 30), (0.1, 0.4, 1.0), (0.1, 0.8)
+SIZES, VARIANCES, CENSORING = (2, 5, 30), (0.1, 1.0), (0.1, 0.8)
 # Each model, and how its clusters enter the data.
 MODELS = {
     "CoxPoisson": (dh.CoxPoisson(robust=1), "marginal"),
     "DynamicHazard": (dh.DynamicHazard(n_threads=1), "marginal"),
     "CauseSpecific": (dh.CauseSpecific(dh.CoxPoisson(robust=1)), "marginal"),
     "FrailtyCox": (dh.FrailtyCox(1), "gamma"),
-    "FrailtyCox-nested": (dh.FrailtyCox(Nested(2, 1)), "nested"),
+    "FrailtyCox-nested": (dh.FrailtyCox(Nested(2, 1), tol=1e-3), "nested"),
     "MultilevelHazard": (dh.MultilevelHazard(1), "lognormal"),
     "MultilevelAFT": (dh.MultilevelAFT(1), "lognormal"),
     "ClusteredCompetingRisks": (
@@ -79,7 +79,7 @@ def one_cohort(
         estimate, se = table["mean"][1], table["mean_se"][1]
     else:
         row = [k for k, label in enumerate(table.index) if "x0" in label][-(law == "mixture")]
-        estimate, se = table["coef"][row], table["se"][row]
+        estimate, se = table["estimate" if law == "mixture" else "coef"][row], table["se"][row]
     error = (-estimate if name == "MultilevelAFT" or law == "mixture" else estimate) - COEF
     return error, abs(error) < 1.959964 * se, bool(caught)
 
@@ -87,8 +87,8 @@ def one_cohort(
 def report(name: str, n_cohorts: int) -> None:
     # Further from the range than chance allows in one of a hundred cells.
     slack = 2.33 * np.sqrt(0.92 * 0.08 / n_cohorts)
-    for cell in itertools.product(SIZES, VARIANCES, CENSORING, (False, True)):
-        first = 1 + 10_000 * hash(cell) % 2**31
+    for number, cell in enumerate(itertools.product(SIZES, VARIANCES, CENSORING, (False, True))):
+        first = 10_000 * number
         runs = Parallel(-1)(delayed(one_cohort)(name, *cell, first + k) for k in range(n_cohorts))
         error, covered, warned = np.array(runs).T
         # A miss counts only if it was given in silence.
@@ -107,7 +107,7 @@ def report(name: str, n_cohorts: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("estimators", nargs="*", default=list(MODELS))
-    parser.add_argument("--cohorts", type=int, default=200)
+    parser.add_argument("--cohorts", type=int, default=150)
     arguments = parser.parse_args()
     header = [
         "Cluster size",

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from dynhaz.base.ties import shrinkage_by_ties
 from dynhaz.inputs.labels import Columns
 from dynhaz.inputs.validation import Followup
 from dynhaz.multilevel.averaging import GENTLE, over_errors
@@ -114,6 +115,16 @@ class MultilevelAFT(MultilevelModel):
         check_is_fitted(self)
         facts = {"intercept": self.intercept_, "scale": self.scale_}
         return self._summary(f"MultilevelAFT: {self._fields['distribution']}", "time_ratio", facts)
+
+    def _shrinkage_by_ties(self, followup: Followup) -> float:
+        # Rounding moves an early time far on the log scale, however few fail in its period.
+        times, index = np.unique(followup.stop[followup.event], return_inverse=True)
+        events = np.bincount(index, followup.weight[followup.event])
+        rounding = np.diff(times, prepend=0.0) / times / 2 * (np.bincount(index) > 1)
+        deviation = np.sqrt(LAWS[self._fields["distribution"]].variance(self.scale_))
+        return min(
+            max(shrinkage_by_ties(followup), rounding @ events / events.sum() / deviation / 2), 1.0
+        )
 
     def _origin(self) -> float:
         return 0.0

@@ -42,7 +42,12 @@ class Fit(NamedTuple):
 
 
 def fit_static(
-    outcomes: Outcomes, names: list[str], is_column: Bools, max_iter: int, tol: float
+    outcomes: Outcomes,
+    names: list[str],
+    is_column: Bools,
+    separating: Bools,
+    max_iter: int,
+    tol: float,
 ) -> Fit:
     """Fit without random effects, setting aside collinear terms."""
     start = outcomes.start()
@@ -66,6 +71,7 @@ def fit_static(
         np.array(names)[free].tolist(),
         lambda: outcomes.ranges()[free],
         is_column[free],
+        known=separating[free],
         tol=tol * 1e-2,
         max_steps=max_iter,
     )

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz import links
+from dynhaz.base.ties import shrinkage_by_ties
 from dynhaz.followup.binning import (
     Bins,
     check_bin_count,
@@ -219,6 +220,10 @@ class MultilevelHazard(MultilevelModel):
             _RATIO[link],
             facts,
         )
+
+    def _shrinkage_by_ties(self, followup: Followup) -> float:
+        is_exact = self._trial_edges() is None and self._fields["automatic"]
+        return shrinkage_by_ties(followup) if is_exact else 0.0
 
     def _trial_edges(self) -> Floats | None:
         return self.bin_edges_ if links.as_link(self._fields["link"]).discrete else None

@@ -11,6 +11,8 @@ from dynhaz.base.effects import cluster_effects
 from dynhaz.base.estimator import warn_unconverged
 from dynhaz.base.inference import WaldMixin, coefficient_columns
 from dynhaz.base.progress import Progress
+from dynhaz.base.separation import separating_columns
+from dynhaz.base.ties import warn_of_ties
 from dynhaz.inputs.columns import column_moments, find_column, warn_constant
 from dynhaz.inputs.labels import Columns, as_list, number_paths, split_columns
 from dynhaz.inputs.validation import Followup, check_followup, feature_names
@@ -57,6 +59,14 @@ class MultilevelModel(WaldMixin, MixedCurves):
     @abstractmethod
     def _store_own(self, fit: Fit) -> float:
         """Set the model's own attributes, and return the variance left within clusters."""
+
+    @abstractmethod
+    def _shrinkage_by_ties(self, followup: Followup) -> float:
+        """Return the share by which tied times may pull the coefficients towards 0."""
+
+    def _resampling_column(self) -> Any:
+        """Return the column of X whose clusters a bootstrap must redraw whole."""
+        return next(iter(as_list(self.levels)), None)
 
     def _migrate(self, state: dict[str, Any], version: int) -> None:
         if version < 4 and "_fields" in state:
@@ -106,9 +116,13 @@ class MultilevelModel(WaldMixin, MixedCurves):
         self._fields["slopes"] = [s[spread[s] > 0] for s in slopes]
         outcomes = self._outcomes(self._scaled(columns.values), followup)
         terms = self._terms(outcomes, columns.names)
+        known = np.zeros(len(terms.names), dtype=bool)
+        known[np.flatnonzero(terms.is_column)[: len(spread)]] = separating_columns(
+            columns.values, followup
+        )
 
         with np.errstate(all="ignore"):  # trial steps may overflow; they are then refused
-            fit = fit_static(outcomes, terms.names, terms.is_column, self.max_iter, self.tol)
+            fit = fit_static(outcomes, terms.names, terms.is_column, known, self.max_iter, self.tol)
             self.n_nodes_ = []
             if levels:
                 engine, paths = self._engine(outcomes, columns, followup, self.n_nodes)
@@ -121,6 +135,8 @@ class MultilevelModel(WaldMixin, MixedCurves):
                 progress.step(f"log-likelihood {fit.log_likelihood:.10g}")
         self.follow_up_, self.n_events_ = followup.span(), int(followup.event.sum())
         self._store(fit, terms)
+        remedy = "Use MultilevelHazard(link='cloglog')."
+        warn_of_ties(self._shrinkage_by_ties(followup), self.coef_, self.coef_se_, remedy)
         warn_unconverged(self, progress)
 
     def _store(self, fit: Fit, terms: Terms) -> None:

@@ -79,6 +79,7 @@ def test_replicates_of_a_variance_centre_on_the_estimate():
     assert result.replicates.mean() == pytest.approx(result.estimate, abs=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:Times are heavily tied")
 def test_a_count_stands_for_that_many_subjects():
     table = pd.DataFrame({"old": X.age > 60, "time": np.ceil(TIME / 10), "event": EVENT})
     table = table.value_counts().reset_index()

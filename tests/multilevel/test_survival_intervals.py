@@ -60,6 +60,7 @@ def test_drifts_equal_differences_of_the_effects(model):
     assert_allclose(effect_tables(engine, x, paths)[1]["drift"] @ direction, numerical, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Times are heavily tied")
 def test_nested_slopes_equal_hendersons_equations():
     X, y = towns(100)
     y = make_target(y["stop"], np.ones(len(y)))
