@@ -14,7 +14,7 @@ from dynhaz.followup.concordance import concordance
 from dynhaz.followup.curves import area_under_survival, crossing
 from dynhaz.followup.residuals import COUNT_RESIDUALS, count_residuals
 from dynhaz.inputs.target import RELATIVE_TOLERANCE
-from dynhaz.inputs.validation import Followup, check_features, check_followup, check_times
+from dynhaz.inputs.validation import Followup, check_followup, check_times
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import Seed, as_generator, check_choice, check_number
 from dynhaz.support.warning import warn
@@ -38,7 +38,7 @@ class HazardEstimator(Estimator):
     def _design(self, X: Any) -> Floats:
         """Check X, and return one row of numbers for each of its rows."""
         check_is_fitted(self)
-        return check_features(self, X, reset=False)
+        return self._columns(X, reset=False).values
 
     @abstractmethod
     def _cumulative_hazard(self, design: Floats, times: Floats) -> Floats: ...

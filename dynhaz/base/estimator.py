@@ -7,10 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.progress import CallbackSupportMixin, Progress, track, with_callbacks
 from dynhaz.base.saving import Saved
-from dynhaz.inputs.validation import check_weights
+from dynhaz.inputs.design import Columns, read_design
+from dynhaz.inputs.target import time_tolerance, warn_if_misaligned
+from dynhaz.inputs.terms import coded_names
+from dynhaz.inputs.validation import check_weights, split_target
 from dynhaz.inputs.weights import warn_if_survey
 from dynhaz.summary import Summary
 from dynhaz.support.warning import warn
@@ -18,6 +22,25 @@ from dynhaz.support.warning import warn
 
 class Estimator(CallbackSupportMixin, Saved, ABC):
     """A regression estimator of a survival target."""
+
+    _encoding: dict[str, Any] | None
+    _counts: dict[str, int]
+
+    def _columns(self, X: Any, *, reset: bool) -> Columns:
+        """Check X, and part it into covariates and the labels that arguments name."""
+        return read_design(self, X, {}, reset=reset)
+
+    @property
+    def term_names_(self) -> list[str]:
+        check_is_fitted(self)
+        return list(self.coef_names_) if hasattr(self, "coef_names_") else coded_names(self)
+
+    def _migrate(self, state: dict[str, Any], version: int) -> None:
+        if version < 5:
+            if "formula" in self._get_param_names():
+                state["formula"] = None
+            if "follow_up_" in state:
+                state.update(_encoding=None, _counts={})
 
     @abstractmethod
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
@@ -38,7 +61,7 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
         Parameters
         ----------
         X : array-like of shape (n_rows, n_features)
-            Covariates, in any units.
+            Covariates, in any units. Text and categorical columns are factors.
         y : structured array of shape (n_rows,)
             The target; see `dynhaz.make_target`.
         sample_weight : array-like of shape (n_rows,), optional
@@ -51,7 +74,9 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
         with track(self, X, y, sample_weight) as progress:
             before = vars(self).copy()
             try:
+                warn_if_misaligned(X=X, sample_weight=sample_weight)
                 self._fit(X, y, sample_weight, progress)
+                self._counts = _count(y, sample_weight)
                 if sample_weight is not None and (remedy := self._remedy_for_survey_weights()):
                     warn_if_survey(check_weights(sample_weight, np.size(y)), remedy)
             except BaseException:
@@ -61,8 +86,18 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
+        tags.target_tags.required = tags.input_tags.sparse = True
         return tags
+
+
+def _count(y: Any, sample_weight: Any) -> dict[str, int]:
+    """Return the rows, subjects and events that a fit used, without their weights."""
+    start, stop, event, subject = split_target(y)
+    used = check_weights(sample_weight, len(stop)) > 0
+    if start is not None:
+        used &= stop - start > time_tolerance(start, stop)
+    n_subjects = used.sum() if subject is None else len(np.unique(subject[used]))
+    return {"rows": int(used.sum()), "subjects": int(n_subjects), "events": int(event[used].sum())}
 
 
 def warn_unconverged(estimator: Any, progress: Progress) -> None:

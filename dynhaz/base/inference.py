@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import as_list
+from dynhaz.inputs.terms import find_terms
 from dynhaz.support.arrays import Floats
 
 
@@ -65,16 +66,19 @@ class WaldMixin:
         Parameters
         ----------
         terms : list of str or int, optional
-            Names or positions in ``coef_names_``.
+            Terms, such as a factor's column; or names or positions in ``term_names_``.
 
         Returns
         -------
         named tuple of ``statistic``, ``df`` and ``p_value``
         """
         check_is_fitted(self)
-        names = self.coef_names_
-        index = [
-            find_column(t, names, "terms")
-            for t in as_list(range(len(names)) if terms is None else terms)
-        ]
+        names, index = self.coef_names_, []
+        for term in as_list(range(len(names)) if terms is None else terms):
+            is_name = isinstance(term, str)
+            index += (
+                find_terms(self, names, [term], "terms")
+                if is_name
+                else [find_column(term, names, "terms")]
+            )
         return quadratic_test(self.coef_[index], self.coef_cov_[np.ix_(index, index)])

@@ -27,17 +27,18 @@ def _steps(estimator: Any) -> list[Any]:
 
 
 def final_feature_names(estimator: Any) -> list[str]:
-    """Return the names of the columns that reach the final estimator."""
+    """Return the names of the final estimator's coefficients, as its pipeline calls them."""
     *head, final = _steps(estimator)
-    if head and not hasattr(final, "feature_names_in_"):
+    if head and final._encoding is None and not hasattr(final, "feature_names_in_"):
         names: Any = None
         try:
             for step in head:
                 names = step.get_feature_names_out(names)
-            return [str(name) for name in names]
+            known = dict(zip(feature_names(final), map(str, names), strict=True))
+            return [known.get(name, name) for name in final.term_names_]
         except (AttributeError, ValueError):
             pass  # a transformer that does not name its columns
-    return feature_names(final)
+    return final.term_names_
 
 
 def final_parameter(estimator: Any, name: str) -> str:

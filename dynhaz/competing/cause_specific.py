@@ -60,7 +60,7 @@ class CauseSpecific(IncidenceEstimator):
                 else bins.edges
             )
             template.set_params(**{final_parameter(template, "bins"): shared})
-        self._chances_add = True
+        self._chances_add, self._encoding = True, None
         self.estimators_ = []
         for k, label in enumerate(self.causes_.tolist()):
             try:
@@ -82,9 +82,14 @@ class CauseSpecific(IncidenceEstimator):
                 setattr(self, name, getattr(self.estimators_[0], name))
 
     def _migrate(self, state: dict[str, Any], version: int) -> None:
+        super()._migrate(state, version)
         # Earlier fits dropped a subject from the bin in which another cause struck.
         if version < 3 and "estimators_" in state:
             state["_chances_add"] = False
+
+    @property
+    def term_names_(self) -> list[str]:
+        return self._models()[0].term_names_
 
     def _models(self) -> list[Any]:
         check_is_fitted(self)

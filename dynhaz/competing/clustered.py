@@ -16,7 +16,8 @@ from dynhaz.competing.likelihood import STRUCTURES, Likelihood, Parameters, root
 from dynhaz.competing.members import Members, join_rows, make_members, warp
 from dynhaz.competing.report import fitted_attributes, summarize, warn_if_not_identified
 from dynhaz.inputs.columns import column_moments, find_collinear, warn_constant
-from dynhaz.inputs.labels import Columns, Labels, find_labels, number_paths, split_columns
+from dynhaz.inputs.design import Columns, read_design
+from dynhaz.inputs.labels import Labels, find_labels, number_paths
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import Followup, check_competing, check_times
 from dynhaz.kernels.threads import Workers, check_threads
@@ -52,9 +53,14 @@ class ClusteredCompetingRisks(IncidenceEstimator):
         Stop when a step promises less than this in log-likelihood.
     n_threads : int, optional
     verbose : int, default=0
+    formula : str, optional
+        The terms, such as ``"bs(age, df=4) + treatment * grade"``. It needs the ``formula`` extra.
+        The default is all columns that no other argument names.
 
     Attributes
     ----------
+    term_names_ : list of str
+        A name for each coefficient, factors' levels included.
     causes_ : ndarray of shape (n_causes,)
     risk_intercept_, timing_intercept_, time_slope_ : ndarray of shape (n_causes,)
     risk_coef_, timing_coef_ : ndarray of shape (n_causes, n_coef)
@@ -79,6 +85,7 @@ class ClusteredCompetingRisks(IncidenceEstimator):
         tol: float = 1e-10,
         n_threads: int | None = None,
         verbose: int = 0,
+        formula: str | None = None,
     ) -> None:
         self.cluster = cluster
         self.horizon = horizon
@@ -88,6 +95,7 @@ class ClusteredCompetingRisks(IncidenceEstimator):
         self.tol = tol
         self.n_threads = n_threads
         self.verbose = verbose
+        self.formula = formula
 
     def _check_params(self) -> None:
         if not np.isscalar(self.cluster):
@@ -120,7 +128,7 @@ class ClusteredCompetingRisks(IncidenceEstimator):
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         self._check_params()
-        columns = split_columns(self, X, {"cluster": self.cluster}, reset=True)
+        columns = self._columns(X, reset=True)
         data, self.causes_, cause = check_competing(y, sample_weight, len(columns.values))
         self.n_nodes_, self.follow_up_ = self._choose_nodes(len(self.causes_)), data.span()
         self.horizon_ = float(
@@ -162,14 +170,15 @@ class ClusteredCompetingRisks(IncidenceEstimator):
         code, (labels,) = number_paths(columns.labels["cluster"], len(cause))
         return make_members(data, cause, self._scaled(columns), code, self.horizon_), labels
 
-    def _columns(self, X: Any) -> Columns:
-        check_is_fitted(self)
-        return split_columns(self, X, {"cluster": self.cluster}, reset=False)
+    def _columns(self, X: Any, *, reset: bool) -> Columns:
+        if not reset:
+            check_is_fitted(self)
+        return read_design(self, X, {"cluster": self.cluster}, reset=reset)
 
     def _evaluate(
         self, X: Any, y: Any, sample_weight: Any = None
     ) -> tuple[float, Likelihood, Labels]:
-        columns = self._columns(X)
+        columns = self._columns(X, reset=False)
         data, causes, cause = check_competing(
             y, sample_weight, len(columns.values), needs_events=False
         )
@@ -202,7 +211,7 @@ class ClusteredCompetingRisks(IncidenceEstimator):
         effects[members.cluster[members.sign > 0]] = (
             likelihood.modes[members.sign > 0] @ self._parameters.root.T
         )
-        return effects[find_labels(labels, self._columns(X).labels["cluster"][0])]
+        return effects[find_labels(labels, self._columns(X, reset=False).labels["cluster"][0])]
 
     def predict_cumulative_incidence(
         self,
@@ -227,7 +236,7 @@ class ClusteredCompetingRisks(IncidenceEstimator):
         -------
         ndarray of shape (n_samples, n_causes, n_times)
         """
-        columns, parameters = self._columns(X), self._parameters
+        columns, parameters = self._columns(X, reset=False), self._parameters
         design = np.column_stack([np.ones(len(columns.values)), self._scaled(columns)])
         grid = warp(self.times_ if times is None else check_times(times), self.horizon_)
         if effects is not None:

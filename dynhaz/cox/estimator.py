@@ -48,9 +48,14 @@ class CoxPoisson(CoxModel):
     tol : float, default=1e-12
         Stop when a Newton step promises less than this in log-likelihood.
     verbose : int, default=0
+    formula : str, optional
+        The terms, such as ``"bs(age, df=4) + treatment * grade"``. It needs the ``formula`` extra.
+        The default is all columns that no other argument names.
 
     Attributes
     ----------
+    term_names_ : list of str
+        A name for each coefficient, factors' levels included.
     coef_, coef_se_ : ndarray of shape (n_coef,)
         For the columns of X that no argument names, then those of ``secondary``.
     coef_cov_ : ndarray of shape (n_coef, n_coef)
@@ -84,6 +89,7 @@ class CoxPoisson(CoxModel):
         max_iter: int = 100,
         tol: float = 1e-12,
         verbose: int = 0,
+        formula: str | None = None,
     ) -> None:
         self.ties = ties
         self.strata = strata
@@ -94,6 +100,7 @@ class CoxPoisson(CoxModel):
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose
+        self.formula = formula
 
     def _cluster_columns(self) -> dict[str, Any]:
         return {"robust": None if isinstance(self.robust, bool | np.bool_) else self.robust}

@@ -19,7 +19,8 @@ from dynhaz.followup.concordance import concordance
 from dynhaz.followup.curves import pick
 from dynhaz.followup.timeline import EventTimes
 from dynhaz.inputs.columns import find_column
-from dynhaz.inputs.labels import Columns, find_paths, number_paths, path_names, split_columns
+from dynhaz.inputs.design import Columns, read_design
+from dynhaz.inputs.labels import find_paths, number_paths, path_names, ranks_of
 from dynhaz.inputs.target import as_numbers, first_few
 from dynhaz.inputs.validation import Followup, check_followup, feature_names
 from dynhaz.numerics.linalg import standard_deviations
@@ -84,7 +85,7 @@ class CoxModel(WaldMixin, HazardEstimator):
             "key": key,
             **self._cluster_columns(),
         }
-        return split_columns(self, X, named, reset=reset)
+        return read_design(self, X, named, reset=reset)
 
     @property
     def _table(self) -> Intervals | None:
@@ -121,7 +122,11 @@ class CoxModel(WaldMixin, HazardEstimator):
         table = None if self.secondary is None else self.secondary._parse()
         stratum = np.zeros(len(columns.values), dtype=np.intp)
         used = [column[followup.rows] for column in columns.labels["strata"]]
-        stratum[followup.rows], strata = number_paths(used, len(followup.rows))
+        codes, strata = number_paths(used, len(followup.rows))
+        if any(order is not None for order in columns.orders["strata"]):
+            by_rank = np.lexsort(list(map(ranks_of, strata, columns.orders["strata"]))[::-1])
+            codes, strata = np.argsort(by_rank)[codes], [labels[by_rank] for labels in strata]
+        stratum[followup.rows] = codes
         self._fields = {"strata": strata, "table": table and table._asdict()}
         self.strata_ = path_names(strata) if strata else [None]
         self.coef_names_ = columns.names + (table.names if table else [])
@@ -166,6 +171,7 @@ class CoxModel(WaldMixin, HazardEstimator):
         return np.column_stack([offset, stratum, key, self._frailties(columns), values])
 
     def _migrate(self, state: dict[str, Any], version: int) -> None:
+        super()._migrate(state, version)
         if version < 3 and "_fields" in state:
             ends = np.full(len(state["strata_"]), state["follow_up_"][1])
             state["_fields"] = state["_fields"] | {"ends": ends}

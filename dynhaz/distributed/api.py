@@ -84,6 +84,8 @@ def fit_dask(
             "fit_dask needs filter='laplace'. The other filters must finish each bin before they "
             "start the next, which would take a pass over the partitions for every bin."
         )
+    if model.formula is not None:
+        raise ValueError("fit_dask takes no `formula`. Make its columns in the frame first.")
     named = [time, event, start, subject, weight]
     chosen = (
         [name for name in frame.columns if name not in named]
@@ -105,19 +107,22 @@ def fit_dask(
 def _fit(model: DynamicHazard, frame: Any, roles: Roles, persist: bool) -> None:
     link = freeze(links.as_link(model.link))
     validate_data(model, frame._meta[list(roles.features)], skip_check_array=True)
+    model._encoding = None
     names, varying = feature_names(model), model._check_terms()
-    tolerance, model.follow_up_, event_weights = _check_partitions(frame, roles)
+    tolerance, model.follow_up_, event_weights, n_rows = _check_partitions(frame, roles)
     roles = replace(roles, weight_factor=survey_factor(event_weights, announce=True))
     if link.discrete:
         warn_if_subjects_are_unknown(roles.start is not None, roles.subject is not None)
+    model._counts = {"rows": n_rows, "subjects": n_rows, "events": event_weights.n_positive}
     if roles.subject is not None:
         # Overlaps, and a discrete link's outcomes, depend on all of a subject's rows.
-        only_target = replace(roles, weight=None, features=())
+        only_target = replace(roles, features=())
         together = frame[only_target.used].shuffle(roles.subject, ignore_index=True)
         found = gather(partitions.check_subjects, together.to_delayed(), only_target, tolerance)
         if errors := [each for each in found if isinstance(each, ValueError)]:
             raise errors[0]
-        warn_of_repeats(sum(found))
+        model._counts["subjects"], n_repeaters = add_up(found)
+        warn_of_repeats(n_repeaters)
         if link.discrete:
             frame = frame.shuffle(roles.subject, ignore_index=True)
         else:
@@ -158,8 +163,10 @@ def _fit(model: DynamicHazard, frame: Any, roles: Roles, persist: bool) -> None:
         )
 
 
-def _check_partitions(frame: Any, roles: Roles) -> tuple[float, tuple[float, float], WeightSums]:
-    """Run the local checks on each partition; return the tolerance, span and events' weights."""
+def _check_partitions(
+    frame: Any, roles: Roles
+) -> tuple[float, tuple[float, float], WeightSums, int]:
+    """Run the local checks on each partition; return tolerance, span, event weights and rows."""
     dask = require("dask", "fit_dask")
     # The same partitioning as below, which a selection of columns could change.
     parts = frame.to_delayed()
@@ -179,7 +186,7 @@ def _check_partitions(frame: Any, roles: Roles) -> tuple[float, tuple[float, flo
     if not weights.n_positive:
         raise no_events(sum(sizes))
     span = min(each.span[0] for each in found), max(each.span[1] for each in found)
-    return tolerance, span, weights
+    return tolerance, span, weights, sum(each.n_rows for each in found)
 
 
 def predict_dask(estimator: Any, frame: Any, times: ArrayLike | None = None) -> Any:

@@ -50,6 +50,7 @@ class Survey(NamedTuple):
     event_weights: WeightSums
     n_empty: int
     first_empty: Ints
+    n_rows: int
 
 
 def size_and_tolerance(part: Any, roles: Roles) -> tuple[int, float]:
@@ -87,16 +88,21 @@ def survey(part: Any, first_row: int, roles: Roles, tolerance: float) -> Survey 
         return error
     span = followup.span() if len(followup.rows) else (np.inf, -np.inf)
     return Survey(
-        span, WeightSums.of(followup.weight[followup.event]), len(empty), first_row + empty[:5]
+        span,
+        WeightSums.of(followup.weight[followup.event]),
+        len(empty),
+        first_row + empty[:5],
+        len(followup.rows),
     )
 
 
-def check_subjects(part: Any, roles: Roles, tolerance: float) -> ValueError | int:
-    """Check a partition that holds all rows of its subjects; count those with several events."""
+def check_subjects(part: Any, roles: Roles, tolerance: float) -> ValueError | tuple[int, int]:
+    """Check a partition with all rows of its subjects. Count them, and those with many events."""
     try:
-        return read(part, roles, tolerance)[0].n_repeaters()
+        followup = read(part, roles, tolerance)[0]
     except ValueError as error:
         return error
+    return len(np.unique(np.asarray(followup.subject))), followup.n_repeaters()
 
 
 @dataclass(frozen=True)

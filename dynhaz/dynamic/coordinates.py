@@ -10,8 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.inputs.columns import find_column
-from dynhaz.inputs.labels import as_list
 from dynhaz.numerics.linalg import symmetric
 from dynhaz.statespace.walk import RandomWalk
 from dynhaz.support.arrays import Bools, Floats, Ints
@@ -20,14 +18,6 @@ from dynhaz.support.params import as_covariance, as_finite
 
 def is_intercept(term: Any) -> bool:
     return isinstance(term, str) and term == "intercept"
-
-
-def varying_terms(fixed: Any, names: list[str]) -> Bools:
-    """Return which terms vary over time, from the ``fixed`` argument."""
-    varying = np.ones(len(names) + 1, dtype=bool)
-    for term in as_list(fixed):
-        varying[0 if is_intercept(term) else 1 + find_column(term, names, "fixed")] = False
-    return varying
 
 
 @dataclass(frozen=True)
@@ -65,6 +55,8 @@ class Coordinates:
 
     def design(self, X: Floats) -> Floats:
         """Return the scaled columns that the state's coefficients multiply."""
+        if not X.shape[1]:
+            return np.ones((len(X), 1))
         design = (X[:, self.terms - 1] - self.center) / self.scale
         design[:, self.intercept] = 1.0
         return design

@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
@@ -13,7 +14,7 @@ from dynhaz.base.progress import Progress
 from dynhaz.base.separation import separating_columns
 from dynhaz.dynamic.axis import Axis
 from dynhaz.dynamic.cautions import review_fit, warn_of_repeats
-from dynhaz.dynamic.coordinates import Coordinates, is_intercept, varying_terms
+from dynhaz.dynamic.coordinates import Coordinates, is_intercept
 from dynhaz.dynamic.fitting import Fitter
 from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.priors import starting_point
@@ -32,7 +33,8 @@ from dynhaz.followup.risksets import RiskSets
 from dynhaz.followup.timeline import LocalTimeline, Timeline
 from dynhaz.followup.usage import Usage
 from dynhaz.inputs.labels import as_list
-from dynhaz.inputs.validation import Followup, check_features, check_followup, feature_names
+from dynhaz.inputs.terms import coded_names, find_terms
+from dynhaz.inputs.validation import Followup, check_followup
 from dynhaz.inputs.weights import on_sample_scale
 from dynhaz.kernels.threads import Workers, check_threads
 from dynhaz.links import Link
@@ -68,7 +70,8 @@ class DynamicHazard(FittedPaths):
         steps of one size in them. Otherwise a count of equal bins over all follow-up, the edges,
         or another fit's ``bins_``. Events outside the edges are left out, with a warning.
     fixed : list of str or int, optional
-        Terms that are constant in time: column names or positions, and "intercept".
+        Terms that are constant in time: columns of X by name or position, terms of the formula,
+        single coefficients, and "intercept".
     a0 : array-like of shape (1 + n_features,), optional
         Where the search for the first coefficients starts: the intercept, then one value per
         column of X. The default is the fit with constant coefficients.
@@ -101,9 +104,14 @@ class DynamicHazard(FittedPaths):
     Q_prior : {"half-cauchy", "flat"}, default="half-cauchy"
         The prior on how fast the columns' effects move, over which bands and errors average. It
         changes no estimate. "flat" expects more movement, and gives wider bands.
+    formula : str, optional
+        The terms, such as ``"bs(age, df=4) + treatment * grade"``. It needs the ``formula`` extra.
+        The default is all columns that no other argument names.
 
     Attributes
     ----------
+    term_names_ : list of str
+        A name for each coefficient, factors' levels included.
     bin_edges_ : ndarray of shape (n_bins + 1,)
     bins_ : object
         Give it as ``bins`` to fit other rows in the same way. Edges alone count as given ones.
@@ -160,6 +168,7 @@ class DynamicHazard(FittedPaths):
         n_threads: int | None = None,
         verbose: int = 0,
         Q_prior: str = "half-cauchy",
+        formula: str | None = None,
     ) -> None:
         self.link = link
         self.order = order
@@ -178,6 +187,7 @@ class DynamicHazard(FittedPaths):
         self.n_threads = n_threads
         self.verbose = verbose
         self.Q_prior = Q_prior
+        self.formula = formula
 
     def _check_params(self) -> None:
         check_choice("link", self.link, links.BY_NAME, Link)
@@ -197,7 +207,10 @@ class DynamicHazard(FittedPaths):
 
     def _check_terms(self) -> Bools:
         """Return which terms vary, if the model's size allows a fit."""
-        varying = varying_terms(self.fixed, feature_names(self))
+        names, fixed = coded_names(self), as_list(self.fixed)
+        varying = np.r_[not any(map(is_intercept, fixed)), np.ones(len(names), dtype=bool)]
+        columns = [term for term in fixed if not is_intercept(term)]
+        varying[1:][find_terms(self, names, columns, "fixed")] = False
         _check_size(count_bins(self.bins), len(varying) + (self.order - 1) * int(varying.sum()))
         return varying
 
@@ -217,9 +230,9 @@ class DynamicHazard(FittedPaths):
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         self._check_params()
         link = freeze(links.as_link(self.link))
-        X = check_features(self, X, reset=True)
+        X = self._columns(X, reset=True).values
         followup = on_sample_scale(check_followup(y, sample_weight, len(X)), announce=True)
-        names, varying = feature_names(self), self._check_terms()
+        names, varying = coded_names(self), self._check_terms()
         bins = self._bins_for(followup)
         if link.discrete:
             warn_if_subjects_are_unknown(followup.has_start, followup.subject is not None)

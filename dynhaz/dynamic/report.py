@@ -6,7 +6,6 @@ import numpy as np
 
 from dynhaz.dynamic.paths import Paths
 from dynhaz.followup.usage import bin_facts
-from dynhaz.inputs.validation import feature_names
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.statespace.constancy import constancy_test
 from dynhaz.statespace.smoother import Posterior
@@ -29,7 +28,7 @@ def summarize(model: Any, paths: Paths) -> Summary:
     return Summary(
         title=f"DynamicHazard: {type(paths.link).__name__} link, order {paths.order}, "
         f"{model.filter_!r}",
-        index=["intercept", *feature_names(model)],
+        index=["intercept", *model.term_names_],
         columns={
             "first": coef[0],
             "first_se": se[0],
@@ -67,7 +66,7 @@ def _error_of_sum(paths: Paths, posterior: Posterior, weights: Floats) -> Floats
 
 def constancy_table(model: Any, paths: Paths) -> Summary:
     """Return the test of a constant effect for each varying term."""
-    names = ["intercept", *feature_names(model)]
+    names = ["intercept", *model.term_names_]
     terms = paths.terms[: paths.walk.n_varying]
     tests = [
         constancy_test(paths.evidence, paths.walk, paths.parameters, j) for j in range(len(terms))

@@ -67,6 +67,7 @@ class FittedPaths(HazardEstimator):
         return self._paths.future_width
 
     def _migrate(self, state: dict[str, Any], version: int) -> None:
+        super()._migrate(state, version)
         if version < 4:
             state["Q_prior"] = "flat"
         if version < 4 and "_fields" in state:

@@ -38,7 +38,8 @@ from dynhaz.frailty.inference import (
 from dynhaz.frailty.lookup import look_up, prediction_tables
 from dynhaz.frailty.tree import Level, grow_tree
 from dynhaz.inputs.columns import find_column
-from dynhaz.inputs.labels import Columns, number_paths
+from dynhaz.inputs.design import Columns
+from dynhaz.inputs.labels import number_paths
 from dynhaz.inputs.validation import feature_names
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats, Ints
@@ -73,9 +74,14 @@ class FrailtyCox(CoxModel):
     robust : bool, str or int, default=False
         Sandwich errors, which hold even if the frailties' law is wrong. True takes the outermost
         clusters as independent; a column of X names larger groups. They need dozens of either.
+    formula : str, optional
+        The terms, such as ``"bs(age, df=4) + treatment * grade"``. It needs the ``formula`` extra.
+        The default is all columns that no other argument names.
 
     Attributes
     ----------
+    term_names_ : list of str
+        A name for each coefficient, factors' levels included.
     coef_, coef_se_, coef_cov_, coef_names_, strata_, times_, follow_up_, n_events_
         As in `CoxPoisson`. The errors allow for the frailties.
     variances_, rho_ : ndarray of shape (n_levels,)
@@ -101,6 +107,7 @@ class FrailtyCox(CoxModel):
         tol: float = 1e-7,
         verbose: int = 0,
         robust: bool | str | int = False,
+        formula: str | None = None,
     ) -> None:
         self.frailty = frailty
         self.strata = strata
@@ -111,6 +118,7 @@ class FrailtyCox(CoxModel):
         self.tol = tol
         self.verbose = verbose
         self.robust = robust
+        self.formula = formula
 
     def _cluster_columns(self) -> dict[str, Any]:
         return {

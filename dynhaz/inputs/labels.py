@@ -1,28 +1,16 @@
 """Columns of X that hold labels, such as strata and clusters, rather than covariates."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import issparse
 
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.target import as_labels
-from dynhaz.inputs.validation import as_matrix, check_features, check_header, feature_names
-from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.arrays import Ints
 
 Labels = NDArray[Any]
-
-
-class Columns(NamedTuple):
-    """X, parted into numbers and labels."""
-
-    values: Floats
-    names: list[str]
-    """Those of ``values``."""
-    labels: dict[str, list[Labels]]
-    """For each argument, the columns that it names."""
 
 
 def as_list(columns: Any) -> list[Any]:
@@ -30,38 +18,26 @@ def as_list(columns: Any) -> list[Any]:
     return [] if columns is None else [columns] if np.isscalar(columns) else list(columns)
 
 
-def split_columns(estimator: Any, X: Any, named: dict[str, Any], *, reset: bool) -> Columns:
-    """Check X, and take out the columns that the estimator's arguments name."""
-    if not any(as_list(columns) for columns in named.values()):
-        values = check_features(estimator, X, reset=reset)
-        return Columns(values, feature_names(estimator), {name: [] for name in named})
+def native_column(X: Any, j: int) -> Any:
     frame = nw.from_native(X, eager_only=True, pass_through=True)
-    is_frame = isinstance(frame, nw.DataFrame)
-    if not is_frame:
-        if issparse(X):
-            raise TypeError("Sparse data was passed for X, but dense data is required.")
-        # Objects keep a list's text and its huge integers as they are.
-        frame = X = np.asarray(X, dtype=object if isinstance(X, list | tuple) else None)
-        if X.ndim != 2 or not X.size or X.dtype.kind == "c":
-            as_matrix(X)  # raises scikit-learn's usual error
-    check_header(estimator, X, reset=reset)
-    names = feature_names(estimator)
-    positions = {
-        argument: [find_column(column, names, argument) for column in as_list(columns)]
-        for argument, columns in named.items()
-    }
-    taken = {j for columns in positions.values() for j in columns}
-    rest = [j for j in range(len(names)) if j not in taken]
-    values = np.empty((len(frame), 0))
-    if rest:
-        values = as_matrix(
-            frame[:, rest].to_native() if is_frame else X[:, rest], [names[j] for j in rest]
-        )
-    labels = {j: read_labels(X, j, "X") for j in sorted(taken)}
-    by_argument = {
-        argument: [labels[j] for j in columns] for argument, columns in positions.items()
-    }
-    return Columns(values, [names[j] for j in rest], by_argument)
+    return frame[:, j].to_native() if isinstance(frame, nw.DataFrame) else X[:, j]
+
+
+def category_order(column: Any) -> Labels | None:
+    """Return the categories of a column, if it has some whose order was chosen."""
+    if hasattr(
+        categories := getattr(getattr(column, "dtype", None), "categories", None), "to_list"
+    ):
+        return as_labels(categories, "categories")  # pandas, and polars' Enum
+    if getattr(getattr(column, "type", None), "ordered", False):  # Arrow
+        whole = column.combine_chunks() if hasattr(column, "combine_chunks") else column
+        return as_labels(whole.dictionary, "categories")
+    return None
+
+
+def ranks_of(labels: Labels, order: Labels | None) -> Any:
+    """Return what sorts labels by their categories' order, or else by themselves."""
+    return labels if order is None else find_labels(order, labels)
 
 
 def read_labels(X: Any, column: str | int, argument: str) -> Labels:
@@ -80,7 +56,7 @@ def tidy_labels(labels: Labels) -> Labels:
     """Turn whole floats into integers, so that 3.0 and 3 are one label."""
     if labels.dtype.kind == "f" and (np.abs(labels) < 2**53).all() and not (labels % 1).any():
         return labels.astype(np.int64)
-    return labels
+    return as_labels(labels, "labels") if labels.dtype.kind in "mM" else labels
 
 
 def find_labels(known: Labels, labels: Labels) -> Ints:
@@ -129,3 +105,8 @@ def path_names(columns: list[Labels]) -> list[Any]:
     """Return plain labels for one column, and tuples for several."""
     lists = [column.tolist() for column in columns]
     return lists[0] if len(lists) == 1 else list(zip(*lists, strict=True))
+
+
+def label_text(label: Any) -> str:
+    """Return a label, or a path of labels, as a reader would write it."""
+    return ", ".join(map(label_text, label)) if isinstance(label, tuple) else str(label)

@@ -5,12 +5,14 @@ import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dynhaz.support.arrays import Bools, Floats, Ints
+from dynhaz.support.warning import warn
 
 # Times closer than this fraction of the largest time are the same time.
 RELATIVE_TOLERANCE = 1e-12
@@ -53,6 +55,7 @@ def make_target(
     >>> y["event"], y["stop"]
     (array([ True, False]), array([5., 8.]))
     """
+    warn_if_misaligned(time=time, event=event, start=start, subject=subject)
     fields: dict[str, Any] = {
         "event": as_events(event, event_value),
         "stop": as_times(time, "time"),
@@ -102,6 +105,7 @@ def make_competing_target(
     >>> make_competing_target([5, 8], ["relapse", "alive"], censored="alive")["event"]
     array([ True, False])
     """
+    warn_if_misaligned(time=time, cause=cause)
     labels = as_labels(cause, "cause")
     is_text = labels.dtype.kind == "U"
     if is_text and censored is None:
@@ -166,6 +170,8 @@ def rows_where(bad: Any) -> str:
 
 
 def _as_vector(values: Any, name: str) -> NDArray[Any]:
+    if getattr(values, "num_columns", 0) == 1:  # an Arrow table of one column
+        values = values.column(0)
     # numpy would turn a list's missing values into text, and its huge integers into floats.
     array = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
     if array.ndim == 2 and array.shape[1] == 1:
@@ -178,6 +184,11 @@ def _as_vector(values: Any, name: str) -> NDArray[Any]:
         missing = np.fromiter(map(_is_missing, array), dtype=bool, count=len(array))
     else:
         missing = np.ma.getmask(values) if np.ma.isMaskedArray(values) else np.False_
+    if array.dtype.kind in "mM":
+        missing = missing | np.isnat(array)
+    if isinstance(n_nulls := getattr(values, "null_count", 0), int) and n_nulls:
+        # Arrow converts a null in a dictionary column to one of its labels.
+        missing = missing | np.asarray(values.is_null(), dtype=bool).ravel()
     if missing.any():
         raise ValueError(
             f"`{name}` is missing, NaN or infinite in {rows_where(np.atleast_1d(missing))}. "
@@ -251,6 +262,11 @@ def _distinct(array: NDArray[Any]) -> list[Any]:
 def as_labels(values: Any, name: str) -> NDArray[Any]:
     """Return labels as sortable numbers or text, without ever rounding an integer."""
     array = _as_vector(values, name)
+    if array.dtype.kind in "mM":
+        # In these units, numpy gives Python's dates and durations rather than bare integers.
+        kind = array.dtype.kind
+        is_date = kind == "M" and (array.astype("M8[D]") == array).all()
+        return array.astype("M8[D]" if is_date else f"{kind}8[us]")
     if array.dtype.kind not in "OT":
         return array
     labels = array.tolist()
@@ -262,6 +278,22 @@ def as_labels(values: Any, name: str) -> NDArray[Any]:
     elif all(isinstance(label, float) for label in labels):
         return np.array(labels)
     return np.array([str(label) for label in labels], dtype=str)
+
+
+def warn_if_misaligned(**columns: Any) -> None:
+    """Warn if pandas objects hold the same index labels in different orders."""
+    indexes: list[tuple[str, Any]] = [
+        (name, index)
+        for name, column in columns.items()
+        if hasattr(index := getattr(column, "index", None), "equals")
+    ]
+    for (first, one), (second, other) in pairwise(indexes):
+        if len(one) == len(other) and not one.equals(other) and one.isin(other).all():
+            warn(
+                f"`{first}` and `{second}` have the same index labels in different orders, but "
+                "rows are matched by position. If the labels should match, use reindex first."
+            )
+            return
 
 
 def time_tolerance(start: Floats | None, stop: Floats) -> float:

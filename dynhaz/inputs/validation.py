@@ -237,30 +237,22 @@ def check_header(estimator: Any, X: Any, *, reset: bool) -> None:
     validate_data(estimator, X, reset=reset, skip_check_array=True)
 
 
-def check_features(estimator: Any, X: Any, *, reset: bool) -> Floats:
-    """Check the number and names of the columns, and return `as_matrix` of X."""
-    if len(getattr(X, "shape", ())) != 2:
-        X = as_matrix(X)
-    check_header(estimator, X, reset=reset)
-    return as_matrix(X, feature_names(estimator))
-
-
 def as_matrix(X: Any, names: list[str] | None = None) -> Floats:
     """Return X as finite float32 or float64 numbers, copied only if it must be."""
 
     def name(columns: Any) -> str:
         return first_few([names[j] if names else f"x{j}" for j in columns])
 
-    temporal, text = _not_numbers(X)
+    temporal, text, categorical = not_numbers(X)
     if temporal:
         raise ValueError(
             f"Column {name(temporal)} of X holds dates or durations. Convert it to numbers, for "
             "example to days: (date - origin) / np.timedelta64(1, 'D')."
         )
-    if text:
+    if text or categorical:
         raise ValueError(
-            f"Column {name(text)} of X holds text or categories. Encode it as numbers, for example "
-            "with sklearn.preprocessing.OneHotEncoder(drop='first') in a ColumnTransformer."
+            f"Column {name(text + categorical)} of X holds text or categories, where numbers are "
+            "expected. Convert it to numbers."
         )
     values = check_array(X, dtype=[np.float64, np.float32], ensure_all_finite=False, input_name="X")
     with np.errstate(over="ignore", invalid="ignore"):
@@ -274,23 +266,24 @@ def as_matrix(X: Any, names: list[str] | None = None) -> Floats:
     return values
 
 
-def _not_numbers(X: Any) -> tuple[list[int], list[int]]:
-    """Return the positions of the columns that hold times, and of those that hold text."""
+def not_numbers(X: Any) -> tuple[list[int], list[int], list[int]]:
+    """Return the positions of the columns that hold times, text, and categories."""
     frame = nw.from_native(X, eager_only=True, pass_through=True)
     if isinstance(frame, nw.DataFrame):
         kinds = list(enumerate(frame.schema.values()))
-        return [j for j, kind in kinds if kind.is_temporal()], [
+        text = [
             j
             for j, kind in kinds
-            if kind in (nw.String, nw.Categorical, nw.Enum)
-            or (kind == nw.Object and _has_text(frame[:, j].to_numpy()))
+            if kind == nw.String or (kind == nw.Object and _has_text(frame[:, j].to_numpy()))
         ]
+        categorical = [j for j, kind in kinds if kind in (nw.Categorical, nw.Enum)]
+        return [j for j, kind in kinds if kind.is_temporal()], text, categorical
     cells = np.asarray(X, dtype=object) if isinstance(X, list | tuple) else X
     if not isinstance(cells, np.ndarray) or cells.ndim != 2 or cells.dtype.kind in "biufc":
-        return [], []
+        return [], [], []
     if cells.dtype.kind in "mM":
-        return list(range(cells.shape[1])), []
-    return [], [j for j, column in enumerate(cells.T) if _has_text(column)]
+        return list(range(cells.shape[1])), [], []
+    return [], [j for j, column in enumerate(cells.T) if _has_text(column)], []
 
 
 def _has_text(column: NDArray[Any]) -> bool:

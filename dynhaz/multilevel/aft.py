@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.ties import shrinkage_by_ties
-from dynhaz.inputs.labels import Columns
+from dynhaz.inputs.design import Columns
 from dynhaz.inputs.validation import Followup
 from dynhaz.multilevel.averaging import GENTLE, over_errors
 from dynhaz.multilevel.curves import EFFECT, N_LEADING, SPREAD
@@ -40,9 +40,14 @@ class MultilevelAFT(MultilevelModel):
     tol : float, default=1e-10
         Stop when a step promises less than this in log-likelihood.
     verbose : int, default=0
+    formula : str, optional
+        The terms, such as ``"bs(age, df=4) + treatment * grade"``. It needs the ``formula`` extra.
+        The default is all columns that no other argument names.
 
     Attributes
     ----------
+    term_names_ : list of str
+        A name for each coefficient, factors' levels included.
     intercept_, scale_ : float
     coef_, coef_se_, coef_cov_, coef_names_
         For the columns of X that are not levels.
@@ -69,6 +74,7 @@ class MultilevelAFT(MultilevelModel):
         max_iter: int = 200,
         tol: float = 1e-10,
         verbose: int = 0,
+        formula: str | None = None,
     ) -> None:
         self.levels = levels
         self.slopes = slopes
@@ -77,6 +83,7 @@ class MultilevelAFT(MultilevelModel):
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose
+        self.formula = formula
 
     def _set_up(self, columns: Columns, followup: Followup) -> None:
         check_choice("distribution", self.distribution, LAWS)

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from dynhaz.inputs.columns import find_column
-from dynhaz.inputs.labels import Labels, as_list, find_paths, number_paths
+from dynhaz.inputs.labels import Labels, find_paths, number_paths
+from dynhaz.inputs.terms import find_terms
+from dynhaz.inputs.validation import feature_names
 from dynhaz.multilevel.drifts import chain_drifts
 from dynhaz.multilevel.engine import Engine, unpack_roots
 from dynhaz.multilevel.hierarchy import Tree, chains
@@ -22,20 +24,14 @@ _MOST_REFINED_NODES = 2000
 _MOST_REFINED_CELLS = 2 * 10**7
 
 
-def covariate_positions(
-    columns: Any, all_names: list[str], covariates: list[str], argument: str
-) -> Ints:
-    """Return where the columns of X that an argument names stand among the covariates."""
-    names = [all_names[find_column(column, all_names, argument)] for column in as_list(columns)]
-    return np.unique(
-        np.array([find_column(name, covariates, argument) for name in names], dtype=np.intp)
-    )
+def covariate_positions(model: Any, wanted: Any, covariates: list[str], argument: str) -> Ints:
+    """Return where the terms that an argument names stand among the covariates."""
+    return np.unique(np.array(find_terms(model, covariates, wanted, argument), dtype=np.intp))
 
 
-def slopes_by_level(
-    slopes: Any, levels: list[str], all_names: list[str], covariates: list[str]
-) -> list[Ints]:
+def slopes_by_level(model: Any, levels: list[str], covariates: list[str]) -> list[Ints]:
     """Return, for each level, the covariates whose coefficients vary there."""
+    slopes, all_names = model.slopes, feature_names(model)
     if slopes is not None and not levels:
         raise ValueError("`slopes` needs `levels`, the clusters between which they vary.")
     wanted = dict.fromkeys(levels, slopes)
@@ -45,7 +41,7 @@ def slopes_by_level(
             name = all_names[find_column(key, all_names, "slopes")]
             wanted[levels[find_column(name, levels, "slopes")]] = columns
     return [
-        covariate_positions(columns, all_names, covariates, "slopes") for columns in wanted.values()
+        covariate_positions(model, columns, covariates, "slopes") for columns in wanted.values()
     ]
 
 

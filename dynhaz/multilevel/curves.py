@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.contract import Curve, HazardEstimator
 from dynhaz.followup.curves import area_under_survival
-from dynhaz.inputs.labels import split_columns
+from dynhaz.inputs.design import Columns, read_design
 from dynhaz.multilevel.averaging import GENTLE, grid_for, over_nodes
 from dynhaz.multilevel.clusters import look_up, row_drifts
 from dynhaz.numerics.linalg import square_root
@@ -46,9 +46,12 @@ class MixedCurves(HazardEstimator):
     def _fixed(self) -> Floats:
         return self._fields["fit"]["parameters"][: self._fields["n_fixed"]]
 
+    def _columns(self, X: Any, *, reset: bool) -> Columns:
+        return read_design(self, X, {"levels": self.levels}, reset=reset)
+
     def _design(self, X: Any) -> Floats:
         check_is_fitted(self)
-        columns = split_columns(self, X, {"levels": self.levels}, reset=False)
+        columns = self._columns(X, reset=False)
         scaled, fields = self._scaled(columns.values), self._fields
         return np.column_stack(
             [look_up(fields["tables"], fields["slopes"], scaled, columns.labels["levels"]), scaled]

@@ -17,9 +17,9 @@ from dynhaz.followup.binning import (
 from dynhaz.followup.curves import accumulate, log_mean_cumulative_hazard, pick
 from dynhaz.followup.offsets import width_offsets
 from dynhaz.followup.usage import Usage, bin_facts
-from dynhaz.inputs.labels import Columns
+from dynhaz.inputs.design import Columns
 from dynhaz.inputs.target import RELATIVE_TOLERANCE
-from dynhaz.inputs.validation import Followup, feature_names
+from dynhaz.inputs.validation import Followup
 from dynhaz.links.base import evaluate, integrated_hazard
 from dynhaz.multilevel.baselines import BASELINES, choose_bins, log_times, step_baseline
 from dynhaz.multilevel.clusters import covariate_positions
@@ -57,9 +57,14 @@ class MultilevelHazard(MultilevelModel):
         Of the polynomial baseline.
     time_interactions : list, optional
         Covariates that also enter multiplied by log time.
+    formula : str, optional
+        The terms, such as ``"bs(age, df=4) + treatment * grade"``. It needs the ``formula`` extra.
+        The default is all columns that no other argument names.
 
     Attributes
     ----------
+    term_names_ : list of str
+        A name for each coefficient, factors' levels included.
     coef_, coef_se_, coef_cov_, coef_names_
         For the columns of X that are not levels, then for the interactions with log time.
     bin_edges_, bins_
@@ -86,6 +91,7 @@ class MultilevelHazard(MultilevelModel):
         max_iter: int = 200,
         tol: float = 1e-10,
         verbose: int = 0,
+        formula: str | None = None,
     ) -> None:
         self.levels = levels
         self.slopes = slopes
@@ -98,6 +104,7 @@ class MultilevelHazard(MultilevelModel):
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose
+        self.formula = formula
 
     def _bins_for(self, followup: Followup) -> Bins:
         check_choice("link", self.link, links.BY_NAME)
@@ -129,7 +136,7 @@ class MultilevelHazard(MultilevelModel):
         if discrete:
             warn_if_subjects_are_unknown(followup.has_start, followup.subject is not None)
         timed = covariate_positions(
-            self.time_interactions, feature_names(self), columns.names, "time_interactions"
+            self, self.time_interactions, columns.names, "time_interactions"
         )
         uses_log_time = self.baseline in ("polynomial", "weibull") or len(timed) > 0
         log_time = log_times(edges) if uses_log_time else np.zeros(len(edges) - 1)

@@ -14,7 +14,8 @@ from dynhaz.base.progress import Progress
 from dynhaz.base.separation import separating_columns
 from dynhaz.base.ties import warn_of_ties
 from dynhaz.inputs.columns import column_moments, find_column, warn_constant
-from dynhaz.inputs.labels import Columns, as_list, number_paths, split_columns
+from dynhaz.inputs.design import Columns
+from dynhaz.inputs.labels import as_list, number_paths
 from dynhaz.inputs.validation import Followup, check_followup, feature_names
 from dynhaz.multilevel.clusters import build_engine, effect_tables, slopes_by_level
 from dynhaz.multilevel.curves import MixedCurves
@@ -69,6 +70,7 @@ class MultilevelModel(WaldMixin, MixedCurves):
         return next(iter(as_list(self.levels)), None)
 
     def _migrate(self, state: dict[str, Any], version: int) -> None:
+        super()._migrate(state, version)
         if version < 4 and "_fields" in state:
             tables = [table | {"drift": None} for table in state["_fields"]["tables"]]
             state["_fields"] = state["_fields"] | {"tables": tables}
@@ -95,14 +97,14 @@ class MultilevelModel(WaldMixin, MixedCurves):
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         check_number("max_iter", self.max_iter, 1, whole=True)
         check_number("tol", self.tol, 0)
-        columns = split_columns(self, X, {"levels": self.levels}, reset=True)
+        columns = self._columns(X, reset=True)
         followup, all_names = self._sorted_followup(columns, y, sample_weight), feature_names(self)
         levels = [
             all_names[find_column(level, all_names, "levels")] for level in as_list(self.levels)
         ]
         if len(set(levels)) < len(levels):
             raise ValueError("`levels` names a column twice.")
-        slopes = slopes_by_level(self.slopes, levels, all_names, columns.names)
+        slopes = slopes_by_level(self, levels, columns.names)
         self._fields = {"levels": levels, "tables": [], "names": columns.names}
         self._set_up(columns, followup)
 
@@ -201,7 +203,7 @@ class MultilevelModel(WaldMixin, MixedCurves):
         fields = self._fields
         if not fields["levels"]:
             raise ValueError("This model has no `levels`, and so no variances.")
-        columns = split_columns(self, X, {"levels": self.levels}, reset=False)
+        columns = self._columns(X, reset=False)
         followup = self._sorted_followup(columns, y, sample_weight)
         outcomes, fit = self._outcomes(self._scaled(columns.values), followup), Fit(**fields["fit"])
         engine = self._engine(outcomes, columns, followup, self.n_nodes_)[0]

@@ -3,7 +3,13 @@
 import importlib
 from typing import Any
 
-_EXTRA_OF = {"matplotlib": "plot", "pandas": "pandas", "dask": "dask", "distributed": "dask"}
+_EXTRA_OF = {
+    "matplotlib": "plot",
+    "pandas": "pandas",
+    "dask": "dask",
+    "distributed": "dask",
+    "formulaic": "formula",
+}
 
 
 def require(module: str, purpose: str) -> Any:

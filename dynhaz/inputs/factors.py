@@ -1,0 +1,103 @@
+"""Text and categorical columns: their levels, and the mistakes that look like factors."""
+
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dynhaz.inputs.labels import Labels, category_order, find_labels, ranks_of, tidy_labels
+from dynhaz.inputs.target import as_labels, first_few
+from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.warning import warn
+
+MAX_LEVELS = 2000
+_PLACEHOLDERS = {"", "?", ".", "-", "na", "n/a", "nan", "null", "none", "missing"}
+_MANY_NUMBERS = 10
+
+
+class Factor(NamedTuple):
+    """The first level is the reference. The fields are part of the saved format."""
+
+    levels: Labels
+    shares: Floats
+    """Of the training rows."""
+
+    @classmethod
+    def of(cls, column: Any, name: str, *, is_text: bool) -> "Factor":
+        levels, counts = np.unique(tidy_labels(as_labels(column, name)), return_counts=True)
+        if is_text:
+            _refuse_numbers(levels, counts, name)
+        _refuse_identifier(len(levels), int(counts.sum()), name)
+        _warn_of_variants(levels, name)
+        order = np.argsort(ranks_of(levels, category_order(column)), kind="stable")
+        return cls(levels[order], counts[order] / counts.sum())
+
+    def codes(self, column: Any, name: str) -> Ints:
+        """Return each row's level, or -1 with a warning if the fit has not seen it."""
+        labels = tidy_labels(as_labels(column, name))
+        codes = find_labels(self.levels, labels)
+        if (unseen := codes < 0).any():
+            warn(
+                f"{unseen.sum():,} row(s) have a level of {name!r} that the fit has not seen: "
+                f"{first_few(np.unique(labels[unseen]))}. They get the effect of an average level."
+            )
+        return codes
+
+    @property
+    def coded(self) -> slice:
+        """The levels that get a column. A lone level does, so that it is reported as constant."""
+        return slice(int(len(self.levels) > 1), None)
+
+    def fill(self, codes: Ints, out: Floats) -> None:
+        """Write the dummies into zeroed columns."""
+        column = codes - self.coded.start
+        rows = np.flatnonzero(column >= 0)
+        out[rows, column[rows]] = 1.0
+        out[codes < 0] = self.shares[self.coded]
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return np.nan
+
+
+def _refuse_numbers(levels: Labels, counts: Ints, name: str) -> None:
+    numbers = np.array([_number(level) for level in levels.astype(str)])
+    is_number = np.isfinite(numbers)
+    odd = levels[~is_number].astype(str)
+    are_gaps = len(odd) > 0 and {text.strip().lower() for text in odd} <= _PLACEHOLDERS - {"none"}
+    are_amounts = is_number.sum() >= _MANY_NUMBERS or (numbers[is_number] % 1).any()
+    if counts[is_number].sum() > counts.sum() / 2 and (are_gaps or are_amounts):
+        raise ValueError(
+            f"Column {name!r} of X holds numbers as text"
+            + (f", beside {first_few(odd)}" if len(odd) else "")
+            + ". Convert it, for example with pandas.to_numeric(errors='coerce'), and fill in any "
+            "gaps. If the numbers are labels, make the column categorical."
+        )
+
+
+def _refuse_identifier(n_levels: int, n_rows: int, name: str) -> None:
+    if n_levels > max(20, n_rows / 2) or n_levels > max(100, n_rows / 10):
+        raise ValueError(
+            f"Column {name!r} of X has {n_levels:,} levels in {n_rows:,} rows, so it looks like an "
+            "identifier. Drop it, or name it as a model's clusters or strata."
+        )
+    if n_levels > MAX_LEVELS:
+        raise ValueError(
+            f"Column {name!r} of X has {n_levels:,} levels, whose dummies would need "
+            f"{8 * n_levels * n_rows / 2**30:.3g} GiB, and the limit is {MAX_LEVELS:,} levels. "
+            "Pool the rare ones, or name it as a model's clusters or strata."
+        )
+
+
+def _warn_of_variants(levels: Labels, name: str) -> None:
+    spellings = defaultdict(list)
+    for level in levels.tolist() if levels.dtype.kind == "U" else ():
+        spellings[level.strip().casefold()].append(level)
+    if alike := [level for each in spellings.values() if len(each) > 1 for level in each]:
+        warn(
+            f"Column {name!r} of X has levels that differ only in letter case or outer spaces: "
+            f"{first_few(alike, 10)}. They count as different; tidy them if they are not."
+        )

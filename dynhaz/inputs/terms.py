@@ -1,0 +1,59 @@
+"""Terms: the groups of coefficients that a column of X, or a part of a formula, gives."""
+
+import numbers
+from typing import Any
+
+from dynhaz.inputs.columns import find_column
+from dynhaz.inputs.factors import Factor
+from dynhaz.inputs.labels import as_list
+from dynhaz.inputs.validation import feature_names
+
+
+def coded_names(estimator: Any) -> list[str]:
+    """Return the names of the encoded columns, for a model that names no label columns."""
+    encoding = estimator._encoding
+    return feature_names(estimator) if encoding is None else list(encoding["names"])
+
+
+def term_groups(estimator: Any, names: list[str]) -> dict[str, list[int]]:
+    """Return each term's positions among the coefficients, which have these names."""
+    groups = dict((estimator._encoding or {}).get("terms", {}))
+    n_coded = sum(map(len, groups.values()))
+    return groups | {name: [k] for k, name in enumerate(names) if k >= n_coded}
+
+
+def reference_levels(estimator: Any) -> dict[str, Any]:
+    """Return the reference level of each factor that is a term by itself, in treatment coding."""
+    encoding, names, found = estimator._encoding or {"factors": {}}, feature_names(estimator), {}
+    for j, fields in encoding["factors"].items():
+        levels = Factor(*fields).levels.tolist()
+        for term in (names[j], f"C({names[j]})"):
+            if len(encoding["terms"].get(term, ())) == len(levels) - 1 > 0:
+                found[term] = levels[0]
+    return found
+
+
+def find_terms(estimator: Any, names: list[str], wanted: Any, argument: str) -> list[int]:
+    """Return the coefficients that an argument names: by their own names, terms or columns of X.
+
+    A position is one in X.
+    """
+    groups, columns = term_groups(estimator, names), feature_names(estimator)
+    spaceless = {term.replace(" ", ""): index for term, index in groups.items()}
+    involved = (estimator._encoding or {}).get("involved", {})
+    found: list[int] = []
+    for term in as_list(wanted):
+        name = (
+            columns[find_column(term, columns, argument)]
+            if isinstance(term, numbers.Integral)
+            else term
+        )
+        if name in names:
+            found.append(names.index(name))
+        elif (index := groups.get(name) or spaceless.get(str(name).replace(" ", ""))) or (
+            name in columns and (index := involved.get(columns.index(name)))
+        ):
+            found += index
+        else:
+            find_column(name, list(groups), argument)  # raises, and lists the terms
+    return found
