@@ -24,6 +24,8 @@ class Summary:
         Figures about the whole fit, shown above the table.
     note : str
         How to read the table.
+    shown : list of str, optional
+        The columns that are printed, by default all. ``to_pandas()`` has every one.
     """
 
     title: str
@@ -31,6 +33,8 @@ class Summary:
     columns: Mapping[str, Any]
     facts: Mapping[str, Any] = field(default_factory=dict)
     note: str = ""
+    # A plain default, which a table pickled without this field finds on the class.
+    shown: Sequence[str] | None = None
 
     def __getitem__(self, column: str) -> Any:
         return np.asarray(self.columns[column])
@@ -43,8 +47,9 @@ class Summary:
         return frame
 
     def _cells(self) -> list[list[str]]:
-        body = zip(self.index, *self.columns.values(), strict=True)
-        return [["", *self.columns], *([_format(cell) for cell in row] for row in body)]
+        names = list(self.columns if self.shown is None else self.shown)
+        body = zip(self.index, *(self.columns[name] for name in names), strict=True)
+        return [["", *names], *([_format(cell) for cell in row] for row in body)]
 
     def _facts(self) -> list[str]:
         return [f"{name}: {_format(value, 7)}" for name, value in self.facts.items()]
