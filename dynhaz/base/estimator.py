@@ -48,7 +48,10 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
 
     def _remedy_for_survey_weights(self) -> str | None:
         """Say how to get right errors, unless this model has them."""
-        return "For right ones, use dynhaz.model_selection.bootstrap."
+        return (
+            "They also distort any estimated variance or smoothing, and the coefficients with it. "
+            "Divide them by their mean, and for right errors use dynhaz.model_selection.bootstrap."
+        )
 
     @abstractmethod
     def summary(self) -> Summary:

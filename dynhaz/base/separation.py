@@ -107,9 +107,14 @@ def weak_ridge(ranges: Floats) -> Floats:
 
 def warn_separating(names: np.ndarray) -> None:
     if len(names):
+        distinct = list(dict.fromkeys(names.tolist()))
+        advice = (
+            "Use fewer columns, or merge rare categories."
+            if len(distinct) < _FEWEST_COLUMNS
+            else "There are too many columns for these events: use fewer."
+        )
         warn(
-            f"Column {first_few(np.unique(names), 20)} of X separates the events from the rest, "
+            f"Column {first_few(distinct, 20)} of X separates the events from the rest, "
             "alone or with the others, so the data put no real limit on its coefficient. A weak "
-            "prior keeps it finite: read its sign, not its size. Merge rare categories, or use "
-            "fewer columns."
+            f"prior keeps it finite: read its sign, not its size. {advice}"
         )

@@ -14,6 +14,8 @@ _TOLERATED_ERRORS = 0.35
 _CLEAR_EFFECT = 3.0
 # A smaller share is of no consequence, even where the errors are smaller still.
 _TOLERATED_SHARE = 0.04
+# A larger share can shrink a clear effect to an unclear one, and is itself reckoned too low.
+_SEVERE_SHARE = 0.2
 
 
 def shrinkage_in_bins(bins: Bins, events: Floats) -> float:
@@ -33,9 +35,11 @@ def shrinkage_by_ties(followup: Followup) -> float:
 def warn_of_ties(shrinkage: float, coef: Floats, se: Floats, remedy: str) -> None:
     """Warn if coefficients that are ``shrinkage`` too small have intervals that miss."""
     z = np.abs(coef / np.where(se > 0, se, np.inf)).max(initial=0.0)
-    if z > _CLEAR_EFFECT and shrinkage > _TOLERATED_SHARE and z * shrinkage > _TOLERATED_ERRORS:
+    opening = "Times are heavily tied, and this model takes them as exact. Its coefficients may be"
+    if shrinkage > _SEVERE_SHARE and z > 0:
+        warn(f"{opening} {min(shrinkage, 0.5):.0%} too near 0, or more. {remedy}")
+    elif z > _CLEAR_EFFECT and shrinkage > _TOLERATED_SHARE and z * shrinkage > _TOLERATED_ERRORS:
         warn(
-            f"Times are heavily tied, and this model takes them as exact. Its coefficients may be "
-            f"{shrinkage:.0%} too near 0, which is up to {z * shrinkage:.1f} standard errors. "
-            + remedy
+            f"{opening} {shrinkage:.0%} too near 0, which is up to {z * shrinkage:.1f} standard "
+            f"errors. {remedy}"
         )

@@ -1,5 +1,6 @@
 """The bootstrap, by subject or by cluster."""
 
+from dynhaz.inputs.labels import read_labels, tidy_labels
 import inspect
 from collections import Counter
 from collections.abc import Callable
@@ -20,6 +21,10 @@ from dynhaz.model_selection.units import Sample, Units, cluster_column
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import Seed, as_generator, check_choice, check_number
 from dynhaz.support.warning import quietly, warn
+
+_FEWEST_CLUSTERS = 10
+# Strata with fewer subjects than this, on average, lose much of their contrast in a redraw.
+_MATCHED_SET = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,10 +91,12 @@ def bootstrap(
     n_jobs : int, optional
     cluster : str or int, optional
         The column of X whose clusters are redrawn whole, each copy under a label of its own.
-        The default is the model's outermost level, or the column of its robust errors.
+        The default is the model's outermost level, or the column of its robust errors. Name the
+        column of matched sets too, if they are the model's strata.
     weights : {"auto", "counts", "sampling"}, default="auto"
         A count stands for that many subjects, which are redrawn one by one. A sampling weight goes
-        along with its subject. "auto" takes whole numbers as counts.
+        along with its subject. "auto" takes whole numbers as counts. Sampling weights that are whole
+        or large are divided by their mean.
     """
     check_number("n_resamples", n_resamples, 2, whole=True)
     check_choice("weights", weights, ("auto", "counts", "sampling"))
@@ -104,6 +111,7 @@ def bootstrap(
     if (bins := getattr(final, "bins_", None)) is not None:
         estimator = clone(estimator).set_params(**{final_parameter(estimator, "bins"): bins})
     units = Units.of(sample, cluster_column(fitted, X, cluster), are_counts=are_counts)
+    _warn_of_poor_units(units, fitted)
     outcomes = Parallel(n_jobs)(
         delayed(_replicate)(estimator, units, statistic, estimate.shape, seed)
         for seed in as_generator(random_state).integers(2**63, size=n_resamples)
@@ -121,6 +129,24 @@ def bootstrap(
     return BootstrapResult(estimate, replicates, dict(failures))
 
 
+def _warn_of_poor_units(units: Units, fitted: Any) -> None:
+    if units.column is not None:
+        if (n_clusters := units.codes.max() + 1) < _FEWEST_CLUSTERS:
+            warn(
+                f"The bootstrap redraws only {n_clusters} clusters, so its errors are likely too "
+                "small. With so few, make them a factor among the covariates."
+            )
+        return
+    model, rows = unwrap(fitted, units.sample.X)
+    if isinstance(strata := getattr(model, "strata", None), str | int) and units.counts is None:
+        n_strata = len(np.unique(tidy_labels(read_labels(rows, strata, "strata"))))
+        if units.codes.max() + 1 < _MATCHED_SET * n_strata:
+            warn(
+                "The strata are as small as matched sets, which redrawing subjects breaks up, so "
+                f"the errors will be too large. Pass cluster={strata!r}."
+            )
+
+
 def _coefficients(fitted: Any) -> Floats:
     return unwrap(fitted)[0].coef_
 
@@ -134,7 +160,12 @@ def _read_weights(sample_weight: Any, n_rows: int, kind: str) -> tuple[Floats | 
     if kind == "counts" and sums.n_fractional:
         raise ValueError("weights='counts' needs whole numbers. Use weights='sampling'.")
     if sums.is_survey or (kind == "sampling" and sums.n_positive and not sums.n_fractional):
-        return weight * sums.to_sample_size, False
+        if kind != "sampling":
+            warn(
+                f"{sums.describe()} The fits here use them divided by their mean. Do that first, "
+                "so that your own fit is the one that these errors belong to."
+            )
+        return weight * sums.n_positive / sums.total, False
     return weight, kind != "sampling" and not sums.n_fractional
 
 

@@ -50,3 +50,14 @@ def test_whole_weights_in_the_thousands_fit():
     assert "survey weights" in str(caught[-1].message)
     assert np.isfinite(model.predict_survival_function(X)).all()
     assert np.abs(model.fit(X, y, weight / weight.mean()).coef_ * X.std().to_numpy()).max() < 1.5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_ties_that_shrink_an_effect_out_of_sight_are_named(seed):
+    rng = np.random.default_rng(seed)
+    x, pair = rng.integers(2, size=600), np.arange(600) // 2
+    time = rng.exponential(size=600) / rng.gamma(1, 1, 300)[pair] / np.exp(0.7 * x)
+    y = censored(np.ceil(time / 1.5), 4)
+    with pytest.warns(UserWarning, match="heavily tied.*or more"):
+        model = FrailtyCox(1).fit(np.c_[x, pair], y)
+    assert model.coef_[0] < 3 * model.coef_se_[0]

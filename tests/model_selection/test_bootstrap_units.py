@@ -99,7 +99,27 @@ def test_a_count_stands_for_that_many_subjects():
 @pytest.mark.parametrize("model", [MultilevelAFT(), DynamicHazard(fixed=[0, 1])], ids=repr)
 def test_the_advice_for_survey_weights_works(model):
     weight, rows = np.random.default_rng(0).uniform(500, 5000, 240), X[["age", "dose"]]
-    result = bootstrap(model, rows, Y, sample_weight=weight, n_resamples=80, random_state=0)
+    scaled = weight / weight.mean()
+    with pytest.warns(UserWarning, match="divided by their mean"):
+        raw = bootstrap(model, rows, Y, sample_weight=weight, n_resamples=2)
+    result = bootstrap(model, rows, Y, sample_weight=scaled, n_resamples=80, random_state=0)
+    assert_allclose(raw.estimate, model.fit(rows, Y, scaled).coef_, rtol=1e-6)
+    assert_allclose(result.estimate, raw.estimate, rtol=1e-6)
     robust = CoxPoisson(robust=True).fit(rows, Y, weight)
     z = np.abs(result.estimate / result.se).reshape(-1, 2)[0]
     assert_allclose(z, np.abs(robust.coef_ / robust.coef_se_), rtol=0.25)
+
+
+def test_matched_sets_are_named_and_the_advice_works():
+    rows = X[["dose"]].assign(pair=np.arange(240) // 2)
+    model = CoxPoisson(strata="pair").fit(rows, Y)
+    with pytest.warns(UserWarning, match="matched sets.*cluster='pair'"):
+        bootstrap(model, rows, Y, n_resamples=2, random_state=0)
+    result = bootstrap(model, rows, Y, cluster="pair", n_resamples=100, random_state=0)
+    assert_allclose(result.se, model.coef_se_, rtol=0.3)
+
+
+def test_few_clusters_are_named():
+    rows = X[["dose"]].assign(ward=np.arange(240) % 3)
+    with pytest.warns(UserWarning, match="only 3 clusters"):
+        bootstrap(CoxPoisson(strata="ward"), rows, Y, cluster="ward", n_resamples=2)
