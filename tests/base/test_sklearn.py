@@ -50,6 +50,8 @@ CHECKS = [
     )
     for estimator in ONE_OF_EACH_CLASS
     for instance, check in estimator_checks_generator(with_numeric_target(estimator))
+    # That check wants a table without columns to be refused, but here it fits the baseline.
+    if getattr(check, "func", check).__name__ != "check_estimators_empty_data_messages"
 ]
 
 
@@ -124,3 +126,9 @@ def test_ctrl_c_stops_a_threaded_fit_and_its_threads():
         model.set_params(accelerate=False, tol=0, max_iter=20_000).fit(X, y)
     assert model.coef_ is before
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("dynhaz")]
+
+
+@pytest.mark.parametrize("estimator", ONE_OF_EACH_CLASS, ids=repr)
+def test_a_table_without_rows_is_refused(estimator):
+    with pytest.raises(ValueError, match="0 sample"):
+        clone(estimator).fit(np.empty((0, 3)), make_target([1.0], [1])[:0])
