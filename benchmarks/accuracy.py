@@ -88,8 +88,8 @@ def prediction() -> None:
 def one_cohort(seed: int, n_subjects: int, link: str, filter: str, order: int) -> tuple[Any, Any]:
     X, y, truth = make_dynamic_hazard(n_subjects, 3, 20, link=link, order=order, random_state=seed)
     model = DynamicHazard(link, order, filter, bins=truth.bin_edges).fit(X, y)
-    error = np.c_[model.intercept_ - truth.intercept, model.coef_ - truth.coef]
-    covered = np.abs(error) < 1.959964 * np.c_[model.intercept_se_, model.coef_se_]
+    (lower, upper), path = model.bands(), np.c_[truth.intercept, truth.coef]
+    covered = (lower < path) & (path < upper)
     return covered.mean(axis=1), np.diagonal(model.Q_) / np.diagonal(truth.Q)
 
 

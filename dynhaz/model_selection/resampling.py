@@ -1,6 +1,5 @@
 """The bootstrap, by subject or by cluster."""
 
-from dynhaz.inputs.labels import read_labels, tidy_labels
 import inspect
 from collections import Counter
 from collections.abc import Callable
@@ -15,6 +14,7 @@ from sklearn.utils import indexable
 from sklearn.utils.parallel import Parallel, delayed
 
 from dynhaz.base.wrappers import final_parameter, fit_copy, unwrap
+from dynhaz.inputs.labels import read_labels, tidy_labels
 from dynhaz.inputs.validation import check_weights
 from dynhaz.inputs.weights import WeightSums
 from dynhaz.model_selection.units import Sample, Units, cluster_column
@@ -95,8 +95,8 @@ def bootstrap(
         column of matched sets too, if they are the model's strata.
     weights : {"auto", "counts", "sampling"}, default="auto"
         A count stands for that many subjects, which are redrawn one by one. A sampling weight goes
-        along with its subject. "auto" takes whole numbers as counts. Sampling weights that are whole
-        or large are divided by their mean.
+        along with its subject. "auto" takes whole numbers as counts. Sampling weights that are
+        whole or large are divided by their mean.
     """
     check_number("n_resamples", n_resamples, 2, whole=True)
     check_choice("weights", weights, ("auto", "counts", "sampling"))
