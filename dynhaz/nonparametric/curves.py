@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dynhaz.inputs.labels import label_text
 from dynhaz.inputs.target import RELATIVE_TOLERANCE
 from dynhaz.inputs.validation import check_times
 from dynhaz.plotting.steps import StepCurveDisplay
@@ -27,6 +28,8 @@ class Curves:
     estimate, se, lower, upper, at_risk : ndarray of shape (n_curves, n_times)
     origin : float
         When follow-up begins.
+    censored : ndarray of shape (n_curves, n_times), or None
+        The weight that is censored at each time. None in the result of `at`.
     """
 
     kind: str
@@ -38,9 +41,15 @@ class Curves:
     upper: Floats
     at_risk: Floats
     origin: float
+    # Plain defaults, which curves pickled without these fields find on the class.
+    censored: Floats | None = None
+    _whole: "Curves | None" = None
+    """What `at` read these values from. A few points cannot tell what lies between them."""
 
     def at(self, times: ArrayLike) -> "Curves":
-        """Return the curves at other times."""
+        """Return the curves at other times. Their median stays that of the whole curves."""
+        if self._whole is not None:
+            return self._whole.at(times)
         wanted, tolerance = check_times(times), RELATIVE_TOLERANCE * np.abs(self.times).max()
         passed = np.searchsorted(self.times, wanted + tolerance, side="right")
         first = dict.fromkeys(_FIELDS, float(self.kind == "survival")) | {"se": 0.0}
@@ -53,7 +62,7 @@ class Curves:
         at_risk = np.pad(self.at_risk, [(0, 0), (0, 1)])[:, upcoming] * (
             wanted >= self.origin - tolerance
         )
-        return replace(self, times=wanted, at_risk=at_risk, **values)
+        return replace(self, times=wanted, at_risk=at_risk, censored=None, _whole=self, **values)
 
     def median(self) -> tuple[Floats, Floats, Floats]:
         """Return each survival curve's median and its limits; infinity where none is reached.
@@ -62,6 +71,8 @@ class Curves:
         drops to 0 at a stroke says nothing of how much earlier the median may be, so the lower
         limit is then the time of the drop before, or the origin.
         """
+        if self._whole is not None:
+            return self._whole.median()
         if self.kind != "survival":
             raise ValueError("Only a survival curve has a median. Use kaplan_meier.")
         reached = (curve <= 0.5 + 1e-12 for curve in (self.estimate, self.lower, self.upper))
@@ -75,17 +86,19 @@ class Curves:
         return median, lower, upper
 
     def summary(self, times: ArrayLike | None = None) -> Summary:
-        """Return a long table; by default, at five even times."""
+        """Return a long table; by default, at the times given to `at`, or at five even ones."""
+        if times is None and self._whole is not None:
+            times = self.times
         shown = self.at(
             np.linspace(self.origin, self.times[-1], 7)[1:-1] if times is None else times
         )
         facts = {}
         if self.kind == "survival":
             for label, *values in zip(self.labels, *self.median(), strict=True):
-                facts[f"median of {label}"] = "{:g} ({:g} to {:g})".format(*values)
+                facts[f"median of {label_text(label)}"] = "{:g} ({:g} to {:g})".format(*values)
         return Summary(
             title=self.kind.capitalize(),
-            index=[str(label) for label in self.labels for _ in shown.times],
+            index=[label_text(label) for label in self.labels for _ in shown.times],
             columns={"time": np.tile(shown.times, len(self.labels))}
             | {name: getattr(shown, name).ravel() for name in ("at_risk", *_FIELDS)},
             facts=facts,
@@ -95,8 +108,16 @@ class Curves:
         """Draw the curves with their limits and the numbers at risk; see `StepCurveDisplay`."""
         return StepCurveDisplay(self).plot(ax, **options)
 
+    def _printed(self) -> Summary:
+        table = self.summary()
+        if self._whole is None:
+            return table
+        # A table's four digits would round a time such as 2020.25.
+        exact = [f"{time:.12g}" for time in table["time"]]
+        return replace(table, columns={**table.columns, "time": exact})
+
     def __repr__(self) -> str:
-        return repr(self.summary())
+        return repr(self._printed())
 
     def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return self._printed()._repr_html_()

@@ -11,7 +11,9 @@ from dynhaz.followup.binning import MAX_BINS, check_bin_count, check_bins, make_
 from dynhaz.followup.lifetable import life_table, log_log_limits, weight_at_risk
 from dynhaz.followup.spells import make_spells
 from dynhaz.followup.usage import Usage, bin_facts
+from dynhaz.inputs.labels import label_text
 from dynhaz.inputs.validation import Followup, check_followup, merge_ties
+from dynhaz.nonparametric.censoring import censored_rows, weight_ending
 from dynhaz.nonparametric.curves import Curves
 from dynhaz.nonparametric.entry import after, warn_of_empty_risk_sets
 from dynhaz.nonparametric.groups import by_group
@@ -47,14 +49,15 @@ def step_curves(
     times = np.unique(
         np.concatenate([np.r_[p.stop, p.start[p.start > origin]] for p in parts.values()])
     )
+    is_censored = censored_rows(data, n_rows)
     rows = [
-        (*found, weight_at_risk(part, times))
+        (*found, weight_at_risk(part, times), weight_ending(part, is_censored, times))
         for label, part in parts.items()
         for found in estimates(label, part, times, ndtri((1 + level) / 2))
     ]
     labels, *columns = zip(*rows, strict=True)
-    estimate, se, lower, upper, at_risk = map(np.array, columns)
-    return Curves(kind, list(labels), times, estimate, se, lower, upper, at_risk, origin)
+    estimate, se, lower, upper, at_risk, censored = map(np.array, columns)
+    return Curves(kind, list(labels), times, estimate, se, lower, upper, at_risk, origin, censored)
 
 
 def warn_of_repeats(data: Followup, consequence: str) -> None:
@@ -187,7 +190,7 @@ def interval_hazards(
                     )
                     / exposure
                 )
-                index.append(str(label))
+                index.append(label_text(label))
                 rows.append([low, high, count, exposure, *rates])
     names = ("start", "stop", "events", "exposure", "hazard", "se", "lower", "upper")
     return Summary(

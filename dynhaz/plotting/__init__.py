@@ -3,7 +3,9 @@
 from dynhaz.plotting.calibration import CalibrationDisplay
 from dynhaz.plotting.coefficients import CoefficientDisplay
 from dynhaz.plotting.comparison import ComparisonDisplay
+from dynhaz.plotting.covariate import EffectDisplay
 from dynhaz.plotting.effects import ClusterEffectDisplay
+from dynhaz.plotting.forest import ForestDisplay
 from dynhaz.plotting.incidence import IncidenceDisplay
 from dynhaz.plotting.steps import StepCurveDisplay
 from dynhaz.plotting.survival import SurvivalCurveDisplay
@@ -13,6 +15,8 @@ __all__ = [
     "ClusterEffectDisplay",
     "CoefficientDisplay",
     "ComparisonDisplay",
+    "EffectDisplay",
+    "ForestDisplay",
     "IncidenceDisplay",
     "StepCurveDisplay",
     "SurvivalCurveDisplay",

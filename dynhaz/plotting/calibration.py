@@ -10,7 +10,7 @@ from dynhaz.base.wrappers import unwrap
 from dynhaz.followup.lifetable import life_table, log_log_limits, step_at
 from dynhaz.inputs.validation import Followup, check_followup
 from dynhaz.metrics.censoring import check_cohort
-from dynhaz.plotting.style import GREY, legend, literal, one_axes
+from dynhaz.plotting.style import GREY, legend, line_label, one_axes
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_number
 from dynhaz.support.warning import warn
@@ -115,7 +115,7 @@ class CalibrationDisplay:
         top = min(1.0, 1.05 * max(self.upper.max(), self.predicted.max(), 1e-12))
         top = max(top, ax.get_xlim()[1]) if ax.lines else top
         ax.axline((0, 0), slope=1, color=GREY, linestyle=":", linewidth=1, zorder=0)
-        label = {} if self.name is None else {"label": literal(self.name)}
+        label = {} if self.name is None else {"label": line_label(self.name)}
         (line,) = ax.plot(
             self.predicted,
             self.observed,

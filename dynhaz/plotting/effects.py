@@ -8,6 +8,7 @@ from scipy.special import gammaincinv, ndtri
 
 from dynhaz.base.wrappers import unwrap
 from dynhaz.inputs.columns import find_column
+from dynhaz.plotting.ratios import as_ratio, ratio_label
 from dynhaz.plotting.style import GREY, literal, one_axes, ratio_axis
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_number
@@ -26,12 +27,16 @@ class ClusterEffectDisplay:
         What the clusters are.
     is_ratio : bool
         Whether the effects are frailties, drawn on a log axis about 1.
+    ratio_label : str, optional
+        Such as "Hazard ratio". With it, effects that are logarithms are drawn as ratios too.
 
     Attributes
     ----------
     figure_ : matplotlib Figure
     ax_ : matplotlib Axes
     """
+
+    ratio_label: str | None = None  # for displays pickled without it
 
     def __init__(
         self,
@@ -42,7 +47,9 @@ class ClusterEffectDisplay:
         labels: Sequence[Any],
         name: str,
         is_ratio: bool,
+        ratio_label: str | None = None,
     ) -> None:
+        self.ratio_label = ratio_label
         self.estimate, self.lower, self.upper = estimate, lower, upper
         self.labels, self.name, self.is_ratio = labels, name, is_ratio
 
@@ -69,7 +76,8 @@ class ClusterEffectDisplay:
             Passed to `plot`.
         """
         check_number("level", level, 0, 1, strict=True)
-        levels = getattr(unwrap(estimator)[0], "random_effects_", None)
+        model = unwrap(estimator)[0]
+        levels = getattr(model, "random_effects_", None)
         if not levels:
             raise ValueError("This needs a fitted model with clusters, such as FrailtyCox.")
         effects = levels[find_column(clusters, [each.level for each in levels], "clusters")]
@@ -93,6 +101,7 @@ class ClusterEffectDisplay:
             labels=effects.labels,
             name=effects.level,
             is_ratio=is_ratio,
+            ratio_label=ratio_label(model),
         ).plot(ax, **options)
 
     def plot(self, ax: Any = None, *, color: Any = "C0") -> Self:
@@ -101,16 +110,19 @@ class ClusterEffectDisplay:
         self.figure_ = ax.figure
         order, rank = np.argsort(self.estimate, kind="stable"), np.arange(1, len(self.estimate) + 1)
         few = len(order) <= _MOST_LABELS
-        ax.plot(rank, self.estimate[order], "o", color=color, markersize=4 if few else 2)
+        values = np.array([self.estimate, self.lower, self.upper])[:, order]
+        as_ratios = self.is_ratio or self.ratio_label is not None
+        estimate, lower, upper = as_ratio(values) if as_ratios and not self.is_ratio else values
+        ax.plot(rank, estimate, "o", color=color, markersize=4 if few else 2)
         ax.vlines(
             rank,
-            self.lower[order],
-            self.upper[order],
+            lower,
+            upper,
             color=color,
             alpha=0.7 if few else 0.3,
             linewidth=1,
         )
-        ax.axhline(float(self.is_ratio), color=GREY, linewidth=0.7, zorder=0)
+        ax.axhline(float(as_ratios), color=GREY, linewidth=0.7, zorder=0)
         if few:
             labels = (self.labels[i] for i in order)
             names = [
@@ -120,8 +132,8 @@ class ClusterEffectDisplay:
             ax.set_xticks(rank, [literal(name) for name in names], rotation=90, fontsize="small")
         ax.set(
             xlabel=literal(f"{self.name}, ranked"),
-            ylabel="Frailty" if self.is_ratio else "Random effect",
+            ylabel=self.ratio_label or ("Frailty" if self.is_ratio else "Random effect"),
         )
-        if self.is_ratio:
+        if as_ratios:
             ratio_axis(ax.yaxis)
         return self

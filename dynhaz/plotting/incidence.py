@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from dynhaz.base.wrappers import unwrap
 from dynhaz.inputs.validation import check_times
-from dynhaz.plotting.style import legend, literal, one_axes
+from dynhaz.plotting.style import legend, line_label, literal, one_axes
 from dynhaz.plotting.time_axis import curve_times
 from dynhaz.support.arrays import Floats
 
@@ -64,7 +64,7 @@ class IncidenceDisplay:
         self.ax_ = ax = one_axes(ax)
         self.figure_ = ax.figure
         drawn = {line.get_label(): line.get_color() for line in ax.lines}
-        for label, curve in zip(map(literal, self.labels), self.incidence, strict=True):
+        for label, curve in zip(map(line_label, self.labels), self.incidence, strict=True):
             options = {"label": label}
             if label in drawn:
                 options = {

@@ -4,7 +4,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from dynhaz.plotting.style import legend, literal, one_axes
+from dynhaz.plotting.style import legend, line_label, literal, one_axes
+from dynhaz.support.params import check_choice
+
+_MOST_MARKS = 100
 
 
 class StepCurveDisplay:
@@ -30,16 +33,23 @@ class StepCurveDisplay:
         show_limits: bool = True,
         show_at_risk: bool = True,
         xlabel: str = "Time",
+        show_censored: bool | None = None,
         **line_options: Any,
     ) -> Self:
-        """Draw the curves; further keywords go to matplotlib's ``plot``."""
+        """Draw the curves; further keywords go to matplotlib's ``plot``.
+
+        ``show_censored`` puts a tick on a curve where follow-up ends without an event; by default,
+        on survival curves only. A curve with over 100 such times gets at most one tick in each
+        hundredth of follow-up.
+        """
+        check_choice("show_censored", show_censored, (None, True, False))
         curves = self.curves
         self.ax_ = ax = one_axes(ax, (6, 3.8 + 0.2 * len(curves.labels) * show_at_risk))
         self.figure_ = ax.figure
-        shown, colors = curves.at(np.append(curves.origin, curves.times)), []
+        shown, colors = curves.at(np.append(curves.origin, np.sort(curves.times))), []
         for k, label in enumerate(curves.labels):
             part = slice(np.flatnonzero(shown.at_risk[k]).max() + 1)
-            options = {"drawstyle": "steps-post", "label": literal(label)} | line_options
+            options = {"drawstyle": "steps-post", "label": line_label(label)} | line_options
             colors.append(
                 ax.plot(shown.times[part], shown.estimate[k, part], **options)[0].get_color()
             )
@@ -53,6 +63,8 @@ class StepCurveDisplay:
                     alpha=0.18,
                     linewidth=0,
                 )
+        if curves.kind == "survival" if show_censored is None else show_censored:
+            self._mark_censoring(colors)
         ax.set(xlabel=xlabel, ylabel=curves.kind.capitalize(), xlim=(curves.origin, None))
         ax.set_ylim(0, 1.02 if curves.kind == "survival" else None)
         if len(curves.labels) > 1:
@@ -60,6 +72,19 @@ class StepCurveDisplay:
         if show_at_risk:
             self._write_numbers_at_risk(colors)
         return self
+
+    def _mark_censoring(self, colors: list[Any]) -> None:
+        curves = self.curves
+        if curves.censored is None:
+            return
+        for censored, estimate, color in zip(curves.censored, curves.estimate, colors, strict=True):
+            at = np.flatnonzero(censored)
+            if len(at) > _MOST_MARKS:  # they would merge into a thick line
+                edges = np.linspace(curves.origin, curves.times[-1], _MOST_MARKS + 1)[1:-1]
+                at = at[np.unique(np.searchsorted(edges, curves.times[at]), return_index=True)[1]]
+            self.ax_.scatter(
+                curves.times[at], estimate[at], s=50, marker="|", color=color, linewidths=0.8
+            )
 
     def _write_numbers_at_risk(self, colors: list[Any]) -> None:
         ax = self.ax_

@@ -1,18 +1,40 @@
 """What the displays share: axes, labels and a quiet look."""
 
+import datetime
 import math
+import re
 from typing import Any
 
 import numpy as np
 
+from dynhaz.inputs.labels import label_text
 from dynhaz.support.extras import require
 
 GREY = "0.45"
+# What matplotlib calls a line that was given no label.
+_UNLABELLED = re.compile(r"_child\d+|_nolegend_")
 
 
 def literal(name: Any) -> str:
-    """Keep matplotlib from reading a name as mathematics."""
-    return str(name).replace("$", r"\$")
+    """Write a name or label for a reader, and keep matplotlib from reading it as mathematics."""
+    return label_text(_with_dates(name)).replace("$", r"\$")
+
+
+def _with_dates(label: Any) -> Any:
+    """Turn timestamps at midnight into dates."""
+    if isinstance(label, tuple):
+        return tuple(map(_with_dates, label))
+    if isinstance(label, np.datetime64):
+        label = label.astype("M8[us]").item()
+    if isinstance(label, datetime.datetime) and label.hour == label.minute == label.second == 0:
+        return label if label.microsecond else label.date()
+    return label
+
+
+def line_label(name: Any) -> str:
+    """Return a label that legends keep: they drop an empty one, or one that starts with "_"."""
+    text = literal(name)
+    return f" {text}" if text[:1] in ("", "_") else text
 
 
 def tidy(ax: Any) -> Any:
@@ -50,14 +72,10 @@ def panels(ax: Any, n_panels: int, n_cols: int) -> Any:
 
 def legend(ax: Any, **options: Any) -> None:
     """Draw a legend of all labelled lines, even those whose names start with an underscore."""
-    lines = [line for line in ax.lines if not line.get_label().startswith("_child")]
-    labels = [line.get_label() for line in lines]
-    ax.legend(
-        lines,
-        [f" {text}" if text.startswith("_") else text for text in labels],
-        frameon=False,
-        **options,
-    )
+    lines = [line for line in ax.lines if not _UNLABELLED.fullmatch(line.get_label())]
+    labels = [re.sub("^_", " _", line.get_label()) for line in lines]
+    for text in ax.legend(lines, labels, frameon=False, **options).get_texts():
+        text.set_text(re.sub("^ _", "_", text.get_text()))
 
 
 def ratio_axis(axis: Any) -> None:

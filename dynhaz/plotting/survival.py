@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from dynhaz.base.wrappers import unwrap
 from dynhaz.inputs.validation import check_times
-from dynhaz.plotting.style import legend, literal, one_axes
+from dynhaz.plotting.style import legend, line_label, one_axes
 from dynhaz.plotting.time_axis import curve_times, show_the_change
 from dynhaz.support.arrays import Floats
 
@@ -103,7 +103,7 @@ class SurvivalCurveDisplay:
         if labels is None and 1 < len(self.survival) <= _MOST_IN_LEGEND:
             labels = [f"row {i}" for i in range(len(self.survival))]
         for i, curve in enumerate(self.survival):
-            label = {} if labels is None else {"label": literal(list(labels)[i])}
+            label = {} if labels is None else {"label": line_label(list(labels)[i])}
             (line,) = ax.plot(self.times, curve, **(label | line_options))
             if self.lower is not None and self.upper is not None:
                 ax.fill_between(

@@ -1,0 +1,102 @@
+"""Rows like those of X, in which one column varies and the others are held."""
+
+import math
+import numbers
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from scipy.sparse import issparse
+
+from dynhaz.inputs.labels import Labels, category_order, find_labels, native_column, tidy_labels
+from dynhaz.inputs.target import as_labels, first_few
+from dynhaz.inputs.validation import not_numbers
+from dynhaz.support.arrays import Floats, Ints
+
+
+class Table:
+    """X by column. New rows copy its cells, and so keep the types that a pipeline expects."""
+
+    def __init__(self, X: Any) -> None:
+        self.frame = nw.from_native(X, eager_only=True, pass_through=True)
+        self.is_frame = isinstance(self.frame, nw.DataFrame)
+        if not self.is_frame:
+            X = X.toarray() if issparse(X) else X
+            self.frame = X = np.asarray(X, dtype=object if isinstance(X, list | tuple) else None)
+        if len(self.frame.shape) != 2 or not len(self.frame):
+            raise ValueError("X must be a table with rows, such as the one that was fitted.")
+        self.X, columns = X, range(self.frame.shape[1])
+        self.names = [str(self.frame.columns[j]) if self.is_frame else f"x{j}" for j in columns]
+        self.labelled = {j for kind in not_numbers(X) for j in kind}
+        """The columns that hold labels rather than amounts."""
+
+    def observed(self, j: int) -> tuple[Ints, Labels]:
+        """Return the rows that have a value, which a pipeline may not need, and their values."""
+        if self.is_frame:
+            rows = np.flatnonzero(~self.frame[:, j].is_null().to_numpy())
+            cells = self.frame[:, j][rows].to_native()
+        else:
+            cells = self.frame[:, j]
+            rows = np.flatnonzero((cells == cells) & [cell is not None for cell in cells])
+            cells = cells[rows]
+        if j in self.labelled:
+            return rows, tidy_labels(as_labels(cells, self.names[j]))
+        amounts = np.asarray(cells, dtype=np.float64)
+        return rows[np.isfinite(amounts)], amounts[np.isfinite(amounts)]
+
+    def levels(self, j: int, order: Labels | None) -> Labels:
+        """Return a column's distinct values: in the given order, its categories', or sorted."""
+        levels = tidy_labels(np.unique(self.observed(j)[1]))
+        order = category_order(native_column(self.X, j)) if order is None else order
+        if order is None:
+            return levels
+        return levels[np.argsort(find_labels(order, levels) % (len(order) + 1), kind="stable")]
+
+    def typical_row(self, j: int) -> int:
+        """Return a row with the commonest label, or the lower median, which is a real value."""
+        rows, values = self.observed(j)
+        if not len(rows):
+            return 0
+        if j not in self.labelled:
+            return int(rows[np.argsort(values)[(len(rows) - 1) // 2]])
+        _, first, counts = np.unique(values, return_index=True, return_counts=True)
+        return int(rows[first[counts.argmax()]])
+
+    def rows_with(self, j: int, wanted: Any, argument: str) -> Ints:
+        """Return a row for each of some labels."""
+        rows, values = self.observed(j)
+        levels, first = np.unique(values, return_index=True)
+        wanted = as_labels(wanted, argument)
+        if ((found := find_labels(levels, wanted)) < 0).any():
+            raise ValueError(
+                f"`{argument}` has {first_few(wanted[found < 0])}, but the levels of "
+                f"{self.names[j]!r} in X are {first_few(levels, 10)}."
+            )
+        return rows[first[found]]
+
+    def check(self, j: int, values: Any, argument: str) -> None:
+        if j in self.labelled:
+            self.rows_with(j, values, argument)
+        elif not all(isinstance(v, numbers.Real | np.bool_) and math.isfinite(v) for v in values):
+            raise ValueError(f"`{argument}` must give finite numbers for {self.names[j]!r}.")
+
+    def build(self, given: dict[int, Any], n_rows: int) -> Any:
+        """Return rows with the given values in some columns, and typical ones in the others."""
+        columns: list[Any] = []
+        for j in range(len(self.names)):
+            if j in given and j not in self.labelled:
+                columns.append(self._amounts(j, np.asarray(given[j], dtype=np.float64)))
+            elif j in given:
+                columns.append(self.frame[:, j][self.rows_with(j, given[j], "values")])
+            else:
+                columns.append(self.frame[:, j][np.full(n_rows, self.typical_row(j))])
+        if self.is_frame:
+            blank = nw.maybe_reset_index(self.frame[np.zeros(n_rows, dtype=np.intp)])
+            return blank.with_columns(*map(nw.maybe_reset_index, columns)).to_native()
+        kind = np.float64 if self.frame.dtype.kind in "biuf" else object
+        return np.array(columns, dtype=kind).T
+
+    def _amounts(self, j: int, values: Floats) -> Any:
+        if not self.is_frame:
+            return values
+        return nw.new_series(self.frame.columns[j], values, backend=self.frame.implementation)
