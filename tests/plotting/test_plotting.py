@@ -28,11 +28,12 @@ def test_a_panel_for_each_coefficient(model, scale, shown):
         model, scale=scale, show_static=True, show_at_risk=True
     )
     display.figure_.canvas.draw()
-    assert [ax.get_title() for ax in display.axes_] == ["intercept", *X.columns, "Rows at risk"]
+    titles = [ax.get_title() for ax in display.axes_]
+    assert titles == ["Baseline (average row)", *X.columns, "Subjects at risk"]
     karno = display.axes_[1]
     assert karno.get_yscale() == {"log": "linear", "ratio": "log"}[scale]
     assert_allclose(karno.lines[0].get_ydata()[:-1], shown(model.coef_[:, 0]))
-    assert_allclose(karno.lines[1].get_ydata(), shown(model.static_coefficients().coef[0]))
+    assert_allclose(karno.lines[1].get_ydata(), shown(display.static[1]))
     lowest = karno.collections[0].get_paths()[0].vertices[:, 1].min()
     assert_allclose(lowest, shown(model.bands()[0][:, 1].min()), rtol=1e-6)
 
