@@ -1,5 +1,6 @@
 """Tests and tables for models whose coefficients are constant."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +9,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import as_list
-from dynhaz.inputs.terms import find_terms
-from dynhaz.support.arrays import Floats
+from dynhaz.inputs.terms import find_terms, reference_levels, term_groups
+from dynhaz.summary import Summary
+from dynhaz.support.arrays import Bools, Floats
+
+_MISSING, _SEPARATING = "not estimated", "separates"
+_MEANINGS = {
+    _MISSING: "the column is constant, or repeats what other terms say. Predictions ignore it.",
+    _SEPARATING: "the data put no limit on the coefficient. Read its sign, not its size or tests.",
+}
 
 
 class ChiSquareTest(NamedTuple):
@@ -69,8 +77,14 @@ class WaldMixin:
     coef_cov_: Floats
     coef_names_: list[str]
 
+    def _term_groups(self) -> dict[str, list[int]]:
+        """Return each term's positions in ``coef_``."""
+        return term_groups(self, self.coef_names_)
+
     def wald_test(self, terms: Any = None) -> ChiSquareTest:
         """Test that some coefficients, by default all, are zero.
+
+        A fit with robust errors gives a robust test.
 
         Parameters
         ----------
@@ -82,12 +96,89 @@ class WaldMixin:
         named tuple of ``statistic``, ``df`` and ``p_value``
         """
         check_is_fitted(self)
-        names, index = self.coef_names_, []
+        names, groups, index = self.coef_names_, self._term_groups(), []
         for term in as_list(range(len(names)) if terms is None else terms):
-            is_name = isinstance(term, str)
-            index += (
-                find_terms(self, names, [term], "terms")
-                if is_name
-                else [find_column(term, names, "terms")]
-            )
+            if isinstance(term, str):
+                index += groups.get(term) or find_terms(self, names, [term], "terms")
+            else:
+                index.append(find_column(term, names, "terms"))
         return quadratic_test(self.coef_[index], self.coef_cov_[np.ix_(index, index)])
+
+
+def opening_facts(model: Any) -> dict[str, Any]:
+    """Return the rows, subjects and events of a fit, and whether it failed to converge."""
+    # Models saved before format 5 know their events at most.
+    facts = dict(model._counts)
+    if hasattr(model, "n_events_"):
+        facts["events"] = model.n_events_
+    return facts | ({} if model.converged_ else {"converged": "no; do not rely on this fit"})
+
+
+def reference_facts(model: Any) -> dict[str, str]:
+    """Return the level that each factor's others are compared with."""
+    levels = ", ".join(f"{term} = {level}" for term, level in reference_levels(model).items())
+    return {"reference levels": levels} if levels else {}
+
+
+def joint_tests(
+    coef: Floats, cov: Floats, groups: Mapping[str, list[int]], *, robust: bool = False
+) -> dict[str, str]:
+    """Return a Wald test of each term that has several coefficients."""
+    return {
+        f"Wald test of {term}": _describe_wald(coef[index], cov[np.ix_(index, index)], robust)
+        for term, index in groups.items()
+        if len(index) > 1 and cov.diagonal()[index].any()
+    }
+
+
+def _describe_wald(coef: Floats, cov: Floats, robust: bool) -> str:
+    test = quadratic_test(coef, cov)
+    # A sandwich has less rank than it has clusters, and the test would drop coefficients.
+    if robust and test.df < np.count_nonzero(cov.diagonal()):
+        return "not available, with so few clusters"
+    return test.describe() + " (robust)" * robust
+
+
+def remarks_on(estimated: Bools, separating: Bools) -> list[str]:
+    """Return what to print after each coefficient's row."""
+    return np.where(estimated, np.where(separating, _SEPARATING, ""), _MISSING).tolist()
+
+
+def explain(remarks: list[str]) -> list[str]:
+    """Return a line of a note for each kind of remark."""
+    return [f"{remark}: {meaning}" for remark, meaning in _MEANINGS.items() if remark in remarks]
+
+
+def coefficient_summary(
+    model: Any,
+    title: str,
+    ratio: str,
+    facts: Mapping[str, Any],
+    *,
+    separating: Bools,
+    robust: bool = False,
+    note: str = "",
+) -> Summary:
+    """Return the table of a model with `WaldMixin`, under its own facts and the joint tests."""
+    estimated = model.coef_se_ > 0
+    columns = coefficient_columns(model.coef_, model.coef_se_, ratio)
+    remarks, tests = remarks_on(estimated, separating), {}
+    if estimated.any():
+        tests["Wald test"] = _describe_wald(model.coef_, model.coef_cov_, robust)
+    tests |= joint_tests(model.coef_, model.coef_cov_, model._term_groups(), robust=robust)
+    lines = [note, *explain(remarks)] if remarks else ["The model has no covariates."]
+    return Summary(
+        title=title + ", robust errors" * robust,
+        index=model.coef_names_,
+        columns={name: np.where(estimated, values, np.nan) for name, values in columns.items()},
+        facts={**opening_facts(model), **facts, **tests, **reference_facts(model)},
+        note="\n".join(filter(None, lines)),
+        remarks=remarks,
+    )
+
+
+def describe_rule(n_nodes: Any) -> str:
+    """Say how random effects were integrated out."""
+    if max(n_nodes) == 1:
+        return "Laplace"
+    return f"quadrature, {' and '.join(map(str, n_nodes))} nodes"

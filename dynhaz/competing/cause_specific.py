@@ -8,6 +8,7 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.contract import HazardEstimator
+from dynhaz.base.inference import opening_facts
 from dynhaz.base.progress import Progress
 from dynhaz.base.wrappers import final_parameter, final_step, fit_copy, unwrap
 from dynhaz.competing.contract import IncidenceEstimator
@@ -20,6 +21,7 @@ from dynhaz.support.arrays import Floats
 from dynhaz.support.warning import warn
 
 _CELLS_AT_ONCE = 2**21
+_SHARED_FACTS = ("rows", "subjects", "reference levels")
 
 
 class CauseSpecific(IncidenceEstimator):
@@ -149,7 +151,9 @@ class CauseSpecific(IncidenceEstimator):
         """Return the causes' summaries, one below the other."""
         summaries = [model.summary() for model in self._models()]
         tables = dict(zip(self.causes_.tolist(), summaries, strict=True))
-        first = next(iter(tables.values()))
+        first = summaries[0]
+        # What the data set, and not the cause, is said once.
+        shared = {name: first.facts[name] for name in _SHARED_FACTS if name in first.facts}
         return Summary(
             title=f"Cause-specific {first.title}",
             index=[f"{cause}: {name}" for cause, table in tables.items() for name in table.index],
@@ -157,13 +161,27 @@ class CauseSpecific(IncidenceEstimator):
                 name: np.concatenate([table[name] for table in tables.values()])
                 for name in first.columns
             },
-            facts={
+            facts=opening_facts(self)
+            | shared
+            | {
                 f"{cause}: {name}": fact
                 for cause, table in tables.items()
                 for name, fact in table.facts.items()
+                if name not in shared
             },
-            note=first.note,
+            note=_joined_notes(tables),
+            shown=first.shown,
+            remarks=[r for table in summaries for r in table.remarks or [""] * len(table.index)],
         )
+
+
+def _joined_notes(tables: dict[Any, Summary]) -> str:
+    """Return the note that says it all, or else each cause's own."""
+    notes = {cause: table.note for cause, table in tables.items() if table.note}
+    longest = max(notes.values(), key=len, default="")
+    if all(note in longest for note in notes.values()):
+        return longest
+    return "\n\n".join(f"Cause {cause}:\n{note}" for cause, note in notes.items())
 
 
 def _one_cause(y: Any, event: Any, **more: Any) -> Any:

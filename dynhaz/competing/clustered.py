@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.estimator import warn_unconverged
+from dynhaz.base.inference import ChiSquareTest, quadratic_test
 from dynhaz.base.progress import Progress
 from dynhaz.base.separation import separating_columns
 from dynhaz.competing.contract import IncidenceEstimator
@@ -14,11 +15,17 @@ from dynhaz.competing.fitting import fit_clustered
 from dynhaz.competing.incidence import incidence_over, population_incidence, posterior_grids
 from dynhaz.competing.likelihood import STRUCTURES, Likelihood, Parameters, root_mask
 from dynhaz.competing.members import Members, join_rows, make_members, warp
-from dynhaz.competing.report import fitted_attributes, summarize, warn_if_not_identified
-from dynhaz.inputs.columns import column_moments, find_collinear, warn_constant
+from dynhaz.competing.report import (
+    coef_places,
+    fitted_attributes,
+    summarize,
+    warn_if_not_identified,
+)
+from dynhaz.inputs.columns import column_moments, find_collinear, find_column, warn_constant
 from dynhaz.inputs.design import Columns, read_design
-from dynhaz.inputs.labels import Labels, find_labels, number_paths
+from dynhaz.inputs.labels import Labels, as_list, find_labels, number_paths
 from dynhaz.inputs.target import first_few
+from dynhaz.inputs.terms import find_terms
 from dynhaz.inputs.validation import Followup, check_competing, check_times
 from dynhaz.kernels.threads import Workers, check_threads
 from dynhaz.summary import Summary
@@ -122,6 +129,12 @@ class ClusteredCompetingRisks(IncidenceEstimator):
             )
         return int(self.n_nodes), int(self.n_nodes)
 
+    def _migrate(self, state: dict[str, Any], version: int) -> None:
+        super()._migrate(state, version)
+        if version < 5 and "_fields" in state:
+            added = {"cov": None, "ridge": 0 * state["_fields"]["x"], "n_clusters": None}
+            state["_fields"] = added | state["_fields"]
+
     def _resampling_column(self) -> Any:
         """Return the column of X whose clusters a bootstrap must redraw whole."""
         return self.cluster
@@ -152,7 +165,8 @@ class ClusteredCompetingRisks(IncidenceEstimator):
                 self.tol,
                 lambda value: progress.step(f"log-likelihood {value:.10g}"),
             )
-        self._fields["x"] = fit.x
+        self._fields |= {"x": fit.x, "cov": fit.cov, "ridge": fit.ridge}
+        self._fields["n_clusters"] = len(np.unique(columns.labels["cluster"][0][data.rows]))
         self.__dict__.update(fitted_attributes(fit, self._fields, len(columns.names)))
         warn_unconverged(self, progress)
         warn_if_not_identified(fit, self._fields["mask"], members)
@@ -259,10 +273,35 @@ class ClusteredCompetingRisks(IncidenceEstimator):
                 )
         return out
 
+    def wald_test(self, terms: Any = None) -> ChiSquareTest:
+        """Test that some terms, by default all, act on neither risk nor timing of any cause.
+
+        Parameters
+        ----------
+        terms : list of str or int, optional
+            Terms, such as a factor's column; or names or positions in ``term_names_``.
+
+        Returns
+        -------
+        named tuple of ``statistic``, ``df`` and ``p_value``
+        """
+        check_is_fitted(self)
+        fields, names, index = self._fields, self.coef_names_, []
+        if fields["cov"] is None:
+            raise ValueError("This model was saved without its covariance. Fit it again.")
+        for term in as_list(range(len(names)) if terms is None else terms):
+            if isinstance(term, str):
+                index += find_terms(self, names, [term], "terms")
+            else:
+                index.append(find_column(term, names, "terms"))
+        places = coef_places(fields, len(names))[..., index]
+        places = places[places >= 0]
+        return quadratic_test(fields["x"][places], fields["cov"][np.ix_(places, places)])
+
     def summary(self) -> Summary:
         """Return the coefficients, time slopes, latent variances and correlations, with errors."""
         check_is_fitted(self)
-        return summarize(self, self._fields["mask"])
+        return summarize(self)
 
 
 def _choose_columns(columns: Columns, data: Followup) -> dict[str, Any]:

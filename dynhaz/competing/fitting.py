@@ -30,6 +30,8 @@ class Fit(NamedTuple):
     log_likelihood: float
     n_iter: int
     converged: bool
+    ridge: Floats
+    """The precision of each parameter's prior, which only separating columns have."""
 
 
 def _start(likelihood: Likelihood, causes: list[Any]) -> Floats:
@@ -94,6 +96,7 @@ def fit_clustered(
             best.value + ridge @ best.coef**2 / 2,
             max(best.n_steps, 1),
             best.converged,
+            ridge,
         )
 
     # Latent timing effects spread the times, so the timing given them must be sharper.
@@ -117,6 +120,6 @@ def fit_clustered(
         runaway = np.flatnonzero(is_wild & (ranges > 0) & (ridge[: len(start)] == 0))
         if not len(runaway):
             value = peak.value + float(ridge @ peak.x**2) / 2
-            return Fit(peak.x, cov, value, max(n_iter, 1), peak.converged)
+            return Fit(peak.x, cov, value, max(n_iter, 1), peak.converged, ridge)
         ridge[runaway] = weak_ridge(ranges[runaway])
         warn_separating(np.array(labels)[runaway])

@@ -4,16 +4,27 @@ from typing import Any
 
 import numpy as np
 
+from dynhaz.base.inference import (
+    coefficient_columns,
+    describe_rule,
+    explain,
+    joint_tests,
+    opening_facts,
+    reference_facts,
+    remarks_on,
+)
 from dynhaz.competing.fitting import Fit
 from dynhaz.competing.likelihood import Parameters
 from dynhaz.competing.members import Members
+from dynhaz.inputs.terms import term_groups
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.summary import Summary
-from dynhaz.support.arrays import Bools, Floats
+from dynhaz.support.arrays import Bools, Floats, Ints
 from dynhaz.support.warning import warn
 
 # In the root of the covariance, a larger standard error or a smaller pivot means trouble.
 _LARGEST_ERROR, _SMALLEST_PIVOT = 3.0, 0.01
+_PARTS = ("risk", "timing")
 
 
 def _results(x: Floats, fields: dict[str, Any], n_columns: int) -> dict[str, Floats]:
@@ -80,35 +91,82 @@ def warn_if_not_identified(fit: Fit, mask: Bools, members: Members) -> None:
     )
 
 
-def summarize(model: Any, mask: Bools) -> Summary:
+def coef_places(fields: dict[str, Any], n_columns: int) -> Ints:
+    """Return each coefficient's place among the packed parameters, or -1 if it was set aside.
+
+    The shape is (2, n_causes, n_columns), for risk and then timing.
+    """
+    packed = Parameters.unpack(np.arange(len(fields["x"]), dtype=np.float64), fields["mask"])
+    places = np.full((2, len(packed.slope), n_columns), -1, dtype=np.intp)
+    places[..., fields["usable"]] = packed.risk[:, 1:], packed.timing[:, 1:]
+    return places
+
+
+def summarize(model: Any) -> Summary:
     """Return one row for each parameter."""
-    rows: dict[str, tuple[float, float]] = {}
+    fields, causes = model._fields, model.causes_.tolist()
+    mask, places = fields["mask"], coef_places(fields, len(model.coef_names_))
+    labels: list[str] = []
+    rows: list[tuple[float, float, int | None]] = []
 
-    def add(label: str, name: str, index: Any) -> None:
-        rows[label] = getattr(model, f"{name}_")[index], getattr(model, f"{name}_se_")[index]
+    def add(label: str, name: str, index: Any, place: int | None = None) -> None:
+        labels.append(label)
+        rows.append(
+            (getattr(model, f"{name}_")[index], getattr(model, f"{name}_se_")[index], place)
+        )
 
-    causes = model.causes_.tolist()
     for k, cause in enumerate(causes):
-        for part in ("risk", "timing"):
+        for part, own in zip(_PARTS, places[:, k], strict=True):
             add(f"{part} {cause}: intercept", f"{part}_intercept", k)
             for j, name in enumerate(model.coef_names_):
-                add(f"{part} {cause}: {name}", f"{part}_coef", (k, j))
+                add(f"{part} {cause}: {name}", f"{part}_coef", (k, j), own[j])
         add(f"timing {cause}: time slope", "time_slope", k)
-    effects = [f"{part} {cause}" for part in ("risk", "timing") for cause in causes]
+    effects = [f"{part} {cause}" for part in _PARTS for cause in causes]
     for i in np.flatnonzero(mask.diagonal()):
         add(f"var({effects[i]})", "covariance", (i, i))
     for i, j in np.argwhere(np.tril(mask, -1)):
         add(f"corr({effects[j]}, {effects[i]})", "correlation", (i, j))
-    estimate, se = np.array(list(rows.values())).T
+    estimate, se, place = np.array(rows, dtype=np.float64).T
+    estimated, is_tested = place != -1, place >= 0
+    remarks = remarks_on(estimated, np.isin(place, np.flatnonzero(fields["ridge"])))
+    # Zero is of no interest for an intercept or a time slope, and is a variance's boundary.
+    tests = coefficient_columns(estimate, se, "ratio")
     return Summary(
         title="ClusteredCompetingRisks",
-        index=list(rows),
-        columns={"estimate": estimate, "se": se},
-        facts={
-            "horizon": model.horizon_,
-            "log-likelihood": model.log_likelihood_,
-            "integration": "Laplace"
-            if max(model.n_nodes_) == 1
-            else f"quadrature, {model.n_nodes_} nodes",
+        index=labels,
+        columns={
+            "estimate": np.where(estimated, estimate, np.nan),
+            "se": np.where(estimated, se, np.nan),
+            **{name: np.where(is_tested, tests[name], np.nan) for name in ("z", "p_value")},
         },
+        facts=_facts(model, places),
+        note="\n".join(
+            [
+                "risk: log odds of the cause against no event by the horizon, within a cluster.",
+                "timing: a positive coefficient means later events.",
+                *explain(remarks),
+            ]
+        ),
+        remarks=remarks,
     )
+
+
+def _facts(model: Any, places: Ints) -> dict[str, Any]:
+    fields, facts = model._fields, opening_facts(model)
+    if fields["n_clusters"]:
+        facts["clusters"] = fields["n_clusters"]
+    facts |= {
+        "horizon": model.horizon_,
+        "log-likelihood": model.log_likelihood_,
+        "integration": describe_rule(model.n_nodes_) if fields["mask"].any() else "none",
+    }
+    if fields["cov"] is not None and (places >= 0).any():
+        facts["Wald test"] = model.wald_test().describe()
+        groups = {
+            f"{term} in {part} {cause}": [place for place in own[index] if place >= 0]
+            for term, index in term_groups(model, model.coef_names_).items()
+            for k, cause in enumerate(model.causes_.tolist())
+            for part, own in zip(_PARTS, places[:, k], strict=True)
+        }
+        facts |= joint_tests(fields["x"], fields["cov"], groups)
+    return facts | reference_facts(model)

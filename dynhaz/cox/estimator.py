@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.estimator import warn_unconverged
-from dynhaz.base.inference import ChiSquareTest, coefficient_columns
+from dynhaz.base.inference import ChiSquareTest, coefficient_summary
 from dynhaz.base.progress import Progress
 from dynhaz.base.separation import separating_columns
 from dynhaz.base.ties import warn_of_ties
@@ -17,7 +17,7 @@ from dynhaz.cox.fitting import fit_static
 from dynhaz.cox.likelihood import PartialLikelihood, breslow_shrinkage
 from dynhaz.cox.model import CoxModel, Data
 from dynhaz.cox.proportionality import drift_in_slots, drift_scores, proportionality_table
-from dynhaz.cox.robust import dfbeta, sandwich
+from dynhaz.cox.robust import count_clusters, dfbeta, robust_score_test, sandwich
 from dynhaz.followup.residuals import COUNT_RESIDUALS, count_residuals
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
@@ -40,6 +40,7 @@ class CoxPoisson(CoxModel):
         A column of X whose coefficient is fixed at 1.
     robust : bool, str or int, default=False
         Sandwich errors: true groups rows by the subjects in y, and a column of X by its labels.
+        Fewer than 30 groups give a warning.
     alpha : float, default=0.0
         A ridge penalty of ``alpha * sum(coef ** 2) / 2``, in the units of X.
     secondary : dynhaz.covariates.CovariateTable, optional
@@ -105,6 +106,12 @@ class CoxPoisson(CoxModel):
     def _cluster_columns(self) -> dict[str, Any]:
         return {"robust": None if isinstance(self.robust, bool | np.bool_) else self.robust}
 
+    def _migrate(self, state: dict[str, Any], version: int) -> None:
+        super()._migrate(state, version)
+        if version < 5 and "_fields" in state:
+            added = {"n_clusters": None, "score_test": None, "alpha": float(state["alpha"])}
+            state["_fields"] = {"ridge": 0 * state["coef_"]} | added | state["_fields"]
+
     def _remedy_for_survey_weights(self) -> str | None:
         return None if self._fields["robust"] else "For right ones, use robust=True."
 
@@ -132,7 +139,15 @@ class CoxPoisson(CoxModel):
         )
         at_fit = PartialLikelihood(data.cohort, fit.coef, self.ties)
         is_robust = bool(data.columns.labels["robust"]) or bool(self.robust)
-        cov = _sandwich(data, at_fit, fit.cov) if is_robust else fit.cov
+        cov, n_clusters, score_test = fit.cov, None, None
+        if is_robust:
+            followup, clusters = data.followup, data.columns.labels["robust"]
+            groups = clusters[0][followup.rows] if clusters else followup.subject
+            cov = sandwich(_dfbeta(data, at_fit, fit.cov)[followup.rows], groups)
+            n_clusters = count_clusters(followup, groups)
+            null = PartialLikelihood(data.cohort, 0 * fit.coef, self.ties)
+            scores = null.row_residuals(len(data.columns.values))[1][:, fit.usable]
+            score_test = tuple(robust_score_test(scores, followup, groups))
         steps = np.column_stack([at_fit.hazard, at_fit.hazard_variance(), at_fit.hazard_moments()])
         self._finish_fit(data, fit.coef, cov, steps, at_fit.relief)
         self._fields |= {
@@ -140,6 +155,9 @@ class CoxPoisson(CoxModel):
             "model_cov": fit.cov,
             "ridge": fit.ridge,
             "robust": is_robust,
+            "n_clusters": n_clusters,
+            "score_test": score_test,
+            "alpha": float(self.alpha),
         }
         self.log_likelihood_, self.null_log_likelihood_ = at_fit.value, fit.null_log_likelihood
         self.n_iter_, self.converged_ = fit.n_iter, fit.converged
@@ -150,23 +168,32 @@ class CoxPoisson(CoxModel):
 
     def summary(self) -> Summary:
         """Return the coefficients and hazard ratios, with their errors and tests."""
-        wald, ratio = self.wald_test(), self.likelihood_ratio_test()
-        return Summary(
-            title=f"CoxPoisson: {self._fields['ties']} ties"
-            + ", robust errors" * self._fields["robust"],
-            index=self.coef_names_,
-            columns=coefficient_columns(self.coef_, self.coef_se_, "hazard_ratio"),
-            facts={
-                "events": self.n_events_,
-                "strata": len(self.strata_),
-                "log partial likelihood": self.log_likelihood_,
-                "likelihood-ratio test": ratio.describe(),
-                "Wald test": wald.describe(),
-            },
+        check_is_fitted(self)
+        fields = self._fields
+        facts: dict[str, Any] = {"strata": len(self.strata_)}
+        if fields["n_clusters"]:
+            facts["independent clusters"] = fields["n_clusters"]
+        if fields["alpha"]:
+            facts["ridge penalty"] = f"{fields['alpha']:g}, so errors and tests are approximate"
+        facts["log partial likelihood"] = self.log_likelihood_
+        # The likelihood ratio takes the rows as independent, which a robust fit does not.
+        if self.coef_se_.any() and not fields["robust"]:
+            facts["likelihood-ratio test"] = self.likelihood_ratio_test().describe()
+        elif self.coef_se_.any() and fields["score_test"]:
+            facts["score test"] = f"{ChiSquareTest(*fields['score_test']).describe()} (robust)"
+        return coefficient_summary(
+            self,
+            f"CoxPoisson: {fields['ties']} ties",
+            "hazard_ratio",
+            facts,
+            separating=fields["ridge"] > fields["alpha"],
+            robust=fields["robust"],
         )
 
     def likelihood_ratio_test(self, reduced: "CoxPoisson | None" = None) -> ChiSquareTest:
         """Test against a fit of fewer columns to the same rows, by default of none.
+
+        It takes the rows as independent, even in a robust fit. There, use `wald_test`.
 
         Returns
         -------
@@ -255,9 +282,3 @@ class CoxPoisson(CoxModel):
 
 def _dfbeta(data: Data, at_fit: PartialLikelihood, cov: Floats) -> Floats:
     return dfbeta(at_fit.row_residuals(len(data.columns.values))[1], data.followup, cov)
-
-
-def _sandwich(data: Data, at_fit: PartialLikelihood, cov: Floats) -> Floats:
-    followup, clusters = data.followup, data.columns.labels["robust"]
-    groups = clusters[0][followup.rows] if clusters else followup.subject
-    return sandwich(_dfbeta(data, at_fit, cov)[followup.rows], groups)

@@ -4,8 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from dynhaz.base.inference import ChiSquareTest, quadratic_test
 from dynhaz.inputs.validation import Followup
 from dynhaz.support.arrays import Floats
+from dynhaz.support.warning import warn
+
+# In simulations, 95% intervals cover about 80% with 5 clusters, 90% with 10, and 93% with 30.
+_FEWEST_CLUSTERS = 30
 
 
 def dfbeta(scores: Floats, followup: Followup, cov: Floats) -> Floats:
@@ -23,3 +28,21 @@ def sandwich(influence: Floats, groups: Any) -> Floats:
         np.add.at(totals, codes, influence)
         influence = totals
     return influence.T @ influence
+
+
+def count_clusters(followup: Followup, groups: Any) -> int:
+    """Return how many independent units a sandwich rests on, and warn if they are few."""
+    n_clusters = len(followup.rows if groups is None else np.unique(groups))
+    if n_clusters < _FEWEST_CLUSTERS:
+        warn(
+            f"The robust errors rest on only {n_clusters} clusters or subjects. With fewer than "
+            f"{_FEWEST_CLUSTERS} they tend to be too small, and with a handful far too small. "
+            "Use robust=False, with the clusters as strata, a factor or a frailty."
+        )
+    return n_clusters
+
+
+def robust_score_test(scores: Floats, followup: Followup, groups: Any) -> ChiSquareTest:
+    """Test that all coefficients are zero, from the rows' score residuals there."""
+    weighted = followup.weight[:, None] * scores[followup.rows]
+    return quadratic_test(weighted.sum(axis=0), sandwich(weighted, groups))

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.effects import cluster_effects
 from dynhaz.base.estimator import warn_unconverged
-from dynhaz.base.inference import coefficient_columns
+from dynhaz.base.inference import coefficient_summary
 from dynhaz.base.progress import Progress
 from dynhaz.base.separation import separating_columns
 from dynhaz.base.ties import warn_of_ties
@@ -16,7 +17,7 @@ from dynhaz.cox.fitting import fit_static
 from dynhaz.cox.likelihood import PartialLikelihood, breslow_shrinkage
 from dynhaz.cox.model import CoxModel, Data
 from dynhaz.cox.proportionality import drift_in_slots, proportionality_table
-from dynhaz.cox.robust import dfbeta, sandwich
+from dynhaz.cox.robust import count_clusters, dfbeta, sandwich
 from dynhaz.followup.residuals import COUNT_RESIDUALS
 from dynhaz.frailty.covariances import Covariance, Nested, Shared, levels_of
 from dynhaz.frailty.dispersion import (
@@ -73,7 +74,8 @@ class FrailtyCox(CoxModel):
     verbose : int, default=0
     robust : bool, str or int, default=False
         Sandwich errors, which hold even if the frailties' law is wrong. True takes the outermost
-        clusters as independent; a column of X names larger groups. They need dozens of either.
+        clusters as independent; a column of X names larger groups. Fewer than 30 give a warning.
+        True is refused if the outermost clusters are correlated.
     formula : str, optional
         The terms, such as ``"bs(age, df=4) + treatment * grade"``. It needs the ``formula`` extra.
         The default is all columns that no other argument names.
@@ -138,6 +140,8 @@ class FrailtyCox(CoxModel):
                 }
                 added["frailties"] = state["_fields"]["frailties"] | {"factors": None}
                 state["_fields"] = state["_fields"] | added
+        if version < 5 and "_fields" in state:
+            state["_fields"] = {"n_clusters": None} | state["_fields"]
 
     def _tree(self, data: Data) -> tuple[list[Level], Ints]:
         """Return the levels, and the innermost cluster of each row of X."""
@@ -205,19 +209,34 @@ class FrailtyCox(CoxModel):
         cov, solved = fit.coef_cov()
         self.converged_ &= solved
         self._fields |= {"model_cov": cov, "ridge": static.ridge, "robust": groups is not None}
+        self._fields["n_clusters"] = None
         if groups is not None:
             influence = dfbeta(score_residuals(fit, len(node)), data.followup, cov)
             cov = sandwich(influence[data.followup.rows], groups)
+            self._fields["n_clusters"] = count_clusters(data.followup, groups)
         if is_gamma and self.method == "auto":
             cov = cov + cov_from_variances(fit, free[:, 0])
         self._store(data, fit, models, cov)
         if not is_gamma and free[-1, 0] and self.variances_[-1] > 0:
             leaves = node[data.followup.rows]
             warn_if_moments_are_biased(data.followup, leaves, is_correlated=is_correlated)
-        remedy = "Use MultilevelHazard(link='cloglog')."
         shrinkage = breslow_shrinkage(data.cohort, fit.coef, fit.hazard, fit.frailty[node])
-        warn_of_ties(shrinkage, self.coef_, self.coef_se_, remedy)
+        warn_of_ties(shrinkage, self.coef_, self.coef_se_, self._remedy_for_ties(models))
         warn_unconverged(self, progress)
+
+    def _remedy_for_ties(self, models: list[Covariance]) -> str:
+        columns = [model.column for model in models]
+        levels = columns[0] if len(columns) == 1 else columns
+        formula = f", formula={self.formula!r}" * (self.formula is not None)
+        lacks = {
+            "strata": self.strata is not None,
+            "offset": self.offset is not None,
+            "secondary table": self.secondary is not None,
+            "correlation between clusters": any(type(model) is not Shared for model in models),
+        }
+        lost = " or ".join(name for name, is_used in lacks.items() if is_used)
+        remedy = f"Use MultilevelHazard(levels={levels!r}, link='cloglog'{formula})."
+        return remedy + f" It has no {lost}." * bool(lost)
 
     def _independent_groups(self, data: Data) -> Any:
         """Return the labels by which robust errors group the rows, or None for no such errors."""
@@ -284,8 +303,11 @@ class FrailtyCox(CoxModel):
 
     def summary(self) -> Summary:
         """Return the coefficients and hazard ratios, under the dispersion of each level."""
-        wald = self.wald_test()
-        facts: dict[str, Any] = {"events": self.n_events_, "strata": len(self.strata_)}
+        check_is_fitted(self)
+        fields = self._fields
+        facts: dict[str, Any] = {"strata": len(self.strata_)}
+        if fields["n_clusters"]:
+            facts["independent clusters"] = fields["n_clusters"]
         for effects, variance, rho in zip(
             self.random_effects_, self.variances_, self.rho_, strict=True
         ):
@@ -293,12 +315,14 @@ class FrailtyCox(CoxModel):
             facts[f"level {effects.level}"] = described + f", rho {rho:.4g}" * bool(rho)
         if hasattr(self, "log_likelihood_"):
             facts["marginal log-likelihood"] = self.log_likelihood_
-        return Summary(
-            title=f"FrailtyCox: {self._fields['method']} frailties"
-            + ", robust errors" * self._fields["robust"],
-            index=self.coef_names_,
-            columns=coefficient_columns(self.coef_, self.coef_se_, "hazard_ratio"),
-            facts=facts | {"Wald test": wald.describe()},
+        return coefficient_summary(
+            self,
+            f"FrailtyCox: {fields['method']} frailties",
+            "hazard_ratio",
+            facts,
+            separating=fields["ridge"] > 0,
+            robust=fields["robust"],
+            note="Ratios compare subjects with the same frailty.",
         )
 
     def _equations(self, X: Any, y: Any, sample_weight: Any) -> tuple[Data, Equations]:

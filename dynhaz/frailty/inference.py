@@ -93,8 +93,14 @@ def warn_if_moments_are_biased(followup: Followup, node: Ints, *, is_correlated:
             if is_correlated
             else "Use "
         )
+        size = f"{np.average(sizes[node], weights=events):.2g}"
+        # The direction is known only where an event ends a subject's follow-up.
+        harm = (
+            "can be biased, in either direction"
+            if followup.n_repeaters()
+            else "put the variance too low and the coefficients too near 0"
+        )
         warn(
-            f"The innermost clusters hold about {np.average(sizes[node], weights=events):.2g} "
-            "subjects. In clusters so small, estimates by moments put the variance too low and the "
-            f"coefficients too near 0. {remedy}method='auto'."
+            f"The innermost clusters hold about {size} subject{'s' * (size != '1')}. In clusters "
+            f"so small, estimates by moments {harm}. {remedy}method='auto'."
         )

@@ -123,15 +123,15 @@ class MultilevelAFT(MultilevelModel):
         facts = {"intercept": self.intercept_, "scale": self.scale_}
         return self._summary(f"MultilevelAFT: {self._fields['distribution']}", "time_ratio", facts)
 
+    def _first_coef(self) -> int:
+        return 1
+
     def _shrinkage_by_ties(self, followup: Followup) -> float:
-        # Rounding moves an early time far on the log scale, however few fail in its period.
-        times, index = np.unique(followup.stop[followup.event], return_inverse=True)
-        events = np.bincount(index, followup.weight[followup.event])
-        rounding = np.diff(times, prepend=0.0) / times / 2 * (np.bincount(index) > 1)
         deviation = np.sqrt(LAWS[self._fields["distribution"]].variance(self.scale_))
-        return min(
-            max(shrinkage_by_ties(followup), rounding @ events / events.sum() / deviation / 2), 1.0
-        )
+        # Adding h / 2 to a time t flattens its logarithm by h / 2t, and so the coefficients by no
+        # more. Widely spread times blunt that.
+        by_rounding = _relative_rounding(followup) / max(2 * deviation, 1.0)
+        return min(max(shrinkage_by_ties(followup), by_rounding), 1.0)
 
     def _origin(self) -> float:
         return 0.0
@@ -173,3 +173,23 @@ class MultilevelAFT(MultilevelModel):
         return -self._fields["unit"] * (
             design[:, N_LEADING:] @ self._fixed[1:-1] + design[:, EFFECT]
         )
+
+
+def _relative_rounding(followup: Followup) -> float:
+    """Return half the spacing of tied times as a share of the time, averaged over the events.
+
+    Rounding moves an early time far on the log scale, however few fail in its period.
+    """
+    times, index, ties = np.unique(
+        followup.stop[followup.event], return_inverse=True, return_counts=True
+    )
+    spacing = np.diff(times, prepend=0.0)
+    # A long wait before a tie may only mean that nothing failed. The next recorded time shows the
+    # clock to be finer, unless it is a stray among much larger ties.
+    recorded, counts = np.unique(followup.stop, return_counts=True)
+    after = np.searchsorted(recorded, times + followup.tolerance, side="right")
+    is_telling = 4 * np.append(counts, 0)[after] >= ties
+    ahead = np.append(recorded, np.inf)[after] - times
+    spacing = np.where(is_telling, np.minimum(spacing, ahead), spacing)
+    events = np.bincount(index, followup.weight[followup.event])
+    return float(np.average(spacing / times / 2 * (ties > 1), weights=events))

@@ -19,6 +19,7 @@ from dynhaz.followup.offsets import width_offsets
 from dynhaz.followup.usage import Usage, bin_facts
 from dynhaz.inputs.design import Columns
 from dynhaz.inputs.target import RELATIVE_TOLERANCE
+from dynhaz.inputs.terms import term_groups
 from dynhaz.inputs.validation import Followup
 from dynhaz.links.base import evaluate, integrated_hazard
 from dynhaz.multilevel.baselines import BASELINES, choose_bins, log_times, step_baseline
@@ -227,6 +228,19 @@ class MultilevelHazard(MultilevelModel):
             _RATIO[link],
             facts,
         )
+
+    def _first_coef(self) -> int:
+        return int(self._fields["basis"].shape[1])
+
+    def _term_groups(self) -> dict[str, list[int]]:
+        # A term's products with log time make one more term.
+        names = self._fields["names"]
+        groups = term_groups(self, names)
+        places = {j: len(names) + k for k, j in enumerate(self._fields["timed"].tolist())}
+        for term, index in list(groups.items()):
+            if timed := [places[j] for j in index if j in places]:
+                groups[f"{term}:log(t)"] = timed
+        return groups
 
     def _shrinkage_by_ties(self, followup: Followup) -> float:
         is_exact = self._trial_edges() is None and self._fields["automatic"]

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.effects import cluster_effects
 from dynhaz.base.estimator import warn_unconverged
-from dynhaz.base.inference import WaldMixin, coefficient_columns
+from dynhaz.base.inference import WaldMixin, coefficient_summary, describe_rule
 from dynhaz.base.progress import Progress
 from dynhaz.base.separation import separating_columns
 from dynhaz.base.ties import warn_of_ties
@@ -23,6 +23,7 @@ from dynhaz.multilevel.engine import Engine
 from dynhaz.multilevel.fitting import Fit, fit_mixed, fit_static, refine
 from dynhaz.multilevel.outcomes import Outcomes
 from dynhaz.multilevel.profiles import profile_variance
+from dynhaz.multilevel.report import level_facts
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Bools, Floats
@@ -60,6 +61,10 @@ class MultilevelModel(WaldMixin, MixedCurves):
     @abstractmethod
     def _store_own(self, fit: Fit) -> float:
         """Set the model's own attributes, and return the variance left within clusters."""
+
+    @abstractmethod
+    def _first_coef(self) -> int:
+        """Return where the coefficients begin among the fixed parameters."""
 
     @abstractmethod
     def _shrinkage_by_ties(self, followup: Followup) -> float:
@@ -137,9 +142,16 @@ class MultilevelModel(WaldMixin, MixedCurves):
                 progress.step(f"log-likelihood {fit.log_likelihood:.10g}")
         self.follow_up_, self.n_events_ = followup.span(), int(followup.event.sum())
         self._store(fit, terms)
-        remedy = "Use MultilevelHazard(link='cloglog')."
+        remedy = self._remedy_for_ties()
         warn_of_ties(self._shrinkage_by_ties(followup), self.coef_, self.coef_se_, remedy)
         warn_unconverged(self, progress)
+
+    def _remedy_for_ties(self) -> str:
+        # Advice that left these out would, if followed, fit another model.
+        kept = {"levels": self.levels, "slopes": self.slopes, "link": "cloglog"}
+        kept |= {name: getattr(self, name, None) for name in ("time_interactions", "formula")}
+        arguments = (f"{name}={value!r}" for name, value in kept.items() if value is not None)
+        return f"Use MultilevelHazard({', '.join(arguments)})."
 
     def _store(self, fit: Fit, terms: Terms) -> None:
         fields, n_fixed = self._fields, len(terms.names)
@@ -225,26 +237,9 @@ class MultilevelModel(WaldMixin, MixedCurves):
         )
 
     def _summary(self, title: str, ratio: str, facts: dict[str, Any]) -> Summary:
-        for effects, variance, share in zip(
-            self.random_effects_, self.variances_, self.variance_shares_, strict=False
-        ):
-            facts[f"level {effects.level}"] = (
-                f"{len(effects.labels):,} clusters, variance {variance:.4g} ({share:.1%} of all)"
-            )
-        for name, slopes, cov in zip(
-            self._fields["levels"], self._fields["slopes"], self.covariances_, strict=True
-        ):
-            for column, variance in zip(slopes, cov.diagonal()[1:], strict=True):
-                facts[f"slope of {self._fields['names'][column]} by {name}"] = (
-                    f"variance {variance:.4g}"
-                )
+        facts = {"log-likelihood": self.log_likelihood_, **facts, **level_facts(self)}
         if self.n_nodes_:
-            facts["integration"] = (
-                "Laplace" if max(self.n_nodes_) == 1 else f"quadrature, {self.n_nodes_} nodes"
-            )
-        return Summary(
-            title=title,
-            index=self.coef_names_,
-            columns=coefficient_columns(self.coef_, self.coef_se_, ratio),
-            facts={"events": self.n_events_, "log-likelihood": self.log_likelihood_, **facts},
-        )
+            facts["integration"] = describe_rule(self.n_nodes_)
+        ridge = self._fields["fit"]["ridge"][self._first_coef() :][: len(self.coef_)]
+        note = "Ratios compare subjects with the same random effects." * bool(self.n_nodes_)
+        return coefficient_summary(self, title, ratio, facts, separating=ridge > 0, note=note)

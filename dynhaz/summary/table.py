@@ -26,6 +26,8 @@ class Summary:
         How to read the table.
     shown : list of str, optional
         The columns that are printed, by default all. ``to_pandas()`` has every one.
+    remarks : list of str, optional
+        Words that are printed at the end of each row, such as "not estimated".
     """
 
     title: str
@@ -33,8 +35,9 @@ class Summary:
     columns: Mapping[str, Any]
     facts: Mapping[str, Any] = field(default_factory=dict)
     note: str = ""
-    # A plain default, which a table pickled without this field finds on the class.
+    # Plain defaults, which a table pickled without these fields finds on the class.
     shown: Sequence[str] | None = None
+    remarks: Sequence[str] | None = None
 
     def __getitem__(self, column: str) -> Any:
         return np.asarray(self.columns[column])
@@ -48,7 +51,10 @@ class Summary:
 
     def _cells(self) -> list[list[str]]:
         names = list(self.columns if self.shown is None else self.shown)
-        body = zip(self.index, *(self.columns[name] for name in names), strict=True)
+        columns = [self.columns[name] for name in names]
+        if self.remarks is not None and any(self.remarks):
+            names, columns = [*names, ""], [*columns, self.remarks]
+        body = zip(self.index, *columns, strict=True)
         return [["", *names], *([_format(cell) for cell in row] for row in body)]
 
     def _facts(self) -> list[str]:
@@ -61,8 +67,9 @@ class Summary:
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
             for row in cells
         ]
+        table = ["", *table] if len(self.index) else []
         note = ["", self.note] if self.note else []
-        return "\n".join([self.title, *(f"  {fact}" for fact in self._facts()), "", *table, *note])
+        return "\n".join([self.title, *(f"  {fact}" for fact in self._facts()), *table, *note])
 
     def _repr_html_(self) -> str:
         header, *body = [[escape(cell) for cell in row] for row in self._cells()]
@@ -70,13 +77,15 @@ class Summary:
             f"<tr><th>{row[0]}</th>{''.join(f'<td>{cell}</td>' for cell in row[1:])}</tr>"
             for row in body
         )
+        head = "".join(f"<th>{cell}</th>" for cell in header)
+        table = f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>" * bool(body)
+        note = "<br>".join(map(escape, self.note.splitlines()))
         # The classes stop notebooks from reading dollar signs in names as mathematics.
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
             f"<p><strong>{escape(self.title)}</strong><br>"
             f"{'<br>'.join(map(escape, self._facts()))}</p>"
-            f"<table><thead><tr>{''.join(f'<th>{cell}</th>' for cell in header)}</tr></thead>"
-            f"<tbody>{rows}</tbody></table><p>{escape(self.note)}</p></div>"
+            f"{table}<p>{note}</p></div>"
         )
 
 

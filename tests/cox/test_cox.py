@@ -178,6 +178,7 @@ def test_strata_may_change_over_time():
     ],
 )
 @pytest.mark.parametrize("role", ["strata", "robust"])
+@pytest.mark.filterwarnings("ignore:The robust errors rest on only 12")
 def test_labels_of_any_kind(build, role):
     X, time, event = cohort()
     y, other = make_target(time, event), build(X, X.site.to_numpy(int))

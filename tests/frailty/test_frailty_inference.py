@@ -157,7 +157,8 @@ def test_a_fading_effect_is_told_from_frailty():
 
 def test_robust_groups_must_hold_whole_clusters():
     X, y = clustered(0, 400, [20, 10], [0.3, 0.3])
-    assert FrailtyCox(2, robust=1).fit(X, y).coef_se_ > 0
+    with pytest.warns(UserWarning, match="rest on only 20 clusters"):
+        assert FrailtyCox(2, robust=1).fit(X, y).coef_se_ > 0
     with pytest.raises(ValueError, match="lie within one group"):
         FrailtyCox(1, robust=2).fit(X, y)
     with pytest.raises(ValueError, match="these are correlated"):

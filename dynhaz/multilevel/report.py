@@ -1,0 +1,39 @@
+"""What a summary says of the random effects."""
+
+from typing import Any
+
+import numpy as np
+
+from dynhaz.support.arrays import Floats
+
+
+def level_facts(model: Any) -> dict[str, str]:
+    """Return each level's variance, and the variances and correlations of its slopes."""
+    facts, fields = {}, model._fields
+    for depth, (name, slopes) in enumerate(zip(fields["levels"], fields["slopes"], strict=True)):
+        n_clusters, cov = len(model.random_effects_[depth].labels), model.covariances_[depth]
+        facts[f"level {name}"] = (
+            f"{n_clusters:,} clusters, variance {model.variances_[depth]:.4g} "
+            f"({model.variance_shares_[depth]:.1%} of all)"
+            + " for an average row"
+            * bool(len(slopes))
+        )
+        if not len(slopes):
+            continue
+        # A correlation with the intercept depends on where that is taken, so say where.
+        facts[f"intercept by {name}"] = f"variance {cov[0, 0]:.4g} at X = 0"
+        effects = ["the intercept", *(fields["names"][j] for j in slopes)]
+        for i in range(1, len(effects)):
+            parts = [f"variance {cov[i, i]:.4g}"]
+            parts += [
+                f"correlation {_correlation(cov, i, j)} with {effects[j]}"
+                for j in range(i)
+                if cov[i, i] > 0 and cov[j, j] > 0
+            ]
+            facts[f"slope of {effects[i]} by {name}"] = ", ".join(parts)
+    return facts
+
+
+def _correlation(cov: Floats, i: int, j: int) -> str:
+    value = cov[i, j] / np.sqrt(cov[i, i] * cov[j, j])
+    return f"{value:.3f}" + " (at its limit)" * bool(abs(value) > 0.9995)
