@@ -11,7 +11,6 @@ from support import ignore_given_bins, load, reference, table
 
 from dynhaz import MultilevelAFT, MultilevelHazard, make_target
 from dynhaz.datasets import make_multilevel_cohort
-from dynhaz.inputs.labels import split_columns
 from dynhaz.plotting import ClusterEffectDisplay
 
 REFERENCE = reference("other_models")
@@ -134,7 +133,7 @@ MODELS = [MultilevelAFT(distribution=law) for law in LAWS] + [
 def test_gradients_equal_numerical_ones(model, n_nodes):
     X, y = families()
     model = model.set_params(levels=["town", "home"], slopes={"town": ["x"]}, n_nodes=1).fit(X, y)
-    columns = split_columns(model, X, {"levels": model.levels}, reset=False)
+    columns = model._columns(X, reset=False)
     followup = model._sorted_followup(columns, y, 1 + np.arange(72) % 2)
     engine = model._engine(
         model._outcomes(model._scaled(columns.values), followup), columns, followup, n_nodes

@@ -8,7 +8,6 @@ from scipy import stats
 from support import ignore_given_bins
 
 from dynhaz import MultilevelAFT, MultilevelHazard, make_target
-from dynhaz.inputs.labels import split_columns
 from dynhaz.multilevel.clusters import effect_tables
 
 MODELS = [MultilevelAFT(distribution=law) for law in LAWS] + [
@@ -45,7 +44,7 @@ def towns(size, seed=0):
 def test_drifts_equal_differences_of_the_effects(model):
     X, y = towns(8)
     model = model.set_params(levels=[1, 2], slopes=[0], n_nodes=1).fit(X, y)
-    columns = split_columns(model, X, {"levels": model.levels}, reset=False)
+    columns = model._columns(X, reset=False)
     followup = model._sorted_followup(columns, y, None)
     outcomes = model._outcomes(model._scaled(columns.values), followup)
     engine, paths = model._engine(outcomes, columns, followup, 1)
