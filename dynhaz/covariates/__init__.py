@@ -1,6 +1,7 @@
-"""Covariates that change over time and belong to a key, such as a city's air pollution by year."""
+"""Covariates that change over time: a subject's measurements, or a city's air pollution by year."""
 
 from dynhaz.covariates.merge import merge_covariates
+from dynhaz.covariates.start_stop import make_start_stop
 from dynhaz.covariates.table import CovariateTable
 
-__all__ = ["CovariateTable", "merge_covariates"]
+__all__ = ["CovariateTable", "make_start_stop", "merge_covariates"]
