@@ -109,10 +109,11 @@ def _fit(model: DynamicHazard, frame: Any, roles: Roles, persist: bool) -> None:
     validate_data(model, frame._meta[list(roles.features)], skip_check_array=True)
     model._encoding = None
     names, varying = feature_names(model), model._check_terms()
-    tolerance, model.follow_up_, event_weights, n_rows = _check_partitions(frame, roles)
-    roles = replace(roles, weight_factor=survey_factor(event_weights, announce=True))
+    tolerance, model.follow_up_, row_weights, event_weights = _check_partitions(frame, roles)
+    roles = replace(roles, weight_factor=survey_factor(row_weights, event_weights, announce=True))
     if link.discrete:
         warn_if_subjects_are_unknown(roles.start is not None, roles.subject is not None)
+    n_rows, together = row_weights.n_positive, None
     model._counts = {"rows": n_rows, "subjects": n_rows, "events": event_weights.n_positive}
     if roles.subject is not None:
         # Overlaps, and a discrete link's outcomes, depend on all of a subject's rows.
@@ -141,6 +142,11 @@ def _fit(model: DynamicHazard, frame: Any, roles: Roles, persist: bool) -> None:
     usage.check(bins, discrete=link.discrete)
     axis = Axis.of(bins, usage, link, baseline_moves=varying[0])
 
+    model._subjects_at_risk = None
+    if together is not None:
+        count = replace(binning, roles=only_target).count_subjects
+        (model._subjects_at_risk,) = add_up(gather(count, together.to_delayed()))
+
     def pack(by: Coordinates) -> PartitionedRows:
         packed = lazily(binning.pack, parts, (by.terms - 1, by.center, by.scale), axis.offsets)
         return PartitionedRows(hold(packed) if persist else packed, link)
@@ -165,8 +171,8 @@ def _fit(model: DynamicHazard, frame: Any, roles: Roles, persist: bool) -> None:
 
 def _check_partitions(
     frame: Any, roles: Roles
-) -> tuple[float, tuple[float, float], WeightSums, int]:
-    """Run the local checks on each partition; return tolerance, span, event weights and rows."""
+) -> tuple[float, tuple[float, float], WeightSums, WeightSums]:
+    """Run the local checks on each partition; return tolerance, span, rows' and events' weights."""
     dask = require("dask", "fit_dask")
     # The same partitioning as below, which a selection of columns could change.
     parts = frame.to_delayed()
@@ -186,7 +192,7 @@ def _check_partitions(
     if not weights.n_positive:
         raise no_events(sum(sizes))
     span = min(each.span[0] for each in found), max(each.span[1] for each in found)
-    return tolerance, span, weights, sum(each.n_rows for each in found)
+    return tolerance, span, WeightSums(*add_up([each.row_weights for each in found])), weights
 
 
 def predict_dask(estimator: Any, frame: Any, times: ArrayLike | None = None) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from dynhaz.dynamic.problem import Moments, measure_columns
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.risksets import RiskSets
-from dynhaz.followup.spells import Spells
+from dynhaz.followup.spells import Spells, subjects_at_risk
 from dynhaz.followup.usage import Usage
 from dynhaz.inputs.target import as_events, as_labels, as_times, numbering_rows_from, time_tolerance
 from dynhaz.inputs.validation import Followup, as_matrix, check_weights, keep_informative
@@ -47,10 +47,10 @@ class Survey(NamedTuple):
     """What a partition's checks found."""
 
     span: tuple[float, float]
+    row_weights: WeightSums
     event_weights: WeightSums
     n_empty: int
     first_empty: Ints
-    n_rows: int
 
 
 def size_and_tolerance(part: Any, roles: Roles) -> tuple[int, float]:
@@ -89,10 +89,10 @@ def survey(part: Any, first_row: int, roles: Roles, tolerance: float) -> Survey 
     span = followup.span() if len(followup.rows) else (np.inf, -np.inf)
     return Survey(
         span,
+        WeightSums.of(followup.weight),
         WeightSums.of(followup.weight[followup.event]),
         len(empty),
         first_row + empty[:5],
-        len(followup.rows),
     )
 
 
@@ -128,6 +128,11 @@ class Binning:
         return Usage.of(followup, self.bins, spells), measure_columns(
             X, spells, names, by_bin=by_bin
         )
+
+    def count_subjects(self, part: Any) -> tuple[Ints] | None:
+        """Count those at risk in each bin, in a partition with all rows of its subjects."""
+        found = self._spells(part)
+        return None if found is None else (subjects_at_risk(*found),)
 
     def pack(self, part: Any, columns: tuple[Ints, Floats, Floats], offsets: Floats) -> Any:
         if (found := self._spells(part)) is None or not len(found[1].rows):

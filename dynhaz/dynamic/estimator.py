@@ -16,6 +16,7 @@ from dynhaz.dynamic.axis import Axis
 from dynhaz.dynamic.cautions import review_fit, warn_of_repeats
 from dynhaz.dynamic.coordinates import Coordinates, is_intercept
 from dynhaz.dynamic.fitting import Fitter
+from dynhaz.dynamic.overall import with_overall_effects
 from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.priors import starting_point
 from dynhaz.dynamic.problem import Problem, measure_columns, prepare
@@ -30,6 +31,7 @@ from dynhaz.followup.binning import (
     warn_if_subjects_are_unknown,
 )
 from dynhaz.followup.risksets import RiskSets
+from dynhaz.followup.spells import subjects_at_risk
 from dynhaz.followup.timeline import LocalTimeline, Timeline
 from dynhaz.followup.usage import Usage
 from dynhaz.inputs.labels import as_list
@@ -240,6 +242,8 @@ class DynamicHazard(FittedPaths):
         spells = bins.spells(followup, discrete=link.discrete)
         usage, self.follow_up_ = Usage.of(followup, bins, spells), followup.span()
         separating = separating_columns(X, followup)
+        has_subjects = followup.subject is not None
+        self._subjects_at_risk = subjects_at_risk(followup, spells) if has_subjects else None
         del followup
         usage.check(bins, discrete=link.discrete)
         axis = Axis.of(bins, usage, link, baseline_moves=varying[0])
@@ -303,7 +307,7 @@ class DynamicHazard(FittedPaths):
             # Effects are often constant, but a baseline seldom is.
             shrunk = (coordinates.terms[: walk.n_varying] > 0) & (self.Q_prior == "half-cauchy")
             Qs = plausible_Qs(last.evidence, walk, last.posterior.parameters, unknowns, shrunk)
-        paths = Paths.of(problem, axis, walk, last, Qs)
+        paths = with_overall_effects(Paths.of(problem, axis, walk, last, Qs), problem)
         self.__dict__.update(_attributes(paths, last, result.n_iter, result.filter))
         self.log_likelihood_ = result.log_likelihood
         review_fit(problem, paths)

@@ -55,6 +55,13 @@ class Paths:
     future_width: float
     n_left_out: int | None
     period: float | None
+    # The scaled columns of an average row
+    average: Floats
+    # The coefficients that only a weak prior keeps finite
+    separating: Bools
+    # The constant effects under a moving baseline, in the units of X. Older formats lack them.
+    overall_coef: Floats | None = None
+    overall_cov: Floats | None = None
 
     @classmethod
     def of(
@@ -93,6 +100,8 @@ class Paths:
             axis.future_width,
             axis.n_left_out,
             axis.period,
+            problem.average,
+            problem.ridge > 0,
         )
 
     def as_fields(self) -> dict[str, Any]:
@@ -131,9 +140,19 @@ class Paths:
         """Add some bins' offsets to the intercept. Future bins have the last one's."""
         return coef + np.outer(self.offsets.take(index, mode="clip"), self.terms == 0)
 
-    def quantiles(self, chances: list[float]) -> Floats:
+    @property
+    def to_average(self) -> Floats:
+        """Like the coordinates' ``to_user``, but with the intercept of an average row."""
+        return np.vstack([self.average, self.coordinates.to_user[1:]])
+
+    @property
+    def estimated(self) -> Bools:
+        """Which of the user's terms the fit holds; the rest are constant or collinear columns."""
+        return np.isin(np.arange(len(self.varying)), self.terms)
+
+    def quantiles(self, chances: list[float], to_user: Floats) -> Floats:
         """Return the user's terms at these posterior quantiles: (len(chances), n_bins, n_terms)."""
-        to_user, p, bins = self.coordinates.to_user, len(self.terms), np.arange(len(self.offsets))
+        p, bins = len(self.terms), np.arange(len(self.offsets))
         means, deviations = [], []
         for each in posteriors_under(self.plausible_Qs, self.evidence, self.walk, self.parameters):
             means.append(self._with_offsets(each.mean[1:, :p], bins) @ to_user.T)

@@ -30,6 +30,8 @@ class Problem:
     ridge: Floats
     """The prior precision of each separating column's coefficient, and 0 for the others."""
     total_events: float
+    average: Floats
+    """The scaled columns of an average row."""
 
     @property
     def static_cov(self) -> Floats:
@@ -117,6 +119,14 @@ def prepare(
         known=np.append(False, separating)[terms],
         tol=1e-10 * min(total_events, 1.0),
     )
+    average = coordinates.design(mean[None])[0]
     return Problem(
-        rows, coordinates, static.coef, static.information, static.value, ridge, total_events
+        rows,
+        coordinates,
+        static.coef,
+        static.information,
+        static.value,
+        ridge,
+        total_events,
+        average,
     )

@@ -1,55 +1,133 @@
 """The summary table of a dynamic model."""
 
+from textwrap import fill
 from typing import Any
 
 import numpy as np
 
+from dynhaz.base.inference import (
+    coefficient_columns,
+    explain,
+    joint_tests,
+    reference_facts,
+    remarks_on,
+)
+from dynhaz.dynamic.overall import overall_effects, ratio_name
 from dynhaz.dynamic.paths import Paths
 from dynhaz.followup.usage import bin_facts
+from dynhaz.inputs.terms import term_groups
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.statespace.constancy import constancy_test
 from dynhaz.statespace.smoother import Posterior
 from dynhaz.summary import Summary
-from dynhaz.support.arrays import Floats
+from dynhaz.support.arrays import Floats, Ints
+
+# The shares of the events that mark early and late. The very first and last bins know little.
+_EARLY, _LATE = 0.1, 0.9
+# The multiply-adds that a summary may spend on tests of constant effects: some seconds.
+_MOST_WORK = 1e10
+_WIDTH = 96
 
 
 def summarize(model: Any, paths: Paths) -> Summary:
-    """Return each term's first, last and average coefficient, and how much it moves."""
+    """Return each term's overall ratio, whether it changes, and its ratio early and late."""
+    overall, ratio = overall_effects(paths), ratio_name(paths.link)
+    ends, names = _early_and_late(paths), ["intercept", *model.term_names_]
+    with np.errstate(over="ignore"):
+        early, late = np.exp(model.coef_[ends])
+    effects = coefficient_columns(overall.coef, standard_deviations(overall.cov), ratio)
+    effects |= {"early": early, "late": late}
+    columns = _path_columns(model, paths) | {
+        name: np.append(np.nan, np.where(paths.estimated[1:], values, np.nan))
+        for name, values in effects.items()
+    }
+    columns["p_change"] = _p_change(paths)
+    remarks = _remarks(paths, columns["p_change"])
+    return Summary(
+        title=f"DynamicHazard: {type(paths.link).__name__} link, order {paths.order}, "
+        f"{model.filter_!r}",
+        index=names,
+        columns=columns,
+        facts={
+            **model._counts,
+            **bin_facts(paths.edges, int(model.n_events_.sum()), paths.n_left_out),
+            "log-likelihood": model.log_likelihood_,
+            "iterations": f"{model.n_iter_} ({'' if model.converged_ else 'not '}converged)",
+            **joint_tests(*overall, term_groups(model, names[1:])),
+            **reference_facts(model),
+        },
+        note="\n".join([_note(paths, ratio, ends), *explain(remarks)]),
+        shown=[ratio, "lower_95", "upper_95", "p_value", "p_change", "early", "late"],
+        remarks=remarks,
+    )
+
+
+def _early_and_late(paths: Paths) -> Ints:
+    """Return two bins. The intercept's information counts the events, with their weights."""
+    j = paths.coordinates.intercept
+    so_far = np.cumsum(np.maximum(paths.information[:, j, j], 0.0))
+    return np.searchsorted(so_far, np.array([_EARLY, _LATE]) * so_far[-1])
+
+
+def _can_afford_tests(paths: Paths) -> bool:
+    walk, n_bins = paths.walk, len(paths.edges) - 1
+    return walk.n_varying * n_bins * (n_bins**2 + 10 * walk.n_states**3) <= _MOST_WORK
+
+
+def _p_change(paths: Paths) -> Floats:
+    """Return each term's p-value for a constant effect, or NaN if it was not tested."""
+    p_values = np.full(len(paths.varying), np.nan)
+    if _can_afford_tests(paths):
+        p_values[paths.terms[: paths.walk.n_varying]] = _constancy_tests(paths)[1]
+    return p_values
+
+
+def _remarks(paths: Paths, p_change: Floats) -> list[str]:
+    """Return a word for each row: a warning if it needs one, or else how it behaves in time."""
+    separating = np.isin(np.arange(len(p_change)), paths.terms[paths.separating])
+    in_time = np.select([~paths.varying, p_change < 0.05], ["fixed", "changes"], "").tolist()
+    warnings = remarks_on(paths.estimated, separating)
+    return [warning or word for warning, word in zip(warnings, in_time, strict=True)]
+
+
+def _note(paths: Paths, ratio: str, ends: Ints) -> str:
+    early, late = (f"{paths.edges[t]:g} to {paths.edges[t + 1]:g}" for t in ends)
+    parts = [
+        f"{ratio} is overall: the effect if it were constant. It changes if p_change is below 0.05."
+        if _can_afford_tests(paths)
+        else f"{ratio} is overall: the effect if it were constant. p_change would be slow for a "
+        "model this large; call test_constant_effects().",
+        f"early is the ratio at times {early}, and late at {late}: when about {_EARLY:.0%} and "
+        f"{_LATE:.0%} of the events have happened.",
+    ]
+    if paths.overall_coef is None:
+        parts.append(
+            "The overall ratios are approximate, as in any model saved by an earlier release, and "
+            "most so for effects that change."
+        )
+    return "\n".join(fill(part, _WIDTH) for part in parts)
+
+
+def _path_columns(model: Any, paths: Paths) -> dict[str, Floats]:
+    """Return each term's first, last and average coefficient, and the size of one step."""
     to_user, widths = paths.coordinates.to_user, paths.walk.widths
     coef = np.c_[model.intercept_, model.coef_]
     se = np.c_[model.intercept_se_, model.coef_se_]
     shares = widths / widths.sum()
     step = np.zeros(len(to_user))
     step[paths.varying] = standard_deviations(model.Q_) * np.sqrt(widths.mean())
-    edges = paths.edges
     cov_of_mean = np.mean(
         [_error_of_sum(paths, each, shares) for each in paths.posteriors()], axis=0
     )
-    return Summary(
-        title=f"DynamicHazard: {type(paths.link).__name__} link, order {paths.order}, "
-        f"{model.filter_!r}",
-        index=["intercept", *model.term_names_],
-        columns={
-            "first": coef[0],
-            "first_se": se[0],
-            "last": coef[-1],
-            "last_se": se[-1],
-            "mean": shares @ coef,
-            "mean_se": standard_deviations(to_user @ cov_of_mean @ to_user.T),
-            "step_sd": step,
-        },
-        facts={
-            **bin_facts(edges, int(model.n_events_.sum()), paths.n_left_out),
-            "log-likelihood": model.log_likelihood_,
-            "iterations": f"{model.n_iter_} ({'' if model.converged_ else 'not '}converged)",
-        },
-        note=(
-            "Coefficients in the first bin, the last bin and on average over "
-            f"{'the bins' if paths.automatic else 'time'}.\n"
-            "step_sd is the size of the random step in one bin; 0 means "
-            + ("a constant effect." if paths.order == 1 else "a straight line.")
-        ),
-    )
+    return {
+        "first": coef[0],
+        "first_se": se[0],
+        "last": coef[-1],
+        "last_se": se[-1],
+        "mean": shares @ coef,
+        "mean_se": standard_deviations(to_user @ cov_of_mean @ to_user.T),
+        "step_sd": step,
+    }
 
 
 def _error_of_sum(paths: Paths, posterior: Posterior, weights: Floats) -> Floats:
@@ -64,14 +142,20 @@ def _error_of_sum(paths: Paths, posterior: Posterior, weights: Floats) -> Floats
     return cov + effect @ posterior.cov[0] @ effect.T
 
 
+def _constancy_tests(paths: Paths) -> Floats:
+    """Return the varying terms' statistics, and their p-values."""
+    walk = paths.walk
+    tests = [
+        constancy_test(paths.evidence, walk, paths.parameters, j) for j in range(walk.n_varying)
+    ]
+    return np.reshape(tests, (-1, 2)).T
+
+
 def constancy_table(model: Any, paths: Paths) -> Summary:
     """Return the test of a constant effect for each varying term."""
     names = ["intercept", *model.term_names_]
     terms = paths.terms[: paths.walk.n_varying]
-    tests = [
-        constancy_test(paths.evidence, paths.walk, paths.parameters, j) for j in range(len(terms))
-    ]
-    statistic, p_value = np.reshape(tests, (-1, 2)).T
+    statistic, p_value = _constancy_tests(paths)
     return Summary(
         title="Score tests of a constant effect",
         index=[names[term] for term in terms],

@@ -8,13 +8,17 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.contract import Curve, HazardEstimator
+from dynhaz.base.inference import ChiSquareTest
 from dynhaz.dynamic.axis import Axis
+from dynhaz.dynamic.bands import credible_band
+from dynhaz.dynamic.coordinates import find_coefficients
 from dynhaz.dynamic.diagnostics import (
     BinResiduals,
     residuals_in_bins,
     standardized_steps,
     sum_by_row,
 )
+from dynhaz.dynamic.overall import overall_effects
 from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.report import constancy_table, summarize
 from dynhaz.followup.binning import Bins
@@ -28,7 +32,7 @@ from dynhaz.inputs.validation import Followup, check_followup, check_times
 from dynhaz.inputs.weights import on_sample_scale
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.summary import Summary
-from dynhaz.support.arrays import Floats
+from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import Seed, as_generator, check_number
 
 
@@ -52,6 +56,8 @@ class FittedPaths(HazardEstimator):
     """The methods of DynamicHazard that read a finished fit."""
 
     _fields: dict[str, Any]
+    _subjects_at_risk: Ints | None
+    """In each bin, if y named the subjects."""
 
     @property
     def _paths(self) -> Paths:
@@ -74,10 +80,36 @@ class FittedPaths(HazardEstimator):
             widths = np.diff(state["bin_edges_"])
             axis = Axis(state["bin_edges_"], False, None, 0 * widths, float(widths[-1]), None, None)
             state["_fields"] = axis._asdict() | state["_fields"]
+        if version < 5 and "_fields" in state:
+            state["_fields"] = _new_in_format_5(state["_fields"]) | state["_fields"]
+            state["_subjects_at_risk"] = None
 
     def summary(self) -> Summary:
-        """Return each term's first, last and average coefficient, and how much it moves."""
+        """Return each term's overall ratio, whether it changes, and its ratio early and late.
+
+        The overall ratio is that of a model whose effects are all constant while its baseline
+        moves, as in a Cox model. It is an odds ratio for the logit link. ``to_pandas()`` also has
+        the coefficients in the first and the last bin.
+        """
         return summarize(self, self._paths)
+
+    def wald_test(self, terms: Any = None) -> ChiSquareTest:
+        """Test that some of the overall effects in `summary`, by default all, are zero.
+
+        An effect that changes its sign can be zero overall; see `test_constant_effects`.
+
+        Parameters
+        ----------
+        terms : list of str or int, optional
+            Terms, such as a factor's column; or names or positions in ``term_names_``.
+
+        Returns
+        -------
+        named tuple of ``statistic``, ``df`` and ``p_value``
+        """
+        overall, names = overall_effects(self._paths), self.term_names_
+        index = range(len(names)) if terms is None else find_coefficients(self, names, terms)
+        return overall.test(list(index))
 
     def coefficients_at(self, times: ArrayLike) -> Coefficients:
         """Return the coefficients at any times; past the last bin, they are forecasts.
@@ -95,7 +127,10 @@ class FittedPaths(HazardEstimator):
         return Coefficients.of(paths, *paths.moments_at(check_times(times)))
 
     def static_coefficients(self) -> Coefficients:
-        """Return the fit of the same data and link in which no term, intercept included, moves."""
+        """Return the fit of the same data and link in which no term, intercept included, moves.
+
+        A frozen baseline can distort the effects. For those under a moving one, see `summary`.
+        """
         paths = self._paths
         return Coefficients.of(paths, paths.static_coef, paths.static_cov)
 
@@ -132,17 +167,9 @@ class FittedPaths(HazardEstimator):
         the estimate. A simultaneous band holds a term's whole path with probability ``level``;
         its width is found from ``n_draws`` paths.
         """
-        check_number("level", level, 0, 1, strict=True)
-        lower, middle, upper = self._paths.quantiles([(1 - level) / 2, 0.5, (1 + level) / 2])
-        if simultaneous:
-            errors = self.sample_paths(n_draws, random_state) - middle
-            reach = np.where(errors < 0, middle - lower, upper - middle)
-            ratios = np.abs(errors) / np.where(reach > 0, reach, np.inf)
-            factor = np.maximum(np.quantile(ratios.max(axis=1), level, axis=0), 1.0)
-            lower, upper = middle + factor * (lower - middle), middle + factor * (upper - middle)
-        # The estimate is at the likeliest Q, which a narrow band might otherwise leave out.
-        estimate = np.column_stack([self.intercept_, self.coef_])
-        return np.minimum(lower, estimate), np.maximum(upper, estimate)
+        paths = self._paths
+        to_user = paths.coordinates.to_user
+        return credible_band(paths, to_user, level, simultaneous, n_draws, random_state)
 
     def test_constant_effects(self) -> Summary:
         """Test, for each varying term, that its coefficient is the same in all bins.
@@ -241,6 +268,18 @@ class FittedPaths(HazardEstimator):
     def _risk_in(self, design: Floats, period: int) -> Floats:
         paths = self._paths
         return paths.coordinates.design(design) @ paths.coef[period]
+
+
+def _new_in_format_5(fields: dict[str, Any]) -> dict[str, Any]:
+    """Recover what older formats did not keep."""
+    terms = fields["terms"]
+    sums = fields["information"].sum(axis=0)[terms.argmin()]
+    return {
+        # For a column that was not centred, the mean among the expected events stands in.
+        "average": np.where(fields["center"] == 0, sums / sums[terms.argmin()], 0.0),
+        # Only a separating column's prior stays centred on exactly 0.
+        "separating": (terms > 0) & (fields["a0"][: len(terms)] == 0),
+    }
 
 
 def _integrate(paths: Paths, edges: Floats, coef: Floats, design: Floats, times: Floats) -> Floats:

@@ -55,6 +55,21 @@ class Spells:
         return events.astype(np.float64), exposure + through * np.diff(edges)
 
 
+def subjects_at_risk(followup: Followup, spells: Spells) -> Ints:
+    """Return how many subjects are at risk in each bin, however many rows each has in it."""
+    if followup.subject is None or not len(spells.rows):
+        return spells.counts()[0]
+    position = np.zeros(followup.rows.max() + 1, dtype=np.intp)
+    position[followup.rows] = np.arange(len(followup.rows))
+    inside = position[spells.rows]
+    subject = followup.subject[inside]
+    order = subject_order(subject, followup.start[inside])
+    subject, first, last = subject[order], spells.first[order], spells.last[order]
+    # A subject's rows do not overlap, so a row can share only its first bin with the one before.
+    again = (subject[1:] == subject[:-1]) & (first[1:] == last[:-1])
+    return spells.counts()[0] - np.bincount(first[1:][again], minlength=len(spells.edges) - 1)
+
+
 class _Placed(NamedTuple):
     """A row is in the bins from ``entry`` to ``leave``, before either is cut to the range."""
 

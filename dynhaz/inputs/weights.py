@@ -55,23 +55,35 @@ def warn_if_survey(weight: Floats, remedy: str) -> None:
         )
 
 
-def survey_factor(of_events: WeightSums, *, announce: bool) -> float:
+def survey_factor(of_rows: WeightSums, of_events: WeightSums, *, announce: bool) -> float:
     """Return what scales survey weights to the sample's size, and 1 for any others.
 
     A model that learns how much to smooth would otherwise follow the sample's every accident.
+    Any row can show that weights are not counts: in a case-cohort sample, only the controls do.
+    The events alone set the factor, so that splitting rows does not change it.
     """
-    if not of_events.is_survey:
+    telling = [sums for sums in (of_rows, of_events) if sums.is_survey]
+    if not telling or not of_events.n_positive:
         return 1.0
+    factor = 1.0 if np.isclose(of_events.to_sample_size, 1) else of_events.to_sample_size
     if announce:
+        done = "The events already count for their effective number, so it was used as given."
+        if factor != 1:
+            done = (
+                f"It was divided by {1 / factor:.6g}, so that the events count for their "
+                "effective number."
+            )
         warn(
-            f"{of_events.describe()} It was divided by {1 / of_events.to_sample_size:.6g}, so that "
-            "the events count for their effective number; do that first to avoid this warning. "
-            "For errors that allow for the weights in full, use model_selection.bootstrap."
+            f"{telling[0].describe()} {done} For errors that allow for the weights in full, use "
+            "model_selection.bootstrap."
         )
-    return of_events.to_sample_size
+    return factor
 
 
 def on_sample_scale(followup: Followup, *, announce: bool = False) -> Followup:
-    """Apply `survey_factor`. Only events set it, so that splitting rows changes nothing."""
-    factor = survey_factor(WeightSums.of(followup.weight[followup.event]), announce=announce)
-    return followup if factor == 1 else replace(followup, weight=factor * followup.weight)
+    """Apply `survey_factor`."""
+    weight = followup.weight
+    factor = survey_factor(
+        WeightSums.of(weight), WeightSums.of(weight[followup.event]), announce=announce
+    )
+    return followup if factor == 1 else replace(followup, weight=factor * weight)

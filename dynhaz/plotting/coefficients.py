@@ -6,7 +6,12 @@ from typing import Any, Self
 import numpy as np
 
 from dynhaz.base.wrappers import final_feature_names, unwrap
-from dynhaz.inputs.columns import find_column
+from dynhaz.dynamic.bands import credible_band
+from dynhaz.dynamic.coordinates import find_coefficients, is_intercept
+from dynhaz.dynamic.overall import overall_effects, ratio_name
+from dynhaz.followup.offsets import width_offsets
+from dynhaz.inputs.labels import as_list
+from dynhaz.links import Link
 from dynhaz.plotting.style import GREY, literal, panels, ratio_axis
 from dynhaz.plotting.time_axis import is_crowded, spread_bins
 from dynhaz.support.arrays import Floats
@@ -22,10 +27,15 @@ class CoefficientDisplay:
     estimate, lower, upper : ndarray of shape (n_bins, n_terms)
     names : list of str
     static : ndarray of shape (n_terms,), optional
-        Constant estimates, drawn as dashed lines.
+        Constant estimates, drawn as dashed lines. NaN draws none.
     n_at_risk : ndarray of shape (n_bins,), optional
         Drawn in a last panel.
     band_label : str, default="band"
+    ratio_labels : list of str, optional
+        What the exponential of each term is, such as "Hazard ratio".
+    at_risk_label : str, default="Rows at risk"
+    baseline_label : str, default="intercept"
+        The title of the term that is named "intercept".
 
     Attributes
     ----------
@@ -44,10 +54,15 @@ class CoefficientDisplay:
         static: Floats | None = None,
         n_at_risk: Any = None,
         band_label: str = "band",
+        ratio_labels: Sequence[str] | None = None,
+        at_risk_label: str = "Rows at risk",
+        baseline_label: str = "intercept",
     ) -> None:
         self.bin_edges, self.names = bin_edges, names
         self.estimate, self.lower, self.upper = estimate, lower, upper
         self.static, self.n_at_risk, self.band_label = static, n_at_risk, band_label
+        self.ratio_labels, self.at_risk_label = ratio_labels, at_risk_label
+        self.baseline_label = baseline_label
 
     @classmethod
     def from_estimator(
@@ -70,16 +85,19 @@ class CoefficientDisplay:
         ----------
         estimator : fitted estimator, pipeline or search
         terms : list of str or int, optional
-            Column names or positions, and "intercept". The default is all.
+            Names or positions in ``term_names_``; a factor's name, for all its levels; and
+            "intercept", which is drawn as the baseline of an average row. The default is all.
         scale : {"log", "ratio"}, default="log"
             Coefficients, or their exponentials: hazard ratios, or odds ratios for the logit link.
         level : float, default=0.95
         simultaneous : bool, default=False
             Whether the band holds the whole path, rather than each bin by itself.
         show_static : bool, default=False
-            Whether to add the estimate of a model in which nothing changes over time.
+            Whether to add each overall effect of the model's ``summary()``: the constant effect
+            under a baseline that moves, as in a Cox model.
         show_at_risk : bool, default=False
-            Whether to add a panel with the number of rows at risk.
+            Whether to add a panel with the number at risk in each bin: of subjects if y named
+            them, and otherwise of rows.
         feature_names : list of str, optional
             Names for the columns, in place of those seen in ``fit``.
         ax : Axes or array of Axes, optional
@@ -92,24 +110,33 @@ class CoefficientDisplay:
             raise ValueError(
                 f"{type(model).__name__} has no coefficient paths to draw; see its summary()."
             )
-        lower, upper = model.bands(level, simultaneous=simultaneous)
+        paths = model._paths
+        lower, upper = credible_band(paths, paths.to_average, level, simultaneous)
         names = final_feature_names(estimator) if feature_names is None else list(feature_names)
         if len(names) != model.coef_.shape[1]:
             raise ValueError(f"`feature_names` must hold {model.coef_.shape[1]} names.")
-        index = list(range(1 + len(names)))
-        if terms is not None:
-            wanted = [terms] if isinstance(terms, str) else terms
-            index = [0 if t == "intercept" else 1 + find_column(t, names, "terms") for t in wanted]
-        static = model.static_coefficients()
+        index = list(range(1 + len(names))) if terms is None else _find(model, names, terms)
+        # A column that was not estimated has coefficients of 0, which would read as no effect.
+        blank = np.where(paths.estimated, 0.0, np.nan)
+        static = np.append(np.nan, overall_effects(paths).coef) + blank
+        # A discrete link's baseline would otherwise rise and fall with the widths of the bins.
+        shift = np.tile(blank, (len(lower), 1))
+        shift[:, 0] = -width_offsets(paths.link, model.bins_, rigid=False)
+        baseline, ratio = _meanings(paths.link)
+        subjects = model._subjects_at_risk
+        at_risk = model.n_at_risk_ if subjects is None else subjects
         return cls(
             bin_edges=model.bin_edges_,
-            estimate=np.column_stack([model.intercept_, model.coef_])[:, index],
-            lower=lower[:, index],
-            upper=upper[:, index],
+            estimate=(paths.coef @ paths.to_average.T + shift)[:, index],
+            lower=(lower + shift)[:, index],
+            upper=(upper + shift)[:, index],
             names=[["intercept", *names][j] for j in index],
-            static=np.append(static.intercept, static.coef)[index] if show_static else None,
-            n_at_risk=model.n_at_risk_ if show_at_risk else None,
+            static=static[index] if show_static else None,
+            n_at_risk=at_risk if show_at_risk else None,
             band_label=f"{100 * level:g}% {'simultaneous ' * simultaneous}band",
+            ratio_labels=[ratio if j else baseline for j in index] if ratio else None,
+            at_risk_label="Rows at risk" if subjects is None else "Subjects at risk",
+            baseline_label="Baseline (average row)",
         ).plot(ax, scale=scale, **options)
 
     def plot(
@@ -133,14 +160,16 @@ class CoefficientDisplay:
         check_number("n_cols", n_cols, 1, whole=True)
         self.axes_ = panels(ax, len(self.names) + (self.n_at_risk is not None), n_cols)
         self.figure_ = self.axes_[0].figure
+        labels = self._axis_labels(scale)
         for j, name in enumerate(self.names):
             self._draw_term(self.axes_[j], j, scale, color)
-            self.axes_[j].set_title(literal(name), fontsize="medium")
-            if j % n_cols == 0:
-                self.axes_[j].set_ylabel("Coefficient" if scale == "log" else "exp(coefficient)")
+            title = self.baseline_label if name == "intercept" else name
+            self.axes_[j].set_title(literal(title), fontsize="medium")
+            if j % n_cols == 0 or labels[j] != labels[j - 1]:
+                self.axes_[j].set_ylabel(labels[j])
         if self.n_at_risk is not None:
             self.axes_[-1].stairs(self.n_at_risk, self.bin_edges, fill=True, color="0.75")
-            self.axes_[-1].set_title("Rows at risk", fontsize="medium")
+            self.axes_[-1].set_title(self.at_risk_label, fontsize="medium")
         for panel in self.axes_:
             if by_bin:
                 spread_bins(panel, self.bin_edges)
@@ -148,13 +177,25 @@ class CoefficientDisplay:
         for panel in self.axes_[-n_cols:]:
             panel.set_xlabel(f"{xlabel} (uneven scale)" if by_bin and xlabel else xlabel)
         if ax is None:
-            entries = self.axes_[0].get_legend_handles_labels()
+            # The baseline has no constant effect, so the first panel may lack an entry.
+            found = (panel.get_legend_handles_labels() for panel in self.axes_)
+            entries = max(found, key=lambda entry: len(entry[0]))
             self.figure_.legend(
                 *entries, loc="outside upper center", ncols=3, frameon=False, fontsize="small"
             )
         return self
 
+    def _axis_labels(self, scale: str) -> list[str]:
+        if self.ratio_labels is None:
+            return ["Coefficient" if scale == "log" else "exp(coefficient)"] * len(self.names)
+        return [f"Log {text.lower()}" if scale == "log" else text for text in self.ratio_labels]
+
     def _draw_term(self, ax: Any, j: int, scale: str, color: Any) -> None:
+        if np.isnan(self.estimate[:, j]).all():
+            ax.text(0.5, 0.5, "not estimated", ha="center", transform=ax.transAxes)
+            ax.set_yticks([])
+            return
+
         def shown(values: Any) -> Any:
             return np.exp(np.clip(values, -300, 300)) if scale == "ratio" else values
 
@@ -174,7 +215,7 @@ class CoefficientDisplay:
             linewidth=0,
             label=self.band_label,
         )
-        if self.static is not None:
+        if self.static is not None and not np.isnan(self.static[j]):
             ax.axhline(
                 shown(self.static[j]),
                 color="C1",
@@ -186,3 +227,23 @@ class CoefficientDisplay:
             ax.axhline(shown(0.0), color=GREY, linewidth=0.7, zorder=0)
         if scale == "ratio":
             ratio_axis(ax.yaxis)
+
+
+def _find(model: Any, names: list[str], terms: Any) -> list[int]:
+    """Return the positions of some terms, with the intercept at 0."""
+    index: list[int] = []
+    for term in as_list(terms):
+        index += (
+            [0] if is_intercept(term) else [1 + j for j in find_coefficients(model, names, [term])]
+        )
+    return index
+
+
+def _meanings(link: Link) -> tuple[str, str]:
+    """Say what the exponentials of the intercept and of an effect are, if the link is known."""
+    hazard = "Hazard in a typical bin" if link.discrete else "Hazard"
+    known = {
+        "hazard_ratio": (hazard, "Hazard ratio"),
+        "odds_ratio": ("Odds in a typical bin", "Odds ratio"),
+    }
+    return known.get(ratio_name(link), ("", ""))

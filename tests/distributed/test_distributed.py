@@ -37,6 +37,9 @@ def assert_same(ours, local):
     assert_array_equal(ours.bin_edges_, local.bin_edges_)
     assert_allclose([terms(ours), errors(ours)], [terms(local), errors(local)], rtol=0, atol=1e-6)
     assert ours.log_likelihood_ == pytest.approx(local.log_likelihood_, abs=1e-6)
+    assert_array_equal(ours._subjects_at_risk, local._subjects_at_risk)
+    assert ours._counts == local._counts
+    assert_allclose(ours.summary()["coef"], local.summary()["coef"], rtol=0, atol=1e-6)
     assert vars(ours).keys() == vars(local).keys()
 
 
@@ -124,6 +127,15 @@ def test_a_bad_value_gives_the_local_error(column, value):
     with pytest.raises(ValueError, match=r"row|subject") as ours:
         fit_dask(LAPLACE, partitioned(data), **ROLES)
     assert str(ours.value) == str(local.value)
+
+
+def test_survey_weights_are_judged_by_all_rows():
+    data = DATA.assign(w=np.where(DATA.event, 1000, 5929.67))
+    with pytest.warns(UserWarning, match="survey weights.*divided by 1000") as ours:
+        model = fit_dask(LAPLACE, partitioned(data), **ROLES)
+    with pytest.warns(UserWarning, match="survey weights") as local:
+        assert_same(model, clone(LAPLACE).fit(*as_arguments(data)))
+    assert str(ours[0].message) == str(local[0].message)
 
 
 def test_other_filters_and_frames_are_refused():

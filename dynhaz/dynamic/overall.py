@@ -1,0 +1,89 @@
+"""Each column's overall effect: the constant one, under a baseline that still moves."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dynhaz.base.inference import ChiSquareTest, quadratic_test
+from dynhaz.dynamic.paths import Paths
+from dynhaz.dynamic.problem import Problem
+from dynhaz.filters import Laplace
+from dynhaz.links import CLogLog, Exponential, Link, Logit
+from dynhaz.statespace.em import Guess
+from dynhaz.statespace.evidence import BinBreakdown
+from dynhaz.statespace.smoother import smooth
+from dynhaz.statespace.walk import Parameters, RandomWalk
+from dynhaz.support.arrays import Floats
+
+# The prior variance of the effect of a scaled column.
+_VAGUE = 1e4
+# The variance of the baseline's step between bins. It keeps a bin with no events finite.
+_BASELINE_STEP = 1.0
+# In standard errors. A last step of this size is taken without another sweep over the rows.
+_LAST_STEP = 0.2
+
+
+class Overall(NamedTuple):
+    """Constant effects in the units of X, without the intercept. Both are 0 if not estimated."""
+
+    coef: Floats
+    cov: Floats
+
+    def test(self, index: list[int]) -> ChiSquareTest:
+        return quadratic_test(self.coef[index], self.cov[np.ix_(index, index)])
+
+
+def with_overall_effects(paths: Paths, problem: Problem) -> Paths:
+    """Fit the overall effects to the rows.
+
+    The fit's own evidence was taken along the moving paths. It gives a good start, but misses by
+    several standard errors where an effect changes much.
+    """
+    if not paths.varying[paths.terms[paths.terms > 0]].any():
+        coef, cov = _in_units_of_X(paths, paths.mean[1], paths.cov[1])  # the fit is that model
+        return replace(paths, overall_coef=coef, overall_cov=cov)
+    walk, parameters = _only_baseline_moves(paths, problem.ridge)
+    try:
+        with np.errstate(all="ignore"):
+            guess = Guess(parameters, None, paths.evidence)
+            evidence = Laplace(tol=_LAST_STEP)._run(problem.rows, walk, guess)
+            posterior = smooth(evidence, walk, parameters)
+    except BinBreakdown:
+        return paths  # the paths are sound, and the summary says that its ratios are approximate
+    coef, cov = _in_units_of_X(paths, posterior.mean[1], posterior.cov[1])
+    return replace(paths, overall_coef=coef, overall_cov=cov)
+
+
+def overall_effects(paths: Paths) -> Overall:
+    """Return the fitted overall effects; for a model without them, what its evidence gives."""
+    if paths.overall_coef is not None and paths.overall_cov is not None:
+        return Overall(paths.overall_coef, paths.overall_cov)
+    ridge = paths.separating / np.maximum(paths.Q0.diagonal()[: paths.walk.n_coef], 1e-12)
+    posterior = smooth(paths.evidence, *_only_baseline_moves(paths, ridge))
+    return _in_units_of_X(paths, posterior.mean[1], posterior.cov[1])
+
+
+def _only_baseline_moves(paths: Paths, ridge: Floats) -> tuple[RandomWalk, Parameters]:
+    """Hold the columns' effects still, and leave the baseline nearly free, as Cox does.
+
+    The fit's own baseline will not do: it can be flat because the effects do the moving.
+    """
+    n_moving, separating = paths.coordinates.intercept + 1, ridge > 0
+    walk = RandomWalk(len(ridge), n_moving, 1, np.ones(len(paths.edges) - 1))
+    level = _VAGUE * (1 + paths.static_cov.diagonal())
+    level[separating] = 1 / ridge[separating]
+    steps = np.where(paths.terms[:n_moving] == 0, _BASELINE_STEP, 0.0)
+    start = np.where(separating, 0.0, paths.static_coef)
+    return walk, Parameters(start, np.diag(level), np.diag(steps))
+
+
+def _in_units_of_X(paths: Paths, mean: Floats, cov: Floats) -> Overall:
+    to_user, p = paths.coordinates.to_user[1:], paths.walk.n_coef
+    return Overall(to_user @ mean[:p], to_user @ cov[:p, :p] @ to_user.T)
+
+
+def ratio_name(link: Link) -> str:
+    """Say what the exponential of a coefficient is."""
+    names = {Exponential: "hazard_ratio", CLogLog: "hazard_ratio", Logit: "odds_ratio"}
+    return names.get(type(link), "exp_coef")
