@@ -34,7 +34,10 @@ def test_example(path, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("page", cases(PAGES))
-def test_page(page, tmp_path, monkeypatch):
+def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), flags=re.DOTALL))
     exec(compile(code, str(page), "exec"), {"__name__": "__main__"})
+    printed = capsys.readouterr().out.split()
+    for shown in re.findall(r"```\n\n```text\n(.*?)```", page.read_text(), flags=re.DOTALL):
+        assert " ".join(shown.split()) in " ".join(printed)
