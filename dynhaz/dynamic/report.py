@@ -93,7 +93,7 @@ def _remarks(paths: Paths, p_change: Floats) -> list[str]:
 def _note(paths: Paths, ratio: str, ends: Ints) -> str:
     early, late = (f"{paths.edges[t]:g} to {paths.edges[t + 1]:g}" for t in ends)
     parts = [
-        f"{ratio} is overall: the effect if it were constant. It changes if p_change is below 0.05."
+        f"{ratio} is overall: the effect if it were constant. A p_change below 0.05 says it is not."
         if _can_afford_tests(paths)
         else f"{ratio} is overall: the effect if it were constant. p_change would be slow for a "
         "model this large; call test_constant_effects().",

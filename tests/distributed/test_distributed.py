@@ -150,6 +150,7 @@ def test_other_filters_and_frames_are_refused():
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.filterwarnings("ignore:Times are heavily tied")
 def test_dask_finds_the_same_bins_for_times_of_any_shape(shape):
     X, y = shaped(shape, 900)
     data = pd.DataFrame({"x": X[:, 0], "t": y["stop"], "e": y["event"], "w": np.arange(900) % 3})

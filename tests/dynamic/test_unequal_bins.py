@@ -63,6 +63,7 @@ def test_forecasts_do_not_hang_on_the_last_width(order, link, edges):
 
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.filterwarnings("ignore:Times are heavily tied")
 def test_default_forecasts_go_on_from_the_last_hazard(order, shape):
     model = DynamicHazard(order=order).fit(*shaped(shape, 500))
     end = model.follow_up_[1]
