@@ -24,6 +24,8 @@ BINNED = {
     "multilevel-logit": MultilevelHazard(link="logit"),
 }
 seeds, shapes = st.integers(0, 10**6), st.sampled_from(list(SHAPES))
+# The warning is about coefficients, and these tests are about curves.
+ignore_ties = pytest.mark.filterwarnings("ignore:Times are heavily tied")
 
 
 def bins_of(y, weight=None, discrete=False):
@@ -33,6 +35,7 @@ def bins_of(y, weight=None, discrete=False):
 @pytest.mark.parametrize("name", BINNED)
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("n", [60, 2000])
+@ignore_ties
 def test_the_default_curve_follows_kaplan_meier(name, shape, n):
     X, y = shaped(shape, n)
     model = clone(BINNED[name]).fit(X, y)
@@ -48,6 +51,7 @@ def test_the_default_curve_follows_kaplan_meier(name, shape, n):
 
 
 @pytest.mark.parametrize("name", BINNED)
+@ignore_ties
 def test_nothing_happens_long_before_the_first_event(name):
     model = clone(BINNED[name]).fit(*shaped("five weeks", 500))
     assert model.predict_survival_function([[0]], [36])[0, 0] > 0.998
@@ -100,6 +104,7 @@ def test_bins_are_narrow_where_events_crowd():
 
 @pytest.mark.parametrize("name", ["dynamic", "dynamic-logit", "multilevel", "multilevel-logit"])
 @pytest.mark.parametrize("shape", ["heavy ties", "a due date"])
+@ignore_ties
 def test_the_bins_of_a_fit_repeat_it(name, shape):
     X, y = shaped(shape, 400)
     model = clone(BINNED[name]).fit(X, y)
@@ -108,6 +113,7 @@ def test_the_bins_of_a_fit_repeat_it(name, shape):
     assert abs(model.residuals(X, y).sum()) < np.sqrt(y["event"].sum()) / 4
 
 
+@ignore_ties
 def test_heavy_ties_leave_a_constant_hazard_at_its_closed_form():
     X, y = shaped("heavy ties", 2000)
     rate = y["event"].sum() / y["stop"].sum()
@@ -139,6 +145,7 @@ def test_a_column_that_all_but_fixes_the_time_is_no_breakdown():
 
 
 @pytest.mark.parametrize("name", BINNED)
+@ignore_ties
 def test_events_at_the_ends_of_periods_with_censoring_between(name):
     rng = np.random.default_rng(0)
     y = censored(np.ceil(rng.exponential(2, 5000)), rng.uniform(0, 8, 5000))
