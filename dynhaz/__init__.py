@@ -7,6 +7,7 @@ from dynhaz.competing.clustered import ClusteredCompetingRisks
 from dynhaz.cox.estimator import CoxPoisson
 from dynhaz.dynamic.estimator import DynamicHazard
 from dynhaz.frailty.estimator import FrailtyCox
+from dynhaz.gam.estimator import HazardGAM
 from dynhaz.inputs.target import make_competing_target, make_target
 from dynhaz.multilevel.aft import MultilevelAFT
 from dynhaz.multilevel.hazard import MultilevelHazard
@@ -19,6 +20,7 @@ __all__ = [
     "CoxPoisson",
     "DynamicHazard",
     "FrailtyCox",
+    "HazardGAM",
     "MultilevelAFT",
     "MultilevelHazard",
     "make_competing_target",

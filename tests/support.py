@@ -14,6 +14,7 @@ from dynhaz import (
     CoxPoisson,
     DynamicHazard,
     FrailtyCox,
+    HazardGAM,
     MultilevelAFT,
     MultilevelHazard,
     make_target,
@@ -127,4 +128,7 @@ ESTIMATORS = {
     "frailty": FrailtyCox(Shared(-1)),
     "multilevel": MultilevelHazard(levels=-1),
     "aft": MultilevelAFT(levels=-1),
+    "gam": HazardGAM(),
 }
+# Those with a coefficient for each column, which take formulas and refuse missing values.
+LINEAR = [name for name in ESTIMATORS if name != "gam"]

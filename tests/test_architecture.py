@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 FOLDERS = [
     *("support", "exceptions", "summary", "numerics", "kernels", "inputs", "covariates"),
     *("links", "followup", "statespace", "filters", "base", "datasets"),
-    *("dynamic", "cox", "frailty", "multilevel", "competing", "rates"),
+    *("dynamic", "gam", "cox", "frailty", "multilevel", "competing", "rates"),
     *("metrics", "plotting", "nonparametric", "model_selection", "distributed"),
 ]
 WITHOUT_SCIKIT_LEARN = {"support", "numerics", "kernels", "links", "statespace", "filters"}

@@ -61,15 +61,6 @@ def coefficient_columns(coef: Floats, se: Floats, ratio: str) -> dict[str, Float
     return {"coef": coef, "se": se, **limits, "z": z, "p_value": 2 * ndtr(-np.abs(z))}
 
 
-def describe_counts(estimator: Any) -> str:
-    """Say how many rows, subjects and events a fit used, without their weights."""
-    counts = [
-        f"{n:,} {name.removesuffix('s') if n == 1 else name}"
-        for name, n in estimator._counts.items()
-    ]
-    return ", ".join(counts) or "not recorded by the release that saved this model"
-
-
 class WaldMixin:
     """Joint tests of a fitted model's coefficients."""
 

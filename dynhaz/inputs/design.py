@@ -36,7 +36,7 @@ def read_design(estimator: Any, X: Any, named: dict[str, Any], *, reset: bool) -
 
     With ``reset``, learn the encoding, as ``estimator._encoding``: None if X holds only numbers.
     """
-    X = _as_table(X)
+    X = as_table(X)
     check_header(estimator, X, reset=reset)
     names = feature_names(estimator)
     positions = {
@@ -69,7 +69,7 @@ def _check_size(n_rows: int, n_columns: int) -> None:
         )
 
 
-def _as_table(X: Any) -> Any:
+def as_table(X: Any) -> Any:
     """Return a DataFrame as it is, and anything else as a two-dimensional array."""
     if isinstance(frame := nw.from_native(X, eager_only=True, pass_through=True), nw.DataFrame):
         if not len(frame):
@@ -87,7 +87,7 @@ def _as_table(X: Any) -> Any:
     return cells
 
 
-def _subset(X: Any, columns: list[int]) -> Any:
+def take_columns(X: Any, columns: list[int]) -> Any:
     frame = nw.from_native(X, eager_only=True, pass_through=True)
     if columns == list(range(frame.shape[1])):
         return X
@@ -97,13 +97,13 @@ def _subset(X: Any, columns: list[int]) -> Any:
 def _numbers(X: Any, columns: list[int], names: list[str]) -> Floats:
     if not columns:
         return np.empty((X.shape[0], 0))
-    return as_matrix(_subset(X, columns), [names[j] for j in columns])
+    return as_matrix(take_columns(X, columns), [names[j] for j in columns])
 
 
 def _learn(X: Any, names: list[str], covariates: list[int], formula: Any) -> dict[str, Any] | None:
     text = None if formula is None else formulas.with_aliases(formula, names, covariates)
     used = covariates if text is None else formulas.columns_in(text)
-    found = not_numbers(_subset(X, used)) if used else ([], [], [])
+    found = not_numbers(take_columns(X, used)) if used else ([], [], [])
     texts, categorical = ([used[k] for k in each] for each in found[1:])
     categorical += formulas.columns_called_factors(text or "")
     factors = {

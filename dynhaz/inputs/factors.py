@@ -26,9 +26,9 @@ class Factor(NamedTuple):
     def of(cls, column: Any, name: str, *, is_text: bool) -> "Factor":
         levels, counts = np.unique(tidy_labels(as_labels(column, name)), return_counts=True)
         if is_text:
-            _refuse_numbers(levels, counts, name)
+            refuse_numbers(levels, counts, name)
         _refuse_identifier(len(levels), int(counts.sum()), name)
-        _warn_of_variants(levels, name)
+        warn_of_variants(levels, name)
         order = np.argsort(ranks_of(levels, category_order(column)), kind="stable")
         return cls(levels[order], counts[order] / counts.sum())
 
@@ -63,7 +63,7 @@ def _number(text: str) -> float:
         return np.nan
 
 
-def _refuse_numbers(levels: Labels, counts: Ints, name: str) -> None:
+def refuse_numbers(levels: Labels, counts: Ints, name: str) -> None:
     numbers = np.array([_number(level) for level in levels.astype(str)])
     is_number = np.isfinite(numbers)
     odd = levels[~is_number].astype(str)
@@ -92,7 +92,7 @@ def _refuse_identifier(n_levels: int, n_rows: int, name: str) -> None:
         )
 
 
-def _warn_of_variants(levels: Labels, name: str) -> None:
+def warn_of_variants(levels: Labels, name: str) -> None:
     spellings = defaultdict(list)
     for level in levels.tolist() if levels.dtype.kind == "U" else ():
         spellings[level.strip().casefold()].append(level)

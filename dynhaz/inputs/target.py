@@ -169,7 +169,8 @@ def rows_where(bad: Any) -> str:
     return f"row{'s' if len(rows) > 1 else ''} {first_few(rows)}"
 
 
-def _as_vector(values: Any, name: str) -> NDArray[Any]:
+def with_gaps(values: Any, name: str) -> tuple[NDArray[Any], Bools]:
+    """Return one column as an array, and where it is missing or infinite."""
     if getattr(values, "num_columns", 0) == 1:  # an Arrow table of one column
         values = values.column(0)
     # numpy would turn a list's missing values into text, and its huge integers into floats.
@@ -183,15 +184,22 @@ def _as_vector(values: Any, name: str) -> NDArray[Any]:
     elif array.dtype.kind == "O":
         missing = np.fromiter(map(_is_missing, array), dtype=bool, count=len(array))
     else:
-        missing = np.ma.getmask(values) if np.ma.isMaskedArray(values) else np.False_
+        missing = np.zeros(len(array), dtype=bool)
+    if np.ma.isMaskedArray(values):
+        missing |= np.ma.getmaskarray(values).ravel()
     if array.dtype.kind in "mM":
-        missing = missing | np.isnat(array)
+        missing |= np.isnat(array)
     if isinstance(n_nulls := getattr(values, "null_count", 0), int) and n_nulls:
         # Arrow converts a null in a dictionary column to one of its labels.
-        missing = missing | np.asarray(values.is_null(), dtype=bool).ravel()
+        missing |= np.asarray(values.is_null(), dtype=bool).ravel()
+    return array, missing
+
+
+def _as_vector(values: Any, name: str) -> NDArray[Any]:
+    array, missing = with_gaps(values, name)
     if missing.any():
         raise ValueError(
-            f"`{name}` is missing, NaN or infinite in {rows_where(np.atleast_1d(missing))}. "
+            f"`{name}` is missing, NaN or infinite in {rows_where(missing)}. "
             "Fill in or remove those rows."
         )
     return array

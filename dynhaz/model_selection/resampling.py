@@ -148,7 +148,12 @@ def _warn_of_poor_units(units: Units, fitted: Any) -> None:
 
 
 def _coefficients(fitted: Any) -> Floats:
-    return unwrap(fitted)[0].coef_
+    if not hasattr(model := unwrap(fitted)[0], "coef_"):
+        raise ValueError(
+            f"{type(model).__name__} has no `coef_`, so give a `statistic`, such as "
+            "lambda fit: fit.predict_survival_function(X[:1], [time])."
+        )
+    return model.coef_
 
 
 def _read_weights(sample_weight: Any, n_rows: int, kind: str) -> tuple[Floats | None, bool]:

@@ -10,6 +10,8 @@ from dynhaz.dynamic.bands import credible_band
 from dynhaz.dynamic.coordinates import find_coefficients, is_intercept
 from dynhaz.dynamic.overall import overall_effects, ratio_name
 from dynhaz.followup.offsets import width_offsets
+from dynhaz.gam.estimator import HazardGAM
+from dynhaz.gam.paths import effect_paths
 from dynhaz.inputs.labels import as_list
 from dynhaz.links import Link
 from dynhaz.plotting.style import GREY, literal, panels, ratio_axis
@@ -81,6 +83,9 @@ class CoefficientDisplay:
     ) -> Self:
         """Draw the coefficients of a fitted `DynamicHazard`, or of a pipeline that ends in one.
 
+        For `HazardGAM`, a panel shows a number's upper quartile against its lower, or a level
+        against the first, apart from any interactions.
+
         Parameters
         ----------
         estimator : fitted estimator, pipeline or search
@@ -106,6 +111,18 @@ class CoefficientDisplay:
             Passed to `plot`.
         """
         model = unwrap(estimator)[0]
+        if isinstance(model, HazardGAM):
+            if show_at_risk or feature_names is not None:
+                raise ValueError("`show_at_risk` and `feature_names` are for DynamicHazard only.")
+            drawn = effect_paths(model, terms, level, simultaneous=simultaneous)
+            baseline, ratio = _meanings(model._fields["link"])
+            labels = [baseline if name == "intercept" else ratio for name in drawn["names"]]
+            return cls(
+                **{name: each for name, each in drawn.items() if show_static or name != "static"},
+                band_label=f"{100 * level:g}% {'simultaneous ' * simultaneous}band",
+                ratio_labels=labels if ratio else None,
+                baseline_label="Baseline (average row)",
+            ).plot(ax, scale=scale, **options)
         if not hasattr(model, "bands"):
             raise ValueError(
                 f"{type(model).__name__} has no coefficient paths to draw; see its summary()."

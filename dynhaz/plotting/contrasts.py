@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from dynhaz.gam.estimator import HazardGAM
 from dynhaz.plotting.ratios import has_paths
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_number
@@ -11,10 +12,12 @@ from dynhaz.support.params import check_number
 
 def against_first_row(model: Any, X: Any, time: float | None) -> tuple[Floats, Floats]:
     """Compare each later row with the first, in the same stratum and cluster."""
-    if not has_paths(model) and not hasattr(model, "coef_cov_"):
-        raise ValueError(f"{type(model).__name__} has no ratios to draw; see its summary().")
     if time is not None:
         check_number("time", time)
+    if isinstance(model, HazardGAM):
+        return model._against_first_row(X, time)
+    if not has_paths(model) and not hasattr(model, "coef_cov_"):
+        raise ValueError(f"{type(model).__name__} has no ratios to draw; see its summary().")
     values = np.asarray(model._columns(X, reset=False).values, dtype=np.float64)
     change = values[1:] - values[0]
     if has_paths(model):

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.wrappers import unwrap
+from dynhaz.gam.estimator import HazardGAM
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.factors import Factor
 from dynhaz.inputs.labels import Labels, as_list, label_text
@@ -95,7 +96,8 @@ class EffectDisplay:
             Values for other columns, which matter if they interact with this one. The default
             is the lower median, or a factor's commonest level.
         time : float, optional
-            Needed if the effect changes over time, as in `DynamicHazard`.
+            Needed if the effect changes over time, as in `DynamicHazard`. For `HazardGAM`, the
+            default is the average over time.
         cause : label, optional
             Needed for `CauseSpecific`.
         level : float, default=0.95
@@ -206,9 +208,11 @@ def _fitted_levels(model: Any, table: Table, *, is_direct: bool) -> dict[int, La
     """Return the levels of the columns that the model takes as factors, numeric ones included."""
     names, found = feature_names(model), {}
     if is_direct or hasattr(model, "feature_names_in_"):
-        for j, fields in (model._encoding or {}).get("factors", {}).items():
+        factors = (model._encoding or {}).get("factors", {})
+        levels = {j: Factor(*fields).levels for j, fields in factors.items()}
+        for j, own in (model._fields["levels"] if isinstance(model, HazardGAM) else levels).items():
             if names[j] in table.names:
-                found[table.names.index(names[j])] = Factor(*fields).levels
+                found[table.names.index(names[j])] = own
     return found
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.wrappers import final_feature_names, unwrap
+from dynhaz.gam.estimator import HazardGAM
 from dynhaz.inputs.labels import label_text
 from dynhaz.plotting.forest_rows import Row, term_rows
 from dynhaz.plotting.ratios import fits_by_cause, has_paths, ratio_label
@@ -177,7 +178,7 @@ class ForestDisplay:
 
 
 def _check_constant(model: Any) -> None:
-    if has_paths(model):
+    if has_paths(model) or isinstance(model, HazardGAM):
         raise ValueError(
             f"The effects of {type(model).__name__} change over time, so one ratio does not "
             "describe them. Draw them with CoefficientDisplay.from_estimator(model, scale='ratio')."

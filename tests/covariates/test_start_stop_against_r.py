@@ -51,7 +51,7 @@ def test_dated_transplants_in_jasa(origin):
 
 
 def test_laboratory_values_with_gaps_in_pbcseq():
-    visits = pd.read_csv(DATA / "pbcseq.csv")
+    visits = pd.read_csv(DATA / "pbcseq_raw.csv")
     rows = make_start_stop(
         visits[["id", "futime", "status"]].drop_duplicates(),
         subject="id",

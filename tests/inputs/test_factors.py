@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.sparse import csr_array
 from sklearn.base import clone
-from support import ESTIMATORS, cohort
+from support import ESTIMATORS, LINEAR, cohort
 
 from dynhaz import CoxPoisson, MultilevelHazard, make_competing_target, make_target
 from dynhaz.nonparametric import kaplan_meier, nelson_aalen
@@ -35,7 +35,7 @@ TABLES = [
 ]
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("name", LINEAR)
 def test_factors_and_sparse_matrices_give_the_fit_of_dummies(name):
     expected = clone(ESTIMATORS[name]).fit(DUMMIES, Y).predict_survival_function(DUMMIES, TIMES)
     for rows in TABLES if name == "cox" else (TABLES[0], TABLES[4], TABLES[-1]):
@@ -123,7 +123,7 @@ def test_indexes_in_another_order_are_named():
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_no_covariates(name):
-    rows = X[[]] if name.startswith(("dynamic", "cox")) else X[["site"]]
+    rows = X[[]] if name.startswith(("dynamic", "cox", "gam")) else X[["site"]]
     model = clone(ESTIMATORS[name]).fit(rows, Y)
     curve = model.predict_survival_function(rows, TIMES).mean(axis=0)
     assert_allclose(curve, kaplan_meier(Y).at(TIMES).estimate[0], atol=0.05)

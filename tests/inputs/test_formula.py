@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
-from support import ESTIMATORS, cohort, reference, table
+from support import ESTIMATORS, LINEAR, cohort, reference, table
 
 from dynhaz import CoxPoisson, DynamicHazard, make_target
 
@@ -51,7 +51,7 @@ def test_factors_need_no_formula():
     assert model.term_names_ == ["treatment[other]", "age", *(f"extent[{e}]" for e in EXTENT[1:])]
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("name", LINEAR)
 def test_a_formula_gives_the_fit_of_its_columns(name):
     rows, time, event = cohort()
     made = pd.DataFrame({"a": np.log(rows.age), "b": rows.dose**2, "site": rows.site})

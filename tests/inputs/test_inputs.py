@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn.base import clone
-from support import ESTIMATORS, cohort
+from support import ESTIMATORS, LINEAR, cohort
 
 from dynhaz import make_target
 from dynhaz.nonparametric import kaplan_meier
@@ -36,6 +36,22 @@ def assert_same_fit(name, model, rows=X, times=TIMES, expected=None):
     expected = expected or usual(name)
     ours = model.predict_survival_function(rows, times)
     assert_allclose(ours, expected.predict_survival_function(X, TIMES), atol=1e-6)
+
+
+def effects(model, rows):
+    """Return the coefficients and their errors, or else what stands for them."""
+    if hasattr(model, "coef_"):
+        return model.coef_, model.coef_se_
+    return model.predict_terms(rows, return_se=True)
+
+
+def errors(model):
+    return effects(model, X)[1]
+
+
+def only_linear(name):
+    if name not in LINEAR:
+        pytest.skip("Shrinkage keeps every effect finite, and tests/gam has these cases.")
 
 
 def with_column(values, label="extra"):
@@ -103,6 +119,8 @@ def y_with(field, value):
     ],
 )
 def test_bad_input_is_named_and_changes_nothing(name, arguments, message):
+    if "column 'dose'" in message and name not in LINEAR:
+        pytest.skip("It takes missing covariates.")
     model = clone(ESTIMATORS[name])
     model.__dict__.update(vars(usual(name)))
     given = {"X": X, "y": Y, "weight": None} | arguments
@@ -156,7 +174,7 @@ def test_splitting_rows_changes_nothing(name, seed):
     labels = [np.arange(N) + 2**60, np.array([f"p{i}" for i in range(N)])][seed % 2]
     model = fit(name, *split_in_two(cut, labels=labels))
     assert_same_fit(name, model)
-    assert_allclose(model.coef_se_, usual(name).coef_se_, rtol=1e-4)
+    assert_allclose(errors(model), errors(usual(name)), rtol=1e-4)
     assert model.score(*split_in_two(cut)) == pytest.approx(usual(name).score(X, Y), abs=1e-4)
 
 
@@ -213,7 +231,7 @@ def test_whole_weights_repeat_or_remove_rows(name, seed):
     rows = np.repeat(np.arange(N), weight)
     weighted, repeated = fit(name, weight=weight), fit(name, X.iloc[rows], Y[rows])
     assert_same_fit(name, weighted, expected=repeated)
-    assert_allclose(weighted.coef_se_, repeated.coef_se_, rtol=1e-4)
+    assert_allclose(errors(weighted), errors(repeated), rtol=1e-4)
     assert weighted.score(X, Y, weight) == pytest.approx(
         repeated.score(X.iloc[rows], Y[rows]), abs=1e-4
     )
@@ -231,11 +249,12 @@ def test_a_constant_column_is_named_and_harmless(name):
     with pytest.warns(UserWarning, match="'extra' of X is constant"):
         model = fit(name, wider)
     assert_same_fit(name, model, wider)
-    assert not model.coef_[..., 0].any()
+    assert not effects(model, wider)[0][..., 0].any()
     assert "extra" in str(model.summary())
 
 
 def test_all_levels_of_a_one_hot_code(name):
+    only_linear(name)
     codes = pd.get_dummies(np.arange(N) % 3, prefix="arm")
     full, reduced = (pd.concat([part, X], axis=1) for part in (codes, codes.iloc[:, :2]))
     with pytest.warns(UserWarning, match="'arm_0', 'arm_1', 'arm_2' are collinear"):
@@ -245,6 +264,7 @@ def test_all_levels_of_a_one_hot_code(name):
 
 @pytest.mark.parametrize("flag", [~EVENT & (np.arange(N) % 2 == 0), EVENT], ids=["never", "always"])
 def test_a_separating_column_is_named_and_finite(name, flag):
+    only_linear(name)
     with pytest.warns(UserWarning, match="'extra' of X separates|this is the fit of") as caught:
         model = fit(name, with_column(flag))
     assert any("'extra' of X separates" in str(warning.message) for warning in caught)
@@ -259,7 +279,7 @@ def test_a_wild_outlier_gives_a_finite_fit(name, row, value):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         model = fit(name, wild)
-    assert np.isfinite([model.coef_, model.coef_se_]).all()
+    assert np.isfinite(effects(model, wild)).all()
     assert np.isfinite(model.predict_survival_function(wild)).all()
     assert model.score(wild, Y) > 0.53
 
@@ -272,6 +292,7 @@ def test_names_are_shown_as_typed(name):
 @pytest.mark.filterwarnings("ignore:.*this is the fit of", "ignore:The model fits the event times")
 @pytest.mark.parametrize("width", [1, 25])
 def test_a_column_that_orders_the_events_or_too_many_columns(name, width):
+    only_linear(name)
     rng, time = np.random.default_rng(0), np.arange(1.0, 31)
     columns = rng.normal(size=(30, width)) if width > 1 else -time[:, None]
     rows = np.column_stack([columns, np.arange(30) % 3])

@@ -1,0 +1,1 @@
+"""HazardGAM: shrunk curves, factors, moving effects and interactions, with nothing to tune."""

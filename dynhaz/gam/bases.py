@@ -1,0 +1,139 @@
+"""What each column of X contributes, as a small table of features at its knots or levels.
+
+Every part is scaled so that the variance of its coefficients is the variance that it adds to the
+log hazard. A row's features are read off the table, between two knots by interpolation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dynhaz.gam.kernels import find_places
+from dynhaz.support.arrays import Floats
+
+MAX_DENSE_LEVELS = 100
+"""A factor with more is kept as codes."""
+_MAX_MOVING_LEVELS = 12
+_ROWS_FOR_KNOTS = 100_000
+_N_KNOTS, _N_COSINES, _N_TIME_SHAPES = 40, 8, 6
+# The decay of a curve's cosines. A first-order random walk has 1, and a second-order one 2.
+_SMOOTHNESS = 1.5
+# A quantile that falls exactly between two values must not be decided by rounding.
+_NUDGE = 1e-9 * np.pi
+
+
+class Basis(NamedTuple):
+    """Its tables have a row for each knot or level, one for missing values, and one of zeros."""
+
+    knots: Floats
+    """Empty for a factor."""
+    shares: Floats
+    """Of the follow-up, at each row of the tables."""
+    parts: dict[str, Floats]
+    """The features of constant effects, by their kind."""
+    scores: Floats
+    """The features that moving effects and interactions multiply."""
+
+    @property
+    def is_constant(self) -> bool:
+        return bool(np.count_nonzero(self.shares) == 1)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it is a factor with too many levels to move or interact."""
+        return not len(self.knots) and bool(np.count_nonzero(self.shares) > _MAX_MOVING_LEVELS)
+
+    def positions(self, values: Floats) -> Floats:
+        """Return the places of values in the tables. A factor's codes are places already."""
+        if not len(self.knots):
+            return values
+        places = np.empty(len(values))
+        find_places(np.require(values, np.float64, ["C", "W"]), self.knots.copy(), places)
+        return places
+
+
+def _knots(values: Floats, weight: Floats) -> Floats:
+    """Return the distinct values if they are few, or else the ends and weighted quantiles."""
+    if len(np.unique(values[:1000])) <= _N_KNOTS >= len(distinct := np.unique(values)):
+        return distinct
+    sample = slice(None, None, len(values) // _ROWS_FOR_KNOTS + 1)
+    order = np.argsort(values[sample])
+    cumulative = np.cumsum(weight[sample][order])
+    shares = np.arange(1, _N_KNOTS) / _N_KNOTS + _NUDGE
+    inner = values[sample][order[np.searchsorted(cumulative, shares * cumulative[-1])]]
+    return np.unique(np.r_[values.min(), inner, values.max()])
+
+
+def _second_moments(places: Floats, weight: Floats, size: int) -> Floats:
+    """Return G, such that the weighted mean of the product of features f and g is f' G g."""
+    below = places.astype(np.intp)
+    up = (places - below) * (weight := weight / weight.sum())
+    squares = np.bincount(below, up * (places - below), size)
+    both = np.bincount(below, up, size) - squares
+    diagonal = np.bincount(below, weight, size) - 2 * both - squares + np.roll(squares, 1)
+    return np.diag(diagonal) + np.diag(both[:-1], 1) + np.diag(both[:-1], -1)
+
+
+def _unit(features: Floats, moments: Floats) -> Floats:
+    return features / np.sqrt(np.trace(features.T @ moments @ features))
+
+
+def _without(features: Floats, other: Floats, moments: Floats) -> Floats:
+    return features - other @ (other.T @ moments @ features) / (other.T @ moments @ other)
+
+
+def numeric_basis(values: Floats, weight: Floats, *, linear: bool) -> tuple[Basis, Floats]:
+    """Return a line, a curve in the rank about that line, and an effect of being missing.
+
+    Also return the values' places.
+    """
+    seen = ~np.isnan(values)
+    knots = _knots(values[seen], weight[seen]) if seen.any() else np.zeros(1)
+    n, nothing = len(knots), np.empty((len(knots) + 2, 0))
+    places = Basis(knots, np.empty(0), {}, nothing).positions(values)
+    moments = _second_moments(places, weight, n + 2)
+    shares, present = moments.sum(axis=0), (np.arange(n + 2.0) < n)[:, None] * 1.0
+    parts, scores = {}, nothing
+
+    def centred(features: Floats) -> Floats:
+        return _without(np.vstack([features, np.zeros((2, features.shape[1]))]), present, moments)
+
+    if n > 1:
+        line = centred((knots[:, None] - knots[shares.argmax() % n]) / np.ptp(knots))
+        parts["linear"] = scores = _unit(line, moments)
+    if n > 2 and not linear:
+        rank = ((np.cumsum(shares[:n]) - shares[:n] / 2) / shares[:n].sum())[:, None]
+        k = np.arange(1, min(_N_COSINES, n - 1) + 1)
+        curve = _without(centred(np.cos(np.pi * rank * k) / k**_SMOOTHNESS), scores, moments)
+        parts["curve"], scores = _unit(curve, moments), _unit(centred(rank), moments)
+    if seen.any() and not seen.all():
+        gap = np.r_[np.full(n, -shares[n]), 1 - shares[n], 0.0]
+        parts["missing"] = _unit(gap[:, None], moments)
+    return Basis(knots, shares, parts, scores), places
+
+
+def factor_basis(codes: Floats, weight: Floats, n_levels: int) -> Basis:
+    """Return an effect for each level, missing values included, about their average."""
+    shares = np.bincount(codes.astype(np.intp), weight, n_levels + 2) / weight.sum()
+    used, nothing = np.flatnonzero(shares), np.empty((n_levels + 2, 0))
+    if not 1 < len(used) <= MAX_DENSE_LEVELS:
+        return Basis(np.empty(0), shares, {}, nothing)
+    own = shares[used]
+    # Along these directions the features are uncorrelated, and the one of no effect is dropped.
+    directions = np.linalg.eigh(np.diag(own) - np.outer(own, own))[1][:, 1:]
+    features = np.zeros((n_levels + 2, len(used) - 1))
+    features[used] = (directions - own @ directions) / np.sqrt(1 - own @ own)
+    scores = features if len(used) <= _MAX_MOVING_LEVELS else nothing
+    return Basis(np.empty(0), shares, {"factor": features}, scores)
+
+
+def walk_basis(n_bins: int, n_shapes: int | None = None) -> Floats:
+    """Return the main shapes of a random walk over the bins about its mean, of total variance 1."""
+    k = np.arange(1, n_bins)[:n_shapes]
+    angles = np.pi * k / n_bins
+    shapes = np.cos(np.outer(np.arange(n_bins) + 0.5, angles)) / np.sin(angles / 2)
+    return shapes / np.sqrt((shapes**2).sum() / n_bins or 1.0)
+
+
+def time_basis(n_bins: int) -> Floats:
+    return walk_basis(n_bins, _N_TIME_SHAPES)

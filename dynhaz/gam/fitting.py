@@ -1,0 +1,98 @@
+"""Newton steps for the coefficients, between which the variances are updated."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dynhaz.gam.layout import Layout
+from dynhaz.gam.likelihood import Rows, Sums, evaluate_sums
+from dynhaz.gam.pairs import screen_pairs
+from dynhaz.gam.posterior import Posterior, solve
+from dynhaz.gam.variances import Pooling
+from dynhaz.support.arrays import Floats
+
+# Updates of the variances need no pass over the rows.
+_UPDATES_PER_PASS, _MAX_HALVINGS = 3, 40
+# Of many rows, one in this many gives the information for the first step, which is rough anyway.
+_FIRST_SAMPLE = 8
+# Their information is also kept over a step this short, in squared standard errors.
+_SHORT_STEP = 10.0
+# Pairs are screened as soon as a step is this short, since the fit goes on anyway.
+_ROUGHLY = 1.0
+
+
+class Fit(NamedTuple):
+    layout: Layout
+    posterior: Posterior
+    variances: Floats
+    parameters: Floats
+    """The effective number in each part."""
+    log_likelihood: float
+    n_iter: int
+    converged: bool
+
+
+def _carried_over(old: Layout, new: Layout, coef: Floats, variances: Floats) -> tuple[Floats, ...]:
+    """Return coefficients and variances for a layout with more parts."""
+    more, others = np.zeros(new.size), Pooling(new).start()
+    places = {part[:2]: k for k, part in enumerate(new.parts)}
+    for part, variance in zip(old.parts, variances, strict=True):
+        k = places[part[:2]]
+        more[new.parts[k].at], others[k] = coef[part.at], variance
+    return more, others
+
+
+def _advance(
+    rows: Rows, layout: Layout, coef: Floats, sums: Sums, step: Floats, prior: Floats, keep: bool
+) -> tuple[Floats, Sums]:
+    """Take as much of a step as raises the log posterior."""
+    before = sums.value - coef**2 @ (0.5 / prior)
+    for _ in range(_MAX_HALVINGS):
+        new = evaluate_sums(rows, layout, coef + step, sums.information if keep else None)
+        if new.value - (coef + step) ** 2 @ (0.5 / prior) >= before - 1e-11 * abs(before):
+            return coef + step, new
+        step, keep = step / 2, False
+    return coef, sums
+
+
+def fit_parts(
+    rows: Rows,
+    layout: Layout,
+    *,
+    screen: bool,
+    max_iter: int,
+    tol: float,
+    report: Callable[[float], bool],
+) -> Fit:
+    """Stop when a step's squared length, in standard errors, is below ``tol``."""
+    pooling, coef, keep = Pooling(layout), np.zeros(layout.size), False
+    is_sample = rows.are_many and not layout.sparse
+    variances = pooling.start()
+    sums = evaluate_sums(rows, layout, coef, every=_FIRST_SAMPLE if is_sample else 1)
+    for n_iter in range(1, max_iter + 1):
+        target = sums.score + sums.information.times(coef)
+        posterior = solve(sums.information, target, pooling.prior(variances))
+        for _ in range(_UPDATES_PER_PASS):
+            variances = pooling.update(posterior, variances)
+            posterior = solve(sums.information, target, pooling.prior(variances))
+        step, prior = posterior.mean - coef, pooling.prior(variances)
+        change = sums.information.quadratic(step) + float(step**2 @ (1 / prior))
+        is_last, pairs = report(change) or n_iter == max_iter, []
+        if screen and change < max(tol, _ROUGHLY) and not is_last:
+            screen, pairs = False, screen_pairs(rows, layout, posterior.mean)
+        converged = change < tol and not (pairs or screen or is_sample)
+        if converged or is_last:
+            break
+        if pairs:
+            old, layout = layout, Layout(layout.bases, layout.moves, pairs, layout.n_bins)
+            coef, variances = _carried_over(old, layout, posterior.mean, variances)
+            pooling, sums, keep = Pooling(layout), evaluate_sums(rows, layout, coef), False
+        else:
+            keep = rows.are_many and change < _SHORT_STEP and not (keep or is_sample)
+            coef, sums = _advance(rows, layout, coef, sums, step, prior, keep)
+        is_sample = False
+    parameters = pooling.parameters(posterior, variances)
+    if change >= max(tol, 1.0):  # such a step has not been checked, and may overshoot
+        posterior = posterior._replace(mean=coef)
+    return Fit(layout, posterior, variances, parameters, sums.value, n_iter, converged)

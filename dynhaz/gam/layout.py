@@ -1,0 +1,109 @@
+"""Where each part of the model lies among the features and the coefficients.
+
+The coefficients are the baseline's, the constant ones, the moving ones, and then those of the
+factors with many levels, the largest last. The features are the constant ones and then the scores.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dynhaz.gam.bases import Basis, time_basis, walk_basis
+from dynhaz.gam.kernels import look_up
+from dynhaz.support.arrays import Floats, Ints
+
+
+class Part(NamedTuple):
+    """Coefficients that share a variance."""
+
+    kind: str
+    columns: tuple[int, ...]
+    at: slice
+
+
+class Layout:
+    """Built anew from the bases, which are what a fitted model keeps."""
+
+    def __init__(
+        self, bases: list[Basis], moves: list[bool], pairs: list[tuple[int, int]], n_bins: int
+    ) -> None:
+        self.bases, self.moves, self.pairs, self.n_bins = bases, moves, pairs, n_bins
+        self.baseline = np.column_stack([np.ones(n_bins), walk_basis(n_bins)])
+        self.time = time_basis(n_bins)
+        self.parts: list[Part] = []
+        self.size = 0
+        widths = [basis.scores.shape[1] for basis in bases]
+        self._add("intercept", (), 1)
+        self._add("baseline", (), n_bins - 1)
+        for j, basis in enumerate(bases):
+            for kind, features in basis.parts.items():
+                self._add(kind, (j,), features.shape[1])
+        for a, b in pairs:
+            self._add("pair", (a, b), widths[a] * widths[b])
+        self.constant = slice(n_bins, self.size)
+        self.n_constant = at = self.size - n_bins
+        self.scores: dict[int, slice] = {}
+        for j in sorted(range(len(bases)), key=lambda j: not moves[j]):
+            self.scores[j], at = slice(at, at + widths[j]), at + widths[j]
+            self._add("time", (j,), moves[j] * widths[j] * self.time.shape[1])
+        self.n_features, self.n_moving = at, int(np.dot(widths, moves))
+        self.moving = slice(self.constant.stop, self.size)
+        many = [j for j, b in enumerate(bases) if b.is_large and not b.parts]
+        for j in sorted(many, key=lambda j: len(bases[j].shares)):
+            self._add("levels", (j,), len(bases[j].shares) - 1)
+        self.sparse = [part for part in self.parts if part.kind == "levels"]
+        self.n_dense = self.sparse[-1].at.start if self.sparse else self.size
+        """The coefficients before those of the largest factor."""
+        self._lookup: tuple[Floats, Ints, Ints] | None = None
+
+    def _add(self, kind: str, columns: tuple[int, ...], size: int) -> None:
+        if size:
+            self.parts.append(Part(kind, columns, slice(self.size, self.size + size)))
+            self.size += size
+
+    def _tables(self) -> tuple[Floats, Ints, Ints]:
+        tables = [(j, self.scores[j].start, basis.scores) for j, basis in enumerate(self.bases)]
+        products = []
+        for kind, columns, at in self.parts:
+            if kind == "pair":
+                left, right = (np.r_[self.scores[j]] for j in columns)
+                factors = [(a, b) for a in left for b in right]
+                products += [(f, *ab) for f, ab in enumerate(factors, at.start - self.n_bins)]
+            elif columns and kind in self.bases[columns[0]].parts:
+                features = self.bases[columns[0]].parts[kind]
+                tables.append((columns[0], at.start - self.n_bins, features))
+        tables = [each for each in tables if each[2].size]
+        table = np.zeros((max((len(t) for *_, t in tables), default=0) + 1, self.n_features))
+        for _, first, features in tables:
+            table[: len(features), first : first + features.shape[1]] = features
+        segments = [(j, first, first + features.shape[1]) for j, first, features in tables]
+        ranges, pairs = (np.array(v, dtype=np.intp).reshape(-1, 3) for v in (segments, products))
+        return table, ranges, pairs
+
+    def features(self, places: Floats) -> Floats:
+        self._lookup = self._lookup or self._tables()
+        out = np.empty((len(places), self.n_features))
+        look_up(np.require(places, np.float64, ["C", "W"]), *self._lookup, out)
+        return out
+
+    def moving_features(self, features: Floats) -> Floats:
+        return features[:, self.n_constant : self.n_constant + self.n_moving]
+
+    def paths(self, coef: Floats) -> Floats:
+        """Return the moving coefficients, shape (n_moving, n_bins)."""
+        return coef[self.moving].reshape(self.n_moving, self.time.shape[1]) @ self.time.T
+
+    def level_effects(self, coef: Floats, places: Floats, part: Part) -> Floats:
+        return np.append(coef[part.at], 0.0)[places[:, part.columns[0]].astype(np.intp)]
+
+    def predictors(
+        self, coef: Floats, places: Floats, features: Floats, bins: slice = slice(None)
+    ) -> Floats:
+        """Return the linear predictors without offsets, shape (n_rows, n_bins)."""
+        steady = features[:, : self.n_constant] @ coef[self.constant]
+        for part in self.sparse:
+            steady += self.level_effects(coef, places, part)
+        eta = self.moving_features(features) @ self.paths(coef)[:, bins]
+        eta += self.baseline[bins] @ coef[: self.n_bins]
+        eta += steady[:, None]
+        return eta

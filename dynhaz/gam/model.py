@@ -1,0 +1,196 @@
+"""What a fitted HazardGAM predicts."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from dynhaz.base.contract import Curve, HazardEstimator
+from dynhaz.followup.binning import Bins
+from dynhaz.followup.curves import accumulate, hazard_of_mean_survival, pick
+from dynhaz.gam.bases import Basis
+from dynhaz.gam.layout import Layout
+from dynhaz.gam.posterior import Posterior
+from dynhaz.gam.table import read_codes, read_numbers
+from dynhaz.gam.terms import all_terms, contrast_moments, term_moments
+from dynhaz.inputs.design import as_table
+from dynhaz.inputs.labels import native_column
+from dynhaz.inputs.target import RELATIVE_TOLERANCE, as_numbers
+from dynhaz.inputs.validation import Followup, check_header, check_times, feature_names
+from dynhaz.links.base import evaluate, integrated_hazard
+from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.warning import warn
+
+
+class AdditiveModel(HazardEstimator):
+    """A row of the design holds its place in each covariate's basis, and then its offset."""
+
+    _fields: dict[str, Any]
+    bin_edges_: Floats
+
+    @property
+    def _layout(self) -> Layout:
+        check_is_fitted(self)
+        fields = self._fields
+        bases = [Basis(*each) for each in fields["bases"]]
+        return Layout(bases, fields["moves"], fields["pairs"], len(self.times_))
+
+    @property
+    def _posterior(self) -> Posterior:
+        return Posterior(*self._fields["posterior"])
+
+    @property
+    def bins_(self) -> Bins:
+        check_is_fitted(self)
+        return Bins(self.bin_edges_, *self._fields["bin_rules"])
+
+    @property
+    def term_names_(self) -> list[str]:
+        terms, names = all_terms(self._layout), feature_names(self)
+        return [":".join(names[self._fields["columns"][k]] for k in term) for term in terms]
+
+    @property
+    def term_sd_(self) -> dict[str, float]:
+        layout, names, fields = self._layout, self.term_names_, self._fields
+        found = {names[fields["columns"].index(j)]: 0.0 for j in fields["levels"]}
+        for part, variance in zip(layout.parts, fields["variances"], strict=True):
+            if part.kind in ("factor", "levels"):
+                shares = layout.bases[part.columns[0]].shares
+                added = 1 - shares @ shares if part.kind == "factor" else 1.0
+                found[names[part.columns[0]]] = float(np.sqrt(variance / added))
+        return found
+
+    def _offset(self, X: Any) -> Floats:
+        if (j := self._fields["offset"]) is None:
+            return np.zeros(X.shape[0])
+        return as_numbers(native_column(X, j), feature_names(self)[j])
+
+    def _design(self, X: Any) -> Floats:
+        bases, X = self._layout.bases, as_table(X)
+        check_header(self, X, reset=False)
+        names, levels = feature_names(self), self._fields["levels"]
+        design = np.empty((X.shape[0], len(bases) + 1))
+        for k, (j, basis) in enumerate(zip(self._fields["columns"], bases, strict=True)):
+            if j in levels:
+                design[:, k] = read_codes(X, j, names[j], levels[j])
+            else:
+                design[:, k] = basis.positions(read_numbers(X, j, names[j]))
+            gap = len(basis.shares) - 2
+            if not basis.shares[gap] and (n_gaps := np.count_nonzero(design[:, k] == gap)):
+                warn(
+                    f"{n_gaps:,} row(s) lack {names[j]!r}, which no training row did. They get "
+                    "its average effect."
+                )
+        design[:, -1] = self._offset(X)
+        return design
+
+    def _predictors(self, design: Floats, coef: Floats | None = None, layout: Any = None) -> Floats:
+        layout, coef = layout or self._layout, self._posterior.mean if coef is None else coef
+        eta = layout.predictors(coef, design, layout.features(design))
+        return eta + self._fields["bin_offsets"] + design[:, -1:]
+
+    def _in_bins(self, eta: Floats) -> Floats:
+        """Return the hazard per unit of time."""
+        widths = np.diff(self.bin_edges_)
+        return integrated_hazard(self._fields["link"], eta, widths) / widths
+
+    def _locate(self, times: Floats) -> Ints:
+        edges = self.bin_edges_
+        return np.searchsorted(edges[1:-1], times - RELATIVE_TOLERANCE * np.abs(edges).max())
+
+    def _cumulative_hazard(self, design: Floats, times: Floats) -> Floats:
+        return accumulate(self._in_bins(self._predictors(design)), self.bin_edges_, times)
+
+    def _hazard(self, design: Floats, times: Floats) -> Floats:
+        hazards = self._in_bins(self._predictors(design))
+        return pick(hazards, self._locate(times)) * (times >= self.bin_edges_[0])
+
+    def _knots(self, end: float) -> Floats:
+        edges = self.bin_edges_
+        return np.append(edges, end) if end > edges[-1] else edges
+
+    def _cells_per_row(self, times: Floats) -> int:
+        return times.shape[-1] + 2 * len(self.times_) + self._layout.n_features
+
+    def _hazard_limits(
+        self,
+        design: Floats,
+        times: Floats,
+        since: Floats | None,
+        level: float,
+        n_draws: int,
+        rng: np.random.Generator,
+    ) -> Floats:
+        layout = self._layout
+
+        def curve(coef: Floats, rows: Floats, at: Floats) -> Floats:
+            hazards = self._in_bins(self._predictors(rows, coef, layout))
+            return accumulate(hazards, self.bin_edges_, at)
+
+        curves: list[Curve] = [partial(curve, each) for each in self._posterior.draw(n_draws, rng)]
+        return self._limits_over(curves, design, times, since, level)
+
+    def _risk(self, design: Floats) -> Floats:
+        """Return the log hazard of the survival curve's mean over the training events."""
+        edges, events = self.bin_edges_, self._fields["events"]
+        middles, shares = (edges[1:] + edges[:-1])[events > 0] / 2, events[events > 0, None]
+        hazards = self._cumulative_hazard(design, middles[None]).T
+        return np.log(np.maximum(hazard_of_mean_survival(hazards, shares / shares.sum()), 1e-300))
+
+    def _risk_changes(self) -> Floats:
+        return self.bin_edges_[1:-1]
+
+    def _risk_in(self, design: Floats, period: int) -> Floats:
+        batches = self._batches(design, self.times_[:1])
+        return np.concatenate([[], *(self._predictors(design[r])[:, period] for r in batches)])
+
+    def _trial_edges(self) -> Floats | None:
+        return self.bin_edges_ if self._fields["link"].discrete else None
+
+    def _observed_and_expected(self, design: Floats, followup: Followup) -> Floats:
+        link, totals = self._fields["link"], np.zeros((3, len(design)))
+        spells = self.bins_.spells(followup, discrete=link.discrete)
+        totals[0, spells.rows] = spells.event
+        for part in self._batches(design[spells.rows], self.times_[None]):
+            start, stop = spells.start[part, None], spells.stop[part, None]
+            exposure = np.diff(np.clip(spells.edges, start, stop))
+            moments = evaluate(link, self._predictors(design[spells.rows[part]]))[::2]
+            totals[1:, spells.rows[part]] = (moments * exposure).sum(axis=2)
+        return totals[:, followup.rows]
+
+    def predict_terms(
+        self, X: ArrayLike, time: float | None = None, *, return_se: bool = False
+    ) -> Floats | tuple[Floats, Floats]:
+        """Return each term's part of the log hazard, against an average row.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        time : float, optional
+            The default is the average over the bins.
+        return_se : bool, default=False
+            Also return standard errors.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, len(term_names_)), or two of them
+        """
+        design, layout = self._design(X), self._layout
+        bins = None if time is None else self._locate(check_times(time, "time").reshape(1))
+        terms = all_terms(layout)
+        out = np.empty((2, len(design), len(terms)))
+        for rows in self._batches(design, self.times_[:1]):
+            features = layout.features(design[rows])
+            for k, term in enumerate(terms):
+                out[:, rows, k] = term_moments(
+                    layout, self._posterior, term, design[rows], features, bins
+                )
+        return (out[0], out[1]) if return_se else out[0]
+
+    def _against_first_row(self, X: Any, time: float | None) -> tuple[Floats, Floats]:
+        """Return the log ratio of each later row to the first, and its standard error."""
+        design = self._design(X)
+        bins = None if time is None else self._locate(np.array([time], dtype=np.float64))
+        return contrast_moments(self._layout, self._posterior, design, bins)

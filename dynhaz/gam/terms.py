@@ -1,0 +1,111 @@
+"""Each term's part of the linear predictor, with its standard error."""
+
+import numpy as np
+
+from dynhaz.gam.layout import Layout, Part
+from dynhaz.gam.posterior import Posterior
+from dynhaz.inputs.labels import Labels, label_text
+from dynhaz.support.arrays import Floats, Ints
+
+Term = tuple[int, ...]
+"""One column, or a pair."""
+
+
+def all_terms(layout: Layout) -> list[Term]:
+    return [*((j,) for j in range(len(layout.bases))), *layout.pairs]
+
+
+def parts_of(layout: Layout, term: Term) -> list[Part]:
+    return [part for part in layout.parts if part.columns == term]
+
+
+def _gradient(layout: Layout, part: Part, features: Floats, time: Floats) -> Floats:
+    if part.kind != "time":
+        return features[:, part.at.start - layout.n_bins : part.at.stop - layout.n_bins]
+    scores = features[:, layout.scores[part.columns[0]]]
+    return (scores[:, :, None] * time[:, None]).reshape(len(features), part.at.stop - part.at.start)
+
+
+def term_gradient(
+    layout: Layout, term: Term, features: Floats, bins: Ints | None
+) -> tuple[Floats, Ints]:
+    """Return what multiplies a dense term's coefficients, and their positions.
+
+    Without ``bins``, one for all rows or for each, that is the average over the bins.
+    """
+    parts = [part for part in parts_of(layout, term) if part.kind != "levels"]
+    time = np.zeros((1, layout.time.shape[1])) if bins is None else layout.time[bins]
+    columns = [_gradient(layout, part, features, time) for part in parts]
+    index = np.array([k for part in parts for k in range(part.at.start, part.at.stop)], np.intp)
+    return np.hstack([features[:, :0], *columns]), index
+
+
+def linear_moments(posterior: Posterior, gradient: Floats, index: Ints) -> Floats:
+    """Return the means and standard errors of sums of some dense coefficients."""
+    variance = (gradient @ posterior.covariance(index) * gradient).sum(axis=1)
+    return np.array([gradient @ posterior.mean[index], np.sqrt(np.maximum(variance, 0.0))])
+
+
+def term_moments(
+    layout: Layout,
+    posterior: Posterior,
+    term: Term,
+    places: Floats,
+    features: Floats,
+    bins: Ints | None,
+) -> Floats:
+    """Return a term's values and their standard errors."""
+    for part in layout.sparse:
+        if part.columns == term:
+            mean, variance = (
+                layout.level_effects(each, places, part)
+                for each in (posterior.mean, posterior.variances())
+            )
+            return np.array([mean, np.sqrt(variance)])
+    return linear_moments(posterior, *term_gradient(layout, term, features, bins))
+
+
+def contrast_moments(
+    layout: Layout, posterior: Posterior, places: Floats, bins: Ints | None
+) -> tuple[Floats, Floats]:
+    """Return each later row's linear predictor less the first's, and its standard error."""
+    features = layout.features(places)
+    gradient = np.zeros((len(places), layout.size))
+    for term in all_terms(layout):
+        own, index = term_gradient(layout, term, features, bins)
+        gradient[:, index] = own
+    for part in layout.sparse:
+        codes = places[:, part.columns[0]].astype(np.intp)
+        known = np.flatnonzero(codes < part.at.stop - part.at.start)
+        gradient[known, part.at.start + codes[known]] = 1.0
+    change = gradient[1:] - gradient[0]
+    dense, levels = np.split(change, [layout.n_dense], axis=1)
+    rooted = (dense - levels @ posterior.lean) @ posterior.root.T
+    return change @ posterior.mean, np.sqrt((rooted**2).sum(axis=1) + levels**2 @ posterior.spread)
+
+
+def comparisons(layout: Layout, j: int, levels: Labels | None) -> dict[str, Floats]:
+    """Return the differences of features that stand for a column's effect, by their labels.
+
+    That is a number's upper quartile against its lower, or each level against the first.
+    """
+    basis = layout.bases[j]
+    if basis.is_large or not basis.scores.size:
+        return {}
+    if levels is None:
+        ranks = np.cumsum(shares := basis.shares[:-2]) / shares.sum()
+        low, high = np.searchsorted(ranks, [0.25 + 1e-9, 0.75 + 1e-9])
+        # Where most rows share one value, the rest are compared with it.
+        if low == high:
+            above, below = 1 - ranks[low], ranks[low] - shares[low] / shares.sum()
+            middle = 1 - above / 2 if above >= below else below / 2
+            low, high = sorted((low, np.searchsorted(ranks, middle - 1e-12)))
+        rows = np.array([low, high])
+        names = [f"{value:.6g}" for value in basis.knots[rows]]
+    else:
+        rows = np.flatnonzero(basis.shares)
+        names = [[*map(label_text, levels.tolist()), "(missing)"][k] for k in rows]
+    places = np.zeros((len(rows), len(layout.bases)))
+    places[:, j] = rows
+    first, *others = layout.features(places)
+    return {f"{n} vs {names[0]}": each - first for n, each in zip(names[1:], others, strict=True)}

@@ -1,0 +1,60 @@
+"""What a fit needs before it starts: the rows' order and weights, offsets, and room."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dynhaz.followup.binning import Bins, crude_rate
+from dynhaz.followup.offsets import jump_offsets, width_offsets
+from dynhaz.followup.spells import Spells
+from dynhaz.followup.usage import Usage
+from dynhaz.gam.layout import Layout
+from dynhaz.links import Link
+from dynhaz.links.base import linear_predictor_for
+from dynhaz.support.arrays import Floats
+
+MAX_COEFFICIENTS = 5000
+_MAX_CROSS_CELLS = 2**26
+
+
+def by_last_bin(spells: Spells) -> Spells:
+    order = np.argsort(spells.last, kind="stable")
+    names = ("rows", "start", "stop", "event", "weight", "first", "last")
+    return replace(spells, **{name: getattr(spells, name)[order] for name in names})
+
+
+def row_weights(spells: Spells, usage: Usage) -> Floats:
+    """Return what each row counts for in means and ranks: its events, observed and expected.
+
+    Unlike a count of rows, that is the same however follow-up is split into them.
+    """
+    events = usage.events + 0.01 * usage.events.mean()
+    gained = events * np.diff(spells.edges) / np.where(usage.exposure > 0, usage.exposure, np.inf)
+    cumulative = np.r_[0, np.cumsum(gained)]
+    since, until = (np.interp(t, spells.edges, cumulative) for t in (spells.start, spells.stop))
+    return spells.weight * np.maximum(until - since + spells.event, 1e-15)
+
+
+def bin_offsets(link: Link, bins: Bins, usage: Usage) -> Floats:
+    """Return the linear predictor of each bin before anything is fitted."""
+    rate = crude_rate(usage.events.sum(), usage.exposure.sum(), discrete=link.discrete)
+    offsets = width_offsets(link, bins, rigid=False)
+    if bins.automatic:
+        offsets = offsets + jump_offsets(link, usage)
+    level = np.log(np.average(np.exp(offsets), weights=usage.exposure))
+    return linear_predictor_for(link, rate) + offsets - level
+
+
+def check_width(layout: Layout) -> None:
+    if (n := layout.n_dense) > MAX_COEFFICIENTS:
+        raise ValueError(
+            f"This table needs {n:,} coefficients beside those of its largest factor, and the "
+            f"limit is {MAX_COEFFICIENTS:,}. A numeric column takes 15, or 1 if it is named in "
+            "both `linear` and `fixed`. Do that, or use fewer columns or levels."
+        )
+    if (cells := n * (layout.size - n)) > _MAX_CROSS_CELLS:
+        raise ValueError(
+            f"A factor of {layout.size - n - 1:,} levels beside {n:,} other coefficients would "
+            f"need {40 * cells / 2**30:.3g} GiB, and the limit is {40 * _MAX_CROSS_CELLS / 2**30}. "
+            "Use fewer columns or levels."
+        )

@@ -1,0 +1,68 @@
+"""The variance of each part, by a fixed-point step on the marginal likelihood."""
+
+import numpy as np
+
+from dynhaz.gam.layout import Layout
+from dynhaz.gam.posterior import Posterior
+from dynhaz.support.arrays import Floats
+
+_FLAT, _LEAST = 1e4, 1e-10
+# Parts of a kind lean on their common variance with the weight of this many parameters.
+_POOLING, _REWEIGHTINGS = 3.0, 8
+# A common variance leans in turn on a guess, with a weight that only small samples notice.
+_GUESS_AND_WEIGHT = {
+    "linear": (0.02, 3.0),
+    "curve": (0.005, 3.0),
+    "time": (0.005, 3.0),
+    "pair": (0.01, 3.0),
+    "baseline": (0.25, 3.0),
+    "levels": (0.05, 0.5),
+}
+# A wide table is not expected to explain more in all, so its parts share the guess of this many.
+_USUAL_PARTS = 10
+# A factor with this many levels can set its variance by itself.
+_OWN_FAMILY_LEVELS = 20
+
+
+class Pooling:
+    """Which parts lean on which."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.starts = np.array([part.at.start for part in layout.parts])
+        self.sizes = np.diff(self.starts, append=layout.size)
+        families = []
+        for k, (part, size) in enumerate(zip(layout.parts, self.sizes, strict=True)):
+            if part.kind == "levels" or (part.kind == "factor" and size >= _OWN_FAMILY_LEVELS):
+                families.append(("levels", k))
+            else:
+                families.append((part.kind if part.kind in _GUESS_AND_WEIGHT else "linear", -1))
+        families[0] = ("baseline", 0)  # the intercept, which is not shrunk
+        numbers = {family: k for k, family in enumerate(dict.fromkeys(families))}
+        self.family = np.array([numbers[family] for family in families])
+        self.guess, self.trust = np.transpose([_GUESS_AND_WEIGHT[kind] for kind, _ in numbers])
+
+        self.has_peers = np.bincount(self.family)[self.family] > 1
+        self.guess *= np.minimum(1, _USUAL_PARTS / np.bincount(self.family))
+
+    def start(self) -> Floats:
+        return np.r_[_FLAT, self.guess[self.family][1:]]
+
+    def prior(self, variances: Floats) -> Floats:
+        return np.repeat(variances, self.sizes)
+
+    def parameters(self, posterior: Posterior, variances: Floats) -> Floats:
+        left = np.add.reduceat(posterior.variances(), self.starts) / variances
+        return np.maximum(self.sizes - left, 0.0)
+
+    def update(self, posterior: Posterior, variances: Floats) -> Floats:
+        squares = np.add.reduceat(posterior.mean**2, self.starts)
+        used = self.parameters(posterior, variances)
+        weight = np.ones(len(squares))
+        # Parts that stand out count for less, as in the scale of a t distribution. A plain mean
+        # would let them raise the common variance, and it them, without end in a wide table.
+        for _ in range(_REWEIGHTINGS):
+            total = np.bincount(self.family, weight * squares) + self.trust * self.guess
+            common = total / (np.bincount(self.family, weight * used) + self.trust)
+            weight = _POOLING / (_POOLING + squares / common[self.family] * self.has_peers)
+        pooled = (squares + _POOLING * common[self.family]) / (used + _POOLING)
+        return np.r_[_FLAT, np.clip(pooled[1:], _LEAST, _FLAT)]

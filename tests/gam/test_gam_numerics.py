@@ -1,0 +1,130 @@
+"""HazardGAM against dense formulas, mgcv and coxme."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from support import Probit, load, reference
+
+from dynhaz import HazardGAM, make_target
+from dynhaz.gam import bases, likelihood
+from dynhaz.links import as_link
+from dynhaz.links.base import evaluate
+
+EDGES = np.linspace(0, 2, 6)
+
+
+def hard_table(n=300):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(
+        {
+            "a": np.where(rng.random(n) < 0.1, np.nan, rng.lognormal(size=n)),
+            "b": rng.normal(size=n),
+            "arm": rng.choice(["x", "y", "z"], n),
+            "ward": rng.integers(14, size=n),
+            "home": rng.integers(20, size=n),
+            "known": rng.normal(0, 0.2, n),
+        }
+    )
+    time = rng.exponential(np.exp(-0.5 * X.b - rng.normal(0, 0.5, 20)[X.home]))
+    start = np.where(rng.random(n) < 0.3, 0.4, 0.0)
+    y = make_target(np.minimum(start + time, 2), start + time < 2, start, np.arange(n))
+    return X, y, rng.uniform(0.5, 2, n)
+
+
+def long_form(model, X, y):
+    """Return a dense row for each subject and bin, with its offset, exposure and outcome."""
+    layout, design = model._layout, model._design(X)
+    features = layout.features(design)
+    columns = [layout.predictors(unit, design, features).ravel() for unit in np.eye(layout.size)]
+    offset = (design[:, -1:] + model._fields["bin_offsets"]).ravel()
+    edges, stop = model.bin_edges_, y["stop"][:, None]
+    start = y["start"][:, None] if "start" in y.dtype.names else 0.0
+    event = y["event"][:, None] & (edges[:-1] < stop) & (stop <= edges[1:])
+    exposure = np.diff(np.clip(edges, start, stop))
+    return np.transpose(columns), offset, exposure.ravel(), event.ravel()
+
+
+def prior_of(model):
+    sizes = [part.at.stop - part.at.start for part in model._layout.parts]
+    return np.repeat(model._fields["variances"], sizes)
+
+
+@pytest.mark.parametrize("link", ["exponential", "logit", "cloglog", Probit()], ids=str)
+def test_a_dense_newton_solve_agrees(link, monkeypatch):
+    monkeypatch.setattr(bases, "MAX_DENSE_LEVELS", 12)  # so that two factors are sparse
+    X, y, weight = hard_table()
+    options = {"categorical": ["ward", "home"], "interactions": [("b", "arm")], "offset": "known"}
+    model = HazardGAM(link, EDGES, tol=1e-14, **options).fit(X, y, weight)
+    assert len(model._layout.sparse) == 2
+    design, offset, exposure, event = long_form(model, X, y)
+    exposure = 1.0 * (exposure > 1e-9) if as_link(link).discrete else exposure
+    coef, prior, weight = np.zeros(design.shape[1]), prior_of(model), np.repeat(weight, 5)
+    for _ in range(40):
+        mean, slope, variance = evaluate(as_link(link), design @ coef + offset)
+        score = design.T @ (weight * slope / variance * (event - exposure * mean)) - coef / prior
+        precision = design.T * (weight * exposure * slope**2 / variance) @ design
+        cov = np.linalg.inv(precision + np.diag(1 / prior))
+        coef += cov @ score
+    assert_allclose(model._posterior.mean, coef, atol=1e-6)
+    assert_allclose(model._posterior.variances(), cov.diagonal(), rtol=1e-5)
+    change = design[5 * np.arange(1, 9) + 2] - design[2]
+    expected = change @ coef, np.sqrt((change @ cov * change).sum(axis=1))
+    assert_allclose(model._against_first_row(X[:9], 1.0), expected, atol=1e-5)
+    draws = model._posterior.draw(20_000, np.random.default_rng(0))
+    assert_allclose((draws @ change.T).std(axis=0), expected[1], rtol=0.03)
+
+
+def test_terms_add_up_to_the_log_hazard():
+    X, y, _ = hard_table()
+    model = HazardGAM(categorical=["home"], interactions=[("a", "b")], offset="known").fit(X, y)
+    for time in (0.1, 1.5):
+        terms = model.predict_terms(X, time).sum(axis=1)
+        rest = np.log(model.predict_hazard_function(X, [time])[:, 0]) - terms - X.known
+        assert np.ptp(rest) < 1e-10
+    assert model.term_names_ == ["a", "b", "arm", "ward", "home", "a:b"]
+
+
+def veteran_fit():
+    X, y = load("veteran")
+    return HazardGAM(bins=[0, 20, 50, 100, 200, 1000], tol=1e-14, interactions=None).fit(X, y)
+
+
+def test_mgcv_agrees_at_the_same_smoothing():
+    """mgcv had this model's features in `long_form`, with its variances as fixed penalties."""
+    model, expected = veteran_fit(), reference("hazard_gam")["mgcv"]
+    assert_allclose(model._fields["variances"], expected["variances"], rtol=1e-5)
+    assert_allclose(model._posterior.mean, expected["coef"], atol=1e-6)
+    assert_allclose(np.sqrt(model._posterior.variances()), expected["se"], atol=1e-6)
+    assert model._fields["parameters"].sum() == pytest.approx(expected["parameters"], abs=1e-4)
+
+
+def crossed_table(n=4000):
+    rng = np.random.default_rng(1)
+    X = pd.DataFrame(
+        {"x": rng.normal(size=n), "a": rng.integers(200, size=n), "b": rng.integers(40, size=n)}
+    )
+    eta = 0.5 * X.x + rng.normal(0, 0.6, 200)[X.a] + rng.normal(0, 0.3, 40)[X.b]
+    time = rng.exponential(np.exp(-eta))
+    return X, make_target(np.minimum(time, 1.5), time < 1.5)
+
+
+def test_crossed_frailties_agree_with_coxme():
+    (X, y), expected = crossed_table(), reference("hazard_gam")["coxme"]
+    model = HazardGAM(linear="x", fixed="x", categorical=["a", "b"]).fit(X, y)
+    assert_allclose(list(model.term_sd_.values()), expected["sd"], rtol=0.03)
+    terms = model.predict_terms(X.iloc[[0, 0]].assign(x=[0.0, 1.0]))
+    assert np.diff(terms[:, 0]) == pytest.approx(expected["coef"], rel=0.01)
+    effects = model.predict_terms(X.iloc[[0] * 200].assign(a=range(200)))[:, 1]
+    assert_allclose(effects, expected["effects"], atol=0.03)
+
+
+@pytest.mark.parametrize("factors", [None, ["a", "b"]])
+def test_the_short_cuts_for_many_rows_change_little(factors, monkeypatch):
+    (X, y), model = crossed_table(), HazardGAM(categorical=factors)
+    monkeypatch.setattr(likelihood, "_CELLS_AT_ONCE", 2**10)
+    exact = model.fit(X, y).predict_terms(X, 0.5, return_se=True)
+    monkeypatch.setattr(likelihood, "_MANY_ROWS", 0)
+    terms, se = model.fit(X, y).predict_terms(X, 0.5, return_se=True)
+    assert (np.abs(terms - exact[0]) < 0.05 * se).all()
+    assert_allclose(se, exact[1], rtol=0.02)
