@@ -8,6 +8,7 @@ from scipy.special import chdtrc, ndtr, ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.inputs.columns import find_column
+from dynhaz.inputs.formula import Formula
 from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.terms import find_terms, reference_levels, term_groups
 from dynhaz.summary import Summary
@@ -140,6 +141,17 @@ def explain(remarks: list[str]) -> list[str]:
     return [f"{remark}: {meaning}" for remark, meaning in _MEANINGS.items() if remark in remarks]
 
 
+def interaction_note(model: Any) -> list[str]:
+    """Return a line of a note, if a formula's interactions change what its other rows mean."""
+    formula = (model._encoding or {}).get("formula")
+    if formula is None or not any(":" in term for term in Formula(*formula).terms):
+        return []
+    return [
+        "A column that is also in an interaction has this effect only where its partner is 0, at\n"
+        "its reference level, or at the low end of its spline. EffectDisplay takes other values."
+    ]
+
+
 def coefficient_summary(
     model: Any,
     title: str,
@@ -157,7 +169,11 @@ def coefficient_summary(
     if estimated.any():
         tests["Wald test"] = _describe_wald(model.coef_, model.coef_cov_, robust)
     tests |= joint_tests(model.coef_, model.coef_cov_, model._term_groups(), robust=robust)
-    lines = [note, *explain(remarks)] if remarks else ["The model has no covariates."]
+    lines = (
+        [note, *explain(remarks), *interaction_note(model)]
+        if remarks
+        else ["The model has no covariates."]
+    )
     return Summary(
         title=title + ", robust errors" * robust,
         index=model.coef_names_,

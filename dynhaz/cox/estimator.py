@@ -271,13 +271,14 @@ class CoxPoisson(CoxModel):
         Returns
         -------
         Summary
-            ``statistic``, ``df`` and ``p_value`` for each coefficient, and last for all at once.
+            ``statistic``, ``df`` and ``p_value`` for each coefficient, then for each term that has
+            several, and last for all at once.
         """
         data = self._check_data(X, y, sample_weight)
         drift = drift_in_slots(data.cohort, data.followup, transform)
         at_fit = PartialLikelihood(data.cohort, self.coef_, self._fields["ties"])
         scores = drift_scores(at_fit, drift, self._fields["model_cov"])
-        return proportionality_table(*scores, transform, self.coef_names_)
+        return proportionality_table(*scores, transform, self.coef_names_, self._term_groups())
 
 
 def _dfbeta(data: Data, at_fit: PartialLikelihood, cov: Floats) -> Floats:

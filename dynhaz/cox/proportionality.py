@@ -12,6 +12,7 @@ from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_choice
 
 TRANSFORMS = ("km", "log", "identity")
+_SCALES = {"km": "the share that has failed", "log": "log time", "identity": "time"}
 
 
 def drift_in_slots(cohort: Cohort, followup: Followup, transform: str) -> Floats:
@@ -30,18 +31,21 @@ def drift_scores(at_fit: PartialLikelihood, drift: Floats, cov: Floats) -> tuple
 
 
 def proportionality_table(
-    score: Floats, variance: Floats, transform: str, names: list[str]
+    score: Floats, variance: Floats, transform: str, names: list[str], terms: dict[str, list[int]]
 ) -> Summary:
-    """Test the addition of each covariate times a function of time, and of all at once."""
-    tests = [quadratic_test(score[[j]], variance[[j]][:, [j]]) for j in range(len(names))]
+    """Test the addition of each covariate times a function of time, of whole terms, and of all."""
+    groups = [(name, [j]) for j, name in enumerate(names)]
+    groups += [(term, index) for term, index in terms.items() if len(index) > 1]
+    tests = [quadratic_test(score[own], variance[np.ix_(own, own)]) for _, own in groups]
     statistic, df, p_value = map(
         np.array, zip(*tests, quadratic_test(score, variance), strict=True)
     )
     return Summary(
-        title=f"Score tests of proportional hazards, against a drift in {transform} time",
-        index=[*names, "all"],
+        title=f"Score tests of proportional hazards, against a drift in {_SCALES[transform]}",
+        index=[*(name for name, _ in groups), "all"],
         columns={"statistic": statistic, "df": df, "p_value": p_value},
-        note="A small p-value means that the effect changes over time. DynamicHazard shows how.",
+        note="A small p-value means that the effect changes over time. DynamicHazard shows how."
+        + "\nFor a factor or spline, read the row of the whole term." * (len(groups) > len(names)),
     )
 
 

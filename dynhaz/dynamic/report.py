@@ -8,12 +8,14 @@ import numpy as np
 from dynhaz.base.inference import (
     coefficient_columns,
     explain,
+    interaction_note,
     joint_tests,
     reference_facts,
     remarks_on,
 )
 from dynhaz.dynamic.overall import overall_effects, ratio_name
 from dynhaz.dynamic.paths import Paths
+from dynhaz.followup.offsets import width_offsets
 from dynhaz.followup.usage import bin_facts
 from dynhaz.inputs.terms import term_groups
 from dynhaz.numerics.linalg import standard_deviations
@@ -43,6 +45,9 @@ def summarize(model: Any, paths: Paths) -> Summary:
     }
     columns["p_change"] = _p_change(paths)
     remarks = _remarks(paths, columns["p_change"])
+    # The test looks for drift, and can miss a short spike or lull that is beyond doubt.
+    if not remarks[0] and np.abs(_jumps(paths)).max() > 1e-9:
+        columns["p_change"][0], remarks[0] = np.nan, "changes"
     return Summary(
         title=f"DynamicHazard: {type(paths.link).__name__} link, order {paths.order}, "
         f"{model.filter_!r}",
@@ -56,7 +61,7 @@ def summarize(model: Any, paths: Paths) -> Summary:
             **joint_tests(*overall, term_groups(model, names[1:])),
             **reference_facts(model),
         },
-        note="\n".join([_note(paths, ratio, ends), *explain(remarks)]),
+        note="\n".join([_note(paths, ratio, ends), *explain(remarks), *interaction_note(model)]),
         shown=[ratio, "lower_95", "upper_95", "p_value", "p_change", "early", "late"],
         remarks=remarks,
     )
@@ -142,12 +147,18 @@ def _error_of_sum(paths: Paths, posterior: Posterior, weights: Floats) -> Floats
     return cov + effect @ posterior.cov[0] @ effect.T
 
 
+def _jumps(paths: Paths) -> Floats:
+    """Return the spikes and lulls that the walk is spared. They are changes all the same."""
+    return paths.offsets - width_offsets(paths.link, paths.axis.bins, rigid=False)
+
+
 def _constancy_tests(paths: Paths) -> Floats:
     """Return the varying terms' statistics, and their p-values."""
-    walk = paths.walk
-    tests = [
-        constancy_test(paths.evidence, walk, paths.parameters, j) for j in range(walk.n_varying)
-    ]
+    walk, evidence, tests = paths.walk, paths.evidence, []
+    jumps = _jumps(paths)
+    for j in range(walk.n_varying):
+        point = evidence.point + np.outer(jumps * (paths.terms[j] == 0), paths.terms == 0)
+        tests.append(constancy_test(evidence._replace(point=point), walk, paths.parameters, j))
     return np.reshape(tests, (-1, 2)).T
 
 

@@ -382,7 +382,7 @@ class FrailtyCox(CoxModel):
         """
         data, fit = self._equations(X, y, sample_weight)
         scores = drift_scores(fit, drift_in_slots(data.cohort, data.followup, transform))
-        return proportionality_table(*scores, transform, self.coef_names_)
+        return proportionality_table(*scores, transform, self.coef_names_, self._term_groups())
 
 
 def _log_likelihood(fit: Equations, posterior: GammaPosterior) -> float:

@@ -81,6 +81,7 @@ def find_collinear(information: Floats, names: list[str]) -> Bools:
         labels = np.array(names)
         warn(
             f"The terms {first_few(labels[involved], 20)} are collinear, so the coefficient of "
-            f"{first_few(labels[redundant], 20)} is set to 0. For one-hot codes, use drop='first'."
+            f"{first_few(labels[redundant], 20)} is set to 0. For one-hot codes, use "
+            "drop='first'; for a spline, lower `df`, and give cr() constraints='center'."
         )
     return redundant

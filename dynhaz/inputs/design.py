@@ -114,7 +114,9 @@ def _learn(X: Any, names: list[str], covariates: list[int], formula: Any) -> dic
         return None
     encoding: dict[str, Any] = {"used": used, "factors": {j: tuple(f) for j, f in factors.items()}}
     if text is not None:
-        learned = Formula.of(text, _frame(*_read(X, names, encoding)), names)
+        frame = _frame(*_read(X, names, encoding))
+        learned = Formula.of(text, frame, names)
+        learned.refuse_terms_across_rows(frame, names)
         coded = [formulas.with_names(name, names) for name in learned.columns]
         terms = {formulas.with_names(term, names): index for term, index in learned.terms.items()}
         involved = {

@@ -96,6 +96,8 @@ def warn_of_variants(levels: Labels, name: str) -> None:
     spellings = defaultdict(list)
     for level in levels.tolist() if levels.dtype.kind == "U" else ():
         spellings[level.strip().casefold()].append(level)
+    if "" in spellings:
+        warn(f"Column {name!r} of X has blank text, which counts as a level. It may be a gap.")
     if alike := [level for each in spellings.values() if len(each) > 1 for level in each]:
         warn(
             f"Column {name!r} of X has levels that differ only in letter case or outer spaces: "

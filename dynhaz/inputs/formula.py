@@ -16,6 +16,14 @@ _TOKEN = re.compile(
     r"""|(?<![\w.])(?P<word>[^\W\d][\w.]*)(?![\w.]|\s*(?:\(|=[^=]))|(?<![\w.)\]])(?P<dot>\.)(?![\w.])"""
 )
 _ALIAS = re.compile(r"_x(\d+)_")
+# For habits from R and pandas.
+_HINTS = {
+    r"\bns\(": "For a natural spline, write cr(x, df=4, constraints='center').",
+    r"\bfactor\(": "For numbers as labels, write C(x).",
+    r"\b(strata|cluster|offset|frailty)\(": "Name such columns in the estimator's own arguments.",
+    r"\bI\([^)]*\^": "Write powers with **.",
+    r"(?<![\w.])(?!np\.)\w+\.\w+\(": "A column's methods cannot be called. Use np or center(x).",
+}
 
 
 def alias(j: int) -> str:
@@ -95,6 +103,24 @@ class Formula(NamedTuple):
         }
         return cls(text, columns, terms, _plain(spec.transform_state), _plain(categories))
 
+    def refuse_terms_across_rows(self, frame: Any, names: list[str]) -> None:
+        """Refuse a mean or the like, which prediction would work out anew from other rows."""
+        called = columns_in(" ".join(term for term in self.terms if "(" in term))
+        amounts = [alias(j) for j in called if frame[alias(j)].dtype.kind == "f"]
+        if not amounts:
+            return
+        whole = self.values(frame, names)
+        for row in {
+            end(frame[name].to_numpy()) for name in amounts for end in (np.argmin, np.argmax)
+        }:
+            alone = self.values(frame.iloc[[row]], names)[0]
+            if (bad := ~np.isclose(alone, whole[row], 1e-9, 1e-12, equal_nan=True)).any():
+                raise ValueError(
+                    f"The term {with_names(self.columns[bad.argmax()], names)!r} of `formula` "
+                    "depends on other rows, so a row's prediction would change with its company. "
+                    "Use center(x) or scale(x), or write the number itself."
+                )
+
     def values(self, frame: Any, names: list[str]) -> Floats:
         matrix = _evaluate(self.text, frame, names, copy.deepcopy(self.transforms), self.categories)
         found = [name for name in matrix.columns if name != "Intercept"]
@@ -125,7 +151,10 @@ def _evaluate(text: str, frame: Any, names: list[str], transforms: Any, categori
     except formulaic.errors.FormulaicError as error:
         raise ValueError(
             f"`formula` cannot be evaluated. {with_names(str(error).splitlines()[0], names)} "
-            f"The columns are {first_few(names, 10)}; put names with odd characters in backticks."
+            + next(
+                (hint for pattern, hint in _HINTS.items() if re.search(pattern, text)),
+                f"The columns are {first_few(names, 10)}; put odd names in backticks.",
+            )
         ) from error
 
 

@@ -186,7 +186,8 @@ def _fit_and_score(
         if not np.isfinite(score):
             raise ValueError(
                 f"The score is {score}, as when the model gives no hazard where an event falls. "
-                "Give it bins that cover the scored times, or the scorer fewer `times`."
+                "Give it bins that cover the scored times, or the scorer fewer `times`. A Cox "
+                "model needs training events in every interval of every stratum."
             )
     except Exception as error:
         error.add_note(f"This happened in a fold of the estimator {name!r}.")

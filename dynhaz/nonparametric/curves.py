@@ -92,7 +92,9 @@ class Curves:
         shown = self.at(
             np.linspace(self.origin, self.times[-1], 7)[1:-1] if times is None else times
         )
-        facts = {}
+        whole, facts = self._whole or self, {}
+        last = np.where(whole.at_risk > 0, whole.times, -np.inf).max(axis=1, keepdims=True)
+        is_past = (shown.at_risk == 0) & (shown.times > last)
         if self.kind == "survival":
             for label, *values in zip(self.labels, *self.median(), strict=True):
                 facts[f"median of {label_text(label)}"] = "{:g} ({:g} to {:g})".format(*values)
@@ -102,6 +104,7 @@ class Curves:
             columns={"time": np.tile(shown.times, len(self.labels))}
             | {name: getattr(shown, name).ravel() for name in ("at_risk", *_FIELDS)},
             facts=facts,
+            remarks=np.where(is_past.ravel(), "past follow-up", "").tolist(),
         )
 
     def plot(self, ax: Any = None, **options: Any) -> StepCurveDisplay:

@@ -129,3 +129,12 @@ def test_fractional_weights_of_controls_alone_mark_survey_weights(of_cases):
     whole = DynamicHazard().fit(X, Y, np.where(Y["event"], 1, 200))
     assert_allclose(model.coef_, whole.coef_, atol=1e-3)
     assert np.isfinite(model.hat_values(X[~Y["event"]], Y[~Y["event"]], weight[~Y["event"]])).all()
+
+
+def test_a_lull_in_the_baseline_is_a_change():
+    rng = np.random.default_rng(0)
+    time = np.where(
+        rng.random(700) < 0.004, rng.uniform(0, 0.1, 700), 0.1 + rng.exponential(1, 700)
+    )
+    model = DynamicHazard().fit(rng.normal(size=(700, 1)), make_target(time, time < 9))
+    assert model.summary().remarks[0] == "changes"

@@ -131,3 +131,8 @@ def test_no_covariates(name):
     assert "240" in str(model.summary())
     if name == "cox":
         assert_allclose(-np.log(curve), nelson_aalen(Y).at(TIMES).estimate[0])
+
+
+def test_blank_text_is_named():
+    with pytest.warns(UserWarning, match="'dose'.*blank text"):
+        CoxPoisson().fit(TEXT.assign(dose=np.where(DOSE == "low", "", DOSE)), Y)

@@ -97,6 +97,13 @@ def test_gaps_matter_only_in_columns_that_are_used():
         ("np.log(nodes)", r"np.log\(nodes\).* NaN or infinite in row"),
         ("age + weight", "cannot be evaluated.*weight"),
         ("Surv(time, event) ~ age", "only the terms"),
+        ("I(nodes - np.mean(nodes))", "depends on other rows.*center"),
+        ("I(age > np.median(age))", "depends on other rows"),
+        ("ns(age, 3)", "natural spline"),
+        ("factor(sex)", r"write C\(x\)"),
+        ("age + strata(sex)", "own arguments"),
+        ("I(age^2)", "powers"),
+        ("I(age - age.mean())", "methods cannot"),
         (["age"], "must be text"),
     ],
 )
@@ -111,3 +118,22 @@ def test_fixed_takes_a_whole_term():
     assert len(each) == 6
     assert model.Q_.shape == (2, 2)
     assert_allclose(model.coef_, clone(model).set_params(fixed=each).fit(X, Y).coef_)
+
+
+def test_the_advised_natural_spline_has_full_rank():
+    assert CoxPoisson(formula="cr(age, df=4, constraints='center')").fit(X, Y).coef_se_.all()
+
+
+def test_proportional_hazards_of_a_whole_term():
+    model = CoxPoisson("efron", formula=FORMULAS["factors"]).fit(X, Y)
+    row = model.test_proportional_hazards(X, Y).to_pandas().loc["extent"]
+    assert_allclose([row.statistic, row.df], [6.170689, 3], rtol=1e-5)  # R's cox.zph
+
+
+@pytest.mark.parametrize("kind", [CoxPoisson, DynamicHazard])
+def test_a_summary_says_what_an_interaction_does_to_main_effects(kind):
+    said = [
+        "its partner is 0" in str(kind(formula=formula).fit(X, Y).summary())
+        for formula in ("age * sex", "age + sex")
+    ]
+    assert said == [True, False]

@@ -67,3 +67,8 @@ def test_curves_pickled_without_censoring_print_and_plot():
     old = pickle.loads(pickle.dumps(curves))
     assert repr(old.at([12])) == repr(kaplan_meier(Y).at([12]))
     old.plot().figure_.canvas.draw()
+
+
+def test_a_summary_marks_times_past_follow_up():
+    curves = kaplan_meier(make_target([1, 2, 3, 9], [1, 0, 1, 0]), list("aabb"))
+    assert curves.summary([2, 5]).remarks == ["", "past follow-up", "", ""]
