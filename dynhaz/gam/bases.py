@@ -14,7 +14,7 @@ from dynhaz.support.arrays import Floats
 MAX_DENSE_LEVELS = 100
 """A factor with more is kept as codes."""
 _MAX_MOVING_LEVELS = 12
-_ROWS_FOR_KNOTS = 100_000
+_ROWS_FOR_KNOTS, _CROWD = 100_000, 0.5
 _N_KNOTS, _N_COSINES, _N_TIME_SHAPES = 40, 8, 6
 # The decay of a curve's cosines. A first-order random walk has 1, and a second-order one 2.
 _SMOOTHNESS = 1.5
@@ -52,15 +52,29 @@ class Basis(NamedTuple):
         return places
 
 
+def _without_crowds(weight: Floats) -> Floats:
+    """Cap the weight of a value that most rows share, such as a dose of 0.
+
+    It would otherwise take up the ranks, and leave the other values no room for a curve.
+    """
+    is_crowd = weight > (_CROWD + _NUDGE) * weight.sum()
+    rest = weight[~is_crowd].sum()
+    return np.where(is_crowd, _CROWD * rest, weight) if rest else weight
+
+
+def _ranks(weight: Floats) -> Floats:
+    return ((np.cumsum(weight) - weight / 2) / weight.sum())[:, None]
+
+
 def _knots(values: Floats, weight: Floats) -> Floats:
     """Return the distinct values if they are few, or else the ends and weighted quantiles."""
     if len(np.unique(values[:1000])) <= _N_KNOTS >= len(distinct := np.unique(values)):
         return distinct
     sample = slice(None, None, len(values) // _ROWS_FOR_KNOTS + 1)
-    order = np.argsort(values[sample])
-    cumulative = np.cumsum(weight[sample][order])
+    distinct, index = np.unique(values[sample], return_inverse=True)
+    cumulative = np.cumsum(_without_crowds(np.bincount(index, weight[sample])))
     shares = np.arange(1, _N_KNOTS) / _N_KNOTS + _NUDGE
-    inner = values[sample][order[np.searchsorted(cumulative, shares * cumulative[-1])]]
+    inner = distinct[np.searchsorted(cumulative, shares * cumulative[-1])]
     return np.unique(np.r_[values.min(), inner, values.max()])
 
 
@@ -102,9 +116,9 @@ def numeric_basis(values: Floats, weight: Floats, *, linear: bool) -> tuple[Basi
         line = centred((knots[:, None] - knots[shares.argmax() % n]) / np.ptp(knots))
         parts["linear"] = scores = _unit(line, moments)
     if n > 2 and not linear:
-        rank = ((np.cumsum(shares[:n]) - shares[:n] / 2) / shares[:n].sum())[:, None]
+        rank, spread = _ranks(shares[:n]), _ranks(_without_crowds(shares[:n]))
         k = np.arange(1, min(_N_COSINES, n - 1) + 1)
-        curve = _without(centred(np.cos(np.pi * rank * k) / k**_SMOOTHNESS), scores, moments)
+        curve = _without(centred(np.cos(np.pi * spread * k) / k**_SMOOTHNESS), scores, moments)
         parts["curve"], scores = _unit(curve, moments), _unit(centred(rank), moments)
     if seen.any() and not seen.all():
         gap = np.r_[np.full(n, -shares[n]), 1 - shares[n], 0.0]

@@ -46,7 +46,7 @@ from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import check_choice, check_number
 from dynhaz.support.warning import warn
 
-_MAX_BINS, _MOST_QUANTILES = 500, 30
+_MAX_BINS, _MOST_QUANTILES, _SMALL_WEIGHT = 500, 30, 0.3
 
 
 class HazardGAM(AdditiveModel):
@@ -150,7 +150,7 @@ class HazardGAM(AdditiveModel):
         return found
 
     def _given_pairs(self, bases: list[Basis]) -> list[tuple[int, int]]:
-        if self.interactions is None or isinstance(self.interactions, str):
+        if isinstance(self.interactions, str) or not np.iterable(self.interactions):
             check_choice("interactions", self.interactions, ("auto", None))
             return []
         pairs, columns = set(), self._fields["columns"]
@@ -226,6 +226,11 @@ class HazardGAM(AdditiveModel):
             )
         self._store(fit, bins, offsets, usage)
         _warn_of_dependence(fit, followup)
+        if (mean := followup.weight.mean()) < _SMALL_WEIGHT:
+            warn(
+                f"`sample_weight` is {mean:.2g} on average. Weights count as that many rows, so "
+                "the effects are shrunk as if there were few. Divide them by their mean."
+            )
         lines = [part.at.start for part in fit.layout.parts if part.kind == "linear"]
         coef, se = fit.posterior.mean[lines], np.sqrt(fit.posterior.variances()[lines])
         warn_of_ties(shrinkage_in_bins(bins, usage.events), coef, se, "Use link='cloglog'.")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import softmax
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.contract import Curve, HazardEstimator
@@ -18,10 +19,15 @@ from dynhaz.gam.terms import all_terms, contrast_moments, term_moments
 from dynhaz.inputs.design import as_table
 from dynhaz.inputs.labels import native_column
 from dynhaz.inputs.target import RELATIVE_TOLERANCE, as_numbers
-from dynhaz.inputs.validation import Followup, check_header, check_times, feature_names
+from dynhaz.inputs.validation import Followup, check_header, feature_names
 from dynhaz.links.base import evaluate, integrated_hazard
 from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.params import check_number
 from dynhaz.support.warning import warn
+
+# An even grid stays accurate where a large spread makes survival nearly a step in the effect.
+_NODES = np.linspace(-4.5, 4.5, 25)
+_CHANCES = softmax(-(_NODES**2) / 2)[:, None, None]
 
 
 class AdditiveModel(HazardEstimator):
@@ -89,6 +95,13 @@ class AdditiveModel(HazardEstimator):
     def _predictors(self, design: Floats, coef: Floats | None = None, layout: Any = None) -> Floats:
         layout, coef = layout or self._layout, self._posterior.mean if coef is None else coef
         eta = layout.predictors(coef, design, layout.features(design))
+        for part in layout.sparse:
+            # A level's hazard at its mode is less than on average, and the baseline has made up
+            # for that. A new level, whose curve is an average already, must not get it twice.
+            k, (j,) = layout.parts.index(part), part.columns
+            learned = self._fields["parameters"][k] / (part.at.stop - part.at.start)
+            is_new = layout.bases[j].shares[design[:, j].astype(np.intp)] == 0
+            eta[is_new] -= self._fields["variances"][k] * (1 - learned) / 2
         return eta + self._fields["bin_offsets"] + design[:, -1:]
 
     def _in_bins(self, eta: Floats) -> Floats:
@@ -100,19 +113,51 @@ class AdditiveModel(HazardEstimator):
         edges = self.bin_edges_
         return np.searchsorted(edges[1:-1], times - RELATIVE_TOLERANCE * np.abs(edges).max())
 
+    def _unknown_spread(self, design: Floats) -> Floats:
+        """Return the standard deviation of each effect whose level the fit has not seen, else 0."""
+        spread, names, bases = np.zeros_like(design[:, :-1]), self.term_names_, self._layout.bases
+        for name, sd in self.term_sd_.items():
+            k = names.index(name)
+            spread[:, k] = sd * (bases[k].shares[design[:, k].astype(np.intp)] == 0)
+        return spread
+
+    def _averaged(self, eta: Floats, spread: Floats, times: Floats, *, cumulative: bool) -> Floats:
+        """Return curves, averaged over the effects of unknown levels."""
+        edges, index = self.bin_edges_, self._locate(times)
+        hazards = self._in_bins(eta)
+        out = accumulate(hazards, edges, times) if cumulative else pick(hazards, index)
+        if len(rows := np.flatnonzero(spread)):
+            times, index = (v if len(v) == 1 else v[rows] for v in (times, index))
+            each = [self._in_bins(eta[rows] + node * spread[rows, None]) for node in _NODES]
+            totals = np.array([accumulate(own, edges, times) for own in each])
+            if cumulative:
+                out[rows] = hazard_of_mean_survival(totals, _CHANCES)
+            else:
+                shares = softmax(np.log(_CHANCES) - totals, axis=0)
+                out[rows] = (shares * [pick(own, index) for own in each]).sum(axis=0)
+        return out
+
+    def _curve(self, design: Floats, times: Floats, *, cumulative: bool) -> Floats:
+        spread = np.linalg.norm(self._unknown_spread(design), axis=1)
+        return self._averaged(self._predictors(design), spread, times, cumulative=cumulative)
+
     def _cumulative_hazard(self, design: Floats, times: Floats) -> Floats:
-        return accumulate(self._in_bins(self._predictors(design)), self.bin_edges_, times)
+        return self._curve(design, times, cumulative=True)
 
     def _hazard(self, design: Floats, times: Floats) -> Floats:
-        hazards = self._in_bins(self._predictors(design))
-        return pick(hazards, self._locate(times)) * (times >= self.bin_edges_[0])
+        return self._curve(design, times, cumulative=False) * (times >= self.bin_edges_[0])
 
     def _knots(self, end: float) -> Floats:
         edges = self.bin_edges_
-        return np.append(edges, end) if end > edges[-1] else edges
+        edges = np.append(edges, end) if end > edges[-1] else edges
+        if not self._fields["levels"]:
+            return edges
+        # An average over unknown levels bends within a bin.
+        return np.interp(np.arange(4 * len(edges) - 3) / 4, np.arange(len(edges)), edges)
 
     def _cells_per_row(self, times: Floats) -> int:
-        return times.shape[-1] + 2 * len(self.times_) + self._layout.n_features
+        copies = 8 if self._fields["levels"] else 1
+        return copies * (times.shape[-1] + 2 * len(self.times_)) + self._layout.n_features
 
     def _hazard_limits(
         self,
@@ -125,12 +170,14 @@ class AdditiveModel(HazardEstimator):
     ) -> Floats:
         layout = self._layout
 
+        spread = np.linalg.norm(self._unknown_spread(design), axis=1)
+
         def curve(coef: Floats, rows: Floats, at: Floats) -> Floats:
-            hazards = self._in_bins(self._predictors(rows, coef, layout))
-            return accumulate(hazards, self.bin_edges_, at)
+            eta = self._predictors(rows[:, :-1], coef, layout)
+            return self._averaged(eta, rows[:, -1], at, cumulative=True)
 
         curves: list[Curve] = [partial(curve, each) for each in self._posterior.draw(n_draws, rng)]
-        return self._limits_over(curves, design, times, since, level)
+        return self._limits_over(curves, np.c_[design, spread], times, since, level)
 
     def _risk(self, design: Floats) -> Floats:
         """Return the log hazard of the survival curve's mean over the training events."""
@@ -178,7 +225,9 @@ class AdditiveModel(HazardEstimator):
         ndarray of shape (n_samples, len(term_names_)), or two of them
         """
         design, layout = self._design(X), self._layout
-        bins = None if time is None else self._locate(check_times(time, "time").reshape(1))
+        if time is not None:
+            check_number("time", time, self.bin_edges_[0])
+        bins = None if time is None else self._locate(np.array([time], dtype=np.float64))
         terms = all_terms(layout)
         out = np.empty((2, len(design), len(terms)))
         for rows in self._batches(design, self.times_[:1]):
@@ -187,6 +236,8 @@ class AdditiveModel(HazardEstimator):
                 out[:, rows, k] = term_moments(
                     layout, self._posterior, term, design[rows], features, bins
                 )
+        known = out[1, :, : len(layout.bases)]
+        np.maximum(known, self._unknown_spread(design), out=known)
         return (out[0], out[1]) if return_se else out[0]
 
     def _against_first_row(self, X: Any, time: float | None) -> tuple[Floats, Floats]:

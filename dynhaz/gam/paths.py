@@ -36,7 +36,8 @@ def effect_paths(model: Any, terms: Any, level: float, *, simultaneous: bool) ->
             )
         for label, change in found.items():
             own = term_gradient(layout, (j,), np.tile(change, (len(bins), 1)), bins)
-            panels.append((f"{columns[j]}: {label}", 0.0, *own))
+            note = " (interacts)" * any(j in pair for pair in layout.pairs)
+            panels.append((f"{columns[j]}: {label}{note}", 0.0, *own))
     estimates, margins = [], []
     for _, shift, gradient, index in panels:
         mean, se = linear_moments(posterior, gradient, index)

@@ -10,7 +10,7 @@ from dynhaz.dynamic.overall import ratio_name
 from dynhaz.followup.usage import bin_facts
 from dynhaz.gam.layout import Layout, Part
 from dynhaz.gam.posterior import Posterior
-from dynhaz.gam.terms import Term, all_terms, comparisons, linear_moments, term_gradient
+from dynhaz.gam.terms import Term, all_terms, comparisons, linear_moments, parts_of, term_gradient
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
 
@@ -18,8 +18,8 @@ from dynhaz.support.arrays import Floats
 _CLEAR = 1.5
 _NOTE = """\
 importance is the standard deviation of the term's part of the log {what}, over rows and time.
-A ratio is the average over time for the values in brackets: quartiles, or two levels.
-Estimates are shrunk towards no effect. A shape is named only if the data clearly show it."""
+A ratio is the average over time for the values at the row's end: quartiles, or two levels.
+Estimates are shrunk towards no effect. "unclear" means too little to say, not no effect."""
 
 
 def _importance(layout: Layout, coef: Floats, term: Term) -> float:
@@ -54,13 +54,18 @@ def _support(posterior: Posterior, parts: dict[int, Part], variances: Floats) ->
     return float((mean @ np.linalg.solve(cov, mean) + np.linalg.slogdet(cov)[1]) / 2)
 
 
-def _describe(kinds: set[str], support: dict[str, float]) -> str:
-    if not kinds:
+def _describe(model: Any, term: Term, support: dict[str, float]) -> str:
+    if not support:
         return "not estimated"
-    clear = {kind for kind, value in support.items() if value > _CLEAR}
-    shape = "curved" if "curve" in clear else "linear" if "linear" in kinds else "levels differ"
-    words = ["interaction" if "pair" in kinds else shape] * bool(clear - {"time", "missing"})
-    words += ["changes"] * ("time" in clear) + ["gaps matter"] * ("missing" in clear)
+    layout, clear = model._layout, {kind for kind, value in support.items() if value > _CLEAR}
+    basis = layout.bases[term[0]]
+    shape = "curved" if "curve" in clear else "linear" if len(basis.knots) > 2 else "levels differ"
+    words = ["interaction" if len(term) > 1 else shape] * bool(clear - {"time", "missing"})
+    words += ["changes"] * ("time" in clear)
+    if "missing" in clear:
+        (at,) = (part.at for part in parts_of(layout, term) if part.kind == "missing")
+        gap = (basis.parts["missing"][-2] - basis.parts["missing"][0]) @ model._posterior.mean[at]
+        words.append(f"gaps have a ratio of {np.exp(gap):.2g}")
     return ", ".join(words) or "unclear"
 
 
@@ -81,7 +86,7 @@ def summarize(model: Any) -> Summary:
             limits = np.exp(mean + ndtri([0.5, 0.025, 0.975]) * se)
         sizes = _importance(layout, posterior.mean, term), fields["parameters"][list(parts)].sum()
         rows.append((*sizes, *limits, support.get("curve", 0.0), support.get("time", 0.0)))
-        remarks.append(_describe(set(support), support) + f" ({label})" * bool(label))
+        remarks.append(f"{label}: " * bool(label) + _describe(model, term, support))
     names = ["importance", "parameters", ratio, "lower_95", "upper_95"]
     names += ["curve_log_bayes_factor", "change_log_bayes_factor"]
     facts = opening_facts(model) | bin_facts(model.bin_edges_, None, fields["n_left_out"])

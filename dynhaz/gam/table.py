@@ -60,7 +60,7 @@ def read_codes(X: Any, j: int, name: str, levels: Labels) -> Floats:
     if (unseen := found < 0).any():
         warn(
             f"{unseen.sum():,} row(s) have a level of {name!r} that the fit has not seen: "
-            f"{first_few(np.unique(labels[unseen]))}. They get the effect of an average level."
+            f"{first_few(np.unique(labels[unseen]))}. Their curves average over its unknown effect."
         )
     codes[present] = np.where(unseen, len(levels) + 1, found)
     return codes
@@ -68,10 +68,10 @@ def read_codes(X: Any, j: int, name: str, levels: Labels) -> Floats:
 
 def read_numbers(X: Any, j: int, name: str) -> Floats:
     """Return a column with NaN in its gaps."""
-    column = take_columns(X, [j])
-    if any(not_numbers(column)):
-        as_matrix(column, [name])  # raises
     array, missing = with_gaps(native_column(X, j), name)
+    # A column of nothing but gaps can have any type.
+    if not missing.all() and any(not_numbers(column := take_columns(X, [j]))):
+        as_matrix(column, [name])  # raises
     if (infinite := np.isin(_comparable(array[missing]), [np.inf, -np.inf])).any():
         missing[missing] = infinite
         raise ValueError(
@@ -81,7 +81,8 @@ def read_numbers(X: Any, j: int, name: str) -> Floats:
     if array.dtype.kind in "biuf" and not missing.any():
         return array.astype(np.float64, copy=False)
     values = np.full(len(array), np.nan)
-    values[~missing] = check_array(array[~missing], ensure_2d=False, ensure_min_samples=0)
+    if not missing.all():
+        values[~missing] = check_array(array[~missing], ensure_2d=False)
     return values
 
 

@@ -101,7 +101,9 @@ def comparisons(layout: Layout, j: int, levels: Labels | None) -> dict[str, Floa
             middle = 1 - above / 2 if above >= below else below / 2
             low, high = sorted((low, np.searchsorted(ranks, middle - 1e-12)))
         rows = np.array([low, high])
-        names = [f"{value:.6g}" for value in basis.knots[rows]]
+        ends = basis.knots[rows]
+        digits = 3 + int(np.log10(np.abs(ends).max() / (np.ptp(ends) or 1.0) + 1))
+        names = [np.format_float_positional(v, digits, fractional=False, trim="-") for v in ends]
     else:
         rows = np.flatnonzero(basis.shares)
         names = [[*map(label_text, levels.tolist()), "(missing)"][k] for k in rows]

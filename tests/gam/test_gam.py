@@ -12,6 +12,7 @@ from support import censored, cohort
 
 from dynhaz import CoxPoisson, HazardGAM, make_target
 from dynhaz.model_selection import bootstrap
+from dynhaz.nonparametric import kaplan_meier
 from dynhaz.plotting import CoefficientDisplay, EffectDisplay, ForestDisplay
 
 X, TIME, EVENT = cohort()
@@ -62,8 +63,8 @@ def large():
 
 def test_the_summary_names_each_shape(large):
     summary = large[0].summary()
-    words = [remark.split(" (")[0] for remark in summary.remarks]
-    assert words == ["linear", "curved", "unclear", "linear, changes", "levels differ"]
+    words = [remark.split(": ")[-1] for remark in summary.remarks]
+    assert words == ["linear", "curved", "unclear", "levels differ, changes", "levels differ"]
     expected = [0.3 * 4 / np.sqrt(12), 0.345, 0, 0.29, LEVELS.std()]
     assert_allclose(summary["importance"], expected, atol=0.05)
     assert summary["hazard_ratio"][0] == pytest.approx(np.exp(0.6), rel=0.1)
@@ -133,7 +134,7 @@ def test_what_the_fit_has_not_seen_is_average_and_counted():
     with pytest.warns(UserWarning, match=r"2 row\(s\) have a level of 'site'"):
         assert not model.predict_terms(X[:2].assign(site=99))[:, 2].any()
     with pytest.warns(UserWarning, match=r"2 row\(s\) lack 'age'"):
-        assert not model.predict_terms(X[:2].assign(age=np.nan))[:, 0].any()
+        assert not model.predict_terms(X[:2].assign(age=None))[:, 0].any()
     assert_array_equal(*(model.predict(X[:2].assign(age=age)) for age in (79, 500)))
 
 
@@ -189,6 +190,7 @@ def test_an_offset_is_added_as_it_is():
         ({}, X.assign(name=[f"p{k}" for k in range(240)]), "identifier"),
         ({}, X.assign(age=np.r_[["?"], X.age[1:].astype(str)]), "numbers as text"),
         ({"interactions": ["age", "dose"]}, X, "must hold pairs"),
+        ({"interactions": 5}, X, "interactions"),
         ({"interactions": "all"}, X, "interactions"),
         ({"linear": "weight"}, X, "`linear` names 'weight'"),
         ({"offset": "age", "fixed": "age"}, X, "names the offset"),
@@ -219,3 +221,30 @@ def test_the_bootstrap_needs_a_statistic():
         bootstrap(HazardGAM(), X, Y)
     result = bootstrap(HazardGAM(), X, Y, lambda fit: fit.predict(X[:1]), n_resamples=5)
     assert 0 < result.se[0] < 1
+
+
+@pytest.mark.parametrize("size", [2, 20])
+def test_a_new_cluster_gets_the_population_curve(size):
+    rng, home = np.random.default_rng(1), np.arange(4000) // size
+    y = censored(rng.exponential(np.exp(-rng.normal(0, 1.2, 4000)[home])), 2)
+    model, grid = HazardGAM(categorical=0).fit(home[:, None], y), np.linspace(0, 1.9, 2001)
+    with pytest.warns(UserWarning, match="average over its unknown effect"):  # noqa: PT031
+        survival = model.predict_survival_function([[-1]], grid)[0]
+        hazard = model.predict_hazard_function([[-1]], grid)[0]
+        lower, upper = model.predict_survival_interval([[-1], [0]], [1.9], n_draws=100)
+    assert_allclose(survival, kaplan_meier(y).at(grid).estimate[0], atol=0.05)
+    assert hazard.mean() * 1.9 == pytest.approx(-np.log(survival[-1]), rel=0.01)
+    assert lower[0, 0] < survival[-1] < upper[0, 0]
+
+
+def test_a_column_that_is_mostly_zero_gets_a_curve():
+    rng = np.random.default_rng(0)
+    dose = np.where(rng.random(10_000) < 0.05, rng.uniform(1, 10, 10_000), 0)
+    y = censored(rng.exponential(np.exp(-1.5 * (dose > 0) * (dose < 4))), 2)
+    terms = HazardGAM().fit(dose[:, None], y).predict_terms([[0], [2], [8]])[:, 0]
+    assert_allclose(terms[1:] - terms[0], [1.5, 0], atol=0.25)
+
+
+def test_weights_that_sum_to_one_are_named():
+    with pytest.warns(UserWarning, match="Divide them by their mean"):
+        HazardGAM().fit(X, Y, np.full(240, 1 / 240))

@@ -52,6 +52,7 @@ def cluster_sizes(fitted, rows, y):
     ],
     ids=lambda value: type(value).__name__,
 )
+@pytest.mark.filterwarnings("ignore:The robust errors rest on")
 def test_clusters_are_redrawn_whole_under_labels_of_their_own(model, rows):
     result = bootstrap(model, rows, Y, cluster_sizes, n_resamples=3, random_state=0)
     assert result.replicates.tolist() == [12] * 3
