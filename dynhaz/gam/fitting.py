@@ -1,7 +1,7 @@
 """Newton steps for the coefficients, between which the variances are updated."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,10 @@ from dynhaz.support.arrays import Floats
 
 # Updates of the variances need no pass over the rows.
 _UPDATES_PER_PASS, _MAX_HALVINGS = 3, 40
-# Of many rows, one in this many gives the information for the first step, which is rough anyway.
-_FIRST_SAMPLE = 8
-# Their information is also kept over a step this short, in squared standard errors.
-_SHORT_STEP = 10.0
+# Of many rows, one in this many gives the information while steps are long, and rough anyway.
+_SAMPLE = 8
+# Over a short step, their information is kept. Both are squared lengths in standard errors.
+_LONG_STEP, _SHORT_STEP = 5000.0, 30.0
 # Pairs are screened as soon as a step is this short, since the fit goes on anyway.
 _ROUGHLY = 1.0
 
@@ -44,15 +44,15 @@ def _carried_over(old: Layout, new: Layout, coef: Floats, variances: Floats) -> 
 
 
 def _advance(
-    rows: Rows, layout: Layout, coef: Floats, sums: Sums, step: Floats, prior: Floats, keep: bool
+    rows: Rows, layout: Layout, coef: Floats, sums: Sums, step: Floats, prior: Floats, **how: Any
 ) -> tuple[Floats, Sums]:
     """Take as much of a step as raises the log posterior."""
     before = sums.value - coef**2 @ (0.5 / prior)
     for _ in range(_MAX_HALVINGS):
-        new = evaluate_sums(rows, layout, coef + step, sums.information if keep else None)
+        new = evaluate_sums(rows, layout, coef + step, **how)
         if new.value - (coef + step) ** 2 @ (0.5 / prior) >= before - 1e-11 * abs(before):
             return coef + step, new
-        step, keep = step / 2, False
+        step, how = step / 2, {}
     return coef, sums
 
 
@@ -69,7 +69,7 @@ def fit_parts(
     pooling, coef, keep = Pooling(layout), np.zeros(layout.size), False
     is_sample = rows.are_many and not layout.sparse
     variances = pooling.start()
-    sums = evaluate_sums(rows, layout, coef, every=_FIRST_SAMPLE if is_sample else 1)
+    sums = evaluate_sums(rows, layout, coef, every=_SAMPLE if is_sample else 1)
     for n_iter in range(1, max_iter + 1):
         target = sums.score + sums.information.times(coef)
         posterior = solve(sums.information, target, pooling.prior(variances))
@@ -87,11 +87,13 @@ def fit_parts(
         if pairs:
             old, layout = layout, Layout(layout.bases, layout.moves, pairs, layout.n_bins)
             coef, variances = _carried_over(old, layout, posterior.mean, variances)
-            pooling, sums, keep = Pooling(layout), evaluate_sums(rows, layout, coef), False
+            pooling, sums = Pooling(layout), evaluate_sums(rows, layout, coef)
+            keep = is_sample = False
         else:
             keep = rows.are_many and change < _SHORT_STEP and not (keep or is_sample)
-            coef, sums = _advance(rows, layout, coef, sums, step, prior, keep)
-        is_sample = False
+            is_sample = is_sample and change > _LONG_STEP
+            known, every = sums.information if keep else None, _SAMPLE if is_sample else 1
+            coef, sums = _advance(rows, layout, coef, sums, step, prior, known=known, every=every)
     parameters = pooling.parameters(posterior, variances)
     if change >= max(tol, 1.0):  # such a step has not been checked, and may overshoot
         posterior = posterior._replace(mean=coef)
