@@ -222,7 +222,8 @@ class AdditiveModel(HazardEstimator):
 
         Returns
         -------
-        ndarray of shape (n_samples, len(term_names_)), or two of them
+        ndarray of shape (n_samples, n_terms), or two of them
+            The terms are those of ``term_names_``.
         """
         design, layout = self._design(X), self._layout
         if time is not None:
