@@ -1,5 +1,7 @@
 """Known parts of each bin's linear predictor, which leave the rest of the baseline smooth."""
 
+import math
+
 import numpy as np
 
 from dynhaz.followup.binning import Bins, are_equal
@@ -22,7 +24,7 @@ def _per_log_hazard(link: Link) -> float:
     if type(link) in (Exponential, CLogLog, Logit):
         return 1.0
     try:
-        return linear_predictor_for(link, 0.02 * np.e) - linear_predictor_for(link, 0.02)
+        return linear_predictor_for(link, 0.02 * math.e) - linear_predictor_for(link, 0.02)
     except ValueError:  # a user's link need not reach those
         return 0.0
 
