@@ -9,7 +9,6 @@ from dynhaz.base.inference import ChiSquareTest, quadratic_test
 from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.problem import Problem
 from dynhaz.filters import Laplace
-from dynhaz.links import CLogLog, Exponential, Link, Logit
 from dynhaz.statespace.em import Guess
 from dynhaz.statespace.evidence import BinBreakdown
 from dynhaz.statespace.smoother import smooth
@@ -81,9 +80,3 @@ def _only_baseline_moves(paths: Paths, ridge: Floats) -> tuple[RandomWalk, Param
 def _in_units_of_X(paths: Paths, mean: Floats, cov: Floats) -> Overall:
     to_user, p = paths.coordinates.to_user[1:], paths.walk.n_coef
     return Overall(to_user @ mean[:p], to_user @ cov[:p, :p] @ to_user.T)
-
-
-def ratio_name(link: Link) -> str:
-    """Say what the exponential of a coefficient is."""
-    names = {Exponential: "hazard_ratio", CLogLog: "hazard_ratio", Logit: "odds_ratio"}
-    return names.get(type(link), "exp_coef")

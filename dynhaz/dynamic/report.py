@@ -13,11 +13,12 @@ from dynhaz.base.inference import (
     reference_facts,
     remarks_on,
 )
-from dynhaz.dynamic.overall import overall_effects, ratio_name
+from dynhaz.dynamic.overall import overall_effects
 from dynhaz.dynamic.paths import Paths
 from dynhaz.followup.offsets import width_offsets
 from dynhaz.followup.usage import bin_facts
 from dynhaz.inputs.terms import term_groups
+from dynhaz.links import ratio_name
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.statespace.constancy import constancy_test
 from dynhaz.statespace.smoother import Posterior

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import logsumexp
 
-from dynhaz.support.arrays import Floats
+from dynhaz.inputs.target import RELATIVE_TOLERANCE
+from dynhaz.support.arrays import Floats, Ints
 
 
 def accumulate(hazards: Floats, edges: Floats, times: Floats) -> Floats:
@@ -15,6 +16,11 @@ def accumulate(hazards: Floats, edges: Floats, times: Floats) -> Floats:
     index = np.searchsorted(edges[1:-1], times)
     inside = np.maximum(times - edges[index], 0.0)
     return pick(before, index) + pick(hazards, index) * inside
+
+
+def find_bins(edges: Floats, times: Floats) -> Ints:
+    """Return each time's bin, or the nearest. A time on an edge is in the bin that it ends."""
+    return np.searchsorted(edges[1:-1], times - RELATIVE_TOLERANCE * np.abs(edges).max())
 
 
 def pick(values: Floats, index: np.ndarray) -> Floats:

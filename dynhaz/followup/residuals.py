@@ -1,10 +1,34 @@
 """Residuals that compare a row's events with their expected number."""
 
+from collections.abc import Callable, Iterable
+
 import numpy as np
 
+from dynhaz.followup.spells import Spells
+from dynhaz.links.base import Link, evaluate
 from dynhaz.support.arrays import Floats
 
 COUNT_RESIDUALS = ("martingale", "pearson", "deviance", "cox_snell")
+
+
+def totals_in_spells(
+    link: Link,
+    spells: Spells,
+    design: Floats,
+    predictors: Callable[[Floats], Floats],
+    batches: Iterable[slice],
+) -> Floats:
+    """Return each row's events, their expected number and its variance, stacked.
+
+    ``predictors`` gives some rows' linear predictor in every bin; ``batches`` cut the spells.
+    """
+    totals = np.zeros((3, len(design)))
+    totals[0, spells.rows] = spells.event
+    for part in batches:
+        rows = spells.rows[part]
+        exposure = np.diff(np.clip(spells.edges, spells.start[part, None], spells.stop[part, None]))
+        totals[1:, rows] = (evaluate(link, predictors(design[rows]))[::2] * exposure).sum(axis=2)
+    return totals
 
 
 def count_residuals(kind: str, observed: Floats, expected: Floats, variance: Floats) -> Floats:

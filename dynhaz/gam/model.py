@@ -10,7 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.contract import Curve, HazardEstimator
 from dynhaz.followup.binning import Bins
-from dynhaz.followup.curves import accumulate, hazard_of_mean_survival, pick
+from dynhaz.followup.curves import accumulate, find_bins, hazard_of_mean_survival, pick
+from dynhaz.followup.residuals import totals_in_spells
 from dynhaz.gam.bases import Basis
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.posterior import Posterior
@@ -18,9 +19,9 @@ from dynhaz.gam.table import read_codes, read_numbers
 from dynhaz.gam.terms import all_terms, contrast_moments, term_moments
 from dynhaz.inputs.design import as_table
 from dynhaz.inputs.labels import native_column
-from dynhaz.inputs.target import RELATIVE_TOLERANCE, as_numbers
+from dynhaz.inputs.target import as_numbers
 from dynhaz.inputs.validation import Followup, check_header, feature_names
-from dynhaz.links.base import evaluate, integrated_hazard
+from dynhaz.links.base import integrated_hazard
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import check_number
 from dynhaz.support.warning import warn
@@ -59,13 +60,18 @@ class AdditiveModel(HazardEstimator):
 
     @property
     def term_sd_(self) -> dict[str, float]:
-        layout, names, fields = self._layout, self.term_names_, self._fields
-        found = {names[fields["columns"].index(j)]: 0.0 for j in fields["levels"]}
+        names = self.term_names_
+        return {names[k]: sd for k, sd in self._factor_sds(self._layout).items()}
+
+    def _factor_sds(self, layout: Layout) -> dict[int, float]:
+        """Return the spread of each factor's effects, by its position among the covariates."""
+        fields = self._fields
+        found = {fields["columns"].index(j): 0.0 for j in fields["levels"]}
         for part, variance in zip(layout.parts, fields["variances"], strict=True):
             if part.kind in ("factor", "levels"):
                 shares = layout.bases[part.columns[0]].shares
                 added = 1 - shares @ shares if part.kind == "factor" else 1.0
-                found[names[part.columns[0]]] = float(np.sqrt(variance / added))
+                found[part.columns[0]] = float(np.sqrt(variance / added))
         return found
 
     def _offset(self, X: Any) -> Floats:
@@ -109,21 +115,19 @@ class AdditiveModel(HazardEstimator):
         widths = np.diff(self.bin_edges_)
         return integrated_hazard(self._fields["link"], eta, widths) / widths
 
-    def _locate(self, times: Floats) -> Ints:
-        edges = self.bin_edges_
-        return np.searchsorted(edges[1:-1], times - RELATIVE_TOLERANCE * np.abs(edges).max())
+    def _bin_at(self, time: float | None) -> Ints | None:
+        return None if time is None else find_bins(self.bin_edges_, np.array([time], np.float64))
 
     def _unknown_spread(self, design: Floats) -> Floats:
         """Return the standard deviation of each effect whose level the fit has not seen, else 0."""
-        spread, names, bases = np.zeros_like(design[:, :-1]), self.term_names_, self._layout.bases
-        for name, sd in self.term_sd_.items():
-            k = names.index(name)
-            spread[:, k] = sd * (bases[k].shares[design[:, k].astype(np.intp)] == 0)
+        spread, layout = np.zeros_like(design[:, :-1]), self._layout
+        for k, sd in self._factor_sds(layout).items():
+            spread[:, k] = sd * (layout.bases[k].shares[design[:, k].astype(np.intp)] == 0)
         return spread
 
     def _averaged(self, eta: Floats, spread: Floats, times: Floats, *, cumulative: bool) -> Floats:
         """Return curves, averaged over the effects of unknown levels."""
-        edges, index = self.bin_edges_, self._locate(times)
+        edges, index = self.bin_edges_, find_bins(self.bin_edges_, times)
         hazards = self._in_bins(eta)
         out = accumulate(hazards, edges, times) if cumulative else pick(hazards, index)
         if len(rows := np.flatnonzero(spread)):
@@ -197,15 +201,10 @@ class AdditiveModel(HazardEstimator):
         return self.bin_edges_ if self._fields["link"].discrete else None
 
     def _observed_and_expected(self, design: Floats, followup: Followup) -> Floats:
-        link, totals = self._fields["link"], np.zeros((3, len(design)))
+        link = self._fields["link"]
         spells = self.bins_.spells(followup, discrete=link.discrete)
-        totals[0, spells.rows] = spells.event
-        for part in self._batches(design[spells.rows], self.times_[None]):
-            start, stop = spells.start[part, None], spells.stop[part, None]
-            exposure = np.diff(np.clip(spells.edges, start, stop))
-            moments = evaluate(link, self._predictors(design[spells.rows[part]]))[::2]
-            totals[1:, spells.rows[part]] = (moments * exposure).sum(axis=2)
-        return totals[:, followup.rows]
+        batches = self._batches(design[spells.rows], self.times_[None])
+        return totals_in_spells(link, spells, design, self._predictors, batches)[:, followup.rows]
 
     def predict_terms(
         self, X: ArrayLike, time: float | None = None, *, return_se: bool = False
@@ -228,7 +227,7 @@ class AdditiveModel(HazardEstimator):
         design, layout = self._design(X), self._layout
         if time is not None:
             check_number("time", time, self.bin_edges_[0])
-        bins = None if time is None else self._locate(np.array([time], dtype=np.float64))
+        bins = self._bin_at(time)
         terms = all_terms(layout)
         out = np.empty((2, len(design), len(terms)))
         for rows in self._batches(design, self.times_[:1]):
@@ -244,5 +243,5 @@ class AdditiveModel(HazardEstimator):
     def _against_first_row(self, X: Any, time: float | None) -> tuple[Floats, Floats]:
         """Return the log ratio of each later row to the first, and its standard error."""
         design = self._design(X)
-        bins = None if time is None else self._locate(np.array([time], dtype=np.float64))
+        bins = self._bin_at(time)
         return contrast_moments(self._layout, self._posterior, design, bins)

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from dynhaz.base.inference import opening_facts
-from dynhaz.dynamic.overall import ratio_name
 from dynhaz.followup.usage import bin_facts
 from dynhaz.gam.layout import Layout, Part
 from dynhaz.gam.posterior import Posterior
 from dynhaz.gam.terms import Term, all_terms, comparisons, linear_moments, parts_of, term_gradient
+from dynhaz.links import ratio_name
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
 

@@ -13,3 +13,9 @@ BY_NAME: dict[str, type[Link]] = {"exponential": Exponential, "logit": Logit, "c
 def as_link(link: str | Link) -> Link:
     """Return the link object that an estimator's ``link`` argument stands for."""
     return BY_NAME[link]() if isinstance(link, str) else link
+
+
+def ratio_name(link: Link) -> str:
+    """Say what the exponential of a coefficient is."""
+    names = {Exponential: "hazard_ratio", CLogLog: "hazard_ratio", Logit: "odds_ratio"}
+    return names.get(type(link), "exp_coef")

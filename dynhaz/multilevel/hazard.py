@@ -14,14 +14,14 @@ from dynhaz.followup.binning import (
     check_bins,
     warn_if_subjects_are_unknown,
 )
-from dynhaz.followup.curves import accumulate, log_mean_cumulative_hazard, pick
+from dynhaz.followup.curves import accumulate, find_bins, log_mean_cumulative_hazard, pick
 from dynhaz.followup.offsets import width_offsets
+from dynhaz.followup.residuals import totals_in_spells
 from dynhaz.followup.usage import Usage, bin_facts
 from dynhaz.inputs.design import Columns
-from dynhaz.inputs.target import RELATIVE_TOLERANCE
 from dynhaz.inputs.terms import term_groups
 from dynhaz.inputs.validation import Followup
-from dynhaz.links.base import evaluate, integrated_hazard
+from dynhaz.links.base import integrated_hazard
 from dynhaz.multilevel.baselines import BASELINES, choose_bins, log_times, step_baseline
 from dynhaz.multilevel.clusters import covariate_positions
 from dynhaz.multilevel.curves import EFFECT, N_LEADING
@@ -35,7 +35,6 @@ from dynhaz.support.params import check_choice, check_number
 _MAX_BINS = 2000
 # The variance of the latent error, against which each level's share is measured.
 _LATENT_VARIANCE = {"exponential": np.pi**2 / 6, "cloglog": np.pi**2 / 6, "logit": np.pi**2 / 3}
-_RATIO = {"exponential": "hazard_ratio", "cloglog": "hazard_ratio", "logit": "odds_ratio"}
 
 
 class MultilevelHazard(MultilevelModel):
@@ -225,7 +224,7 @@ class MultilevelHazard(MultilevelModel):
             facts["Weibull shape"] = self.shape_
         return self._summary(
             f"MultilevelHazard: {link} link, {self._fields['baseline']} baseline",
-            _RATIO[link],
+            links.ratio_name(links.as_link(link)),
             facts,
         )
 
@@ -269,8 +268,7 @@ class MultilevelHazard(MultilevelModel):
         ) / np.diff(edges)
         if cumulative:
             return accumulate(hazards, edges, times)
-        index = np.searchsorted(edges[1:-1], times - RELATIVE_TOLERANCE * np.abs(edges).max())
-        return pick(hazards, index) * (times >= edges[0])
+        return pick(hazards, find_bins(edges, times)) * (times >= edges[0])
 
     def _risk(self, design: Floats) -> Floats:
         return log_mean_cumulative_hazard(
@@ -285,14 +283,10 @@ class MultilevelHazard(MultilevelModel):
 
     def _observed_and_expected(self, design: Floats, followup: Followup) -> Floats:
         link = links.as_link(self._fields["link"])
-        spells, totals = (
-            self.bins_.spells(followup, discrete=link.discrete),
-            np.zeros((3, len(design))),
-        )
-        totals[0, spells.rows] = spells.event
-        for part in self._batches(design[spells.rows], self.times_[None]):
-            rows, edges = design[spells.rows[part]], spells.edges
-            exposure = np.diff(np.clip(edges, spells.start[part, None], spells.stop[part, None]))
-            eta = self._predictors(self._fixed, rows[:, N_LEADING:], rows[:, EFFECT])
-            totals[1:, spells.rows[part]] = (evaluate(link, eta)[::2] * exposure).sum(axis=2)
-        return totals[:, followup.rows]
+        spells = self.bins_.spells(followup, discrete=link.discrete)
+
+        def predictors(rows: Floats) -> Floats:
+            return self._predictors(self._fixed, rows[:, N_LEADING:], rows[:, EFFECT])
+
+        batches = self._batches(design[spells.rows], self.times_[None])
+        return totals_in_spells(link, spells, design, predictors, batches)[:, followup.rows]

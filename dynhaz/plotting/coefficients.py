@@ -8,12 +8,13 @@ import numpy as np
 from dynhaz.base.wrappers import final_feature_names, unwrap
 from dynhaz.dynamic.bands import credible_band
 from dynhaz.dynamic.coordinates import find_coefficients, is_intercept
-from dynhaz.dynamic.overall import overall_effects, ratio_name
+from dynhaz.dynamic.overall import overall_effects
 from dynhaz.followup.offsets import width_offsets
 from dynhaz.gam.estimator import HazardGAM
 from dynhaz.gam.paths import effect_paths
 from dynhaz.inputs.labels import as_list
-from dynhaz.links import Link
+from dynhaz.links import Link, ratio_name
+from dynhaz.plotting.ratios import as_ratio
 from dynhaz.plotting.style import GREY, literal, panels, ratio_axis
 from dynhaz.plotting.time_axis import is_crowded, spread_bins
 from dynhaz.support.arrays import Floats
@@ -214,7 +215,7 @@ class CoefficientDisplay:
             return
 
         def shown(values: Any) -> Any:
-            return np.exp(np.clip(values, -300, 300)) if scale == "ratio" else values
+            return as_ratio(values) if scale == "ratio" else values
 
         # A coefficient holds over its whole bin, so the path is drawn as steps.
         path, lower, upper = (

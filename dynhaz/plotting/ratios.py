@@ -13,7 +13,6 @@ from dynhaz.inputs.validation import feature_names
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_number
 
-_BY_LINK = {"exponential": "Hazard ratio", "cloglog": "Hazard ratio", "logit": "Odds ratio"}
 _UNKNOWN = "exp(coefficient)"
 
 
@@ -23,12 +22,9 @@ def has_paths(model: Any) -> bool:
 
 def ratio_label(model: Any) -> str:
     """Return what the exponential of a fitted model's coefficient is."""
-    if has_paths(model):
-        kind = type(model._paths.link)
-        known = (label for name, label in _BY_LINK.items() if kind is type(links.as_link(name)))
-        return next(known, _UNKNOWN)
-    names = (name for name in model.summary().columns if name.endswith("_ratio"))
-    return next((name.replace("_", " ").capitalize() for name in names), _UNKNOWN)
+    names = [links.ratio_name(model._paths.link)] if has_paths(model) else model.summary().columns
+    ratios = (name.replace("_", " ").capitalize() for name in names if name.endswith("_ratio"))
+    return next(ratios, _UNKNOWN)
 
 
 def as_ratio(values: Floats) -> Floats:
