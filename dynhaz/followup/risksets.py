@@ -36,7 +36,7 @@ class FisherSums(NamedTuple):
     score: Floats
     """Shape (n_coef,)."""
     information: Floats
-    """Shape (n_coef, n_coef)."""
+    """Shape (n_coef, n_coef), or (0, 0) if it was not asked for."""
     log_likelihood: float
 
 
@@ -53,21 +53,34 @@ class RiskSet:
     """The bin's offset, as a change of the coefficients."""
 
     def fisher_sums(
-        self, coef: Floats, variance_ridge: float = 0.0, *, log_likelihood: bool = True
+        self,
+        coef: Floats,
+        variance_ridge: float = 0.0,
+        *,
+        log_likelihood: bool = True,
+        information: bool = True,
     ) -> FisherSums:
         """Return the score, the expected information and the log-likelihood at ``coef``.
 
         ``variance_ridge`` is added to each outcome's variance. With ``log_likelihood=False``
-        that sum is skipped, and reported as 0.
+        that sum is skipped, and reported as 0. With ``information=False`` the costliest sum is
+        skipped, and reported as an empty matrix.
         """
         size = self._rows.n_coef
         coef = np.array(coef, dtype=np.float64)
         if coef.shape != (size,):
             raise ValueError(f"Expected {size} coefficients, but got shape {coef.shape}.")
         sums = self._reduce(
-            fisher_sums, size, coef + self._shift, float(variance_ridge), bool(log_likelihood)
+            fisher_sums,
+            size,
+            coef + self._shift,
+            float(variance_ridge),
+            bool(log_likelihood),
+            bool(information),
         )
-        return FisherSums(sums[size], sums[:size], float(sums[-1, 0]))
+        return FisherSums(
+            sums[size], sums[:size] if information else sums[:0, :0], float(sums[-1, 0])
+        )
 
     def _unscented_sums(
         self,
@@ -194,12 +207,14 @@ class RiskSets:
     def __getitem__(self, index: int) -> RiskSet:
         return self._between(self._edges[index], self._edges[index + 1], self._shifts[index])
 
-    def pooled(self, coef: Floats) -> FisherSums:
+    def pooled(self, coef: Floats, information: bool = True) -> FisherSums:
         """Return the sums over all bins at constant coefficients, in a pass for each offset."""
         changes = np.abs(np.diff(self._shifts, axis=0)).sum(axis=1) > 1e-12
         ends = np.flatnonzero(np.r_[True, changes, True])
         sums = [
-            self._between(self._edges[low], self._edges[high], self._shifts[low]).fisher_sums(coef)
+            self._between(self._edges[low], self._edges[high], self._shifts[low]).fisher_sums(
+                coef, information=information
+            )
             for low, high in pairwise(ends)
         ]
         return FisherSums(*(np.sum(part, axis=0) for part in zip(*sums, strict=True)))
@@ -217,11 +232,11 @@ class RiskSets:
         highest = values.max(axis=(0, 2), where=filled, initial=-np.inf)
         return np.array([values.min(axis=(0, 2), where=filled, initial=np.inf), highest])
 
-    def sweep(self, path: Floats) -> tuple[Floats, Floats, Floats]:
+    def sweep(self, path: Floats, information: bool = True) -> tuple[Floats, Floats, Floats]:
         """Return every bin's score, information and log-likelihood along a path."""
-        sums = [self[t].fisher_sums(coef) for t, coef in enumerate(path)]
-        score, information, log_likelihood = map(np.array, zip(*sums, strict=True))
-        return score, information, log_likelihood
+        sums = [self[t].fisher_sums(coef, information=information) for t, coef in enumerate(path)]
+        score, matrices, log_likelihood = map(np.array, zip(*sums, strict=True))
+        return score, matrices, log_likelihood
 
 
 def _block_order(first: Any, last: Any) -> Ints:

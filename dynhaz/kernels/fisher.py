@@ -37,6 +37,15 @@ def _events_term(weight: Floats, outcome: Floats, mean: Floats, exposure: Floats
     return total
 
 
+@summing_helper
+def _add_score(block: Floats, residual: Floats, sums: Floats) -> None:
+    for j in range(len(sums)):
+        total = 0.0
+        for r in range(BLOCK):
+            total += block[j, r] * residual[r]
+        sums[j, 0] += total
+
+
 @kernel
 def fisher_sums(
     blocks: Floats,
@@ -49,6 +58,7 @@ def fisher_sums(
     coef: Floats,
     ridge: float,
     with_likelihood: bool,
+    with_information: bool,
     tickets: Ints,
     out: Floats,
 ) -> None:
@@ -84,6 +94,9 @@ def fisher_sums(
                 log_likelihood += _survivors_term(discrete, weight, outcome, mean, variance)
                 if not whole:
                     log_likelihood += _events_term(weight, outcome, mean, exposure)
+            if not with_information:
+                _add_score(block, score, sums[size])
+                continue
             ahead = blocks[active[min(k + 1, n_active - 1)]].ctypes.data
             add_gram(block, information, score, panel, sums, ahead, size + 1)
         drain_gram(sums, out[chunk])
