@@ -13,6 +13,7 @@ from dynhaz.followup.binning import Bins
 from dynhaz.followup.concordance import concordance
 from dynhaz.followup.curves import area_under_survival, crossing
 from dynhaz.followup.residuals import COUNT_RESIDUALS, count_residuals
+from dynhaz.inputs.columns import take_rows
 from dynhaz.inputs.target import RELATIVE_TOLERANCE
 from dynhaz.inputs.validation import Followup, check_followup, check_times
 from dynhaz.support.arrays import Floats
@@ -84,6 +85,10 @@ class HazardEstimator(Estimator):
     def _risk_in(self, design: Floats, period: int) -> Floats:
         """Return the risks between two of `_risk_changes`."""
         return self._risk(design)
+
+    def _risks_in(self, design: Floats, periods: slice) -> Floats:
+        """Return the risks between `_risk_changes`, with a column for each period."""
+        return np.array([self._risk_in(design, k) for k in range(periods.start, periods.stop)]).T
 
     def _cells_per_row(self, times: Floats) -> int:
         """Return how many numbers a row needs while its curve is worked out."""
@@ -283,7 +288,7 @@ class HazardEstimator(Estimator):
         design = self._design(X)
         return concordance(
             check_followup(y, sample_weight, len(design)),
-            lambda rows, period: self._risk_in(design[rows], period),
+            lambda rows, periods: self._risks_in(take_rows(design, rows), periods),
             self._risk_changes(),
         )
 

@@ -1,55 +1,84 @@
-"""Count concordant pairs in O(n log n), with a Fenwick tree over the ranks of the risks."""
+"""Count the events whose risks exceed a row's.
+
+A risk is given as its *grade* among the events' distinct risks: odd if it ties with one, and
+even between two.
+"""
 
 import numpy as np
 
-from dynhaz.kernels.compiler import helper, kernel
-from dynhaz.support.arrays import Bools, Floats, Ints
+from dynhaz.followup.search import count_at_most
+from dynhaz.kernels.compiler import kernel
+from dynhaz.support.arrays import Floats, Ints
 
-
-@helper
-def _add(tree: Floats, rank: int, weight: float) -> None:
-    node = rank + 1
-    while node < len(tree):
-        tree[node] += weight
-        node += node & -node
-
-
-@helper
-def _weight_below(tree: Floats, rank: int) -> float:
-    total = 0.0
-    while rank > 0:
-        total += tree[rank]
-        rank -= rank & -rank
-    return total
+# A node of the tree is one or two vectors wide, and a grade is read as digits of this many bits.
+_BITS = 3
+_WIDTH = 2**_BITS
 
 
 @kernel
-def count_pairs(
-    start: Floats, stop: Floats, event: Bools, weight: Floats, rank: Ints, by_start: Ints
-) -> tuple[float, float]:
-    """Return the weight of concordant pairs, a tie counting half, and of all pairs.
+def grade_in_period(
+    values: Floats,
+    before: Ints,
+    low: float,
+    scale: float,
+    n_steps: int,
+    lowest_grade: int,
+    above: Floats,
+    period: int,
+    risk: Floats,
+    first: Ints,
+    last: Ints,
+    first_grade: Ints,
+    last_grade: Ints,
+    outranked: Floats,
+) -> None:
+    """Grade rows in one period, by the fields of the `SortedIndex` of its grades' limits.
 
-    A pair is an event and a row that is at risk then and has no event at the same time.
-    Rows come by falling stop, with censored rows first among ties; ``by_start`` orders
-    them by falling start.
+    A row keeps the grades of its first and last periods. If it outlasts this one, ``outranked``
+    gains all the weight ``above`` its grade.
     """
-    n = len(stop)
-    tree = np.zeros(n + 1)
-    concordant, total = 0.0, 0.0
-    added = removed = 0
-    for i in range(n):
-        if not event[i]:
-            continue
-        while added < n and (
-            stop[added] > stop[i] or (stop[added] == stop[i] and not event[added])
-        ):
-            _add(tree, rank[added], weight[added])
+    for row in range(len(risk)):
+        if first[row] <= period <= last[row]:
+            grade = count_at_most(values, before, low, scale, n_steps, risk[row])
+            if period == first[row]:
+                first_grade[row] = lowest_grade + grade
+            if period == last[row]:
+                last_grade[row] = lowest_grade + grade
+            else:
+                outranked[row] += above[grade]
+
+
+@kernel
+def weight_above(
+    event_slot: Ints, event_grade: Ints, weight: Floats, n_grades: int, until: Ints, grade: Ints
+) -> Floats:
+    """Return the weight of the events in slots before ``until`` that are above each grade.
+
+    A tie counts half. Events come in order of slot, and rows in order of ``until``. For each
+    digit, a node of the tree holds the weight under all higher digits, so that a row reads one
+    number at each depth, and no branch depends on a risk.
+    """
+    depth = 1
+    while n_grades >> (_BITS * depth):
+        depth += 1
+    begins = np.zeros(depth + 1, dtype=np.intp)
+    for level in range(depth):
+        begins[level + 1] = begins[level] + ((n_grades >> (_BITS * level)) | (_WIDTH - 1)) + 1
+    tree, out = np.zeros(begins[depth]), np.empty(len(until))
+    added = 0
+    for row in range(len(until)):
+        while added < len(weight) and event_slot[added] < until[row]:
+            own, share = event_grade[added], weight[added]
+            for level in range(depth):
+                place = own >> (_BITS * level)
+                digit = place & (_WIDTH - 1)
+                node = begins[level] + place - digit
+                for k in range(_WIDTH):
+                    tree[np.uintp(node + k)] += share * (k < digit)
+            tree[own] += share / 2
             added += 1
-        while removed < n and start[by_start[removed]] >= stop[i]:
-            _add(tree, rank[by_start[removed]], -weight[by_start[removed]])
-            removed += 1
-        if added > removed:
-            lower, not_higher = _weight_below(tree, rank[i]), _weight_below(tree, rank[i] + 1)
-            concordant += weight[i] * (lower + not_higher) / 2
-            total += weight[i] * _weight_below(tree, n)
-    return concordant, total
+        total = 0.0
+        for level in range(depth):
+            total += tree[np.uintp(begins[level] + (grade[row] >> (_BITS * level)))]
+        out[row] = total
+    return out

@@ -1,0 +1,88 @@
+"""Search and sort many rows in time that is linear, and not set by mispredicted branches."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dynhaz.kernels.compiler import kernel, scalar
+from dynhaz.support.arrays import Floats, Ints
+
+
+class SortedIndex(NamedTuple):
+    """Sorted values under an even grid, which leaves few steps to a binary search."""
+
+    values: Floats
+    """Padded with NaN, so that no step runs off the end."""
+    before: Ints
+    """How many values lie before each cell of the grid."""
+    low: float
+    scale: float
+    n_steps: int
+
+    @classmethod
+    def of(cls, values: Floats) -> "SortedIndex":
+        """Index at least one value."""
+        values = np.array(values, dtype=np.float64)
+        low, span = float(values[0]), float(values[-1]) - float(values[0])
+        scale = len(values) / span if span > 0 else 0.0
+        before = np.zeros(len(values) + 1, dtype=np.intp)
+        n_steps = _fill_cells(values, before, low, scale).bit_length()
+        return cls(np.append(values, np.full(2**n_steps, np.nan)), before, low, scale, n_steps)
+
+    def count(self, limits: Floats) -> Ints:
+        """Return how many values are at most each limit, as ``searchsorted`` from the right."""
+        out = np.empty(np.shape(limits), dtype=np.intp)
+        _count_each(*self, np.require(limits, np.float64, "CW").ravel(), out.ravel())
+        return out
+
+
+@scalar
+def _cell(x: float, low: float, scale: float, n_cells: int) -> np.uintp:
+    place = (x - low) * scale
+    place = place if place > 0.0 else 0.0  # also NaN, from infinity times 0
+    return np.uintp(np.intp(place if place < n_cells - 1 else n_cells - 1))
+
+
+@kernel
+def _fill_cells(values: Floats, before: Ints, low: float, scale: float) -> int:
+    """Fill in ``before``, and return the size of the fullest cell."""
+    for x in values:
+        before[_cell(x, low, scale, len(before))] += 1
+    total = fullest = 0
+    for cell in range(len(before)):
+        size = before[cell]
+        before[cell], total, fullest = total, total + size, max(fullest, size)
+    return fullest
+
+
+@scalar
+def count_at_most(
+    values: Floats, before: Ints, low: float, scale: float, n_steps: int, x: float
+) -> int:
+    """Search the fields of a `SortedIndex`."""
+    count = before[_cell(x, low, scale, len(before))]
+    for step in range(n_steps - 1, -1, -1):
+        count += np.intp(values[np.uintp(count + (1 << step) - 1)] <= x) << step
+    return count
+
+
+@kernel
+def _count_each(
+    values: Floats, before: Ints, low: float, scale: float, n_steps: int, limits: Floats, out: Ints
+) -> None:
+    for i in range(len(out)):
+        out[i] = count_at_most(values, before, low, scale, n_steps, limits[i])
+
+
+@kernel
+def _place_by_key(keys: Ints, ends: Ints, order: Ints) -> None:
+    for row in range(len(keys) - 1, -1, -1):
+        ends[keys[row]] -= 1
+        order[ends[keys[row]]] = row
+
+
+def counting_order(keys: Ints) -> Ints:
+    """Return the stable ``argsort`` of whole numbers from 0 to about their count."""
+    order = np.empty(len(keys), dtype=np.intp)
+    _place_by_key(keys, np.cumsum(np.bincount(keys)), order)
+    return order
