@@ -1,7 +1,7 @@
 """Maximise the partial likelihood, setting aside what it cannot estimate."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,10 +37,16 @@ def fit_static(
     max_iter: int,
     tol: float,
     report: Callable[[int, float], bool] | None = None,
+    likelihood: Callable[[Floats], Any] | None = None,
 ) -> StaticFit:
-    """Fit by Newton's method from zero."""
+    """Fit by Newton's method from zero.
+
+    ``likelihood(coef)`` may stand in for `PartialLikelihood`, with its ``value``, ``derivatives``
+    and ``means``.
+    """
+    at = likelihood or (lambda coef: PartialLikelihood(cohort, coef, ties))
     p, events = len(names), cohort.event_weight.sum()
-    null = PartialLikelihood(cohort, np.zeros(p), ties)
+    null = at(np.zeros(p))
     with np.errstate(over="ignore", invalid="ignore"):
         at_zero = null.derivatives()
     variance = at_zero[1].diagonal() / events
@@ -68,7 +74,7 @@ def fit_static(
 
     def evaluate(working: Floats) -> Sums:
         coef = to_user @ working
-        return in_working_units(PartialLikelihood(cohort, coef, ties).derivatives(), coef)
+        return in_working_units(at(coef).derivatives(), coef)
 
     best, weak = maximize_finite(
         evaluate,
