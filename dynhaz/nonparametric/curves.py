@@ -1,19 +1,26 @@
 """Step curves with their errors, on one grid of times."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
 from dynhaz.inputs.labels import label_text
-from dynhaz.inputs.target import RELATIVE_TOLERANCE
+from dynhaz.inputs.target import RELATIVE_TOLERANCE, first_few
 from dynhaz.inputs.validation import check_times
+from dynhaz.nonparametric.means import RestrictedMeans, area_with_error
+from dynhaz.nonparametric.steps import Steps, tabulate
 from dynhaz.plotting.steps import StepCurveDisplay
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
+from dynhaz.support.params import check_number
+from dynhaz.support.warning import warn
 
 _FIELDS = ("estimate", "se", "lower", "upper")
+_MAX_DRAWN_BYTES = 2 * 2**30
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,6 +33,7 @@ class Curves:
     labels : list
     times : ndarray of shape (n_times,)
     estimate, se, lower, upper, at_risk : ndarray of shape (n_curves, n_times)
+        Each is made when it is first read. With many groups, read them from `at`.
     origin : float
         When follow-up begins.
     censored : ndarray of shape (n_curves, n_times), or None
@@ -46,23 +54,36 @@ class Curves:
     _whole: "Curves | None" = None
     """What `at` read these values from. A few points cannot tell what lies between them."""
 
+    @classmethod
+    def of(cls, kind: str, labels: list[Any], curves: list[Steps], origin: float) -> "Curves":
+        """Keep each curve at its own times, and leave the arrays until they are asked for."""
+        made = object.__new__(_CurvesOnDemand)
+        own_times = {id(curve.times): curve.times for curve in curves}  # causes share theirs
+        times = np.unique(np.concatenate(list(own_times.values())))
+        vars(made).update(kind=kind, labels=labels, times=times, origin=origin, _own=curves)
+        return made
+
+    def _steps(self) -> list[Steps]:
+        if self._whole is not None:
+            return self._whole._steps()
+        if own := vars(self).get("_own"):
+            return list(own)
+        rows = zip(self.estimate, self.se, self.lower, self.upper, self.at_risk, strict=True)
+        return [Steps(self.times, *row, None) for row in rows]
+
+    def _tolerance(self) -> float:
+        return float(RELATIVE_TOLERANCE * np.abs((self._whole or self).times).max())
+
     def at(self, times: ArrayLike) -> "Curves":
         """Return the curves at other times. Their median stays that of the whole curves."""
-        if self._whole is not None:
-            return self._whole.at(times)
-        wanted, tolerance = check_times(times), RELATIVE_TOLERANCE * np.abs(self.times).max()
-        passed = np.searchsorted(self.times, wanted + tolerance, side="right")
-        first = dict.fromkeys(_FIELDS, float(self.kind == "survival")) | {"se": 0.0}
-        values: dict[str, Any] = {
-            name: np.insert(getattr(self, name), 0, first[name], axis=1)[:, passed]
-            for name in _FIELDS
-        }
-        # At the origin, count those who start there.
-        upcoming = np.searchsorted(self.times, wanted - tolerance)
-        at_risk = np.pad(self.at_risk, [(0, 0), (0, 1)])[:, upcoming] * (
-            wanted >= self.origin - tolerance
+        wanted, curves, tolerance = check_times(times), self._steps(), self._tolerance()
+        estimate, se, lower, upper, at_risk = (
+            tabulate(curves, name, wanted, float(self.kind == "survival"), tolerance)
+            for name in (*_FIELDS, "at_risk")
         )
-        return replace(self, times=wanted, at_risk=at_risk, censored=None, _whole=self, **values)
+        at_risk *= wanted >= self.origin - tolerance  # at the origin, count those who start there
+        values = wanted, estimate, se, lower, upper, at_risk
+        return Curves(self.kind, self.labels, *values, self.origin, None, self._whole or self)
 
     def median(self) -> tuple[Floats, Floats, Floats]:
         """Return each survival curve's median and its limits; infinity where none is reached.
@@ -71,19 +92,44 @@ class Curves:
         drops to 0 at a stroke says nothing of how much earlier the median may be, so the lower
         limit is then the time of the drop before, or the origin.
         """
-        if self._whole is not None:
-            return self._whole.median()
         if self.kind != "survival":
             raise ValueError("Only a survival curve has a median. Use kaplan_meier.")
-        reached = (curve <= 0.5 + 1e-12 for curve in (self.estimate, self.lower, self.upper))
-        median, lower, upper = (
-            np.where(r.any(axis=1), self.times[r.argmax(axis=1)], np.inf) for r in reached
-        )
-        for k in np.flatnonzero(np.isfinite(lower)):
-            if not self.estimate[k, at := np.searchsorted(self.times, lower[k])]:
-                drops = np.diff(self.estimate[k, :at], prepend=1.0) < 0
-                lower[k] = self.times[:at][drops].max(initial=self.origin)
+        median, lower, upper = np.array([curve.median(self.origin) for curve in self._steps()]).T
         return median, lower, upper
+
+    def restricted_mean(self, horizon: float, *, level: float = 0.95) -> RestrictedMeans:
+        """Return each group's expected time without an event, from ``origin`` up to ``horizon``.
+
+        It is the area under the survival curve, and its errors are robust if the curve's are. A
+        curve whose follow-up ends earlier is held level, with a warning.
+
+        Examples
+        --------
+        >>> from dynhaz import make_target
+        >>> from dynhaz.nonparametric import kaplan_meier
+        >>> kaplan_meier(make_target([1, 2, 2, 3], [1, 1, 0, 1])).restricted_mean(3).estimate
+        array([2.25])
+        """
+        if self.kind != "survival":
+            raise ValueError("Only a survival curve has a restricted mean. Use kaplan_meier.")
+        check_number("horizon", horizon, self.origin, strict=True)
+        check_number("level", level, 0, 1, strict=True)
+        curves, reach = self._steps(), horizon - self._tolerance()
+        short = {
+            label: curve.last_time()
+            for label, curve in zip(self.labels, curves, strict=True)
+            if curve.last_time() < reach and curve.estimate[-1] > 0
+        }
+        if short:
+            warn(
+                f"Follow-up{f' of group {first_few(list(short))}' * (len(curves) > 1)} ends before "
+                f"the horizon of {horizon:g}. The mean assumes no events after that, and so is too "
+                f"long. Use a horizon of at most {min(short.values())!r}."
+            )
+        area, se = np.array([area_with_error(curve, self.origin, horizon) for curve in curves]).T
+        margin = ndtri((1 + level) / 2) * se
+        limits = np.maximum(area - margin, 0.0), np.minimum(area + margin, horizon - self.origin)
+        return RestrictedMeans(self.labels, area, se, *limits, self.origin, float(horizon), level)
 
     def summary(self, times: ArrayLike | None = None) -> Summary:
         """Return a long table; by default, at the times given to `at`, or at five even ones."""
@@ -92,8 +138,7 @@ class Curves:
         shown = self.at(
             np.linspace(self.origin, self.times[-1], 7)[1:-1] if times is None else times
         )
-        whole, facts = self._whole or self, {}
-        last = np.where(whole.at_risk > 0, whole.times, -np.inf).max(axis=1, keepdims=True)
+        last, facts = np.array([[curve.last_time()] for curve in self._steps()]), {}
         is_past = (shown.at_risk == 0) & (shown.times > last)
         if self.kind == "survival":
             for label, *values in zip(self.labels, *self.median(), strict=True):
@@ -109,6 +154,11 @@ class Curves:
 
     def plot(self, ax: Any = None, **options: Any) -> StepCurveDisplay:
         """Draw the curves with their limits and the numbers at risk; see `StepCurveDisplay`."""
+        if (size := 48 * len(self.labels) * len(self.times)) > _MAX_DRAWN_BYTES:
+            raise ValueError(
+                f"Drawing {len(self.labels):,} curves at {len(self.times):,} times would need "
+                f"{size / 2**30:.3g} GiB. Draw them at fewer times, with `.at(times).plot()`."
+            )
         return StepCurveDisplay(self).plot(ax, **options)
 
     def _printed(self) -> Summary:
@@ -124,3 +174,18 @@ class Curves:
 
     def _repr_html_(self) -> str:
         return self._printed()._repr_html_()
+
+
+def _on_demand(name: str) -> Any:
+    def table(curves: Curves) -> Floats:
+        return tabulate(curves._steps(), name, curves.times, float(curves.kind == "survival"))
+
+    return cached_property(table)
+
+
+class _CurvesOnDemand(Curves):
+    """What the estimators return. Each array of groups by times is made when it is first read."""
+
+    estimate, se, lower, upper, at_risk, censored = map(
+        _on_demand, (*_FIELDS, "at_risk", "censored")
+    )

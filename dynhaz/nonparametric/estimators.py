@@ -1,6 +1,7 @@
 """Kaplan-Meier, Nelson-Aalen and interval hazards."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from dynhaz.nonparametric.censoring import censored_rows, weight_ending
 from dynhaz.nonparametric.curves import Curves
 from dynhaz.nonparametric.entry import after, warn_of_empty_risk_sets
 from dynhaz.nonparametric.groups import by_group
-from dynhaz.nonparametric.robust import is_robust, running_variance
+from dynhaz.nonparametric.robust import is_robust, product_variance, running_variance, subject_codes
+from dynhaz.nonparametric.steps import Steps
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_number
@@ -34,8 +36,12 @@ def step_curves(
     groups: Any,
     level: float,
     given: float | None,
+    are_counts: bool | None = None,
 ) -> Curves:
-    """Gather what ``estimates(label, rows, times, z)`` yields for each group."""
+    """Gather what ``estimates(label, rows, times, z)`` yields for each group.
+
+    With ``are_counts``, which says how robust errors read the weights, curves keep their rows.
+    """
     check_number("level", level, 0, 1, strict=True)
     if not len(followup.rows):
         raise ValueError("y has no rows with time at risk.")
@@ -45,19 +51,16 @@ def step_curves(
         check_number("given", given)
         parts, origin = after(parts, given), max(origin, given)
     warn_of_empty_risk_sets(parts, is_product=kind != "cumulative hazard", named=groups is not None)
-    # With the entry times on the grid, the number at risk is constant between its points.
-    times = np.unique(
-        np.concatenate([np.r_[p.stop, p.start[p.start > origin]] for p in parts.values()])
-    )
-    is_censored = censored_rows(data, n_rows)
-    rows = [
-        (*found, weight_at_risk(part, times), weight_ending(part, is_censored, times))
-        for label, part in parts.items()
-        for found in estimates(label, part, times, ndtri((1 + level) / 2))
-    ]
-    labels, *columns = zip(*rows, strict=True)
-    estimate, se, lower, upper, at_risk, censored = map(np.array, columns)
-    return Curves(kind, list(labels), times, estimate, se, lower, upper, at_risk, origin, censored)
+    is_censored, z, labels, curves = censored_rows(data, n_rows), ndtri((1 + level) / 2), [], []
+    for group, part in parts.items():
+        # With the entry times on the grid, the number at risk is constant between its points.
+        times = np.unique(np.r_[part.stop, part.start[part.start > origin]])
+        counts = weight_at_risk(part, times), weight_ending(part, is_censored, times)
+        rows = None if are_counts is None else replace(part, subject=subject_codes(part))
+        for label, estimate, se, lower, upper in estimates(group, part, times, z):
+            labels.append(label)
+            curves.append(Steps(times, estimate, se, lower, upper, *counts, rows, bool(are_counts)))
+    return Curves.of(kind, labels, curves, origin)
 
 
 def warn_of_repeats(data: Followup, consequence: str) -> None:
@@ -110,15 +113,12 @@ def kaplan_meier(
         table = life_table(rows, times)
         survival, variance = table.survival(), table.greenwood()
         if by_subject:
-            left = table.at_risk * (1 - table.hazard())
-            per_event = 1 / np.where(left > 0, left, np.inf)
-            variance = running_variance(
-                rows, times, per_event, table.hazard(), are_counts=not robust
-            )
+            variance = product_variance(rows, table, are_counts=not robust)
         se = survival * np.sqrt(variance)
         yield label, survival, se, *log_log_limits(survival, se, z)
 
-    return step_curves("survival", estimates, data, np.size(y), groups, level, given)
+    are_counts = not robust if by_subject else None
+    return step_curves("survival", estimates, data, np.size(y), groups, level, given, are_counts)
 
 
 def nelson_aalen(

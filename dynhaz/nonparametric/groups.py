@@ -8,6 +8,32 @@ import numpy as np
 from dynhaz.inputs.labels import category_order, ranks_of, tidy_labels
 from dynhaz.inputs.target import as_labels
 from dynhaz.inputs.validation import Followup
+from dynhaz.support.arrays import Ints
+
+# More groups than these, with so few rows each, can only be an identifier.
+_MOST_CURVES, _MOST_COMPARED, _FEW_ROWS = 10_000, 2000, 10
+_MAX_COMPARED = 10_000
+
+
+def _number(data: Followup, groups: Any, n_rows: int, name: str) -> tuple[list[Any], Ints]:
+    """Return the labels, sorted or as their categories are, and each row's place among them."""
+    if groups is None:
+        return ["all"], np.zeros(len(data.rows), dtype=np.intp)
+    labels = tidy_labels(as_labels(groups, name))
+    if len(labels) != n_rows:
+        raise ValueError(f"`{name}` has {len(labels)} values, but y has {n_rows} rows.")
+    labels = labels[data.rows]
+    ranks = ranks_of(labels, category_order(groups))
+    _, first, code = np.unique(ranks, return_index=True, return_inverse=True)
+    return labels[first].tolist(), code
+
+
+def _too_many(n_groups: int, n_rows: int, what: str, size: float, limit: int) -> ValueError:
+    return ValueError(
+        f"`groups` has {n_groups:,} labels in {n_rows:,} rows, so it looks like an identifier or a "
+        f"measurement. {what} would need {size / 2**30:.3g} GiB, and the limit is {limit:,} "
+        "groups. Pass a column with fewer labels, or cut this one into classes."
+    )
 
 
 def by_group(
@@ -17,14 +43,22 @@ def by_group(
     if groups is None:
         yield "all", data
         return
-    labels = tidy_labels(as_labels(groups, name))
-    if len(labels) != n_rows:
-        raise ValueError(f"`{name}` has {len(labels)} values, but y has {n_rows} rows.")
-    labels = labels[data.rows]
-    ranks = ranks_of(labels, category_order(groups))
-    order = np.argsort(ranks, kind="stable")
-    begins = np.unique(ranks[order], return_index=True)[1]
-    for label, rows in zip(
-        labels[order[begins]].tolist(), np.split(order, begins[1:]), strict=True
-    ):
+    labels, code = _number(data, groups, n_rows, name)
+    if name == "groups" and len(labels) > max(_MOST_CURVES, len(code) / _FEW_ROWS):
+        size = 48.0 * len(labels) * len(np.unique(data.stop))
+        raise _too_many(len(labels), n_rows, "Their curves on one grid", size, _MOST_CURVES)
+    ends = np.cumsum(np.bincount(code))
+    for label, rows in zip(labels, np.split(np.argsort(code, kind="stable"), ends), strict=False):
         yield label, data.take(rows)
+
+
+def compared_groups(data: Followup, groups: Any, n_rows: int) -> tuple[list[Any], Ints]:
+    """Return the labels that a test compares, and the place among them of each row of y."""
+    labels, own = _number(data, groups, n_rows, "groups")
+    if len(labels) < 2:
+        raise ValueError("`groups` must hold at least two labels.")
+    if len(labels) > (limit := int(np.clip(len(own) / _FEW_ROWS, _MOST_COMPARED, _MAX_COMPARED))):
+        raise _too_many(len(labels), n_rows, "A test of them", 40.0 * len(labels) ** 2, limit)
+    code = np.zeros(n_rows, dtype=np.intp)
+    code[data.rows] = own
+    return labels, code

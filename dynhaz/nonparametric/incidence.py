@@ -13,6 +13,9 @@ from dynhaz.nonparametric.curves import Curves
 from dynhaz.nonparametric.estimators import Estimates, step_curves, warn_of_repeats
 from dynhaz.support.arrays import Floats
 
+# Many causes are refused only if their curves are also large.
+_MOST_CAUSES, _MAX_CELLS = 200, 10**8
+
 
 def aalen_johansen(
     y: ArrayLike,
@@ -29,6 +32,12 @@ def aalen_johansen(
     without events has no causes to name, and gives flat curves for "any cause".
     """
     followup, causes, cause = check_competing(y, sample_weight, needs_events=False)
+    if len(causes) > max(_MOST_CAUSES, _MAX_CELLS / max(len(followup.rows), 1)):
+        raise ValueError(
+            f"y has {len(causes):,} causes in {np.size(y):,} rows, so `cause` looks like an "
+            f"identifier. Their curves could need {32 * len(causes) * np.size(y) / 2**30:.3g} GiB. "
+            "Pool the rare causes."
+        )
     warn_of_repeats(followup, "These curves are then no chances")
     warn_if_survey(followup.weight, "The estimates themselves hold.")
 

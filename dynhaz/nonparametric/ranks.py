@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dynhaz.base.inference import quadratic_test
-from dynhaz.followup.lifetable import life_table
 from dynhaz.inputs.validation import check_followup, merge_ties
-from dynhaz.nonparametric.groups import by_group
-from dynhaz.nonparametric.robust import is_robust, multiplicities, rank_residuals, subject_codes
+from dynhaz.nonparametric.groups import by_group, compared_groups
+from dynhaz.nonparametric.pooled import PooledRiskSets
+from dynhaz.nonparametric.robust import is_robust
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_choice
 
@@ -56,50 +56,16 @@ def rank_test(
     """
     check_choice("method", method, ("logrank", "gehan", "peto"))
     data, n_rows = merge_ties(check_followup(y, sample_weight, needs_events=False)), np.size(y)
-    labels: list[Any] = []
-    code = np.zeros(n_rows, dtype=np.intp)
-    for label, part in by_group(data, groups, n_rows):
-        code[part.rows] = len(labels)
-        labels.append(label)
-    if len(labels) < 2:
-        raise ValueError("`groups` must hold at least two labels.")
-    observed, expected, score = np.zeros((3, len(labels)))
-    cov, by_subject = np.zeros((len(labels),) * 2), is_robust(robust, data)
-    residuals = np.zeros((n_rows * by_subject, len(labels)))
-    for _, stratum in by_group(data, strata, n_rows, "strata"):
-        pooled = life_table(stratum)
-        tables = [
-            life_table(stratum.take(code[stratum.rows] == k), pooled.times)
-            for k in range(len(labels))
-        ]
-        events, shares = (
-            np.array([t.events for t in tables]),
-            np.array([t.at_risk for t in tables]) / pooled.at_risk,
-        )
-        weight: Any = {
-            "logrank": np.ones(len(pooled.times)),
-            "gehan": pooled.at_risk,
-            "peto": np.append(1.0, pooled.survival())[:-1],
-        }[method]
-        # The hypergeometric variance; fractional weights leave less than one other row at risk.
-        spread = (
-            pooled.events
-            * (pooled.at_risk - pooled.events)
-            / np.maximum(pooled.at_risk - 1, pooled.at_risk - pooled.events + 1e-300)
-        )
-        observed, expected = observed + events.sum(axis=1), expected + shares @ pooled.events
-        score += (weight * (events - shares * pooled.events)).sum(axis=1)
-        cov += np.diag(shares @ (weight**2 * spread)) - shares * (weight**2 * spread) @ shares.T
-        if by_subject:
-            terms = pooled.times, weight, pooled.hazard(), shares
-            residuals[stratum.rows] = rank_residuals(stratum, code[stratum.rows], *terms)
-    if by_subject:
-        codes = subject_codes(data)
-        totals = np.array([np.bincount(codes, column) for column in residuals[data.rows].T])
-        cov = totals / multiplicities(data, codes, are_counts=not robust) @ totals.T
-    return RankTest(
-        *quadratic_test(score, cov * (np.abs(cov) > 1e-12 * np.abs(cov).max())),
-        labels,
-        observed,
-        expected,
-    )
+    labels, code = compared_groups(data, groups, n_rows)
+    by_subject = is_robust(robust, data)
+    sets = PooledRiskSets(data, by_group(data, strata, n_rows, "strata"), code, method)
+    cov = sets.robust_covariance(are_counts=not robust) if by_subject else sets.covariance()
+    return compare_scores(sets.scores(), cov, labels, *sets.observed_and_expected())
+
+
+def compare_scores(
+    score: Floats, cov: Floats, labels: list[Any], observed: Floats, expected: Floats
+) -> RankTest:
+    """Test the groups' scores. Covariances that are mere rounding add no degree of freedom."""
+    test = quadratic_test(score, cov * (np.abs(cov) > 1e-12 * np.abs(cov).max()))
+    return RankTest(*test, labels, observed, expected)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dynhaz.followup.lifetable import LifeTable
 from dynhaz.inputs.validation import Followup
 from dynhaz.inputs.weights import warn_if_survey
 from dynhaz.support.arrays import Floats, Ints
@@ -53,18 +54,13 @@ def running_variance(
     return np.maximum(aa + drift[1:] * (2 * ab + bb * drift[1:]), 0.0)
 
 
-def rank_residuals(
-    data: Followup, group: Ints, times: Floats, weight: Floats, hazard: Floats, shares: Floats
+def product_variance(
+    data: Followup, table: LifeTable, factor: Floats | float = 1.0, *, are_counts: bool
 ) -> Floats:
-    """Return each row's part in a rank test's score; ``shares`` has a row for each group."""
-    steps = np.vstack([np.ones(len(times)), shares]) * weight * hazard
-    running = np.pad(np.cumsum(steps, axis=1), [(0, 0), (1, 0)])
-    enters, leaves = (np.searchsorted(times, t, side="right") for t in (data.start, data.stop))
-    own, expected = np.eye(len(shares))[group], (running[:, leaves] - running[:, enters]).T
-    residuals = expected[:, 1:] - own * expected[:, :1]
-    at = leaves[data.event] - 1
-    residuals[data.event] += weight[at, None] * (own[data.event] - shares[:, at].T)
-    return data.weight[:, None] * residuals
+    """Return the running variance of the log of survival, each step of it times ``factor``."""
+    left = table.at_risk * (1 - table.hazard())
+    per_event = factor / np.where(left > 0, left, np.inf)
+    return running_variance(data, table.times, per_event, table.hazard(), are_counts=are_counts)
 
 
 def is_robust(robust: bool | None, data: Followup) -> bool:

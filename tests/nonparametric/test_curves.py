@@ -1,6 +1,7 @@
 """Curves at chosen times, and where they are censored."""
 
 import pickle
+from dataclasses import fields
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import load
 
 from dynhaz import make_competing_target, make_target
-from dynhaz.nonparametric import aalen_johansen, kaplan_meier, nelson_aalen
+from dynhaz.nonparametric import Curves, aalen_johansen, kaplan_meier, nelson_aalen
 
 X, Y = load("veteran")
 CAUSES = make_competing_target(Y["stop"], Y["event"] * (1 + np.arange(len(Y)) % 2))
@@ -62,10 +63,11 @@ def test_many_censoring_marks_are_thinned():
 
 
 def test_curves_pickled_without_censoring_print_and_plot():
-    curves = kaplan_meier(Y)
+    curves = Curves(**{each.name: getattr(kaplan_meier(Y), each.name) for each in fields(Curves)})
     del vars(curves)["censored"], vars(curves)["_whole"]
     old = pickle.loads(pickle.dumps(curves))
     assert repr(old.at([12])) == repr(kaplan_meier(Y).at([12]))
+    assert repr(old.restricted_mean(200)) == repr(kaplan_meier(Y).restricted_mean(200))
     old.plot().figure_.canvas.draw()
 
 

@@ -118,3 +118,11 @@ def test_the_plot_lists_the_numbers_at_risk():
 def test_bad_input_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_groups_that_are_never_at_risk_together_cannot_be_compared(robust):
+    rng, group = np.random.default_rng(0), np.arange(30) % 3
+    start = 20 * group + rng.integers(0, 6, 30)
+    y, weight = make_target(start + rng.integers(1, 9, 30), np.ones(30), start), rng.random(30)
+    assert rank_test(y, group, sample_weight=weight, robust=robust)[:3] == (0, 0, 1)
