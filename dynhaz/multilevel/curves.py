@@ -159,13 +159,19 @@ class MixedCurves(HazardEstimator):
             partial(drawn, z) for z in rng.standard_normal((n_draws, 1 + len(root)))
         ]
         limits = np.empty((2, len(design), times.shape[1]))
-        for part in self._batches(design, times, copies=1 + 2 * len(root) // max(1, times.size)):
+        for part in self._batches(
+            design, times, copies=1 + 2 * len(root) // max(1, times.shape[-1])
+        ):
             rows = design[part]
             scaled, places = rows[:, N_LEADING:], rows[:, [N_KNOWN, CLUSTER]]
             drifts = row_drifts(fields["tables"], fields["slopes"], scaled, places, len(root))
             own = since if since is None or len(since) == 1 else since[part]
             limits[:, part] = self._limits_over(
-                curves, np.hstack([rows, drifts]), times, own, level
+                curves,
+                np.hstack([rows, drifts]),
+                times if len(times) == 1 else times[part],
+                own,
+                level,
             )
         return limits
 
@@ -175,6 +181,9 @@ class MixedCurves(HazardEstimator):
         deviation = self._deviation()
         lengths = max(_FOR_EVER, np.exp(min(deviation * (deviation + 4), 200)))
         return self._origin() + lengths * (self.follow_up_[1] - self._origin())
+
+    def _median_horizon(self) -> float:
+        return self._for_ever()
 
     def predict_median(
         self, X: ArrayLike, horizon: float | None = None, given: ArrayLike | None = None

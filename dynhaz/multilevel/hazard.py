@@ -278,8 +278,8 @@ class MultilevelHazard(MultilevelModel):
     def _risk_changes(self) -> Floats:
         return self.bin_edges_[1:-1] if len(self._fields["timed"]) else np.empty(0)
 
-    def _risk_in(self, design: Floats, period: int) -> Floats:
-        return self._predictors(self._fixed, design[:, N_LEADING:], design[:, EFFECT])[:, period]
+    def _risks_in(self, design: Floats, periods: slice) -> Floats:
+        return self._predictors(self._fixed, design[:, N_LEADING:], design[:, EFFECT])[:, periods]
 
     def _observed_and_expected(self, design: Floats, followup: Followup) -> Floats:
         link = links.as_link(self._fields["link"])

@@ -38,6 +38,8 @@ class Curves:
         When follow-up begins.
     censored : ndarray of shape (n_curves, n_times), or None
         The weight that is censored at each time. None in the result of `at`.
+    group_name : str or None
+        The name of the column of groups, if it had one.
     """
 
     kind: str
@@ -53,14 +55,24 @@ class Curves:
     censored: Floats | None = None
     _whole: "Curves | None" = None
     """What `at` read these values from. A few points cannot tell what lies between them."""
+    group_name: str | None = None
 
     @classmethod
-    def of(cls, kind: str, labels: list[Any], curves: list[Steps], origin: float) -> "Curves":
+    def of(
+        cls,
+        kind: str,
+        labels: list[Any],
+        curves: list[Steps],
+        origin: float,
+        group_name: str | None,
+    ) -> "Curves":
         """Keep each curve at its own times, and leave the arrays until they are asked for."""
         made = object.__new__(_CurvesOnDemand)
         own_times = {id(curve.times): curve.times for curve in curves}  # causes share theirs
         times = np.unique(np.concatenate(list(own_times.values())))
-        vars(made).update(kind=kind, labels=labels, times=times, origin=origin, _own=curves)
+        vars(made).update(
+            kind=kind, labels=labels, times=times, origin=origin, group_name=group_name, _own=curves
+        )
         return made
 
     def _steps(self) -> list[Steps]:
@@ -83,7 +95,9 @@ class Curves:
         )
         at_risk *= wanted >= self.origin - tolerance  # at the origin, count those who start there
         values = wanted, estimate, se, lower, upper, at_risk
-        return Curves(self.kind, self.labels, *values, self.origin, None, self._whole or self)
+        return Curves(
+            self.kind, self.labels, *values, self.origin, None, self._whole or self, self.group_name
+        )
 
     def median(self) -> tuple[Floats, Floats, Floats]:
         """Return each survival curve's median and its limits; infinity where none is reached.

@@ -60,7 +60,8 @@ def step_curves(
         for label, estimate, se, lower, upper in estimates(group, part, times, z):
             labels.append(label)
             curves.append(Steps(times, estimate, se, lower, upper, *counts, rows, bool(are_counts)))
-    return Curves.of(kind, labels, curves, origin)
+    name = getattr(groups, "name", None)
+    return Curves.of(kind, labels, curves, origin, name if name and isinstance(name, str) else None)
 
 
 def warn_of_repeats(data: Followup, consequence: str) -> None:

@@ -1,11 +1,11 @@
 """The Aalen-Johansen estimator."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dynhaz.followup.incidence import cause_incidence
 from dynhaz.followup.lifetable import life_table, log_log_limits
 from dynhaz.inputs.validation import Followup, check_competing
 from dynhaz.inputs.weights import warn_if_survey
@@ -43,20 +43,8 @@ def aalen_johansen(
 
     def estimates(group: Any, rows: Followup, times: Floats, z: float) -> Estimates:
         table = life_table(rows, times)
-        alive = np.append(1.0, table.survival()[:-1])
-        per_row = 1 / np.where(table.at_risk > 0, table.at_risk, np.inf)
-        shocks = np.diff(table.greenwood(), prepend=0.0)
         for k, label in enumerate(causes.tolist() or ["any cause"]):
-            hazard = life_table(replace(rows, event=cause[rows.rows] == k), times).hazard()
-            incidence, cross = np.cumsum(alive * hazard), alive * hazard * per_row
-            # The delta method's sum over earlier times, expanded in powers of the last incidence.
-            constant = incidence**2 * shocks + 2 * incidence * cross + alive * (1 - hazard) * cross
-            variance = (
-                incidence**2 * np.cumsum(shocks)
-                - 2 * incidence * np.cumsum(incidence * shocks + cross)
-                + np.cumsum(constant)
-            )
-            se = np.sqrt(np.maximum(variance, 0.0))
+            incidence, se = cause_incidence(rows, table, cause[rows.rows] == k)
             yield (
                 label if groups is None else (group, label),
                 incidence,
