@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.estimator import Estimator
+from dynhaz.base.memory import check_curves_fit
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.concordance import concordance
 from dynhaz.followup.curves import area_under_survival, crossing
@@ -94,12 +95,11 @@ class HazardEstimator(Estimator):
         """Return how many numbers a row needs while its curve is worked out."""
         return times.shape[-1]
 
-    def _times(self, design: Floats, times: ArrayLike | None) -> Floats:
-        """Check the times at which a user wants predictions."""
-        if times is None:
-            return self.times_[None]
-        grid = check_times(times)
-        if len(grid) and (reason := self._beyond_reach(design, grid.max())):
+    def _times(self, design: Floats, times: ArrayLike | None, copies: int = 1) -> Floats:
+        """Check the times at which a user wants predictions, and that ``copies`` of those fit."""
+        grid = self.times_ if times is None else check_times(times)
+        check_curves_fit(len(design), len(grid), copies)
+        if times is not None and len(grid) and (reason := self._beyond_reach(design, grid.max())):
             warn(reason)
         return grid[None]
 
@@ -195,11 +195,12 @@ class HazardEstimator(Estimator):
         check_number("level", level, 0, 1, strict=True)
         check_number("n_draws", n_draws, 2, whole=True)
         design = self._design(X)
-        grid, since = self._times(design, times), _check_given(given, len(design))
+        grid, since = self._times(design, times, copies=2), _check_given(given, len(design))
         limits = self._hazard_limits(
             design, grid, since, level, n_draws, as_generator(random_state)
         )
-        upper, lower = np.exp(-np.maximum(limits, 0.0))
+        np.negative(np.maximum(limits, 0.0, out=limits), out=limits)
+        upper, lower = np.exp(limits, out=limits)
         return lower, upper
 
     def predict_survival_along(
@@ -214,12 +215,18 @@ class HazardEstimator(Estimator):
         grid = self._times(design[-1:], times)
         if len(starts) != len(design) or (np.diff(starts) <= 0).any():
             raise ValueError("`start` must hold one time for each row of X, in increasing order.")
-        ends = np.append(starts[1:], np.inf)[:, None]
-        within = np.clip(grid, starts[:, None], ends)
+        ends = np.append(starts[1:], np.inf)
         # Before a first start at the origin, an event at the origin itself still counts.
         since = np.where(starts > self._knots(starts[0])[0], starts, starts - 1 - np.abs(starts))
-        hazard = self._hazard_since(self._cumulative_hazard, design, within, since[:, None])
-        return np.exp(-np.where(grid >= starts[:, None], hazard, 0.0).sum(axis=0))
+        whole = np.column_stack([since, np.minimum(ends, np.maximum(starts, grid.max(initial=0)))])
+        before, after = self._curves(self._cumulative_hazard, design, whole).T
+        passed = np.append(0.0, np.cumsum(np.maximum(after - before, 0.0)))
+        # Each time needs only the row that holds then, and the total of those before it.
+        out, row = np.ones(grid.shape[1]), np.searchsorted(starts, grid[0], side="right") - 1
+        begun, row = np.flatnonzero(row >= 0), row[row >= 0]
+        now = self._curves(self._cumulative_hazard, design[row], grid.T[begun])[:, 0]
+        out[begun] = np.exp(-passed[row] - np.maximum(now - before[row], 0.0))
+        return out
 
     def _summarize_curves(
         self,

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dynhaz.cox.cohort import Cohort, RangeSums
+from dynhaz.cox.kernels.ranges import index_times
+from dynhaz.followup.search import SortedIndex
 from dynhaz.support.arrays import Bools, Floats, Ints
 
 HAZARD, VARIANCE, MOMENTS = 0, 1, slice(2, None)
@@ -27,17 +29,25 @@ class Baseline(NamedTuple):
 
     @classmethod
     def of(cls, cohort: Cohort, steps: Floats, relief: Floats, tolerance: float) -> "Baseline":
-        slots = np.arange(len(steps))
-        running = RangeSums(cohort, steps).over(np.full(len(slots), -1), slots)
-        rank = np.searchsorted(cohort.event_times, cohort.times, side="right")
+        running = np.empty((1 + len(steps), steps.shape[1]))
+        running[0], running[1:] = 0.0, steps
+        index_times(cohort.opens_stratum, running[1:], np.empty((0, 0)))
+        rank = SortedIndex.of(cohort.event_times).count(cohort.times)
         return cls(
             cohort.event_times,
             cohort.stratum * (len(cohort.event_times) + 1) + rank,
-            np.vstack([np.zeros(steps.shape[1]), running]),
+            running,
             steps[:, HAZARD].copy(),
             np.append(0.0, relief),
             tolerance,
         )
+
+    def pooled(self) -> "Baseline":
+        """Return a baseline of one stratum, whose steps are the sums of all strata's."""
+        size = len(self.event_times) + 1
+        steps = np.bincount(self.codes % size, self.hazard, size)
+        running = np.cumsum(steps)[:, None]
+        return self._replace(codes=np.arange(1, size), running=running, hazard=steps[1:])
 
     def locate(self, stratum: Ints, times: Floats) -> Ints:
         """Return the row of ``running`` that holds at each time, shape (n_rows, n_times)."""

@@ -4,19 +4,24 @@ A *slot* is one event time in one stratum. A row is at risk in a range of slots,
 over risk sets costs time in rows plus slots, never in their product.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from dynhaz.covariates.table import Intervals
 from dynhaz.cox.kernels import ranges
+from dynhaz.followup.search import counting_order
+from dynhaz.followup.slots import EventSlots
+from dynhaz.gam.threads import ordered_map
 from dynhaz.inputs.columns import take_rows
-from dynhaz.inputs.validation import Followup, distinct_times
+from dynhaz.inputs.validation import Followup
 from dynhaz.support.arrays import Bools, Floats, Ints
 
 _CELLS_IN_BATCH = 2**17
 _ROWS_FOR_CENTER = 1001
+_FEWEST_FOR_THREADS = 4
 
 
 class Inputs(NamedTuple):
@@ -45,30 +50,38 @@ class Batch(NamedTuple):
 
 
 class Cohort:
-    """Slots and batches. With a secondary table, each batch is merged when it is needed."""
+    """Slots and batches. With a secondary table, each batch is merged when it is needed.
 
-    def __init__(self, inputs: Inputs, followup: Followup, table: Intervals | None) -> None:
-        self._inputs, self._data, self._table = inputs, followup, table
+    Without one, the batches are stored. Their rows are then in order of their last slot, where
+    the events come first, and all in one batch.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        followup: Followup,
+        table: Intervals | None,
+        n_threads: int | None = None,
+    ) -> None:
+        self._inputs, self._data, self._table, self._n_threads = inputs, followup, table, n_threads
         self.row_strata = inputs.stratum[followup.rows]
-        stops = np.unique(followup.stop[followup.event])
-        self.event_times = distinct_times(stops, followup.tolerance)
-        codes = self._code(self.row_strata[followup.event], followup.stop[followup.event])
-        self._codes, slot = np.unique(codes, return_inverse=True)
-        self.stratum, rank = np.divmod(self._codes, len(self.event_times) + 1)
-        self.times = self.event_times[rank - 1]
+        slots = self._slots = EventSlots(followup, self.row_strata)
+        self.event_times, self.times, self.stratum = slots.event_times, slots.times, slots.stratum
         self.opens_stratum = np.append(True, np.diff(self.stratum) > 0)
-        self.stratum_begins = np.searchsorted(self.stratum, np.arange(inputs.stratum.max() + 1))
+        self.stratum_begins = slots.stratum_begins
+        failed = np.flatnonzero(followup.event)
+        slot = slots.until(self.row_strata[failed], followup.stop[failed]) - 1
         self.n_events = np.bincount(slot)
-        self.event_weight = np.bincount(slot, followup.weight[followup.event])
+        self.event_weight = np.bincount(slot, followup.weight[failed])
 
         # Any centre gives the same fit. A median keeps sums accurate beside a wild value.
         sample = followup.rows[:: -(-len(followup.rows) // _ROWS_FOR_CENTER)]
         self.center = np.median(inputs.values[sample].astype(np.float64), axis=0)
         self.offset_center = float(np.median(inputs.offset[sample]))
-        self._step = max(256, _CELLS_IN_BATCH // (len(self.center) + 1))
-        self._stored, self.is_stored = None, table is None
+        self._step = max(256, len(self.center), _CELLS_IN_BATCH // (len(self.center) + 1))
+        self.is_stored = table is None
         if table is None:
-            self._stored = list(self.batches())
+            self._stored = self._sorted_batches()
         else:
             self._spans = table.spanned(
                 inputs.key[followup.rows], followup.start, followup.stop, followup.tolerance
@@ -77,55 +90,87 @@ class Cohort:
             self._step = max(1, int(self._step / np.mean(self._spans[1] - self._spans[0] + 1)))
         self.has_late_entry = table is not None or any((b.first >= 0).any() for b in self.batches())
 
-    def _code(self, stratum: Ints, times: Floats) -> Ints:
-        """Return a number that sorts by stratum, then by how many event times have passed."""
-        passed = np.searchsorted(self.event_times, times + self._data.tolerance, side="right")
-        return stratum * (len(self.event_times) + 1) + passed
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+        """Apply a function to an item for each batch, on threads; results come in order."""
+        if len(items) < _FEWEST_FOR_THREADS:
+            yield from map(function, items)
+            return
+        with ordered_map(self._n_threads) as apply:
+            yield from apply(function, items)
 
-    def _slots_until(self, stratum: Ints, times: Floats) -> Ints:
-        codes = self._code(stratum, times)
-        return (
-            codes
-            if len(self.stratum_begins) == 1
-            else np.searchsorted(self._codes, codes, side="right")
-        )
+    def _ranges(
+        self, stratum: Ints, start: Floats | None, stop: Floats, event: Bools
+    ) -> tuple[Ints, Ints, Ints]:
+        """Return which rows are ever at risk, and all rows' first and last slots."""
+        last, begins = self._slots.until(stratum, stop) - 1, self.stratum_begins[stratum]
+        if start is None:
+            return np.flatnonzero(begins <= last), np.full(len(last), -1), last
+        first = self._slots.until(stratum, start)
+        first = np.where(event, np.minimum(first, last), first)
+        return np.flatnonzero(first <= last), np.where(first > begins, first, -1), last
+
+    def _sorted_batches(self) -> list[Batch]:
+        data, inputs = self._data, self._inputs
+        start = data.start if data.has_start else None
+        kept, first, last = self._ranges(self.row_strata, start, data.stop, data.event)
+        key = (2 * last + ~data.event)[kept]
+        order = counting_order(key)
+        sources, places = data.rows[kept], np.empty_like(order)
+        places[order] = np.arange(len(order))
+        values = np.empty((len(order), len(self.center)))
+
+        def place(at: int) -> None:
+            # X is read in its own order, since a row of it may be scattered over its columns.
+            rows = sources[at : at + self._step]
+            is_run = rows[-1] - rows[0] == len(rows) - 1
+            own = (
+                inputs.values[rows[0] : rows[-1] + 1] if is_run else take_rows(inputs.values, rows)
+            )
+            values[places[at : at + self._step]] = np.subtract(own, self.center, order="C")
+
+        list(self.map(place, range(0, len(order), self._step)))
+        key, kept, rows = key[order], kept[order], sources[order]
+        offset = inputs.offset[rows] - self.offset_center
+        whole = rows, values, offset, data.weight[kept], key & 1 == 0, first[kept], key >> 1
+        cuts = np.arange(0, len(key), self._step)
+        cuts = np.unique(np.where(key[cuts] & 1, cuts, np.searchsorted(key, key[cuts])))
+        return [Batch(*(v[a:b] for v in whole)) for a, b in pairwise([*cuts, len(key)])]
 
     def batches(self) -> Iterator[Batch]:
-        if self._stored is not None:
+        if self._table is None:
             return iter(self._stored)
         return (
-            self._batch(slice(at, at + self._step))
+            self._merged_batch(self._table, slice(at, at + self._step))
             for at in range(0, len(self._data.rows), self._step)
         )
 
-    def _batch(self, part: slice) -> Batch:
-        data, stratum = self._data.take(part), self.row_strata[part]
-        start, stop, event = (
-            data.start if data.has_start else data.start - np.inf,
-            data.stop,
-            data.event,
-        )
-        if self._table is not None:
-            pieces = self._table.cut(self._spans[0][part], self._spans[1][part], start, stop)
-            data, stratum = data.take(pieces.origin), stratum[pieces.origin]
-            start, stop, event = pieces.start, pieces.stop, data.event & pieces.is_last
-        last, begins = self._slots_until(stratum, stop) - 1, self.stratum_begins[stratum]
-        first = self._slots_until(stratum, start) if data.has_start or self._table else begins
-        first = np.where(event, np.minimum(first, last), first)
-        kept = np.flatnonzero(first <= last)
+    def _merged_batch(self, table: Intervals, part: slice) -> Batch:
+        data = self._data.take(part)
+        start = data.start if data.has_start else data.start - np.inf
+        pieces = table.cut(self._spans[0][part], self._spans[1][part], start, data.stop)
+        data, stratum = data.take(pieces.origin), self.row_strata[part][pieces.origin]
+        event = data.event & pieces.is_last
+        kept, first, last = self._ranges(stratum, pieces.start, pieces.stop, event)
         rows = data.rows[kept]
-        values = take_rows(self._inputs.values, rows).astype(np.float64, order="C", copy=False)
-        if self._table is not None:
-            values = np.column_stack([values, self._table.values[pieces.interval[kept]]])
+        values = np.column_stack(
+            [take_rows(self._inputs.values, rows), table.values[pieces.interval[kept]]]
+        )
         return Batch(
             rows,
-            np.subtract(values, self.center, out=values),
+            np.subtract(values, self.center, order="C"),
             self._inputs.offset[rows] - self.offset_center,
             data.weight[kept],
             event[kept],
-            np.where(first > begins, first, -1)[kept],
+            first[kept],
             last[kept],
         )
+
+    def most_at_risk(self) -> int:
+        """Return the number of rows in the largest risk set."""
+        counts = RiskSetSums(self, 0)
+        for batch in self.batches():
+            counts.add(batch.first, batch.last, np.ones(len(batch.rows)))
+        return int(counts.totals().max())
 
     def first_slots(self, batch: Batch) -> Ints:
         """Return the rows' first slots, with -1 spelled out."""

@@ -18,7 +18,9 @@ from dynhaz.cox.likelihood import PartialLikelihood, breslow_shrinkage
 from dynhaz.cox.model import CoxModel, Data
 from dynhaz.cox.proportionality import drift_in_slots, drift_scores, proportionality_table
 from dynhaz.cox.robust import count_clusters, dfbeta, robust_score_test, sandwich
+from dynhaz.cox.sweep import likelihood_at
 from dynhaz.followup.residuals import COUNT_RESIDUALS, count_residuals
+from dynhaz.kernels.threads import check_threads
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_choice, check_number
@@ -52,6 +54,8 @@ class CoxPoisson(CoxModel):
     formula : str, optional
         The terms, such as ``"bs(age, df=4) + treatment * grade"``. It needs the ``formula`` extra.
         The default is all columns that no other argument names.
+    n_threads : int, optional
+        The default is every core, within the limits that joblib sets. Results do not depend on it.
 
     Attributes
     ----------
@@ -91,6 +95,7 @@ class CoxPoisson(CoxModel):
         tol: float = 1e-12,
         verbose: int = 0,
         formula: str | None = None,
+        n_threads: int | None = None,
     ) -> None:
         self.ties = ties
         self.strata = strata
@@ -102,6 +107,7 @@ class CoxPoisson(CoxModel):
         self.tol = tol
         self.verbose = verbose
         self.formula = formula
+        self.n_threads = n_threads
 
     def _cluster_columns(self) -> dict[str, Any]:
         return {"robust": None if isinstance(self.robust, bool | np.bool_) else self.robust}
@@ -111,6 +117,8 @@ class CoxPoisson(CoxModel):
         if version < 5 and "_fields" in state:
             added = {"n_clusters": None, "score_test": None, "alpha": float(state["alpha"])}
             state["_fields"] = {"ridge": 0 * state["coef_"]} | added | state["_fields"]
+        if version < 6:
+            state.setdefault("n_threads", None)
 
     def _remedy_for_survey_weights(self) -> str | None:
         return None if self._fields["robust"] else "For right ones, use robust=True."
@@ -122,9 +130,10 @@ class CoxPoisson(CoxModel):
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         check_choice("ties", self.ties, ("breslow", "efron", "exact"))
         check_number("alpha", self.alpha, 0)
+        check_threads(self.n_threads)
         if np.ndim(self.robust) > 0:
             raise ValueError("`robust` must be true, false, or one column of X.")
-        data = self._start_fit(X, y, sample_weight)
+        data = self._start_fit(X, y, sample_weight, self.n_threads)
         if self.ties == "exact":
             check_exact(data.cohort, len(self.coef_names_))
         fit = fit_static(
@@ -137,19 +146,19 @@ class CoxPoisson(CoxModel):
             tol=self.tol,
             report=lambda step, value: progress.step(f"step {step}: log-likelihood {value:.10g}"),
         )
-        at_fit = PartialLikelihood(data.cohort, fit.coef, self.ties)
+        at_fit = likelihood_at(data.cohort, fit.coef, self.ties)
         is_robust = bool(data.columns.labels["robust"]) or bool(self.robust)
         cov, n_clusters, score_test = fit.cov, None, None
         if is_robust:
             followup, clusters = data.followup, data.columns.labels["robust"]
             groups = clusters[0][followup.rows] if clusters else followup.subject
-            cov = sandwich(_dfbeta(data, at_fit, fit.cov)[followup.rows], groups)
+            influence = _dfbeta(data, PartialLikelihood(data.cohort, fit.coef, self.ties), fit.cov)
+            cov = sandwich(influence[followup.rows], groups)
             n_clusters = count_clusters(followup, groups)
             null = PartialLikelihood(data.cohort, 0 * fit.coef, self.ties)
             scores = null.row_residuals(len(data.columns.values))[1][:, fit.usable]
             score_test = tuple(robust_score_test(scores, followup, groups))
-        steps = np.column_stack([at_fit.hazard, at_fit.hazard_variance(), at_fit.hazard_moments()])
-        self._finish_fit(data, fit.coef, cov, steps, at_fit.relief)
+        self._finish_fit(data, fit.coef, cov, at_fit.steps(), at_fit.relief)
         self._fields |= {
             "ties": self.ties,
             "model_cov": fit.cov,

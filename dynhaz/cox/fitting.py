@@ -5,13 +5,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dynhaz.base.memory import fits_in_memory
 from dynhaz.base.separation import maximize_finite, with_ridge
 from dynhaz.cox.cohort import Cohort
-from dynhaz.cox.likelihood import PartialLikelihood
+from dynhaz.cox.sweep import Sweep, likelihood_at
 from dynhaz.inputs.columns import find_collinear, warn_constant
 from dynhaz.numerics.linalg import solve_scaled
 from dynhaz.numerics.newton import Sums
 from dynhaz.support.arrays import Bools, Floats
+
+# A fit holds about this many matrices of coefficients by coefficients at once.
+_MATRICES = 12
+# Beyond this, even a machine with the memory takes many minutes over each step.
+_MOST_COLUMNS = 10_000
+
+
+def check_width(n_columns: int) -> None:
+    """Refuse more columns than Newton's method can take."""
+    size = _MATRICES * 8 * n_columns**2
+    if n_columns > _MOST_COLUMNS or not fits_in_memory(size):
+        raise ValueError(
+            f"A Cox fit of {n_columns:,} columns would need {size / 2**30:,.1f} GiB, and time in "
+            f"the cube of their number. It takes at most {_MOST_COLUMNS:,}, or what memory holds. "
+            "Select columns, reduce them with sklearn.decomposition.PCA, or pool rare levels."
+        )
 
 
 class StaticFit(NamedTuple):
@@ -44,7 +61,7 @@ def fit_static(
     ``likelihood(coef)`` may stand in for `PartialLikelihood`, with its ``value``, ``derivatives``
     and ``means``.
     """
-    at = likelihood or (lambda coef: PartialLikelihood(cohort, coef, ties))
+    at = likelihood or (lambda coef: likelihood_at(cohort, coef, ties))
     p, events = len(names), cohort.event_weight.sum()
     null = at(np.zeros(p))
     with np.errstate(over="ignore", invalid="ignore"):
@@ -56,7 +73,10 @@ def fit_static(
             f"Column {name!r} of X has values too large to square. Rescale the column."
         )
     # A column that is constant in every risk set leaves only rounding in its variance.
-    usable = variance > 1e-13 * (cohort.event_weight @ null.means() ** 2) / events
+    squares = (
+        null.mean_squares if isinstance(null, Sweep) else cohort.event_weight @ null.means() ** 2
+    )
+    usable = variance > 1e-13 * squares / events
     warn_constant([name for name, ok in zip(names, usable, strict=True) if not ok])
     if not alpha:
         usable[usable] = ~find_collinear(
@@ -66,14 +86,19 @@ def fit_static(
         return StaticFit(np.zeros(p), np.zeros((p, p)), usable, np.zeros(p), null.value, 1, True)
 
     scale = np.sqrt(variance[usable])
-    to_user = np.eye(p)[:, usable] / scale
+    block = np.ix_(usable, usable)
+
+    def to_user(working: Floats) -> Floats:
+        coef = np.zeros(p)
+        coef[usable] = working / scale
+        return coef
 
     def in_working_units(sums: Sums, coef: Floats) -> Sums:
         score, information, value = with_ridge(sums, coef, np.full(p, float(alpha)))
-        return score @ to_user, to_user.T @ information @ to_user, value
+        return score[usable] / scale, information[block] / scale / scale[:, None], value
 
     def evaluate(working: Floats) -> Sums:
-        coef = to_user @ working
+        coef = to_user(working)
         return in_working_units(at(coef).derivatives(), coef)
 
     best, weak = maximize_finite(
@@ -90,7 +115,8 @@ def fit_static(
     )
     ridge = np.full(p, float(alpha))
     ridge[usable] += weak * scale**2
-    cov = to_user @ solve_scaled(best.information, to_user.T)
+    cov = np.zeros((p, p))
+    cov[block] = solve_scaled(best.information, np.diag(1 / scale)) / scale[:, None]
     return StaticFit(
-        to_user @ best.coef, cov, usable, ridge, null.value, max(best.n_steps, 1), best.converged
+        to_user(best.coef), cov, usable, ridge, null.value, max(best.n_steps, 1), best.converged
     )

@@ -75,8 +75,9 @@ class PartialLikelihood:
             self._slot, self._weight * self._gone**gone_power / self._total**total_power
         )
 
-    def hazard_variance(self) -> Floats:
-        return self._over_draws(0, 2)
+    def steps(self) -> Floats:
+        """Return the steps of a `Baseline`'s running sums."""
+        return np.column_stack([self.hazard, self._over_draws(0, 2), self.hazard_moments()])
 
     def _weighted_means(self, gone_power: int, total_power: int) -> Floats:
         """Return the sum over draws of weight x gone**a x the draw's mean covariates / total**b."""

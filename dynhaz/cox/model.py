@@ -14,6 +14,7 @@ from dynhaz.base.inference import WaldMixin
 from dynhaz.covariates.table import CovariateTable, Intervals
 from dynhaz.cox.baseline import HAZARD, MOMENTS, VARIANCE, Baseline
 from dynhaz.cox.cohort import Cohort, Inputs
+from dynhaz.cox.fitting import check_width
 from dynhaz.followup.automatic import quantile_edges
 from dynhaz.followup.concordance import concordance
 from dynhaz.followup.curves import pick
@@ -30,6 +31,7 @@ from dynhaz.support.warning import warn
 
 # A design holds these columns, then the covariates.
 OFFSET, STRATUM, KEY, FRAILTY, SPREAD, ERROR, N_LEADING = range(7)
+_CELLS_IN_CACHE = 2**15
 
 
 class Data(NamedTuple):
@@ -96,24 +98,31 @@ class CoxModel(WaldMixin, HazardEstimator):
     def _baseline(self) -> Baseline:
         return Baseline(**self._fields["baseline"])
 
+    def _strata(self, columns: Columns, *, may_be_new: bool = False) -> Ints:
+        """Return each row's position in ``strata_``. New strata are numbered on from there."""
+        labels = columns.labels["strata"]
+        stratum = find_paths(self._fields["strata"], labels, len(columns.values))
+        if (new := stratum < 0).any():
+            codes, paths = number_paths([column[new] for column in labels], new.sum())
+            if not may_be_new:
+                raise ValueError(
+                    f"Stratum {first_few([str(name) for name in path_names(paths)])} was not in "
+                    "the training data, so it has no baseline hazard. Merge rare strata, or use "
+                    "them as covariates. `predict`, `score` and the metric 'concordance' need no "
+                    "baseline, and take new strata."
+                )
+            stratum[new] = len(self.strata_) + codes
+        return stratum
+
     def _inputs(self, columns: Columns, stratum: Ints | None = None) -> Inputs:
         labels, n_rows, table = columns.labels, len(columns.values), self._table
         if stratum is None:
-            stratum = find_paths(self._fields["strata"], labels["strata"], n_rows)
-            if (stratum < 0).any():
-                unknown = path_names(
-                    number_paths([c[stratum < 0] for c in labels["strata"]], (stratum < 0).sum())[1]
-                )
-                raise ValueError(
-                    f"Stratum {first_few([str(name) for name in unknown])} was not in the training "
-                    "data, so it has no baseline hazard. Merge rare strata, or use them "
-                    "as covariates."
-                )
+            stratum = self._strata(columns)
         offset = as_numbers(labels["offset"][0], "offset") if labels["offset"] else np.zeros(n_rows)
         key = stratum if table is None else table.find_keys(labels["key"][0])
         return Inputs(columns.values, offset, stratum, key)
 
-    def _start_fit(self, X: Any, y: Any, sample_weight: Any) -> Data:
+    def _start_fit(self, X: Any, y: Any, sample_weight: Any, n_threads: int | None = None) -> Data:
         check_choice("secondary", self.secondary, [None], CovariateTable)
         check_number("max_iter", self.max_iter, 1, whole=True)
         check_number("tol", self.tol, 0)
@@ -130,7 +139,16 @@ class CoxModel(WaldMixin, HazardEstimator):
         self._fields = {"strata": strata, "table": table and table._asdict()}
         self.strata_ = path_names(strata) if strata else [None]
         self.coef_names_ = columns.names + (table.names if table else [])
-        return Data(columns, followup, Cohort(self._inputs(columns, stratum), followup, table))
+        check_width(len(self.coef_names_))
+        cohort = Cohort(self._inputs(columns, stratum), followup, table, n_threads)
+        if len(self.strata_) > 1 and self.coef_names_ and cohort.most_at_risk() < 2:
+            raise ValueError(
+                f"`strata` cuts {len(followup.rows):,} rows into {len(self.strata_):,} strata, in "
+                "which no event has another row at risk beside it, so there is nothing to compare. "
+                f"Is {self.strata!r} an identifier? Use a column whose labels subjects share, or "
+                "drop the column from X and from `strata`."
+            )
+        return Data(columns, followup, cohort)
 
     def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
         check_is_fitted(self)
@@ -167,7 +185,10 @@ class CoxModel(WaldMixin, HazardEstimator):
     def _design(self, X: Any) -> Floats:
         check_is_fitted(self)
         columns = self._columns(X, reset=False)
-        values, offset, stratum, key = self._inputs(columns)
+        return self._design_of(columns, self._strata(columns))
+
+    def _design_of(self, columns: Columns, stratum: Ints) -> Floats:
+        values, offset, stratum, key = self._inputs(columns, stratum)
         return np.column_stack([offset, stratum, key, self._frailties(columns), values])
 
     def _migrate(self, state: dict[str, Any], version: int) -> None:
@@ -268,21 +289,34 @@ class CoxModel(WaldMixin, HazardEstimator):
                 )
         return limits
 
+    def _mean_log_risk(self, design: Floats, table: Intervals) -> Floats:
+        """Average a risk that changes, with the steps of the stratum's baseline as weights."""
+        out, is_new = np.empty(len(design)), design[:, STRATUM] >= len(self.strata_)
+        # The steps of all strata together stand in for those of a new one.
+        for rows, baseline in ((~is_new, self._baseline), (is_new, self._baseline.pooled())):
+            if not rows.any():
+                continue
+            own, hazard, whole = design[rows], 1e-300, 1e-300
+            stratum = (own[:, STRATUM] * ~is_new[rows]).astype(np.intp)
+            for interval, low, high in _spans(table, own[:, KEY]):
+                steps = baseline.between(*(baseline.locate(stratum, edge) for edge in (low, high)))
+                risk = np.exp(np.minimum(self._log_risk(own, interval)[1], 600.0))
+                hazard, whole = hazard + risk * steps[:, 0], whole + steps[:, 0]
+            out[rows] = np.log(hazard / whole)
+        return out
+
     def _risk(self, design: Floats) -> Floats:
-        if self._table is None:
-            eta = self._log_risk(design, None)[1]
-        else:
-            end = self.times_[None, -1:]
-            whole = self._baseline.running[
-                self._baseline.locate(design[:, STRATUM].astype(np.intp), end), HAZARD
-            ]
-            eta = np.log((self._unit_hazard(design, None, end) + 1e-300) / (whole + 1e-300))[:, 0]
-        return (
-            eta
-            + np.log(design[:, FRAILTY])
-            + self._fields["offset_center"]
-            - self._fields["typical_risk"]
+        table, fields = self._table, self._fields
+        eta = (
+            self._log_risk(design, None)[1] if table is None else self._mean_log_risk(design, table)
         )
+        return eta + np.log(design[:, FRAILTY]) + fields["offset_center"] - fields["typical_risk"]
+
+    def predict(self, X: ArrayLike) -> Floats:
+        """Return each row's log hazard ratio, which ranks rows within a stratum, even a new one."""
+        check_is_fitted(self)
+        columns = self._columns(X, reset=False)
+        return self._risk(self._design_of(columns, self._strata(columns, may_be_new=True)))
 
     def _observed_and_expected(self, design: Floats, followup: Followup) -> Floats:
         design, baseline, table = design[followup.rows], self._baseline, self._table
@@ -305,25 +339,31 @@ class CoxModel(WaldMixin, HazardEstimator):
         return np.array([followup.event, expected, expected])
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return Harrell's C over risk sets, and so within strata."""
-        design, table = self._design(X), self._table
-        data, interval = check_followup(y, sample_weight, len(design)), None
+        """Return Harrell's C over risk sets, and so within strata, which may be new ones."""
+        check_is_fitted(self)
+        columns, table = self._columns(X, reset=False), self._table
+        values, offset, stratum, key = self._inputs(columns, self._strata(columns, may_be_new=True))
+        data, p = check_followup(y, sample_weight, len(values)), values.shape[1]
+        center, coef = self._fields["center"], self.coef_
+        risk = offset - self._fields["offset_center"] + np.log(self._frailties(columns)[:, 0])
+        step = 1 + _CELLS_IN_CACHE // (1 + p)
+        for rows in (slice(at, at + step) for at in range(0, len(risk), step)):
+            risk[rows] += (values[rows] - center[:p]) @ coef[:p]
         if table is not None:
-            key = design[data.rows, KEY].astype(np.intp)
-            spans = table.spanned(key, data.start, data.stop, data.tolerance)
+            spans = table.spanned(key[data.rows], data.start, data.stop, data.tolerance)
             pieces = table.cut(*spans, data.start - (not data.has_start), data.stop)
-            data, interval = data.take(pieces.origin), pieces.interval
+            data = data.take(pieces.origin)
+            risk = risk[data.rows] + ((table.values - center[p:]) @ coef[p:])[pieces.interval]
+            stratum = stratum[data.rows]
             data = replace(
                 data,
+                rows=np.arange(len(risk)),
                 start=pieces.start,
                 stop=pieces.stop,
                 event=data.event & pieces.is_last,
                 has_start=True,
             )
-        design = design[data.rows]
-        risk = self._log_risk(design, interval)[1] + np.log(design[:, FRAILTY])
-        data = replace(data, rows=np.arange(len(risk)))
-        return concordance(data, lambda rows, _: risk[rows], np.empty(0), design[:, STRATUM])
+        return concordance(data, lambda rows, _: risk[rows], np.empty(0), stratum)
 
     def baseline_cumulative_hazard(self, times: ArrayLike | None = None) -> Floats:
         """Return the cumulative hazard at zero covariates and offset, and a frailty of 1.

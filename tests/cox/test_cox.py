@@ -164,7 +164,7 @@ def test_strata_may_change_over_time():
     assert model.strata_ == ["early", "late"]
     assert_allclose(model.coef_, CoxPoisson().fit(X, y).coef_)
     with pytest.raises(ValueError, match="Stratum 'never' was not in the training data"):
-        model.predict(X.assign(period="never"))
+        model.predict_median(X.assign(period="never"))
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,9 @@ from dynhaz.kernels.gram import PANEL, add_gram, drain_gram
 from dynhaz.kernels.tiles import BLOCK, LANES
 from dynhaz.support.arrays import Floats
 
+# From here on, the tiles' sums outgrow the cache, and BLAS is quicker.
+_WIDE = 100
+
 
 @summing_helper
 def _row_times(values: Floats, row: int, coef: Floats) -> float:
@@ -54,6 +57,8 @@ def _products(values: Floats, weight: Floats, residual: Floats, out: Floats) -> 
 
 def weighted_products(values: Floats, weight: Floats, residual: Floats) -> tuple[Floats, Floats]:
     """Return values' residual, and values' diag(weight) values."""
+    if values.shape[1] >= _WIDE:
+        return residual @ values, values.T @ (weight[:, None] * values)
     out = np.zeros((values.shape[1] + 1, values.shape[1]))
     _products(values, weight, residual, out)
     return out[-1], out[:-1]

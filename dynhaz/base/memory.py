@@ -1,0 +1,45 @@
+"""Refuse what cannot fit in memory, before any work is done."""
+
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+_ALWAYS_FITS = 2**26
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@cache
+def _installed_bytes() -> float:
+    """Return the memory of the machine, or of the container if that has less."""
+    limits = [np.inf]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CONTAINER_LIMITS:
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def fits_in_memory(n_bytes: int) -> bool:
+    """Say if this process could hold so much more."""
+    if n_bytes <= _ALWAYS_FITS:
+        return True
+    # A system may promise memory that it lacks, so asking for it shows only a cap on the process.
+    with suppress(MemoryError):
+        if n_bytes < _installed_bytes():
+            np.empty(n_bytes + 4 * _ALWAYS_FITS, dtype=np.uint8)  # with room to work in
+            return True
+    return False
+
+
+def check_curves_fit(n_rows: int, n_times: int, copies: int = 1) -> None:
+    """Refuse ``copies`` tables of rows by times that memory cannot hold."""
+    if not fits_in_memory(size := 8 * int(n_rows) * int(n_times) * copies):
+        raise ValueError(
+            f"{n_rows:,} curves at {n_times:,} times would need {size / 2**30:,.1f} GiB, which is "
+            "more memory than there is. Pass fewer `times`, such as "
+            "times=np.linspace(*model.follow_up_, 20), or predict for fewer rows at once."
+        )

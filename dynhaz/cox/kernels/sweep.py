@@ -1,0 +1,91 @@
+"""The terms of each slot, from rows that are sorted by their last slot."""
+
+import math
+
+import numpy as np
+
+from dynhaz.kernels.compiler import kernel
+from dynhaz.support.arrays import Bools, Floats, Ints
+
+# Sums over a slot's draws, of the weight times 1/T, g/T, 1/T**2, g/T**2 and (g/T)**2. T is the
+# risk that a draw sees, and g the share of the slot's events that has gone before it.
+HAZARD, RELIEF, VARIANCE, CROSS, SQUARE, N_SUMS = range(6)
+
+
+@kernel
+def sum_draws(
+    at_risk: Floats, of_events: Floats, event_weight: Floats, draws: Ints, out: Floats
+) -> float:
+    """Fill ``out``, of shape (N_SUMS, n_slots), and return the weighted sum of log T."""
+    value = lost = 0.0
+    for slot in range(len(draws)):
+        logs = hazard = relief = variance = cross = square = 0.0
+        for k in range(draws[slot]):
+            gone = k / draws[slot]
+            total = at_risk[slot] - gone * of_events[slot]
+            inverse = 1.0 / total
+            logs += math.log(total)
+            hazard, variance = hazard + inverse, variance + inverse * inverse
+            relief, cross = relief + gone * inverse, cross + gone * inverse * inverse
+            square += (gone * inverse) ** 2
+        weight = event_weight[slot] / draws[slot]
+        out[HAZARD, slot], out[RELIEF, slot] = weight * hazard, weight * relief
+        out[VARIANCE, slot], out[CROSS, slot] = weight * variance, weight * cross
+        out[SQUARE, slot] = weight * square
+        # Kahan's sum, since Newton's last steps gain less than a plain one would lose.
+        term = weight * logs - lost
+        lost, value = ((value + term) - value) - term, value + term
+    return value
+
+
+@kernel
+def sweep_back(
+    values: Floats,
+    risk: Floats,
+    event: Bools,
+    last: Ints,
+    opens_stratum: Bools,
+    sums: Floats,
+    later: Floats,
+    at_risk: Floats,
+    vectors: Floats,
+    weights: Floats,
+) -> int:
+    """Write the vectors whose weighted squares a batch's slots take from the information.
+
+    There is one for each slot, in order, and then one for each slot with Efron's ties. Return
+    their number. ``later`` is the total of risk times values in the later batches of the last
+    stratum. With late entry, no running total serves, and ``at_risk`` has each slot's instead.
+    """
+    width = values.shape[1]
+    running, of_events = later.copy(), np.zeros(width)
+    lowest = last[0] + (not event[0])
+    n_vectors = last[-1] + 1 - lowest
+    for row in range(len(risk) - 1, -1, -1):
+        slot, own = last[row], risk[row]
+        for j in range(width):
+            running[j] += own * values[row, j]
+        if not event[row]:
+            continue
+        is_tied = sums[CROSS, slot] > 0.0
+        if is_tied:
+            for j in range(width):
+                of_events[j] += own * values[row, j]
+        if row and last[row - 1] == slot:
+            continue
+        if len(at_risk):
+            for j in range(width):
+                running[j] = at_risk[slot, j + 1]
+        gone, place = sums[CROSS, slot] / sums[VARIANCE, slot], np.uintp(slot - lowest)
+        weights[place] = sums[VARIANCE, slot]
+        for j in range(width):
+            vectors[place, j] = running[j] - gone * of_events[j]
+        if is_tied:
+            weights[n_vectors] = sums[SQUARE, slot] - gone * sums[CROSS, slot]
+            for j in range(width):
+                vectors[n_vectors, j], of_events[j] = of_events[j], 0.0
+            n_vectors += 1
+        if opens_stratum[slot]:
+            for j in range(width):
+                running[j] = 0.0
+    return n_vectors

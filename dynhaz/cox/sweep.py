@@ -1,0 +1,122 @@
+"""The partial likelihood of stored rows, in two sweeps on threads.
+
+The rows are sorted by their last slot, so a risk set's total of the covariates is a running sum.
+It is used as it is passed, and a table of slots by covariates is needed only for late entry.
+"""
+
+import numpy as np
+
+from dynhaz.cox.cohort import Batch, Cohort, RangeSums, RiskSetSums
+from dynhaz.cox.kernels import sweep
+from dynhaz.cox.kernels.products import weighted_products
+from dynhaz.cox.likelihood import PartialLikelihood, log_risk
+from dynhaz.numerics.newton import Sums
+from dynhaz.support.arrays import Floats
+
+
+def likelihood_at(cohort: Cohort, coef: Floats, ties: str) -> "Sweep | PartialLikelihood":
+    """Return the quickest form of the likelihood that serves a fit."""
+    kind = Sweep if cohort.is_stored and ties != "exact" else PartialLikelihood
+    return kind(cohort, coef, ties)
+
+
+class Sweep:
+    """What a fit needs of `PartialLikelihood`, under Breslow's or Efron's rule."""
+
+    def __init__(self, cohort: Cohort, coef: Floats, ties: str) -> None:
+        self.cohort, self.coef, self._batches = cohort, coef, list(cohort.batches())
+        n_slots = len(cohort.times)
+        self._of_events = np.zeros(n_slots)
+        self._risks, heads, values = zip(*cohort.map(self._weigh, self._batches), strict=True)
+        self._later = np.zeros((len(heads), len(coef)))
+        for k in range(len(heads) - 1, 0, -1):
+            before, opening, closing = cohort.stratum[
+                [self._batches[k - 1].last[-1], *self._batches[k].last[[0, -1]]]
+            ]
+            if before == opening:
+                self._later[k - 1] = heads[k] + (self._later[k] if opening == closing else 0.0)
+
+        at_risk = RiskSetSums(cohort, len(coef) * cohort.has_late_entry)
+        for batch, risk in zip(self._batches, self._risks, strict=True):
+            at_risk.add(
+                batch.first, batch.last, risk, batch.values if cohort.has_late_entry else None
+            )
+        totals = at_risk.totals()
+        self._at_risk = totals if cohort.has_late_entry else np.empty((0, 0))
+        self._sums = np.empty((sweep.N_SUMS, n_slots))
+        self.value = float(sum(values)) - sweep.sum_draws(
+            np.ascontiguousarray(totals[:, 0]),
+            self._of_events,
+            cohort.event_weight,
+            cohort.n_events if ties == "efron" else np.ones(n_slots, dtype=np.intp),
+            self._sums,
+        )
+        self.hazard, self.relief = self._sums[sweep.HAZARD], self._sums[sweep.RELIEF]
+
+    def _weigh(self, batch: Batch) -> tuple[Floats, Floats, float]:
+        """Return the risks, the first stratum's total of risk times values, and the events' eta."""
+        eta, slots, strata = log_risk(batch, self.coef), _slots_of(batch), self.cohort.stratum
+        risk, events = batch.weight * np.exp(eta), np.flatnonzero(batch.event)
+        self._of_events[slots] = np.bincount(batch.last[events] - slots.start, risk[events])
+        next_stratum = np.searchsorted(strata, strata[batch.last[0]], side="right")
+        head = slice(np.searchsorted(batch.last, next_stratum))
+        return risk, risk[head] @ batch.values[head], (batch.weight[events] * eta[events]).sum()
+
+    def _vectors(self, k: int) -> tuple[Floats, Floats]:
+        """Return the vectors of `sweep_back` for one batch, and their weights."""
+        batch = self._batches[k]
+        most = np.count_nonzero(batch.event)
+        vectors, weights = np.empty((most, len(self.coef))), np.empty(most)
+        count = sweep.sweep_back(
+            batch.values,
+            self._risks[k],
+            batch.event,
+            batch.last,
+            self.cohort.opens_stratum,
+            self._sums,
+            self._later[k],
+            self._at_risk,
+            vectors,
+            weights,
+        )
+        return vectors[:count], weights[:count]
+
+    def derivatives(self) -> Sums:
+        """Return the score, the information and the value."""
+        exposure, p = RangeSums(self.cohort, self.hazard), len(self.coef)
+
+        def of_batch(k: int) -> tuple[Floats, Floats, Floats]:
+            batch, (vectors, weights) = self._batches[k], self._vectors(k)
+            expected = exposure.over(batch.first, batch.last)
+            expected -= batch.event * self.relief[batch.last]
+            expected *= self._risks[k]
+            residual = batch.weight * batch.event - expected
+            of_rows = weighted_products(batch.values, expected, residual)
+            return *of_rows, weighted_products(vectors, weights, weights)[1]
+
+        score, of_rows, of_slots = np.zeros(p), np.zeros((p, p)), np.zeros((p, p))
+        for parts in self.cohort.map(of_batch, range(len(self._batches))):
+            for total, part in zip((score, of_rows, of_slots), parts, strict=True):
+                total += part
+        self.mean_squares = of_slots.diagonal().copy()
+        """The squares of the events' expected covariates, summed."""
+        of_rows -= of_slots
+        return score, (of_rows + of_rows.T) / 2, self.value
+
+    def steps(self) -> Floats:
+        """Return the steps of a `Baseline`'s running sums."""
+        steps = np.empty((len(self.hazard), 2 + len(self.coef)))
+
+        def fill(k: int) -> None:
+            slots, vectors = _slots_of(self._batches[k]), self._vectors(k)[0]
+            variance = self._sums[sweep.VARIANCE, slots]
+            steps[slots, 0], steps[slots, 1] = self.hazard[slots], variance
+            np.multiply(variance[:, None], vectors[: len(variance)], out=steps[slots, 2:])
+
+        list(self.cohort.map(fill, range(len(self._batches))))
+        return steps
+
+
+def _slots_of(batch: Batch) -> slice:
+    """Return the slots whose events a stored batch holds."""
+    return slice(batch.last[0] + (not batch.event[0]), batch.last[-1] + 1)
