@@ -71,7 +71,7 @@ def standardized_steps(paths: Paths) -> Floats:
     This ratio has a limit as the step's variance goes to zero, so constant effects have it too.
     """
     posterior = smooth(paths.evidence, paths.walk, paths.parameters)
-    variance = posterior.step_score_cov.diagonal(axis1=1, axis2=2)
+    variance = posterior.step_score_variance
     # Under a vague prior, the first step cannot be told from the start.
     known = variance > 1e-4 * variance.max(axis=0, initial=0.0)
     out = np.zeros((len(variance), len(paths.varying)))

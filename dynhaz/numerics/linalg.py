@@ -9,10 +9,15 @@ from scipy.linalg import lapack
 from dynhaz.support.arrays import Floats
 
 
+def is_diagonal(matrix: Floats) -> bool:
+    """Say if all entries off the diagonal are zero."""
+    return bool(np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()))
+
+
 def _clear_cholesky(cov: Floats, tolerance: float) -> Floats | None:
     """Return the lower Cholesky factor, unless a pivot is in doubt."""
     diagonal = cov.diagonal()
-    if np.count_nonzero(cov) == np.count_nonzero(diagonal):
+    if is_diagonal(cov):
         return np.sqrt(np.maximum(cov, 0.0))
     root, failed = lapack.dpotrf(cov, lower=True)
     return None if failed or (root.diagonal() ** 2 <= tolerance * diagonal).any() else root

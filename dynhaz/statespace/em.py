@@ -76,11 +76,11 @@ def iterate_em(
             if unknowns.estimate_Q0 and last_path is None:
                 start = start._replace(Q0=_VANISHING_Q0 * posterior.cov[0])
             updated = maximize(evidence, walk, start, unknowns, tol, radius)
-            gain = updated.log_likelihood - posterior.log_likelihood
+            parameters, gain = updated.parameters, updated.log_likelihood - posterior.log_likelihood
         else:
-            updated = posterior._replace(parameters=em_step(posterior, walk, unknowns))
-            gain = first_order_gain(posterior, updated.parameters)
-        Q_move = unknowns.Q_level(updated.parameters.Q) - unknowns.Q_level(guess.parameters.Q)
+            updated, parameters = posterior, em_step(posterior, walk, unknowns)
+            gain = first_order_gain(posterior, parameters)
+        Q_move = unknowns.Q_level(parameters.Q) - unknowns.Q_level(guess.parameters.Q)
         converged = (
             last_path is not None
             and abs(gain) < tol
@@ -88,12 +88,12 @@ def iterate_em(
             and np.abs(_in_errors(last_path, updated)).max() < damping * np.sqrt(tol)
         )
         reported = updated if accelerate and converged else posterior
-        yield Iteration(evidence, reported, updated.parameters, gain, bool(converged))
+        yield Iteration(evidence, reported, parameters, gain, bool(converged))
 
         last_path = updated.mean
         opening = None if guess.opening is None else (updated.mean[0], updated.cov[0])
         slack = min(abs(gain), 1.0) if accelerate else 0.0
-        target = Guess(updated.parameters, opening, evidence, slack)
+        target = Guess(parameters, opening, evidence, slack)
         if not accelerate:
             guess = target
             evidence, posterior = e_step(guess)

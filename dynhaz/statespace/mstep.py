@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 from dynhaz.numerics.linalg import lower_root, solve_scaled, symmetric
 from dynhaz.statespace.evidence import Evidence
 from dynhaz.statespace.smoother import Posterior, smoother_for
+from dynhaz.statespace.variances import best_variances
 from dynhaz.statespace.walk import Parameters, RandomWalk
 from dynhaz.support.arrays import Bools, Floats
 
@@ -74,57 +75,39 @@ def maximize(
 
     if unknowns.Q_structure == "fixed" or not unknowns.noisy.any():
         return posterior_at(start.Q)
-    chart = (_Diagonal if unknowns.Q_structure == "diagonal" else _Full)(unknowns)
+    # Stopping on the gradient, well above rounding, makes the result reproducible.
+    flat = max(np.sqrt(tol) / 30, 1e-8)
+    if unknowns.Q_structure == "diagonal":
+        highest = unknowns.Q_level(np.diag(unknowns.Q_ceiling)) * unknowns.noisy
+        levels = np.minimum(unknowns.Q_level(start.Q), highest)
+        bounds = np.maximum(levels - radius, 0.0), np.minimum(levels + radius, highest)
+        return best_variances(posterior_at, unknowns.Q_resolution, levels, *bounds, flat)
+    chart = _Full(unknowns)
 
     def loss(x: Floats) -> tuple[float, Floats]:
         posterior = posterior_at(chart.to_Q(x))
         return -posterior.log_likelihood, -chart.gradient(x, posterior.Q_gradient)
 
-    # Stopping on the gradient, well above rounding, makes the result reproducible.
-    options = {"gtol": max(np.sqrt(tol) / 30, 1e-8), "ftol": 1e-15, "maxiter": 300, "maxcor": 30}
+    options = {"gtol": flat, "ftol": 1e-15, "maxiter": 300, "maxcor": 30}
     best = minimize(
         loss,
         chart.from_Q(start.Q),
         jac=True,
         method="L-BFGS-B",
-        bounds=chart.bounds(start.Q, radius),
+        bounds=np.column_stack([-chart.highest, chart.highest]),
         options=options,
     )
     return posterior_at(chart.to_Q(best.x))
 
 
-class _Diagonal:
-    """Coordinates for a diagonal Q, in which a variance of zero is an ordinary bound."""
-
-    def __init__(self, unknowns: Unknowns) -> None:
-        self.unknowns = unknowns
-        self.highest = unknowns.Q_level(np.diag(unknowns.Q_ceiling)) * unknowns.noisy
-
-    def bounds(self, Q: Floats, radius: Floats) -> Floats:
-        x = self.from_Q(Q)
-        return np.column_stack([np.maximum(x - radius, 0.0), np.minimum(x + radius, self.highest)])
-
-    def from_Q(self, Q: Floats) -> Floats:
-        return np.minimum(self.unknowns.Q_level(Q), self.highest)
-
-    def to_Q(self, x: Floats) -> Floats:
-        return np.diag(self.unknowns.Q_resolution * np.expm1(x))
-
-    def gradient(self, x: Floats, Q_gradient: Floats) -> Floats:
-        return np.diagonal(Q_gradient) * self.unknowns.Q_resolution * np.exp(x)
-
-
 class _Full:
-    """Coordinates for a full Q: a square root of it, on a scale like that of `_Diagonal`."""
+    """Coordinates for a full Q: a square root of it, on a scale like that of `Q_level`."""
 
     def __init__(self, unknowns: Unknowns) -> None:
         self.unit = (np.sqrt(unknowns.Q_resolution) * unknowns.noisy)[:, None]
         self.resolution = unknowns.Q_resolution
         self.entries = np.tril_indices(len(self.unit))
         self.highest = np.arcsinh(np.sqrt(unknowns.Q_ceiling / self.resolution))[self.entries[0]]
-
-    def bounds(self, Q: Floats, radius: Floats) -> Floats:
-        return np.column_stack([-self.highest, self.highest])
 
     def _root(self, x: Floats) -> Floats:
         root = np.zeros((len(self.unit), len(self.unit)))

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from dynhaz.numerics.linalg import is_diagonal
 from dynhaz.statespace.evidence import Evidence
 from dynhaz.statespace.mstep import Unknowns
 from dynhaz.statespace.smoother import Posterior, smoother_for
@@ -44,11 +45,8 @@ def plausible_Qs(
     slopes = np.empty_like(levels)
     for slope, level in zip(slopes, levels, strict=True):
         Q = _with_variances(parameters.Q, resolution * np.expm1(level))
-        gradient = smooth(parameters._replace(Q=Q), None).Q_gradient
-        # A variance that shrinks takes its covariances with it.
-        shrunk = (level < best) & (level > 0)
-        along = (gradient * Q).sum(axis=1) / np.where(shrunk, Q.diagonal(), 1.0)
-        slope[:] = np.where(shrunk, along, gradient.diagonal()) * resolution * np.exp(level)
+        posterior = smooth(parameters._replace(Q=Q), None)
+        slope[:] = _slopes(posterior, (level < best) & (level > 0)) * resolution * np.exp(level)
 
     variances = np.zeros((_N_VALUES, len(best)))
     for j in np.flatnonzero(unknowns.noisy):
@@ -57,6 +55,15 @@ def plausible_Qs(
             resolution[j] * _quantiles(levels[:, j], slopes[:, j], scale, half_cauchy[j]) ** 2
         )
     return np.array([_with_variances(parameters.Q, row) for row in variances])
+
+
+def _slopes(posterior: Posterior, shrunk: Bools) -> Floats:
+    """Return the slope in each variance. A shrunk one takes its covariances along."""
+    Q = posterior.parameters.Q
+    if is_diagonal(Q):
+        return np.subtract(*posterior.variance_scores())
+    along = (posterior.Q_gradient * Q).sum(axis=1) / np.where(shrunk, Q.diagonal(), 1.0)
+    return np.where(shrunk, along, posterior.Q_gradient.diagonal())
 
 
 def _quantiles(levels: Floats, slopes: Floats, prior_scale: float, half_cauchy: bool) -> Floats:
@@ -93,12 +100,13 @@ def posteriors_under(
 
 def cov_about(mean: Floats, posteriors: Iterable[Posterior]) -> Floats:
     """Return the states' expected squared error about ``mean``, over equally likely posteriors."""
-    total, count = np.zeros((*mean.shape, mean.shape[1])), 0
+    total, offsets = np.zeros((*mean.shape, mean.shape[1])), []
     for posterior in posteriors:
-        offset = posterior.mean - mean
-        total += posterior.cov + offset[:, :, None] * offset[:, None, :]
-        count += 1
-    return total / count
+        total += posterior.cov
+        offsets.append(posterior.mean - mean)
+    stacked = np.stack(offsets, axis=1)
+    total += stacked.swapaxes(1, 2) @ stacked
+    return total / len(offsets)
 
 
 def mixture_quantile(means: Floats, deviations: Floats, chance: float) -> Floats:

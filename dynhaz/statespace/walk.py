@@ -77,10 +77,11 @@ class RandomWalk:
 
     @cached_property
     def transitions(self) -> Floats:
-        """Every bin's, or one for all, on the state followed by a constant 1."""
-        count = len(self.widths) if self.order == 2 and np.ptp(self.widths) else 1
+        """Every bin's, one for all, or none for the identity: on the state and a constant 1."""
+        count = 0 if self.order == 1 else len(self.widths) if np.ptp(self.widths) else 1
         stack = np.tile(np.eye(self.n_states + 1), (count, 1, 1))
-        stack[:, :-1, :-1] = [self.transition(t) for t in range(count)]
+        for t, matrix in enumerate(stack):
+            matrix[:-1, :-1] = self.transition(t)
         return stack
 
     @cached_property
@@ -90,7 +91,7 @@ class RandomWalk:
 
     def predict(self, t: int, mean: Floats, cov: Floats, Q: Floats) -> tuple[Floats, Floats]:
         """Move a state's mean and covariance into bin t."""
-        if self.order == 2:
+        if len(self.transitions):
             F = self.transitions[t % len(self.transitions), :-1, :-1]
             mean, cov = F @ mean, F @ cov @ F.T
         else:
