@@ -51,11 +51,11 @@ class PartitionedRows:
     def _total(self, method: str, *args: Any) -> Any:
         return add_up(gather(call, self._parts, method, *args))
 
-    def pooled(self, coef: Floats) -> tuple[Floats, Floats, float]:
-        return self._total("pooled", coef)
+    def pooled(self, coef: Floats, information: bool = True) -> tuple[Floats, Floats, float]:
+        return self._total("pooled", coef, information)
 
-    def sweep(self, path: Floats) -> tuple[Floats, Floats, Floats]:
-        return self._total("sweep", path)
+    def sweep(self, path: Floats, information: bool = True) -> tuple[Floats, Floats, Floats]:
+        return self._total("sweep", path, information)
 
     def limits(self) -> Floats:
         lowest, highest = np.array(gather(call, self._parts, "limits")).swapaxes(0, 1)

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,7 @@ from dynhaz.inputs.weights import on_sample_scale
 from dynhaz.kernels.threads import Workers, check_threads
 from dynhaz.links import Link
 from dynhaz.links.base import freeze
+from dynhaz.numerics.blas import serial_algebra
 from dynhaz.statespace.em import Iteration
 from dynhaz.statespace.uncertainty import plausible_Qs
 from dynhaz.statespace.walk import RandomWalk
@@ -50,6 +52,7 @@ from dynhaz.support.warning import warn
 
 _MAX_STATE_BYTES = 4 * 2**30
 _MATRICES_PER_BIN = 16
+_FEWEST_FOR_BLAS_THREADS = 400
 
 
 class DynamicHazard(FittedPaths):
@@ -247,7 +250,7 @@ class DynamicHazard(FittedPaths):
         del followup
         usage.check(bins, discrete=link.discrete)
         axis = Axis.of(bins, usage, link, baseline_moves=varying[0])
-        with Workers(self.n_threads) as workers:
+        with Workers(self.n_threads) as workers, _algebra_for(len(varying)):
 
             def pack(by: Coordinates) -> RiskSets:
                 columns = (by.terms - 1, by.center, by.scale)
@@ -320,6 +323,10 @@ class DynamicHazard(FittedPaths):
                 ),
                 ConvergenceWarning,
             )
+
+
+def _algebra_for(n_coef: int) -> AbstractContextManager[None]:
+    return serial_algebra() if n_coef < _FEWEST_FOR_BLAS_THREADS else nullcontext()
 
 
 def _attributes(

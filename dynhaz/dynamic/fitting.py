@@ -9,7 +9,7 @@ import numpy as np
 from dynhaz.dynamic.problem import Problem
 from dynhaz.exceptions import BreakdownError
 from dynhaz.filters import EKF, UKF, Filter, Laplace
-from dynhaz.statespace.em import Guess, Iteration, iterate_em
+from dynhaz.statespace.em import MOST_SLACK, Guess, Iteration, iterate_em
 from dynhaz.statespace.evidence import BinBreakdown, value_at
 from dynhaz.statespace.mstep import Unknowns
 from dynhaz.statespace.walk import RandomWalk
@@ -101,6 +101,8 @@ class Fitter:
 
     def _attempt(self, filter: Filter | Laplace, guess: Guess, *, give_up: bool = False) -> Result:
         rows, walk = self.problem.rows, self.walk
+        if self.accelerate and self.max_iter > 2 and self.unknowns.Q_structure != "fixed":
+            guess = guess._replace(slack=MOST_SLACK)  # Q is about to move the modes anyway
         iterations = iterate_em(
             lambda guess: filter._run(cast(Any, rows), walk, guess),
             self._check_path,
@@ -120,7 +122,7 @@ class Fitter:
                 break
 
         path = last.posterior.mean[1:, : walk.n_coef]
-        total = float(rows.sweep(path)[2].sum())
+        total = float(rows.sweep(path, information=False)[2].sum())
         floor = self.problem.static_log_likelihood - _ABSURD_LOSS * self.problem.total_events - 50
         if not total > floor:
             worst = int(self._loss_by_bin(path).argmax())
@@ -148,7 +150,7 @@ class Fitter:
     def _loss_by_bin(self, path: Floats) -> Floats:
         """Return how much worse each bin's log-likelihood is than under constant coefficients."""
         rows, static = self.problem.rows, np.tile(self.problem.static_coef, (len(path), 1))
-        return rows.sweep(static)[2] - rows.sweep(path)[2]
+        return rows.sweep(static, information=False)[2] - rows.sweep(path, information=False)[2]
 
 
 def _remedy(filter: Filter | Laplace, has_default_priors: bool) -> str:

@@ -265,9 +265,9 @@ class FittedPaths(HazardEstimator):
     def _risk_changes(self) -> Floats:
         return self._paths.edges[1:-1]
 
-    def _risk_in(self, design: Floats, period: int) -> Floats:
+    def _risks_in(self, design: Floats, periods: slice) -> Floats:
         paths = self._paths
-        return paths.coordinates.design(design) @ paths.coef[period]
+        return (paths.coef[periods] @ paths.coordinates.design(design).T).T
 
 
 def _new_in_format_5(fields: dict[str, Any]) -> dict[str, Any]:

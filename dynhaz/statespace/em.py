@@ -12,6 +12,7 @@ from dynhaz.statespace.smoother import Posterior, smooth
 from dynhaz.statespace.walk import Parameters, RandomWalk
 from dynhaz.support.arrays import Floats
 
+MOST_SLACK = 1.0
 _MAX_RETREATS = 4
 # The likelihood is highest at Q0 = 0, which plain EM approaches ever more slowly.
 _VANISHING_Q0 = 1e-8
@@ -92,7 +93,7 @@ def iterate_em(
 
         last_path = updated.mean
         opening = None if guess.opening is None else (updated.mean[0], updated.cov[0])
-        slack = min(abs(gain), 1.0) if accelerate else 0.0
+        slack = min(abs(gain), MOST_SLACK) if accelerate else 0.0
         target = Guess(parameters, opening, evidence, slack)
         if not accelerate:
             guess = target
