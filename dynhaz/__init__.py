@@ -4,6 +4,7 @@ import sys
 
 from dynhaz.competing.cause_specific import CauseSpecific
 from dynhaz.competing.clustered import ClusteredCompetingRisks
+from dynhaz.competing.fine_gray import FineGray
 from dynhaz.cox.estimator import CoxPoisson
 from dynhaz.dynamic.estimator import DynamicHazard
 from dynhaz.frailty.estimator import FrailtyCox
@@ -19,6 +20,7 @@ __all__ = [
     "ClusteredCompetingRisks",
     "CoxPoisson",
     "DynamicHazard",
+    "FineGray",
     "FrailtyCox",
     "HazardGAM",
     "MultilevelAFT",

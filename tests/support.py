@@ -17,6 +17,7 @@ from dynhaz import (
     HazardGAM,
     MultilevelAFT,
     MultilevelHazard,
+    make_competing_target,
     make_target,
 )
 from dynhaz.frailty import Shared
@@ -70,6 +71,26 @@ def cohort(n=240, seed=0):
     )
     leaves = rng.integers(10, 120, n)
     return X, np.minimum(failure, leaves).to_numpy(), (failure <= leaves).to_numpy()
+
+
+def mgus(*, untied=False):
+    data = table("mgus2_causes")
+    stop = data.stop + untied * data.id / 2000
+    return data[["age", "male"]], make_competing_target(stop, data.cause)
+
+
+def competing_cohort(n=300, seed=0, period=None):
+    """Return X and two causes with constant hazards; `competing_rates` gives them."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"x": rng.normal(size=n), "site": rng.integers(0, 12, n)})
+    X.insert(1, "treated", 1 * (rng.random(n) < 1 / (1 + np.exp(-X.x))))
+    times = np.c_[rng.uniform(0, 4, n), rng.exponential(1 / competing_rates(X))]
+    stop = times.min(axis=1) if period is None else np.ceil(times.min(axis=1) / period) * period
+    return X, make_competing_target(stop, times.argmin(axis=1))
+
+
+def competing_rates(X):
+    return np.exp(np.c_[-0.8 + 0.7 * X.x - 0.5 * X.treated, -1.2 - 0.4 * X.x + 0.3 * X.treated])
 
 
 def censored(time, at):

@@ -9,18 +9,21 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.contract import HazardEstimator
 from dynhaz.base.inference import opening_facts
+from dynhaz.base.memory import check_curves_fit
 from dynhaz.base.progress import Progress
 from dynhaz.base.wrappers import final_parameter, final_step, fit_copy, unwrap
-from dynhaz.competing.contract import IncidenceEstimator
+from dynhaz.competing.contract import IncidenceEstimator, one_cause, read_causes
+from dynhaz.competing.errors import chance_limits, cox_errors, drawn_margins
+from dynhaz.competing.integration import chances_in_steps, rises_by_batch
+from dynhaz.cox.model import CoxModel
 from dynhaz.followup.binning import Bins
 from dynhaz.inputs.labels import find_labels
-from dynhaz.inputs.target import with_fields
 from dynhaz.inputs.validation import COMPETING, check_competing, check_times
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
+from dynhaz.support.params import Seed, as_generator, check_number
 from dynhaz.support.warning import warn
 
-_CELLS_AT_ONCE = 2**21
 _SHARED_FACTS = ("rows", "subjects", "reference levels")
 
 
@@ -54,7 +57,7 @@ class CauseSpecific(IncidenceEstimator):
             raise ValueError(
                 f"`estimator` must be a hazard estimator of dynhaz, but ends in {last!r}."
             )
-        data, self.causes_, cause = check_competing(y, sample_weight)
+        data, self.causes_, cause = read_causes(y, sample_weight)
         if (bins := last._bins_for(data)) is not None:
             shared = (
                 bins
@@ -66,7 +69,7 @@ class CauseSpecific(IncidenceEstimator):
         self.estimators_ = []
         for k, label in enumerate(self.causes_.tolist()):
             try:
-                own = _one_cause(y, cause == k, **{COMPETING: (cause >= 0) & (cause != k)})
+                own = one_cause(y, cause == k, **{COMPETING: (cause >= 0) & (cause != k)})
                 self.estimators_.append(fit_copy(template, X, own, sample_weight))
             except ValueError as error:
                 error.add_note(f"This happened in the fit of cause {label!r}.")
@@ -97,42 +100,70 @@ class CauseSpecific(IncidenceEstimator):
         check_is_fitted(self)
         return [unwrap(estimator)[0] for estimator in self.estimators_]
 
+    def _designs(self, X: Any) -> list[Floats]:
+        return [
+            model._design(unwrap(fitted, X)[1])
+            for model, fitted in zip(self._models(), self.estimators_, strict=True)
+        ]
+
+    def _trial_edges(self) -> Floats | None:
+        """Return the edges of the bins, if the causes' chances add in each."""
+        return self._models()[0]._trial_edges() if self._chances_add else None
+
+    def _wanted(self, designs: list[Floats], times: ArrayLike | None, copies: int) -> Floats:
+        """Check the times at which a user wants so many arrays of incidences."""
+        wanted = self.times_ if times is None else check_times(times)
+        check_curves_fit(len(designs[0]), len(wanted), copies * len(designs))
+        end = wanted.max(initial=self.follow_up_[0])
+        if times is not None and (reason := self._models()[0]._beyond_reach(designs[0], end)):
+            warn(reason)
+        return wanted
+
+    def _incidence(self, designs: list[Floats], wanted: Floats) -> Floats:
+        out = np.empty((len(designs[0]), len(designs), len(wanted)))
+        if len(wanted):
+            batches = rises_by_batch(self._models(), designs, wanted, self._trial_edges())
+            for rows, grid, rises in batches:
+                out[rows] = np.cumsum(chances_in_steps(rises, grid), 2)[..., grid.steps_at(wanted)]
+        return out
+
     def predict_cumulative_incidence(self, X: ArrayLike, times: ArrayLike | None = None) -> Floats:
         """Return shape (n_samples, n_causes, n_times), with causes as in ``causes_``.
 
-        Between the models' knots all hazards are constant, so the integral is exact, and the
-        incidences and survival sum to one. With a discrete link, each model gives the chance of
-        leaving a bin by its cause, and those chances add.
+        The incidences and survival sum to one. With a discrete link, each model gives the chance
+        of leaving a bin by its cause, and those chances add. The integral is exact, or for Cox
+        models with over 400 event times right to about seven decimals.
         """
-        models = self._models()
-        wanted = self.times_ if times is None else check_times(times)
-        end = wanted.max(initial=self.follow_up_[0])
-        knots = np.concatenate([model._knots(end) for model in models])
-        grid = np.union1d(knots[knots < end], wanted)
-        designs = [
-            model._design(unwrap(fitted, X)[1])
-            for model, fitted in zip(models, self.estimators_, strict=True)
-        ]
-        if times is not None and (reason := models[0]._beyond_reach(designs[0], end)):
-            warn(reason)
-        edges = models[0]._trial_edges() if self._chances_add else None
-        out = np.empty((len(designs[0]), len(models), len(wanted)))
-        step = max(1, _CELLS_AT_ONCE // (len(grid) * len(models)))
-        for rows in (slice(at, at + step) for at in range(0, len(out), step)):
-            curves = [
-                m._curves(m._cumulative_hazard, d[rows], grid[None])
-                for m, d in zip(models, designs, strict=True)
-            ]
-            rises = np.maximum(np.diff(np.stack(curves, axis=1), prepend=0.0), 0.0)
-            if edges is not None:
-                rises = _with_chances_added(rises, grid, edges)
-            total = rises.sum(axis=1, keepdims=True)
-            alive = np.exp(-np.cumsum(np.pad(total[..., :-1], [(0, 0), (0, 0), (1, 0)]), axis=2))
-            incidence = np.cumsum(
-                alive * -np.expm1(-total) * rises / np.maximum(total, 1e-300), axis=2
-            )
-            out[rows] = incidence[..., np.searchsorted(grid, wanted)]
-        return out
+        designs = self._designs(X)
+        return self._incidence(designs, self._wanted(designs, times, 1))
+
+    def predict_incidence_interval(
+        self,
+        X: ArrayLike,
+        times: ArrayLike | None = None,
+        *,
+        level: float = 0.95,
+        n_draws: int = 1000,
+        random_state: Seed = 0,
+    ) -> tuple[Floats, Floats]:
+        """Return lower and upper pointwise limits for `predict_cumulative_incidence`.
+
+        They allow for the errors of every cause's model: by the delta method for Cox models, and
+        as quantiles over ``n_draws`` draws of the parameters for the others.
+        """
+        check_number("level", level, 0, 1, strict=True)
+        check_number("n_draws", n_draws, 2, whole=True)
+        models, designs = self._models(), self._designs(X)
+        wanted = self._wanted(designs, times, 7)
+        incidence = self._incidence(designs, wanted)
+        if not len(wanted):
+            return incidence, incidence.copy()
+        if isinstance(models[0], CoxModel):
+            return chance_limits(incidence, cox_errors(models, designs, wanted), level)
+        edges, rng = self._trial_edges(), as_generator(random_state)
+        margins = drawn_margins(models, designs, wanted, edges, level, n_draws, rng)
+        lower, upper = np.clip(incidence + margins, 0.0, 1.0)
+        return lower, upper
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the concordance of each cause's hazard, averaged by the causes' events."""
@@ -143,7 +174,7 @@ class CauseSpecific(IncidenceEstimator):
             if known < 0:
                 raise ValueError(f"Cause {causes.tolist()[k]!r} was not in the training data.")
             model, rows = unwrap(self.estimators_[known], X)
-            scores.append(model.score(rows, _one_cause(y, cause == k), sample_weight=sample_weight))
+            scores.append(model.score(rows, one_cause(y, cause == k), sample_weight=sample_weight))
             events.append(data.weight @ (cause[data.rows] == k))
         return float(np.average(scores, weights=events))
 
@@ -182,21 +213,3 @@ def _joined_notes(tables: dict[Any, Summary]) -> str:
     if all(note in longest for note in notes.values()):
         return longest
     return "\n\n".join(f"Cause {cause}:\n{note}" for cause, note in notes.items())
-
-
-def _one_cause(y: Any, event: Any, **more: Any) -> Any:
-    return with_fields(np.asarray(y), event=event, cause=None, **more)
-
-
-def _with_chances_added(rises: Floats, grid: Floats, edges: Floats) -> Floats:
-    """Return the rises of the causes' hazards under which each takes its own chance of a bin.
-
-    ``rises`` has shape (n_rows, n_causes, len(grid)), and no step of the grid spans an edge.
-    """
-    widths = np.diff(edges)[np.searchsorted(edges[1:-1], grid)]
-    share = np.maximum(np.diff(grid, prepend=grid[0]) / widths, 1e-300)
-    chances = -np.expm1(-rises / share)
-    total = chances.sum(axis=1, keepdims=True)
-    # Separate models can promise more than certainty. Then nobody outlasts the bin.
-    whole_bin = -np.log1p(-np.minimum(total, 1 - 1e-15))
-    return share * whole_bin * chances / np.maximum(total, 1e-300)

@@ -8,9 +8,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.estimator import warn_unconverged
 from dynhaz.base.inference import ChiSquareTest, quadratic_test
+from dynhaz.base.memory import check_curves_fit
 from dynhaz.base.progress import Progress
 from dynhaz.base.separation import separating_columns
-from dynhaz.competing.contract import IncidenceEstimator
+from dynhaz.competing.contract import IncidenceEstimator, read_causes
 from dynhaz.competing.fitting import fit_clustered
 from dynhaz.competing.incidence import incidence_over, population_incidence, posterior_grids
 from dynhaz.competing.likelihood import STRUCTURES, Likelihood, Parameters, root_mask
@@ -35,6 +36,8 @@ from dynhaz.support.params import as_finite, check_choice, check_number
 # By the number of causes: nodes for each risk effect, and for each timing effect.
 _AUTO_NODES = {1: (15, 11), 2: (7, 5), 3: (4, 3), 4: (3, 2)}
 _MAX_NODES = 10**6
+# A prediction needs at least two nodes for each cause's risk effect, in all combinations.
+_MOST_CAUSES = 12
 
 
 class ClusteredCompetingRisks(IncidenceEstimator):
@@ -119,6 +122,12 @@ class ClusteredCompetingRisks(IncidenceEstimator):
     def _choose_nodes(self, n_causes: int) -> tuple[int, int]:
         if self.covariance in ("none", None):
             return 1, 1
+        if n_causes > _MOST_CAUSES:
+            raise ValueError(
+                f"{n_causes} causes have {2 * n_causes} latent effects, and each prediction would "
+                f"need {2**n_causes:.3g} nodes. The limit is {_MOST_CAUSES} causes. Pool the rare "
+                "ones, or use CauseSpecific over MultilevelHazard."
+            )
         if self.n_nodes == "auto":
             return _AUTO_NODES.get(n_causes, (1, 1))
         if (total := int(self.n_nodes) ** (2 * n_causes)) > _MAX_NODES:
@@ -142,7 +151,7 @@ class ClusteredCompetingRisks(IncidenceEstimator):
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         self._check_params()
         columns = self._columns(X, reset=True)
-        data, self.causes_, cause = check_competing(y, sample_weight, len(columns.values))
+        data, self.causes_, cause = read_causes(y, sample_weight, len(columns.values))
         self.n_nodes_, self.follow_up_ = self._choose_nodes(len(self.causes_)), data.span()
         self.horizon_ = float(
             self.horizon or max(self.follow_up_[1], 1.001 * data.stop[data.event].max())
@@ -253,6 +262,7 @@ class ClusteredCompetingRisks(IncidenceEstimator):
         columns, parameters = self._columns(X, reset=False), self._parameters
         design = np.column_stack([np.ones(len(columns.values)), self._scaled(columns)])
         grid = warp(self.times_ if times is None else check_times(times), self.horizon_)
+        check_curves_fit(len(design), len(grid), len(self.causes_))
         if effects is not None:
             given = np.atleast_2d(as_finite(effects, "effects"))
             if relatives is not None or given.shape not in [
@@ -267,6 +277,11 @@ class ClusteredCompetingRisks(IncidenceEstimator):
             _, likelihood, labels = self._evaluate(*relatives)
             found = find_labels(labels, columns.labels["cluster"][0])
             n_nodes = int(np.clip(10_000 ** (0.5 / len(self.causes_)), 2, 20))
+            if (total := n_nodes ** len(parameters.root)) > 2 * _MAX_NODES:
+                raise ValueError(
+                    f"`relatives` would need {total:.3g} nodes for each cluster, with "
+                    f"{len(self.causes_)} causes. Give `effects` from predict_effects instead."
+                )
             for cluster, nodes, weights in posterior_grids(likelihood, parameters, n_nodes):
                 out[found == cluster] = incidence_over(
                     parameters, design[found == cluster], grid, nodes[None], weights

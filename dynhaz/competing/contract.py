@@ -1,12 +1,18 @@
 """What the competing-risks estimators share."""
 
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dynhaz.base.estimator import Estimator
-from dynhaz.support.arrays import Floats
+from dynhaz.inputs.labels import Labels
+from dynhaz.inputs.target import with_fields
+from dynhaz.inputs.validation import Followup, check_competing
+from dynhaz.support.arrays import Bools, Floats, Ints
+
+_FEW_CAUSES, _MOST_CAUSES = 20, 500
 
 
 class IncidenceEstimator(Estimator):
@@ -28,3 +34,23 @@ class IncidenceEstimator(Estimator):
         return 1 - self.predict_survival_function(
             X, np.quantile(times, np.linspace(0.1, 0.9, 5))
         ).mean(axis=1)
+
+
+def read_causes(
+    y: Any, sample_weight: Any, n_rows: int | None = None
+) -> tuple[Followup, Labels, Ints]:
+    """Return what `check_competing` does, unless the causes are too many to be meant as such."""
+    data, causes, cause = check_competing(y, sample_weight, n_rows)
+    n_events = int(data.event.sum())
+    if len(causes) > min(max(_FEW_CAUSES, n_events / 2), _MOST_CAUSES):
+        raise ValueError(
+            f"y has {len(causes):,} causes among {n_events:,} events, so `cause` looks like an "
+            "identifier or a time. Check the order of make_competing_target(time, cause), or pool "
+            "rare causes."
+        )
+    return data, causes, cause
+
+
+def one_cause(y: Any, event: Bools, **more: Any) -> Any:
+    """Return the target of one kind of event."""
+    return with_fields(np.asarray(y), event=event, cause=None, **more)

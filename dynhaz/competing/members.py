@@ -51,7 +51,7 @@ def join_rows(data: Followup, values: Floats, cluster: Ints) -> Followup:
     changes = (values[before] != values[after]).any(axis=1) | (cluster[before] != cluster[after])
     breaks = (
         (data.start[1:] > data.stop[:-1] + data.tolerance)
-        | data.event[:-1]
+        | data.any_event[:-1]
         | (np.diff(data.weight) != 0)
     )
     if (bad := changes | breaks[goes_on]).any():

@@ -1,0 +1,97 @@
+"""From the causes' hazards to their incidences. Arrays have shape (n_rows, n_causes, n_steps)."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dynhaz.competing.grids import FINE, Grid, cox_grids, smooth_grid
+from dynhaz.cox.model import CoxModel
+from dynhaz.support.arrays import Floats, Ints
+
+_CELLS_AT_ONCE = 2**16
+
+
+def in_batches(rows: Ints, cells_per_row: int, cells: int = _CELLS_AT_ONCE) -> Iterator[Ints]:
+    size = max(1, cells // max(cells_per_row, 1))
+    return (rows[at : at + size] for at in range(0, len(rows), size))
+
+
+def rises_of(hazards: list[Floats]) -> Floats:
+    """Return the rise in each step, from each cause's cumulative hazards."""
+    return np.maximum(np.diff(np.stack(hazards, axis=1), prepend=0.0), 0.0)
+
+
+def rises_by_batch(
+    models: list[Any],
+    designs: list[Floats],
+    wanted: Floats,
+    edges: Floats | None,
+    most_knots: int | None = None,
+) -> Iterator[tuple[Ints, Grid, Floats]]:
+    """Yield some rows, a grid that holds the wanted times, and the rises of their hazards."""
+    grids: Any = (
+        cox_grids(models, designs, wanted, FINE)
+        if isinstance(models[0], CoxModel)
+        else [(np.arange(len(designs[0])), smooth_grid(models, wanted, edges, most_knots))]
+    )
+    for group, grid in grids:
+        for rows in in_batches(group, len(grid.times) * len(models)):
+            hazards = [
+                model._curves(model._cumulative_hazard, design[rows], grid.times[None])
+                for model, design in zip(models, designs, strict=True)
+            ]
+            yield rows, grid, rises_of(hazards)
+
+
+def chances_in_steps(rises: Floats, grid: Grid) -> Floats:
+    """Return the chance of each cause's event in each step. Their running sum is the incidence."""
+    if grid.edges is not None:
+        rises = _with_chances_added(rises, grid.times, grid.edges)
+    total = rises.sum(axis=1, keepdims=True)
+    shares = rises if grid.place is None else rises * _head_starts(rises, total, grid)
+    leaving = alive_before(total) * -np.expm1(-total)
+    return leaving * (shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300))
+
+
+def alive_before(total: Floats) -> Floats:
+    """Return the chance of reaching each step, from the rises of all causes together."""
+    before = np.zeros_like(total)
+    np.cumsum(total[..., :-1], axis=-1, out=before[..., 1:])
+    return np.exp(np.negative(before, out=before), out=before)
+
+
+def _head_starts(rises: Floats, total: Floats, grid: Grid) -> Floats:
+    """Return the mean chance, within a merged step, of being alive at each cause's jumps."""
+    assert grid.place is not None
+    assert grid.spread is not None
+    n_steps, n_causes = grid.place.shape[:2]
+    # A merged step rises by more than this only when nobody is left.
+    small = np.ascontiguousarray((rises / np.maximum(total, 1.0)).T)
+    bends = (grid.spread.reshape(n_steps, -1, n_causes) / 2) @ small
+    bends = bends.reshape(n_steps, n_causes, n_causes, -1) - grid.place[..., None]
+    return np.exp(np.einsum("gkcn,gcn->gkn", bends, small)).T
+
+
+def time_left(rises: Floats, grid: Grid, span: tuple[float, float]) -> Floats:
+    """Return the part of a span that follows an event in each step. The grid must hold its ends."""
+    when = grid.when
+    if when is None:
+        total = np.clip(rises.sum(axis=1, keepdims=True), 1e-6, 700.0)
+        widths = np.diff(grid.times, prepend=grid.times[0])
+        when = grid.times - widths * (1 - 1 / total + 1 / np.expm1(total))
+    return span[1] - np.clip(when, *span)
+
+
+def _with_chances_added(rises: Floats, grid: Floats, edges: Floats) -> Floats:
+    """Return the rises of the causes' hazards under which each takes its own chance of a bin.
+
+    No step of the grid may span an edge.
+    """
+    widths = np.diff(edges)[np.searchsorted(edges[1:-1], grid)]
+    share = np.maximum(np.diff(grid, prepend=grid[0]) / widths, 1e-300)
+    chances = -np.expm1(-rises / share)
+    total = chances.sum(axis=1, keepdims=True)
+    # Separate models can promise more than certainty. Then nobody outlasts the bin.
+    whole_bin = -np.log1p(-np.minimum(total, 1 - 1e-15))
+    return share * whole_bin * chances / np.maximum(total, 1e-300)

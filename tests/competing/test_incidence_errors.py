@@ -1,0 +1,160 @@
+"""The merged steps of Cox models, the intervals of incidences, and what is too large."""
+
+import copy
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from support import ESTIMATORS, competing_cohort, mgus, reference
+
+from dynhaz import (
+    CauseSpecific,
+    ClusteredCompetingRisks,
+    CoxPoisson,
+    FineGray,
+    FrailtyCox,
+    make_competing_target,
+    make_target,
+)
+from dynhaz.competing.errors import cox_errors
+from dynhaz.competing.grids import FINE, cox_grids
+from dynhaz.frailty import Shared
+
+R = reference("competing_risks")
+
+
+def jump_by_jump(model, X, times):
+    grid = np.union1d(model.times_, times)
+    hazards = [each.predict_cumulative_hazard_function(X, grid) for each in model.estimators_]
+    rises = np.diff(np.stack(hazards, axis=1), prepend=0.0)
+    total = rises.sum(axis=1, keepdims=True)
+    leaving = np.exp(total - np.cumsum(total, axis=2)) * -np.expm1(-total)
+    steps = leaving * rises / np.maximum(total, 1e-300)
+    return np.cumsum(steps, axis=2)[..., np.searchsorted(grid, times)]
+
+
+@pytest.mark.parametrize("case", ["plain", "ties", "strata", "five causes", "apart", "frailty"])
+def test_merged_steps_equal_the_sum_over_all_jumps(case):
+    X, y = competing_cohort(4000, period=0.002 if case == "ties" else None)
+    X["site"] %= 3
+    cause = {
+        "five causes": y["event"] * (1 + np.arange(len(y)) % 5),
+        "apart": y["event"] * (1 + (y["stop"] > 0.7)),
+    }.get(case, y["cause"])
+    inner = {"strata": CoxPoisson(strata="site"), "frailty": FrailtyCox(Shared("site", 0.5))}
+    model = CauseSpecific(inner.get(case, CoxPoisson()))
+    model.fit(X, make_competing_target(y["stop"], cause))
+    rows, times = X[:30].assign(x=np.linspace(-9, 9, 30)), np.array([3.5, 0.01, 0.0, 1.0, 1.0])
+    rows["site"] += case == "frailty"  # some clusters are new
+    # An average over a new cluster's frailty also bends within a step.
+    assert_allclose(
+        model.predict_cumulative_incidence(rows, times),
+        jump_by_jump(model, rows, times),
+        atol=3e-7 if case == "frailty" else 1e-7,
+    )
+    grids = cox_grids(model._models(), model._designs(rows), times, FINE)
+    assert max(len(grid.times) for _, grid in grids) < 1.2 * FINE
+
+
+@pytest.mark.parametrize("cause", [1, 2])
+def test_cox_incidence_and_limits_agree_with_r(cause):
+    model, expected = CauseSpecific(CoxPoisson()).fit(*mgus(untied=True)), R[f"csc_{cause}"]
+    new, times = pd.DataFrame({"age": [55, 70, 82], "male": [0, 1, 1]}), [24, 60, 120, 240]
+    incidence = model.predict_cumulative_incidence(new, times)
+    assert_allclose(incidence, R["multistate"], atol=1e-7)
+    # riskRegression's errors are sums of squared residuals, and ours follow from the model.
+    limits = model.predict_incidence_interval(new, times)
+    for ours, side in zip(limits, ("lower", "upper"), strict=True):
+        theirs = np.subtract(expected[side], expected["incidence"])
+        ratio = (ours - incidence)[:, cause - 1] / theirs
+        assert np.median(np.abs(ratio - 1)) < 0.05
+        assert_allclose(ratio, 1, atol=0.2)
+
+
+@pytest.mark.parametrize("inner", [CoxPoisson("efron", "site"), FrailtyCox(Shared("site", 0.5))])
+@pytest.mark.filterwarnings("ignore:Times are heavily tied")
+def test_cox_errors_equal_the_delta_method_by_differences(inner):
+    X, y = competing_cohort(200, period=0.4)
+    X["site"] %= 2
+    model, times = CauseSpecific(inner).fit(X, y), np.array([0.4, 2.1])
+    rows, variance = X[:4].assign(site=X.site[:4] + 9 * isinstance(inner, FrailtyCox)), 0.0
+    here = model.predict_cumulative_incidence(rows, times)
+
+    def slope(k, on_hazard, on_coef):
+        moved = copy.deepcopy(model)
+        moved.estimators_[k]._fields["baseline"]["running"][:, 0] += 1e-7 * on_hazard
+        moved.estimators_[k].coef_ += 1e-7 * on_coef
+        return (moved.predict_cumulative_incidence(rows, times) - here) / 1e-7
+
+    for k, cox in enumerate(model.estimators_):
+        running, stratum = cox._baseline.running, np.cumsum(np.r_[0, cox._baseline.opens_stratum])
+        for j in range(1, len(running)):
+            noise = running[j, 1] - running[j - 1, 1] * (stratum[j] == stratum[j - 1])
+            later = (np.arange(len(running)) >= j) & (stratum == stratum[j])
+            variance += noise * slope(k, later, 0.0) ** 2
+        for move in np.linalg.cholesky(cox.coef_cov_).T:
+            variance += slope(k, -running[:, 2:] @ move, move) ** 2
+        if isinstance(cox, FrailtyCox):
+            variance += cox._fields["frailties"]["mean_error"] * slope(k, running[:, 0], 0.0) ** 2
+    errors = cox_errors(model._models(), model._designs(rows), times)
+    assert_allclose(errors, np.sqrt(variance), rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", [n for n in ESTIMATORS if n not in ("cox", "frailty")])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_with_one_cause_drawn_limits_are_those_of_survival(name):
+    X, y = competing_cohort(period=0.25)
+    alone = clone(ESTIMATORS[name]).fit(X.iloc[:, [0, 2]], make_target(y["stop"], y["event"]))
+    model = CauseSpecific(ESTIMATORS[name])
+    model.fit(X.iloc[:, [0, 2]], make_competing_target(y["stop"], 1 * y["event"]))
+    lower, upper = model.predict_incidence_interval(X.iloc[:3, [0, 2]], [0.5, 2], n_draws=40)
+    expected = alone.predict_survival_interval(X.iloc[:3, [0, 2]], [0.5, 2], n_draws=40)
+    assert_allclose([1 - upper[:, 0], 1 - lower[:, 0]], expected, atol=1e-3)
+
+
+def test_drawn_limits_agree_with_the_delta_method():
+    X, y = competing_cohort(1500)
+    X, inner = X[["x", "treated"]], clone(ESTIMATORS["multilevel"]).set_params(levels=None)
+    drawn, delta = (
+        np.ptp(CauseSpecific(each).fit(X, y).predict_incidence_interval(X[:4], [1, 2]), axis=0)
+        for each in (inner, CoxPoisson())
+    )
+    assert_allclose(drawn, delta, rtol=0.15)
+
+
+def test_limits_hold_for_extreme_rows_and_before_any_event():
+    X, y = competing_cohort()
+    model, rows = CauseSpecific(CoxPoisson()).fit(X, y), X[:4].assign(x=[-1e3, -40, 40, 1e3])
+    incidence = model.predict_cumulative_incidence(rows, [0, 1])
+    lower, upper = model.predict_incidence_interval(rows, [0, 1])
+    assert ((lower >= 0) & (lower <= incidence) & (incidence <= upper + 1e-12) & (upper <= 1)).all()
+    assert not upper[..., 0].any()
+    assert model.predict_incidence_interval(rows, [])[0].shape == (4, 2, 0)
+
+
+@pytest.mark.parametrize("model", [CauseSpecific(CoxPoisson()), FineGray(1)])
+@pytest.mark.parametrize("method", ["predict_cumulative_incidence", "predict_incidence_interval"])
+def test_too_many_incidences_are_refused_with_their_size(model, method):
+    X, y = competing_cohort()
+    model.fit(X.to_numpy(), y)
+    with pytest.raises(ValueError, match=r"200,000 curves.*GiB"):
+        getattr(model, method)(np.zeros((200_000, 3)), np.linspace(0, 1, 10**6))
+
+
+@pytest.mark.parametrize(
+    "model", [CauseSpecific(CoxPoisson()), FineGray(1), ClusteredCompetingRisks("site")]
+)
+def test_an_identifier_is_no_cause(model):
+    X, y = competing_cohort()
+    with pytest.raises(ValueError, match="299 causes among 299 events"):
+        model.fit(X, make_competing_target(y["stop"], np.arange(300)))
+
+
+def test_thirty_clustered_causes_are_refused():
+    X, y = competing_cohort()
+    with pytest.raises(ValueError, match="30 causes have 60 latent effects"):
+        ClusteredCompetingRisks("site").fit(
+            X, make_competing_target(y["stop"], np.arange(300) % 31)
+        )
