@@ -16,7 +16,7 @@ FOLDERS = [
     *("support", "exceptions", "summary", "numerics", "kernels", "inputs", "covariates"),
     *("links", "followup", "statespace", "filters", "base", "datasets"),
     *("dynamic", "gam", "cox", "frailty", "multilevel", "competing", "rates"),
-    *("metrics", "plotting", "nonparametric", "model_selection", "distributed"),
+    *("metrics", "plotting", "nonparametric", "inspection", "model_selection", "distributed"),
 ]
 WITHOUT_SCIKIT_LEARN = {"support", "numerics", "kernels", "links", "statespace", "filters"}
 

@@ -1,0 +1,184 @@
+"""Curves averaged over a cohort in which one column is set to each of some values."""
+
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from dynhaz.base.estimator import Estimator
+from dynhaz.base.wrappers import unwrap
+from dynhaz.competing.clustered import ClusteredCompetingRisks
+from dynhaz.inputs.columns import find_column
+from dynhaz.inputs.labels import as_list
+from dynhaz.inputs.target import first_few
+from dynhaz.inputs.validation import check_times, check_weights
+from dynhaz.inspection.adjusted import AdjustedCurves, adjusted_curves
+from dynhaz.inspection.averages import Clustered, Hazards, Question, average
+from dynhaz.plotting.typical import Table
+from dynhaz.support.arrays import Floats
+from dynhaz.support.params import Seed, as_generator, check_number
+from dynhaz.support.warning import warn
+
+_N_TIMES, _MOST_TIMES, _MOST_VALUES = 40, 1000, 100
+
+
+def standardize(
+    model: Any,
+    X: ArrayLike,
+    column: str | int,
+    values: ArrayLike,
+    times: ArrayLike | None = None,
+    *,
+    horizon: float | None = None,
+    sample_weight: ArrayLike | None = None,
+    level: float = 0.95,
+    n_draws: int = 500,
+    random_state: Seed = 0,
+) -> AdjustedCurves:
+    """Average a model's curves over a cohort, with one column set to each of some values.
+
+    This is regression standardization, or the g-formula. The curves differ only by that column,
+    so they are adjusted for all others in the model. Random effects are averaged out.
+
+    Parameters
+    ----------
+    model : fitted estimator of dynhaz, or a pipeline or search that ends in one
+    X : array-like of shape (n_subjects, n_features)
+        The cohort, with one row for each subject. It is often the training data.
+    column : str or int
+        A column of X. Every factor, spline and interaction that is built on it follows.
+    values : list
+        Numbers, or labels that the column holds. The others are compared with the first.
+    times : array-like of shape (n_times,), optional
+        The default is a grid up to ``horizon``.
+    horizon : float, optional
+        The end of the restricted means. The default is the last of ``times``, or of the model's.
+    sample_weight : array-like of shape (n_subjects,), optional
+        How many subjects each row stands for.
+    level : float, default=0.95
+    n_draws : int, default=500
+        Draws of the parameters. Cox models, `FineGray` and `ClusteredCompetingRisks` need none.
+    random_state : int, Generator or None, default=0
+
+    Returns
+    -------
+    AdjustedCurves
+        Its errors allow for those of the model, and for the cohort being a sample.
+
+    Examples
+    --------
+    >>> from dynhaz import CoxPoisson
+    >>> from dynhaz.datasets import load_veteran
+    >>> from dynhaz.inspection import standardize
+    >>> X, y = load_veteran(return_X_y=True, as_frame=True)
+    >>> adjusted = standardize(CoxPoisson().fit(X, y), X, "trt", [0, 1], times=[90, 180])
+    >>> adjusted.risk_difference.estimate.shape
+    (2, 2)
+    """
+    check_number("level", level, 0, 1, strict=True)
+    check_number("n_draws", n_draws, 2, whole=True)
+    final: Any = unwrap(model)[0]
+    if not isinstance(final, Estimator):
+        check_is_fitted(model)
+        raise ValueError(f"`model` must be an estimator of dynhaz, but ends in {final!r}.")
+    check_is_fitted(final)
+    table = Table(X)
+    j = find_column(column, table.names, "column")
+    chosen, question = (
+        _check_values(table, j, values),
+        _question(final, times, horizon, sample_weight, len(table.frame)),
+    )
+    tables = [unwrap(model, _with_value(table, j, value))[1] for value in chosen]
+    source: Any = (Clustered if isinstance(final, ClusteredCompetingRisks) else Hazards)(
+        final, tables
+    )
+    if (times is not None or horizon is not None) and (
+        reason := source.beyond_reach(question.wanted.max())
+    ):
+        warn(reason)
+    _warn_of_pieces(final, len(table.frame))
+    causes = getattr(final, "causes_", None)
+    shape = len(chosen), 1 if causes is None else len(causes)
+    mean, variance, of_changes = average(
+        source, question, shape, n_draws, as_generator(random_state)
+    )
+    if len(set(chosen)) > 1 and np.allclose(mean, mean[0], rtol=1e-13, atol=0) and mean.any():
+        warn(
+            f"The curves are the same for all `values` of {table.names[j]!r}. The model leaves "
+            "that column out, or takes it as clusters, whose effects are averaged out here."
+        )
+    return adjusted_curves(
+        table.names[j], chosen, causes, question, (mean, variance, of_changes), level
+    )
+
+
+def _check_values(table: Table, j: int, values: Any) -> list[Any]:
+    chosen = [
+        v.item() if isinstance(v, np.number | np.str_ | np.bool_) else v for v in as_list(values)
+    ]
+    if not 0 < len(chosen) <= _MOST_VALUES:
+        raise ValueError(
+            f"`values` must list 1 to {_MOST_VALUES} values to give everyone in turn, but has "
+            f"{len(chosen):,}."
+        )
+    table.check(j, chosen, "values")
+    if j not in table.labelled and len(seen := table.observed(j)[1]):
+        low, high = seen.min(), seen.max()
+        if low < high and (outside := [value for value in chosen if not low <= value <= high]):
+            warn(
+                f"`values` has {first_few(outside)}, but {table.names[j]!r} runs from {low:g} to "
+                f"{high:g} in X. The model may be extrapolating."
+            )
+    return chosen
+
+
+def _question(model: Any, times: Any, horizon: Any, sample_weight: Any, n_rows: int) -> Question:
+    origin = model.follow_up_[0]
+    if times is not None and not 0 < len(times := check_times(times)) <= _MOST_TIMES:
+        raise ValueError(f"`times` must hold 1 to {_MOST_TIMES:,} times, but has {len(times):,}.")
+    if horizon is None:
+        horizon = max(origin, model.times_[-1] if times is None else times.max())
+    check_number("horizon", horizon, origin)
+    if sample_weight is not None and np.ndim(sample_weight) and len(sample_weight) != n_rows:
+        raise ValueError(f"`sample_weight` has {len(sample_weight)} values for {n_rows} rows of X.")
+    if not (weight := check_weights(sample_weight, n_rows)).any():
+        raise ValueError("`sample_weight` is zero in all rows.")
+    if times is None:
+        times = _default_times(model.times_, origin, horizon)
+    return Question(times, (origin, float(horizon)), weight)
+
+
+def _default_times(knots: Floats, origin: float, horizon: float) -> Floats:
+    """Return even times, and as many again that follow the events, however long the tail."""
+    knots = np.r_[origin, knots[(origin < knots) & (knots < horizon)], horizon]
+    following = np.quantile(knots, np.linspace(0, 1, _N_TIMES + 1), method="nearest")
+    return np.union1d(np.linspace(origin, horizon, _N_TIMES + 1), following)
+
+
+def _with_value(table: Table, j: int, value: Any) -> Any:
+    """Return X with one value in a column. A label is copied from a cell, to keep its type."""
+    frame, n_rows = table.frame, len(table.frame)
+    source = (
+        np.repeat(table.rows_with(j, [value], "values"), n_rows) if j in table.labelled else None
+    )
+    if not table.is_frame:
+        cells = frame.astype(np.float64 if frame.dtype.kind in "biuf" else object)
+        cells[:, j] = value if source is None else frame[source, j]
+        return cells
+    frame = nw.maybe_reset_index(frame)
+    if source is None and len(held := np.flatnonzero((seen := table.observed(j))[1] == value)):
+        source = np.full(n_rows, seen[0][held[0]])  # a whole number or a boolean stays one
+    if source is None:
+        return frame.with_columns(table._amounts(j, np.full(n_rows, float(value)))).to_native()
+    return frame.with_columns(nw.maybe_reset_index(frame[:, j][source])).to_native()
+
+
+def _warn_of_pieces(model: Any, n_rows: int) -> None:
+    counts = model._counts
+    if n_rows == counts.get("rows") and counts["subjects"] < n_rows:
+        warn(
+            f"X has the {n_rows:,} rows of the fit, which belong to {counts['subjects']:,} "
+            "subjects. Each row counts as a subject here, so give each subject's first row."
+        )
