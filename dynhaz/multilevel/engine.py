@@ -53,7 +53,7 @@ class Engine:
         other.n_nodes, other.off_centre = n_nodes, _OFF_CENTRE
         return other
 
-    def _parts(self, parameters: Floats) -> tuple[Floats, Floats, Floats]:
+    def parts(self, parameters: Floats) -> tuple[Floats, Floats, Floats]:
         coef, extra, packed = np.split(
             parameters, [self.n_fixed - self.outcomes.n_extra, self.n_fixed]
         )
@@ -66,7 +66,7 @@ class Engine:
 
     def mode(self, parameters: Floats) -> Mode:
         """Return the normal approximation, centred where the quadrature grids are."""
-        coef, extra, loadings = self._parts(parameters)
+        coef, extra, loadings = self.parts(parameters)
         try:
             mode = self._find_mode(self.outcomes.predictors(coef)[0], extra, loadings)
         except np.linalg.LinAlgError:
@@ -84,7 +84,7 @@ class Engine:
         return self._last
 
     def __call__(self, parameters: Floats) -> tuple[float, Floats]:
-        coef, extra, loadings = self._parts(parameters)
+        coef, extra, loadings = self.parts(parameters)
         fixed, constant, pull_back = self.outcomes.predictors(coef)
         try:
             mode = self._find_mode(fixed, extra, loadings)

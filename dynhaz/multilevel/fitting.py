@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from dynhaz.base.progress import Progress
 from dynhaz.base.separation import maximize_finite
@@ -11,6 +10,7 @@ from dynhaz.inputs.columns import find_collinear
 from dynhaz.multilevel.clusters import finer_nodes
 from dynhaz.multilevel.engine import Engine, pack_roots, unpack_roots
 from dynhaz.multilevel.outcomes import Outcomes
+from dynhaz.multilevel.scaling import first_covariance
 from dynhaz.numerics.linalg import solve_scaled
 from dynhaz.numerics.newton import Sums
 from dynhaz.numerics.quasinewton import (
@@ -104,13 +104,7 @@ def fit_mixed(engine: Engine, static: Fit, max_iter: int, tol: float, progress: 
         np.append(static.free, np.ones(len(roots), dtype=bool)),
     )
     ridge = np.append(static.ridge, np.zeros(len(roots)))
-    n_clusters = pack_roots(
-        [
-            np.full((d, d), len(parents))
-            for d, parents in zip(dims, engine.tree.parents, strict=False)
-        ]
-    )
-    cov = block_diag(static.cov, np.diag(0.5 / n_clusters))
+    cov = first_covariance(engine, parameters, static.cov)
     return _ascend(
         engine, Fit(parameters, cov, free, ridge, 0.0, 0, False), max_iter, tol, progress
     )
