@@ -2,6 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from copy import deepcopy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from dynhaz.base.estimator import Estimator
 from dynhaz.base.memory import check_curves_fit
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.concordance import concordance
-from dynhaz.followup.curves import area_under_survival, crossing
+from dynhaz.followup.curves import area_under_survival, crossing, search_crossings
 from dynhaz.followup.residuals import COUNT_RESIDUALS, count_residuals
 from dynhaz.inputs.columns import take_rows
 from dynhaz.inputs.target import RELATIVE_TOLERANCE
@@ -128,7 +130,7 @@ class HazardEstimator(Estimator):
         """Return `_hazard_limits` as quantiles over draws of the cumulative hazard function."""
         limits = np.empty((2, len(design), times.shape[1]))
         for rows in self._batches(design, times, copies=max(1, len(curves) // 8)):
-            draws = [curve(design[rows], times) for curve in curves]
+            draws = [curve(design[rows], _of_rows(times, rows)) for curve in curves]
             if since is not None:
                 for draw, curve in zip(draws, curves, strict=True):
                     draw -= curve(design[rows], _of_rows(since, rows))
@@ -192,8 +194,7 @@ class HazardEstimator(Estimator):
         They are quantiles of whole curves under joint draws of the parameters, so they respect
         the dependence between times. Cox models reach the same end by the delta method.
         """
-        check_number("level", level, 0, 1, strict=True)
-        check_number("n_draws", n_draws, 2, whole=True)
+        _check_interval(level, n_draws)
         design = self._design(X)
         grid, since = self._times(design, times, copies=2), _check_given(given, len(design))
         limits = self._hazard_limits(
@@ -228,6 +229,28 @@ class HazardEstimator(Estimator):
         out[begun] = np.exp(-passed[row] - np.maximum(now - before[row], 0.0))
         return out
 
+    def _median_horizon(self) -> float | None:
+        """Return the default horizon of medians, if it is not the end of follow-up."""
+        return None
+
+    def _span(
+        self, X: ArrayLike, horizon: float | None, given: ArrayLike | None
+    ) -> tuple[Floats, Floats | None, float]:
+        """Return the design, the times already survived, and the time at which curves end."""
+        design = self._design(X)
+        end = self.follow_up_[1] if horizon is None else check_times(horizon, "horizon").item()
+        since = _check_given(given, len(design))
+        latest = np.maximum(
+            -np.inf if horizon is None else end, -np.inf if since is None else since
+        )
+        if reason := self._beyond_reach(design, np.ravel(latest)):
+            warn(reason)
+        return design, since, float(end)
+
+    def _knots_until(self, end: float) -> Floats:
+        knots = self._knots(end)
+        return np.append(knots[: max(1, np.searchsorted(knots, end))], max(end, knots[0]))
+
     def _summarize_curves(
         self,
         summary: Curve,
@@ -237,16 +260,13 @@ class HazardEstimator(Estimator):
         *,
         is_mean: bool,
     ) -> Floats:
-        """Summarise each curve up to a horizon. A mean starts where the training follow-up does."""
-        design, (origin, last) = self._design(X), self.follow_up_
-        end = last if horizon is None else float(check_times(horizon, "horizon").item())
-        since, knots = _check_given(given, len(design)), self._knots(end)
-        latest = np.maximum(
-            -np.inf if horizon is None else end, -np.inf if since is None else since
-        )
-        if reason := self._beyond_reach(design, np.ravel(latest)):
-            warn(reason)
-        knots = np.append(knots[: max(1, np.searchsorted(knots, end))], max(end, knots[0]))
+        return self._over_knots(summary, *self._span(X, horizon, given), is_mean=is_mean)
+
+    def _over_knots(
+        self, summary: Curve, design: Floats, since: Floats | None, end: float, *, is_mean: bool
+    ) -> Floats:
+        """Summarise each curve up to ``end``. A mean starts where the training follow-up does."""
+        knots, (origin, last) = self._knots_until(end), self.follow_up_
         if is_mean and since is None:
             knots = np.append(origin, np.maximum(np.minimum(knots, end), origin))
             # An event at the origin itself counts.
@@ -264,17 +284,64 @@ class HazardEstimator(Estimator):
             )
         return out
 
+    def _medians(self, design: Floats, since: Floats | None, end: float) -> Floats:
+        return self._over_knots(
+            partial(crossing, level=np.log(2)), design, since, end, is_mean=False
+        )
+
+    def _areas(self, design: Floats, since: Floats | None, end: float) -> Floats:
+        return self._over_knots(area_under_survival, design, since, end, is_mean=True)
+
+    def _median_limits(
+        self,
+        design: Floats,
+        since: Floats | None,
+        end: float,
+        level: float,
+        n_draws: int,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """Return the lower and upper limits of the medians, stacked."""
+
+        def limits(times: Floats) -> Floats:
+            # Every round of the search must see the same draws.
+            return self._hazard_limits(design, times, since, level, n_draws, deepcopy(rng))
+
+        floor = np.full((len(design), 1), -np.inf if since is None else since)
+        found = search_crossings(limits, self._knots_until(end), floor, np.log(2))[::-1]
+        rng.random()  # a generator that the user gave moves on
+        return found
+
     def predict_median(
         self, X: ArrayLike, horizon: float | None = None, given: ArrayLike | None = None
     ) -> Floats:
         """Return the time at which survival falls to one half, or infinity if not by ``horizon``.
 
-        The default horizon is the end of the training follow-up. ``given`` is a time already
-        survived; the result keeps the origin of time.
+        The default horizon is the end of the training follow-up, but multilevel models extrapolate
+        as far as needed. ``given`` is a time already survived; the result keeps the origin of time.
         """
-        return self._summarize_curves(
-            lambda t, h: crossing(t, h, np.log(2)), X, horizon, given, is_mean=False
-        )
+        horizon = self._median_horizon() if horizon is None else horizon
+        return self._medians(*self._span(X, horizon, given))
+
+    def predict_median_interval(
+        self,
+        X: ArrayLike,
+        horizon: float | None = None,
+        given: ArrayLike | None = None,
+        *,
+        level: float = 0.95,
+        n_draws: int = 1000,
+        random_state: Seed = 0,
+    ) -> tuple[Floats, Floats]:
+        """Return lower and upper confidence limits for `predict_median`.
+
+        They are the first times at which the limits of `predict_survival_interval` fall to one
+        half, or infinity if not by ``horizon``. They bound the median, and not a subject's time.
+        """
+        _check_interval(level, n_draws)
+        span = self._span(X, self._median_horizon() if horizon is None else horizon, given)
+        lower, upper = self._median_limits(*span, level, n_draws, as_generator(random_state))
+        return lower, upper
 
     def predict_restricted_mean(
         self, X: ArrayLike, horizon: float | None = None, given: ArrayLike | None = None
@@ -284,7 +351,7 @@ class HazardEstimator(Estimator):
         By default, that is over ``follow_up_``: from the first entry in the training data, for
         someone who is free of the event then, to its last time.
         """
-        return self._summarize_curves(area_under_survival, X, horizon, given, is_mean=True)
+        return self._areas(*self._span(X, horizon, given))
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the concordance over risk sets.
@@ -325,6 +392,11 @@ class HazardEstimator(Estimator):
 
 def _of_rows(times: Floats, rows: slice) -> Floats:
     return times if len(times) == 1 else times[rows]
+
+
+def _check_interval(level: float, n_draws: int) -> None:
+    check_number("level", level, 0, 1, strict=True)
+    check_number("n_draws", n_draws, 2, whole=True)
 
 
 def _check_given(given: Any, n_rows: int) -> Floats | None:

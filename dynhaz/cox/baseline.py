@@ -6,10 +6,12 @@ import numpy as np
 
 from dynhaz.cox.cohort import Cohort, RangeSums
 from dynhaz.cox.kernels.ranges import index_times
-from dynhaz.followup.search import SortedIndex
+from dynhaz.followup.search import count_up_to
 from dynhaz.support.arrays import Bools, Floats, Ints
 
 HAZARD, VARIANCE, MOMENTS = 0, 1, slice(2, None)
+# A difference that is this share of a running sum keeps ten digits.
+_SAFE_SHARE = 1e-6
 
 
 class Baseline(NamedTuple):
@@ -32,7 +34,7 @@ class Baseline(NamedTuple):
         running = np.empty((1 + len(steps), steps.shape[1]))
         running[0], running[1:] = 0.0, steps
         index_times(cohort.opens_stratum, running[1:], np.empty((0, 0)))
-        rank = SortedIndex.of(cohort.event_times).count(cohort.times)
+        rank = count_up_to(cohort.event_times, cohort.times)
         return cls(
             cohort.event_times,
             cohort.stratum * (len(cohort.event_times) + 1) + rank,
@@ -49,12 +51,19 @@ class Baseline(NamedTuple):
         running = np.cumsum(steps)[:, None]
         return self._replace(codes=np.arange(1, size), running=running, hazard=steps[1:])
 
+    def count(self, stratum: Ints, times: Floats) -> Ints:
+        """Return how many slots lie in earlier strata, or in a row's own up to each time."""
+        size = len(self.event_times) + 1
+        passed = count_up_to(self.event_times, times + self.tolerance)
+        if not stratum.any() and len(self.codes) == size - 1 == self.codes[-1]:
+            return passed + stratum[:, None]
+        return count_up_to(self.codes, stratum[:, None] * size + passed)
+
     def locate(self, stratum: Ints, times: Floats) -> Ints:
         """Return the row of ``running`` that holds at each time, shape (n_rows, n_times)."""
-        size = len(self.event_times) + 1
-        passed = np.searchsorted(self.event_times, times + self.tolerance, side="right")
-        found = np.searchsorted(self.codes, stratum[:, None] * size + passed, side="right")
-        return found * (found > np.searchsorted(self.codes, stratum * size)[:, None])
+        found = self.count(stratum, times)
+        found *= found > self.count(stratum, np.full((1, 1), -np.inf))
+        return found
 
     @property
     def opens_stratum(self) -> Bools:
@@ -66,9 +75,12 @@ class Baseline(NamedTuple):
 
     def between(self, after: Ints, until: Ints) -> Floats:
         """Return the hazard between two rows of ``running``, which a difference could lose."""
+        out = self.running[until, HAZARD]
         if not after.any():
-            return self.running[until, HAZARD]
-        out, some = np.zeros(np.broadcast_shapes(after.shape, until.shape)), after < until
-        after, until = (np.broadcast_to(end, out.shape)[some] for end in (after, until))
-        out[some] = RangeSums(self, self.hazard).over(np.where(after > 0, after, -1), until - 1)
+            return out
+        before = self.running[after, HAZARD]
+        out = out - before
+        if (lost := (after < until) & (out < _SAFE_SHARE * before)).any():
+            after, until = (np.broadcast_to(end, out.shape)[lost] for end in (after, until))
+            out[lost] = RangeSums(self, self.hazard).over(after, until - 1)
         return out

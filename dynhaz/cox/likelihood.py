@@ -10,12 +10,12 @@ from dynhaz.numerics.newton import Sums
 from dynhaz.support.arrays import Floats
 
 # Within these limits, a risk can be squared and summed.
-_MAX_LOG_RISK = 300.0
+MAX_LOG_RISK = 300.0
 
 
 def log_risk(batch: Batch, coef: Floats) -> Floats:
     eta = np.empty(len(batch.rows))
-    clipped_predictor(batch.values, coef, batch.offset, _MAX_LOG_RISK, eta)
+    clipped_predictor(batch.values, coef, batch.offset, MAX_LOG_RISK, eta)
     return eta
 
 

@@ -1,160 +1,46 @@
-"""What Cox models with and without frailties share: their columns, and their predictions."""
+"""What Cox models with and without frailties share: their predictions."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.base.contract import HazardEstimator
 from dynhaz.base.inference import WaldMixin
-from dynhaz.covariates.table import CovariateTable, Intervals
+from dynhaz.covariates.table import Intervals
 from dynhaz.cox.baseline import HAZARD, MOMENTS, VARIANCE, Baseline
-from dynhaz.cox.cohort import Cohort, Inputs
-from dynhaz.cox.fitting import check_width
+from dynhaz.cox.inputs import CoxInputs, Data
+from dynhaz.cox.summaries import Period, StepCurves, median_limits
 from dynhaz.followup.automatic import quantile_edges
 from dynhaz.followup.concordance import concordance
 from dynhaz.followup.curves import pick
 from dynhaz.followup.timeline import EventTimes
-from dynhaz.inputs.columns import find_column
-from dynhaz.inputs.design import Columns, read_design
-from dynhaz.inputs.labels import find_paths, number_paths, path_names, ranks_of
-from dynhaz.inputs.target import as_numbers, first_few
-from dynhaz.inputs.validation import Followup, check_followup, feature_names
+from dynhaz.inputs.design import Columns
+from dynhaz.inputs.validation import Followup, check_followup
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.support.arrays import Floats, Ints
-from dynhaz.support.params import check_choice, check_number
-from dynhaz.support.warning import warn
 
 # A design holds these columns, then the covariates.
 OFFSET, STRATUM, KEY, FRAILTY, SPREAD, ERROR, N_LEADING = range(7)
 _CELLS_IN_CACHE = 2**15
 
 
-class Data(NamedTuple):
-    """Checked X and y."""
-
-    columns: Columns
-    followup: Followup
-    cohort: Cohort
-
-
-class CoxModel(WaldMixin, HazardEstimator):
+class CoxModel(WaldMixin, CoxInputs):
     """A hazard that is a frailty, times exp of a linear predictor, times a step baseline.
 
     A design gives each row's frailty as its mean, the variance that is left to average over for
     a new cluster, and the squared error of the mean's logarithm.
     """
 
-    strata: Any
-    offset: Any
-    secondary: CovariateTable | None
-    max_iter: int
-    tol: float
-    _fields: dict[str, Any]
-
-    def _cluster_columns(self) -> dict[str, Any]:
-        """Return the further label columns, by the argument that names them."""
-        return {}
-
-    def _unless_a_key(self, column: Any) -> Any:
-        """Return a column for the bootstrap to relabel, unless ``secondary`` needs its labels."""
-        if column is not None and self.secondary is not None:
-            names = feature_names(self)
-            if find_column(column, names, "key") == find_column(
-                self.secondary._key_in_X(), names, "key"
-            ):
-                warn(
-                    "The bootstrap cannot relabel the keys of `secondary`, so it redraws subjects, "
-                    "not clusters. Merge the table first, with merge_covariates."
-                )
-                return None
-        return column
-
     def _frailties(self, columns: Columns) -> Floats:
         return np.broadcast_to([1.0, 0.0, 0.0], (len(columns.values), 3))
-
-    def _columns(self, X: Any, *, reset: bool) -> Columns:
-        if np.ndim(self.offset) > 0:
-            raise ValueError("`offset` must be the name or position of one column of X.")
-        key = None if self.secondary is None else self.secondary._key_in_X()
-        named = {
-            "strata": self.strata,
-            "offset": self.offset,
-            "key": key,
-            **self._cluster_columns(),
-        }
-        return read_design(self, X, named, reset=reset)
-
-    @property
-    def _table(self) -> Intervals | None:
-        table = self._fields["table"]
-        return table and Intervals(**table)
 
     @property
     def _baseline(self) -> Baseline:
         return Baseline(**self._fields["baseline"])
-
-    def _strata(self, columns: Columns, *, may_be_new: bool = False) -> Ints:
-        """Return each row's position in ``strata_``. New strata are numbered on from there."""
-        labels = columns.labels["strata"]
-        stratum = find_paths(self._fields["strata"], labels, len(columns.values))
-        if (new := stratum < 0).any():
-            codes, paths = number_paths([column[new] for column in labels], new.sum())
-            if not may_be_new:
-                raise ValueError(
-                    f"Stratum {first_few([str(name) for name in path_names(paths)])} was not in "
-                    "the training data, so it has no baseline hazard. Merge rare strata, or use "
-                    "them as covariates. `predict`, `score` and the metric 'concordance' need no "
-                    "baseline, and take new strata."
-                )
-            stratum[new] = len(self.strata_) + codes
-        return stratum
-
-    def _inputs(self, columns: Columns, stratum: Ints | None = None) -> Inputs:
-        labels, n_rows, table = columns.labels, len(columns.values), self._table
-        if stratum is None:
-            stratum = self._strata(columns)
-        offset = as_numbers(labels["offset"][0], "offset") if labels["offset"] else np.zeros(n_rows)
-        key = stratum if table is None else table.find_keys(labels["key"][0])
-        return Inputs(columns.values, offset, stratum, key)
-
-    def _start_fit(self, X: Any, y: Any, sample_weight: Any, n_threads: int | None = None) -> Data:
-        check_choice("secondary", self.secondary, [None], CovariateTable)
-        check_number("max_iter", self.max_iter, 1, whole=True)
-        check_number("tol", self.tol, 0)
-        columns = self._columns(X, reset=True)
-        followup = check_followup(y, sample_weight, len(columns.values))
-        table = None if self.secondary is None else self.secondary._parse()
-        stratum = np.zeros(len(columns.values), dtype=np.intp)
-        used = [column[followup.rows] for column in columns.labels["strata"]]
-        codes, strata = number_paths(used, len(followup.rows))
-        if any(order is not None for order in columns.orders["strata"]):
-            by_rank = np.lexsort(list(map(ranks_of, strata, columns.orders["strata"]))[::-1])
-            codes, strata = np.argsort(by_rank)[codes], [labels[by_rank] for labels in strata]
-        stratum[followup.rows] = codes
-        self._fields = {"strata": strata, "table": table and table._asdict()}
-        self.strata_ = path_names(strata) if strata else [None]
-        self.coef_names_ = columns.names + (table.names if table else [])
-        check_width(len(self.coef_names_))
-        cohort = Cohort(self._inputs(columns, stratum), followup, table, n_threads)
-        if len(self.strata_) > 1 and self.coef_names_ and cohort.most_at_risk() < 2:
-            raise ValueError(
-                f"`strata` cuts {len(followup.rows):,} rows into {len(self.strata_):,} strata, in "
-                "which no event has another row at risk beside it, so there is nothing to compare. "
-                f"Is {self.strata!r} an identifier? Use a column whose labels subjects share, or "
-                "drop the column from X and from `strata`."
-            )
-        return Data(columns, followup, cohort)
-
-    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
-        check_is_fitted(self)
-        columns = self._columns(X, reset=False)
-        followup = check_followup(y, sample_weight, len(columns.values))
-        return Data(columns, followup, Cohort(self._inputs(columns), followup, self._table))
 
     def _finish_fit(
         self, data: Data, coef: Floats, cov: Floats, steps: Floats, relief: Floats
@@ -220,20 +106,26 @@ class CoxModel(WaldMixin, HazardEstimator):
         values = values - self._fields["center"]
         return values, values @ self.coef_ + design[:, OFFSET] - self._fields["offset_center"]
 
-    def _periods(
-        self, design: Floats, since: Floats | None, times: Floats
-    ) -> Iterator[tuple[Floats, Floats, Ints, Ints]]:
-        """Yield covariates, risks, and the baseline's rows at both ends, while covariates hold.
+    def _risks_over_time(self, design: Floats) -> Iterator[tuple[Floats, Floats, Any, Any]]:
+        """Yield covariates, a column of risks, and the times between which they hold.
 
         Outside a key's intervals in a secondary table, the nearest earlier values hold.
         """
-        baseline, table, stratum = self._baseline, self._table, design[:, STRATUM].astype(np.intp)
-        since = np.full((1, 1), -np.inf) if since is None else np.minimum(since, times)
+        table = self._table
         spans: Any = [(None, -np.inf, np.inf)] if table is None else _spans(table, design[:, KEY])
         for interval, low, high in spans:
             values, eta = self._log_risk(design, interval)
+            yield values, np.exp(np.minimum(eta, 600.0))[:, None], low, high
+
+    def _periods(
+        self, design: Floats, since: Floats | None, times: Floats
+    ) -> Iterator[tuple[Floats, Floats, Ints, Ints]]:
+        """Yield covariates, risks, and the baseline's rows at both ends, while covariates hold."""
+        baseline, stratum = self._baseline, design[:, STRATUM].astype(np.intp)
+        since = np.full((1, 1), -np.inf) if since is None else np.minimum(since, times)
+        for values, risk, low, high in self._risks_over_time(design):
             ends = (baseline.locate(stratum, np.clip(edge, low, high)) for edge in (since, times))
-            yield values, np.exp(np.minimum(eta, 600.0))[:, None], next(ends), next(ends)
+            yield values, risk, next(ends), next(ends)
 
     def _unit_hazard(self, design: Floats, since: Floats | None, times: Floats) -> Floats:
         """Return the hazard between two times at a frailty of 1."""
@@ -289,27 +181,66 @@ class CoxModel(WaldMixin, HazardEstimator):
                 )
         return limits
 
-    def _mean_log_risk(self, design: Floats, table: Intervals) -> Floats:
+    def _ahead(self, design: Floats, since: Floats | None, end: float) -> Iterator[Period]:
+        """Yield the periods from ``since`` to ``end``, by default from the first entry."""
+        baseline, stratum = self._baseline, design[:, STRATUM].astype(np.intp)
+        since = np.full((1, 1), -np.inf) if since is None else np.minimum(since, end)
+        for values, risk, low, high in self._risks_over_time(design):
+            start, stop = (np.clip(edge, low, high) for edge in (since, np.full((1, 1), end)))
+            after, until = (baseline.count(stratum, edge)[:, 0] for edge in (start, stop))
+            start = np.maximum(start, np.where(since > -np.inf, since, self.follow_up_[0]))
+            times = (np.minimum(edge[:, 0], end) + np.zeros(len(design)) for edge in (start, stop))
+            yield Period(values, risk[:, 0], next(times), next(times), after, until)
+
+    def _frailty_given(self, design: Floats, since: Floats | None) -> tuple[Floats, Floats]:
+        """Return the mean frailty of those who survive to a time, and its variance over that."""
+        mean, ratio = design[:, FRAILTY].copy(), design[:, SPREAD] / design[:, FRAILTY]
+        if since is None or not ratio.any():
+            return mean, ratio
+        selection = 1 + ratio * self._unit_hazard(design, None, since)[:, 0]
+        return mean / selection, ratio / selection
+
+    def _medians(self, design: Floats, since: Floats | None, end: float) -> Floats:
+        return StepCurves(self._baseline, since, end).medians(
+            self._ahead(design, since, end), *self._frailty_given(design, since)
+        )
+
+    def _areas(self, design: Floats, since: Floats | None, end: float) -> Floats:
+        return StepCurves(self._baseline, since, end).areas(
+            self._ahead(design, since, end), *self._frailty_given(design, since)
+        )
+
+    def _median_limits(
+        self,
+        design: Floats,
+        since: Floats | None,
+        end: float,
+        level: float,
+        n_draws: int,
+        rng: np.random.Generator,
+    ) -> Floats:
+        frailty = *self._frailty_given(design, since), design[:, ERROR].copy()
+        periods, z = self._ahead(design, since, end), ndtri((1 + level) / 2)
+        return median_limits(self._baseline, self.coef_cov_, periods, frailty, z)
+
+    def _mean_log_risk(self, design: Floats) -> Floats:
         """Average a risk that changes, with the steps of the stratum's baseline as weights."""
         out, is_new = np.empty(len(design)), design[:, STRATUM] >= len(self.strata_)
         # The steps of all strata together stand in for those of a new one.
         for rows, baseline in ((~is_new, self._baseline), (is_new, self._baseline.pooled())):
             if not rows.any():
                 continue
-            own, hazard, whole = design[rows], 1e-300, 1e-300
-            stratum = (own[:, STRATUM] * ~is_new[rows]).astype(np.intp)
-            for interval, low, high in _spans(table, own[:, KEY]):
+            stratum = np.where(is_new, 0, design[:, STRATUM])[rows].astype(np.intp)
+            hazard = whole = np.full((1, 1), 1e-300)
+            for _, risk, low, high in self._risks_over_time(design[rows]):
                 steps = baseline.between(*(baseline.locate(stratum, edge) for edge in (low, high)))
-                risk = np.exp(np.minimum(self._log_risk(own, interval)[1], 600.0))
-                hazard, whole = hazard + risk * steps[:, 0], whole + steps[:, 0]
-            out[rows] = np.log(hazard / whole)
+                hazard, whole = hazard + risk * steps, whole + steps
+            out[rows] = np.log(hazard / whole)[:, 0]
         return out
 
     def _risk(self, design: Floats) -> Floats:
         table, fields = self._table, self._fields
-        eta = (
-            self._log_risk(design, None)[1] if table is None else self._mean_log_risk(design, table)
-        )
+        eta = self._log_risk(design, None)[1] if table is None else self._mean_log_risk(design)
         return eta + np.log(design[:, FRAILTY]) + fields["offset_center"] - fields["typical_risk"]
 
     def predict(self, X: ArrayLike) -> Floats:

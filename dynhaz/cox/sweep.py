@@ -9,7 +9,8 @@ import numpy as np
 from dynhaz.cox.cohort import Batch, Cohort, RangeSums, RiskSetSums
 from dynhaz.cox.kernels import sweep
 from dynhaz.cox.kernels.products import weighted_products
-from dynhaz.cox.likelihood import PartialLikelihood, log_risk
+from dynhaz.cox.kernels.ranges import settle
+from dynhaz.cox.likelihood import MAX_LOG_RISK, PartialLikelihood
 from dynhaz.numerics.newton import Sums
 from dynhaz.support.arrays import Floats
 
@@ -27,7 +28,8 @@ class Sweep:
         self.cohort, self.coef, self._batches = cohort, coef, list(cohort.batches())
         n_slots = len(cohort.times)
         self._of_events = np.zeros(n_slots)
-        self._risks, heads, values = zip(*cohort.map(self._weigh, self._batches), strict=True)
+        weighed = cohort.map(self._weigh, self._batches)
+        self._risks, leaving, heads, values = zip(*weighed, strict=True)
         self._later = np.zeros((len(heads), len(coef)))
         for k in range(len(heads) - 1, 0, -1):
             before, opening, closing = cohort.stratum[
@@ -36,13 +38,16 @@ class Sweep:
             if before == opening:
                 self._later[k - 1] = heads[k] + (self._later[k] if opening == closing else 0.0)
 
-        at_risk = RiskSetSums(cohort, len(coef) * cohort.has_late_entry)
-        for batch, risk in zip(self._batches, self._risks, strict=True):
-            at_risk.add(
-                batch.first, batch.last, risk, batch.values if cohort.has_late_entry else None
-            )
-        totals = at_risk.totals()
-        self._at_risk = totals if cohort.has_late_entry else np.empty((0, 0))
+        if cohort.has_late_entry:
+            at_risk = RiskSetSums(cohort, len(coef))
+            for batch, risk in zip(self._batches, self._risks, strict=True):
+                at_risk.add(batch.first, batch.last, risk, batch.values)
+            totals = self._at_risk = at_risk.totals()
+        else:
+            totals, self._at_risk = np.zeros((n_slots, 1)), np.empty((0, 0))
+            for batch, own in zip(self._batches, leaving, strict=True):
+                totals[batch.last[0] : batch.last[-1] + 1, 0] += own
+            settle(cohort.opens_stratum, totals, np.empty((0, 0)))
         self._sums = np.empty((sweep.N_SUMS, n_slots))
         self.value = float(sum(values)) - sweep.sum_draws(
             np.ascontiguousarray(totals[:, 0]),
@@ -53,14 +58,24 @@ class Sweep:
         )
         self.hazard, self.relief = self._sums[sweep.HAZARD], self._sums[sweep.RELIEF]
 
-    def _weigh(self, batch: Batch) -> tuple[Floats, Floats, float]:
-        """Return the risks, the first stratum's total of risk times values, and the events' eta."""
-        eta, slots, strata = log_risk(batch, self.coef), _slots_of(batch), self.cohort.stratum
-        risk, events = batch.weight * np.exp(eta), np.flatnonzero(batch.event)
-        self._of_events[slots] = np.bincount(batch.last[events] - slots.start, risk[events])
-        next_stratum = np.searchsorted(strata, strata[batch.last[0]], side="right")
-        head = slice(np.searchsorted(batch.last, next_stratum))
-        return risk, risk[head] @ batch.values[head], (batch.weight[events] * eta[events]).sum()
+    def _weigh(self, batch: Batch) -> tuple[Floats, Floats, Floats, float]:
+        """Return what `weigh_rows` finds, and the first stratum's total of risk times values."""
+        risk, leaving = np.empty(len(batch.rows)), np.zeros(batch.last[-1] + 1 - batch.last[0])
+        value = sweep.weigh_rows(
+            batch.values,
+            self.coef,
+            batch.offset,
+            MAX_LOG_RISK,
+            batch.weight,
+            batch.event,
+            batch.last,
+            risk,
+            leaving,
+            self._of_events,
+        )
+        strata = self.cohort.stratum
+        head = slice(batch.last.searchsorted(strata.searchsorted(strata[batch.last[0]] + 1)))
+        return risk, leaving, risk[head] @ batch.values[head], value
 
     def _vectors(self, k: int) -> tuple[Floats, Floats]:
         """Return the vectors of `sweep_back` for one batch, and their weights."""
@@ -88,9 +103,9 @@ class Sweep:
         def of_batch(k: int) -> tuple[Floats, Floats, Floats]:
             batch, (vectors, weights) = self._batches[k], self._vectors(k)
             expected = exposure.over(batch.first, batch.last)
-            expected -= batch.event * self.relief[batch.last]
-            expected *= self._risks[k]
-            residual = batch.weight * batch.event - expected
+            residual = sweep.count_events(
+                self._risks[k], batch.weight, batch.event, batch.last, self.relief, expected
+            )
             of_rows = weighted_products(batch.values, expected, residual)
             return *of_rows, weighted_products(vectors, weights, weights)[1]
 
@@ -108,15 +123,11 @@ class Sweep:
         steps = np.empty((len(self.hazard), 2 + len(self.coef)))
 
         def fill(k: int) -> None:
-            slots, vectors = _slots_of(self._batches[k]), self._vectors(k)[0]
+            batch, vectors = self._batches[k], self._vectors(k)[0]
+            slots = slice(batch.last[0] + (not batch.event[0]), batch.last[-1] + 1)
             variance = self._sums[sweep.VARIANCE, slots]
             steps[slots, 0], steps[slots, 1] = self.hazard[slots], variance
             np.multiply(variance[:, None], vectors[: len(variance)], out=steps[slots, 2:])
 
         list(self.cohort.map(fill, range(len(self._batches))))
         return steps
-
-
-def _slots_of(batch: Batch) -> slice:
-    """Return the slots whose events a stored batch holds."""
-    return slice(batch.last[0] + (not batch.event[0]), batch.last[-1] + 1)

@@ -8,6 +8,9 @@ from scipy.special import logsumexp
 from dynhaz.inputs.target import RELATIVE_TOLERANCE
 from dynhaz.support.arrays import Floats, Ints
 
+# A search cuts its range of knots in this many pieces, so many times.
+_PIECES, _ROUNDS = 8, 4
+
 
 def accumulate(hazards: Floats, edges: Floats, times: Floats) -> Floats:
     """Integrate piecewise constant hazards up to ``times``; the last piece has no end."""
@@ -37,6 +40,34 @@ def crossing(knots: Floats, hazard: Floats, level: float) -> Floats:
     return np.where(
         reached, t0 + (t1 - t0) * (level - h0) / np.where(reached, h1 - h0, 1.0), np.inf
     )
+
+
+def search_crossings(
+    limits: Callable[[Floats], Floats], knots: Floats, since: Floats, level: float
+) -> Floats:
+    """Return when two rising curves of each row reach a level, or infinity; shape (2, n_rows).
+
+    ``limits(times)`` gives both curves at each row's own times, and is too dear to call at every
+    knot. Its last time is always the last knot. Curves are 0 at the first, and up to ``since``.
+    """
+    n_rows, inner = len(since), np.arange(1, _PIECES) / _PIECES
+
+    def times_at(places: Floats) -> Floats:
+        return np.maximum(np.interp(places, np.arange(len(knots)), knots), since)
+
+    low, width, ends = np.zeros((2, n_rows, 1)), len(knots) - 1.0, np.zeros((2, n_rows, 2))
+    for k in range(_ROUNDS):
+        times = times_at(low + width * inner)
+        found = limits(np.hstack([*times[: 2 if k else 1], np.maximum(knots[-1], since)]))
+        if not k:
+            ends[..., 1] = found[..., -1]
+        own = np.stack([found[0, :, : len(inner)], found[1, :, -1 - len(inner) : -1]])
+        heights = np.concatenate([ends[..., :1], own, ends[..., 1:]], axis=2)
+        piece = (own < level).sum(axis=2, keepdims=True)
+        ends, width = np.take_along_axis(heights, piece + np.arange(2), axis=2), width / _PIECES
+        low += piece * width
+    times = times_at(low + width * np.arange(2))
+    return crossing(times.reshape(-1, 2), ends.reshape(-1, 2), level).reshape(2, n_rows)
 
 
 def area_under_survival(knots: Floats, hazard: Floats) -> Floats:

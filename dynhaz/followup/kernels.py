@@ -6,7 +6,7 @@ even between two.
 
 import numpy as np
 
-from dynhaz.followup.search import count_at_most
+from dynhaz.followup.search import count_each
 from dynhaz.kernels.compiler import kernel
 from dynhaz.support.arrays import Floats, Ints
 
@@ -37,15 +37,20 @@ def grade_in_period(
     A row keeps the grades of its first and last periods. If it outlasts this one, ``outranked``
     gains all the weight ``above`` its grade.
     """
+    rows, grades = np.empty(len(risk), dtype=np.intp), np.empty(len(risk), dtype=np.intp)
+    own, n_rows = np.empty(len(risk)), 0
     for row in range(len(risk)):
-        if first[row] <= period <= last[row]:
-            grade = count_at_most(values, before, low, scale, n_steps, risk[row])
-            if period == first[row]:
-                first_grade[row] = lowest_grade + grade
-            if period == last[row]:
-                last_grade[row] = lowest_grade + grade
-            else:
-                outranked[row] += above[grade]
+        rows[n_rows], own[n_rows] = row, risk[row]
+        n_rows += (first[row] <= period) & (period <= last[row])
+    count_each(values, before, low, scale, n_steps, own[:n_rows], grades[:n_rows])
+    for k in range(n_rows):
+        row, grade = np.uintp(rows[k]), grades[k]
+        if period == first[row]:
+            first_grade[row] = lowest_grade + grade
+        if period == last[row]:
+            last_grade[row] = lowest_grade + grade
+        else:
+            outranked[row] += above[np.uintp(grade)]
 
 
 @kernel

@@ -7,6 +7,8 @@ import numpy as np
 from dynhaz.kernels.compiler import kernel, scalar
 from dynhaz.support.arrays import Floats, Ints
 
+_BLOCK, _FEWEST_LIMITS = 256, 2000
+
 
 class SortedIndex(NamedTuple):
     """Sorted values under an even grid, which leaves few steps to a binary search."""
@@ -20,7 +22,7 @@ class SortedIndex(NamedTuple):
     n_steps: int
 
     @classmethod
-    def of(cls, values: Floats) -> "SortedIndex":
+    def of(cls, values: Floats | Ints) -> "SortedIndex":
         """Index at least one value."""
         values = np.array(values, dtype=np.float64)
         low, span = float(values[0]), float(values[-1]) - float(values[0])
@@ -29,10 +31,10 @@ class SortedIndex(NamedTuple):
         n_steps = _fill_cells(values, before, low, scale).bit_length()
         return cls(np.append(values, np.full(2**n_steps, np.nan)), before, low, scale, n_steps)
 
-    def count(self, limits: Floats) -> Ints:
+    def count(self, limits: Floats | Ints) -> Ints:
         """Return how many values are at most each limit, as ``searchsorted`` from the right."""
         out = np.empty(np.shape(limits), dtype=np.intp)
-        _count_each(*self, np.require(limits, np.float64, "CW").ravel(), out.ravel())
+        count_each(*self, np.require(limits, np.float64, "CW").ravel(), out.ravel())
         return out
 
 
@@ -55,23 +57,30 @@ def _fill_cells(values: Floats, before: Ints, low: float, scale: float) -> int:
     return fullest
 
 
-@scalar
-def count_at_most(
-    values: Floats, before: Ints, low: float, scale: float, n_steps: int, x: float
-) -> int:
-    """Search the fields of a `SortedIndex`."""
-    count = before[_cell(x, low, scale, len(before))]
-    for step in range(n_steps - 1, -1, -1):
-        count += np.intp(values[np.uintp(count + (1 << step) - 1)] <= x) << step
-    return count
-
-
 @kernel
-def _count_each(
+def count_each(
     values: Floats, before: Ints, low: float, scale: float, n_steps: int, limits: Floats, out: Ints
 ) -> None:
-    for i in range(len(out)):
-        out[i] = count_at_most(values, before, low, scale, n_steps, limits[i])
+    """Search the fields of a `SortedIndex`.
+
+    A block of limits takes each step together, so that their waits for memory overlap.
+    """
+    for top in range(0, len(out), _BLOCK):
+        counts, own = out[top : top + _BLOCK], limits[top : top + _BLOCK]
+        for i in range(len(own)):
+            counts[i] = before[_cell(own[i], low, scale, len(before))]
+        for step in range(n_steps - 1, -1, -1):
+            for i in range(len(own)):
+                counts[i] += (
+                    np.intp(values[np.uintp(counts[i] + (1 << step) - 1)] <= own[i]) << step
+                )
+
+
+def count_up_to(values: Floats | Ints, limits: Floats | Ints) -> Ints:
+    """Return ``searchsorted`` from the right, through an index if the limits are worth one."""
+    if limits.size < _FEWEST_LIMITS + len(values) // 16:
+        return np.searchsorted(values, limits, side="right")
+    return SortedIndex.of(values).count(limits)
 
 
 @kernel

@@ -94,6 +94,24 @@ def test_intervals_surround_the_curve(model, given):
     assert (np.diff([wide[0], narrow[0], survival, narrow[1], wide[1]], axis=0) > 0).all()
 
 
+@pytest.mark.parametrize("given", [None, [15.5, 0, 4, 70, 2, 30]])
+def test_limits_of_medians_are_where_those_of_survival_cross_one_half(model, given):
+    grid, options = np.linspace(0, 60, 1201), {"given": given, "level": 0.9, "n_draws": 20}
+    bands = np.array(model.predict_survival_interval(X[:6], grid, **options)) <= 0.5
+    expected = np.where(bands.any(axis=2), grid[bands.argmax(axis=2)], np.inf)
+    lower, upper = model.predict_median_interval(X[:6], 60, **options)
+    assert_allclose([lower, upper], expected, atol=0.051)
+    assert (lower < upper).sum() >= 3
+
+
+def test_limits_surround_the_median_at_the_default_horizon(model):
+    lower, upper = model.predict_median_interval(X[:20], n_draws=40)
+    median = model.predict_median(X[:20])
+    assert ((lower <= median) & (median <= upper)).all()
+    with pytest.raises(ValueError, match="level"):
+        model.predict_median_interval(X[:1], level=95)
+
+
 def test_score_counts_pairs_by_the_hazard_at_the_event(model):
     time, event = TIME[:80], EVENT[:80]
     risk = model.predict_hazard_function(X[:80], np.minimum(time, model.times_[-1]))

@@ -5,11 +5,11 @@ A row at risk from its stratum's first time has ``first == -1`` and goes into ru
 row that enters late goes into a segment tree, whose leaves are the second half of ``tree``.
 """
 
-from dynhaz.kernels.compiler import helper, kernel
+from dynhaz.kernels.compiler import kernel, scalar
 from dynhaz.support.arrays import Bools, Floats, Ints
 
 
-@helper
+@scalar
 def _add_row(out: Floats, node: int, weight: float, values: Floats, row: int) -> None:
     out[node, 0] += weight
     for j in range(values.shape[1]):

@@ -4,12 +4,61 @@ import math
 
 import numpy as np
 
+from dynhaz.cox.kernels.products import clipped_predictor
 from dynhaz.kernels.compiler import kernel
+from dynhaz.kernels.elementary import exp
 from dynhaz.support.arrays import Bools, Floats, Ints
 
 # Sums over a slot's draws, of the weight times 1/T, g/T, 1/T**2, g/T**2 and (g/T)**2. T is the
 # risk that a draw sees, and g the share of the slot's events that has gone before it.
 HAZARD, RELIEF, VARIANCE, CROSS, SQUARE, N_SUMS = range(6)
+
+
+@kernel
+def weigh_rows(
+    values: Floats,
+    coef: Floats,
+    offset: Floats,
+    limit: float,
+    weight: Floats,
+    event: Bools,
+    last: Ints,
+    risk: Floats,
+    leaving: Floats,
+    of_events: Floats,
+) -> float:
+    """Fill in the risks, and return the events' weighted sum of linear predictors.
+
+    ``leaving`` gets the risks' total by last slot, counted from the batch's first, and
+    ``of_events`` the events' total in each of the batch's own slots.
+    """
+    clipped_predictor(values, coef, offset, limit, risk)
+    value = 0.0
+    for row in range(len(risk)):
+        value += weight[row] * risk[row] * event[row]
+    for row in range(len(risk)):
+        risk[row] = weight[row] * exp(risk[row])
+    total = failed = 0.0
+    for row in range(len(risk)):
+        goes_on = row > 0 and last[row] == last[row - 1]
+        total, failed = total * goes_on + risk[row], failed * goes_on + risk[row] * event[row]
+        leaving[np.uintp(last[row] - last[0])] = total
+        # A slot's events are all in one batch, and no other may write there.
+        if failed > 0.0:
+            of_events[np.uintp(last[row])] = failed
+    return value
+
+
+@kernel
+def count_events(
+    risk: Floats, weight: Floats, event: Bools, last: Ints, relief: Floats, exposure: Floats
+) -> Floats:
+    """Turn ``exposure`` into the rows' expected events, and return the observed less those."""
+    residual = np.empty(len(risk))
+    for row in range(len(risk)):
+        exposure[row] = risk[row] * (exposure[row] - event[row] * relief[np.uintp(last[row])])
+        residual[row] = weight[row] * event[row] - exposure[row]
+    return residual
 
 
 @kernel
@@ -20,15 +69,16 @@ def sum_draws(
     value = lost = 0.0
     for slot in range(len(draws)):
         logs = hazard = relief = variance = cross = square = 0.0
+        share = 1.0 / draws[slot]
         for k in range(draws[slot]):
-            gone = k / draws[slot]
+            gone = k * share
             total = at_risk[slot] - gone * of_events[slot]
             inverse = 1.0 / total
             logs += math.log(total)
             hazard, variance = hazard + inverse, variance + inverse * inverse
             relief, cross = relief + gone * inverse, cross + gone * inverse * inverse
             square += (gone * inverse) ** 2
-        weight = event_weight[slot] / draws[slot]
+        weight = event_weight[slot] * share
         out[HAZARD, slot], out[RELIEF, slot] = weight * hazard, weight * relief
         out[VARIANCE, slot], out[CROSS, slot] = weight * variance, weight * cross
         out[SQUARE, slot] = weight * square
