@@ -1,20 +1,26 @@
-"""Cox models on a cohort of 500,000, beside their peers: cox.py [static|coxme|frailty]."""
+"""Cox models on a cohort of 500,000, beside their peers: cox.py [efron|score|static|coxme|frailty].
+
+``efron`` needs only lifelines, and takes about 20 seconds.
+"""
 
 import importlib.util
 import sys
 import tracemalloc
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from common import as_columns, best_time, describe_machine, has_r_package, print_row, run_r
 
-from dynhaz import CoxPoisson, FrailtyCox
+from dynhaz import CoxPoisson, DynamicHazard, FrailtyCox, HazardGAM, make_target
 from dynhaz.datasets import make_frailty_cohort
 from dynhaz.frailty import DistanceDecay, Nested
 
 X, Y, TRUTH = make_frailty_cohort(500_000, 20, 150, 3000, rho=(0.5, 0.4), random_state=0)
 COVARIATES = np.ascontiguousarray(X[:, :20])
+# Each time moves to a point of its own within its period.
+UNTIED = make_target(Y["stop"] - np.random.default_rng(0).random(len(Y)), Y["event"])
 
 
 def lifelines_fit() -> None:
@@ -30,6 +36,40 @@ def survival_fit() -> None:
     columns = as_columns(COVARIATES, Y)
     formula = "Surv(stop, event) ~ " + " + ".join(name for name in columns if name[0] == "x")
     survival.coxph(formula, columns, ties="breslow")
+
+
+def efron() -> None:
+    CoxPoisson("efron").fit(COVARIATES[:5000], Y[:5000])  # loads the kernels
+    fits = {
+        "90 distinct times": (Y, None),
+        "The same, one thread": (Y, 1),
+        "No ties": (UNTIED, None),
+    }
+    seconds = {
+        name: best_time(lambda y=y, k=k: CoxPoisson("efron", n_threads=k).fit(COVARIATES, y), 5)
+        for name, (y, k) in fits.items()
+    }
+    if importlib.util.find_spec("lifelines"):
+        seconds["lifelines (PyPI), 90 distinct times"] = best_time(lifelines_fit, 2)
+    print_row("Efron's ties", "Seconds", "Times the first", header=True)
+    for name, own in seconds.items():
+        print_row(name, own, own / seconds["90 distinct times"])
+
+
+def score() -> None:
+    rows, stop = COVARIATES[:200_000], UNTIED["stop"][:200_000]
+    start = stop * np.random.default_rng(1).random(len(stop))
+    targets = {
+        "ties": Y[:200_000],
+        "no ties": UNTIED[:200_000],
+        "late entry": make_target(stop, Y["event"][:200_000], start),
+    }
+    print_row("200,000 rows", "Fit, s", "Score, s", "Score over fit", header=True)
+    for model in (CoxPoisson("efron"), DynamicHazard(), HazardGAM()):
+        for name, y in targets.items():
+            fit = best_time(partial(model.fit, rows, y), 2)
+            scored = best_time(partial(model.score, rows, y), 2)
+            print_row(f"{type(model).__name__}, {name}", fit, scored, scored / fit)
 
 
 def static() -> None:
@@ -85,7 +125,7 @@ def frailty() -> None:
 
 if __name__ == "__main__":
     describe_machine()
-    for part in (static, coxme, frailty):
+    for part in (efron, score, static, coxme, frailty):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()
             print()

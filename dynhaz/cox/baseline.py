@@ -51,7 +51,7 @@ class Baseline(NamedTuple):
         running = np.cumsum(steps)[:, None]
         return self._replace(codes=np.arange(1, size), running=running, hazard=steps[1:])
 
-    def count(self, stratum: Ints, times: Floats) -> Ints:
+    def slots_until(self, stratum: Ints, times: Floats) -> Ints:
         """Return how many slots lie in earlier strata, or in a row's own up to each time."""
         size = len(self.event_times) + 1
         passed = count_up_to(self.event_times, times + self.tolerance)
@@ -61,8 +61,8 @@ class Baseline(NamedTuple):
 
     def locate(self, stratum: Ints, times: Floats) -> Ints:
         """Return the row of ``running`` that holds at each time, shape (n_rows, n_times)."""
-        found = self.count(stratum, times)
-        found *= found > self.count(stratum, np.full((1, 1), -np.inf))
+        found = self.slots_until(stratum, times)
+        found *= found > self.slots_until(stratum, np.full((1, 1), -np.inf))
         return found
 
     @property

@@ -131,7 +131,9 @@ class Cohort:
         list(self.map(place, range(0, len(order), self._step)))
         key, kept, rows = key[order], kept[order], sources[order]
         offset = inputs.offset[rows] - self.offset_center
-        whole = rows, values, offset, data.weight[kept], key & 1 == 0, first[kept], key >> 1
+        whole: Any = Batch(
+            rows, values, offset, data.weight[kept], key & 1 == 0, first[kept], key >> 1
+        )
         cuts = np.arange(0, len(key), self._step)
         cuts = np.unique(np.where(key[cuts] & 1, cuts, np.searchsorted(key, key[cuts])))
         return [Batch(*(v[a:b] for v in whole)) for a, b in pairwise([*cuts, len(key)])]

@@ -187,7 +187,7 @@ class CoxModel(WaldMixin, CoxInputs):
         since = np.full((1, 1), -np.inf) if since is None else np.minimum(since, end)
         for values, risk, low, high in self._risks_over_time(design):
             start, stop = (np.clip(edge, low, high) for edge in (since, np.full((1, 1), end)))
-            after, until = (baseline.count(stratum, edge)[:, 0] for edge in (start, stop))
+            after, until = (baseline.slots_until(stratum, edge)[:, 0] for edge in (start, stop))
             start = np.maximum(start, np.where(since > -np.inf, since, self.follow_up_[0]))
             times = (np.minimum(edge[:, 0], end) + np.zeros(len(design)) for edge in (start, stop))
             yield Period(values, risk[:, 0], next(times), next(times), after, until)

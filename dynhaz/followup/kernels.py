@@ -44,7 +44,7 @@ def grade_in_period(
         n_rows += (first[row] <= period) & (period <= last[row])
     count_each(values, before, low, scale, n_steps, own[:n_rows], grades[:n_rows])
     for k in range(n_rows):
-        row, grade = np.uintp(rows[k]), grades[k]
+        row, grade = rows[k], grades[k]
         if period == first[row]:
             first_grade[row] = lowest_grade + grade
         if period == last[row]:

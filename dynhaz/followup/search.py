@@ -31,10 +31,10 @@ class SortedIndex(NamedTuple):
         n_steps = _fill_cells(values, before, low, scale).bit_length()
         return cls(np.append(values, np.full(2**n_steps, np.nan)), before, low, scale, n_steps)
 
-    def count(self, limits: Floats | Ints) -> Ints:
+    def count_up_to(self, limits: Floats | Ints) -> Ints:
         """Return how many values are at most each limit, as ``searchsorted`` from the right."""
         out = np.empty(np.shape(limits), dtype=np.intp)
-        count_each(*self, np.require(limits, np.float64, "CW").ravel(), out.ravel())
+        count_each(*self, np.require(limits, np.float64, ["C", "W"]).ravel(), out.ravel())
         return out
 
 
@@ -80,7 +80,7 @@ def count_up_to(values: Floats | Ints, limits: Floats | Ints) -> Ints:
     """Return ``searchsorted`` from the right, through an index if the limits are worth one."""
     if limits.size < _FEWEST_LIMITS + len(values) // 16:
         return np.searchsorted(values, limits, side="right")
-    return SortedIndex.of(values).count(limits)
+    return SortedIndex.of(values).count_up_to(limits)
 
 
 @kernel

@@ -28,11 +28,11 @@ class EventSlots:
         )
 
     def _codes(self, stratum: Ints, times: Floats) -> Floats:
-        passed = self._by_time.count(times + self._tolerance)
+        passed = self._by_time.count_up_to(times + self._tolerance)
         return stratum * (len(self.event_times) + 1.0) + passed
 
     def until(self, stratum: Ints, times: Floats) -> Ints:
         """Return how many slots lie in earlier strata, or in this one up to each time."""
         if self._by_code is None:
-            return self._by_time.count(times + self._tolerance)
-        return self._by_code.count(self._codes(stratum, times))
+            return self._by_time.count_up_to(times + self._tolerance)
+        return self._by_code.count_up_to(self._codes(stratum, times))

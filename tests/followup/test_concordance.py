@@ -18,7 +18,7 @@ NUMBERS = st.lists(st.floats(allow_nan=False) | st.integers(-3, 3).map(float), m
 def test_an_index_counts_as_a_binary_search_does(values, limits):
     values, limits = np.sort(values), np.r_[limits, values]
     expected = np.searchsorted(values, limits, side="right")
-    assert_array_equal(SortedIndex.of(values).count(limits), expected)
+    assert_array_equal(SortedIndex.of(values).count_up_to(limits), expected)
 
 
 @given(st.lists(st.integers(0, 20)))
