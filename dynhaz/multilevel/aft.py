@@ -7,8 +7,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.ties import shrinkage_by_ties
 from dynhaz.inputs.design import Columns
+from dynhaz.inputs.labels import number_paths
 from dynhaz.inputs.validation import Followup
 from dynhaz.multilevel.averaging import GENTLE, over_errors
+from dynhaz.multilevel.clusters import check_parameter_count
 from dynhaz.multilevel.curves import EFFECT, N_LEADING, SPREAD
 from dynhaz.multilevel.durations import LEAST_SCALE, Durations, scale_of
 from dynhaz.multilevel.fitting import Fit
@@ -55,6 +57,8 @@ class MultilevelAFT(MultilevelModel):
         Of the random intercepts, outermost first; with random slopes, for an average row.
     covariances_ : list of ndarray
         Of each level's intercept at X = 0, and its slopes.
+    variances_se_, covariances_se_
+        Their standard errors; NaN for a variance that is estimated as 0, which has none.
     variance_shares_ : ndarray of shape (n_levels + 1,)
         The last is the share within clusters.
     random_effects_ : list of Bunch
@@ -87,7 +91,17 @@ class MultilevelAFT(MultilevelModel):
 
     def _set_up(self, columns: Columns, followup: Followup) -> None:
         check_choice("distribution", self.distribution, LAWS)
+        check_parameter_count(len(columns.names) + 2)
         self._fields["distribution"] = self.distribution
+        if self.distribution == "lognormal" and (labels := columns.labels["levels"]):
+            rows = followup.rows
+            code = number_paths([column[rows] for column in labels], len(rows))[0]
+            if code.max() + 1 == len(rows) and followup.weight.max() <= 1:
+                warn(
+                    f"Each of the {len(rows):,} clusters of {self._fields['levels'][-1]!r} is one "
+                    "row, so it looks like an identifier. A lognormal model cannot tell its "
+                    "variance from the scale. Leave it out of X and of `levels`."
+                )
         self.times_ = np.linspace(0, followup.span()[1], 101)[1:]
 
     def _outcomes(self, scaled: Floats, followup: Followup) -> Durations:

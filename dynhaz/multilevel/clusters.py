@@ -16,12 +16,55 @@ from dynhaz.multilevel.hierarchy import Tree, chains
 from dynhaz.multilevel.outcomes import Outcomes
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import check_number
+from dynhaz.support.warning import warn
 
 _MAX_CELLS = 3 * 10**8
+_MAX_PARAMETERS, _MAX_BYTES = 5000, 8 * 2**30
 _MOST_AUTO_NODES = 250
 _MOST_IN_A_DIMENSION = 200
 _MOST_REFINED_NODES = 2000
 _MOST_REFINED_CELLS = 2 * 10**7
+
+
+def check_parameter_count(count: int) -> None:
+    if count > _MAX_PARAMETERS:
+        raise ValueError(
+            f"This model has {count:,} parameters, whose information would need "
+            f"{64 * count**2 / 2**30:.3g} GiB, and the limit is {_MAX_PARAMETERS:,}. Use fewer "
+            "columns, interactions or slopes. A column with many labels belongs in `levels`."
+        )
+
+
+def _check_size(tree: Tree, n_fixed: int) -> None:
+    """Refuse effects whose products, or whose derivatives in the parameters, would not fit."""
+    count, chain = n_fixed + sum(d * (d + 1) // 2 for d in tree.dims), np.cumsum(tree.dims)
+    check_parameter_count(count)
+    clusters = [len(parents) for parents in tree.parents[:-1]]
+    size = 8.0 * count * (clusters @ chain) + 24.0 * len(tree.parents[-1]) * chain[-1] ** 2
+    if size > _MAX_BYTES:
+        raise ValueError(
+            f"{sum(clusters):,} clusters, with {chain[-1]:,} random effect(s) for each row and "
+            f"{count:,} parameters, would need {size / 2**30:.3g} GiB, and the limit is "
+            f"{_MAX_BYTES // 2**30}. Use fewer columns or `slopes`, and check that no level is an "
+            "identifier of rows."
+        )
+
+
+def check_levels_differ(tree: Tree, names: list[str], *, adds_subjects: bool) -> None:
+    """Two levels with the same clusters have one variance between them."""
+    for depth in range(1, len(names)):
+        if (count := len(tree.parents[depth])) > len(tree.parents[depth - 1]):
+            continue
+        if adds_subjects and depth == len(names) - 1:
+            raise ValueError(
+                f"Each of the {count:,} clusters of {names[depth - 1]!r} is one subject, so its "
+                "variance is the extra-Poisson one. Leave out that level, or `extra_poisson`."
+            )
+        warn(
+            f"Each of the {count:,} clusters of {names[depth - 1]!r} holds one of "
+            f"{names[depth]!r}, so the data tell only the sum of their variances. List `levels` "
+            "outermost first, or leave one out."
+        )
 
 
 def covariate_positions(model: Any, wanted: Any, covariates: list[str], argument: str) -> Ints:
@@ -66,6 +109,7 @@ def build_engine(
         paths.append([*(path[parent] for path in (paths[-1] if paths else [])), label])
         parents.append(parent)
     tree = Tree.of([1 + len(columns) for columns in slopes], [*parents, code[own]])
+    _check_size(tree, len(outcomes.start()))
     counts = choose_nodes(n_nodes, tree, n_events)
     cells = len(own) * math.prod(k**d for k, d in zip(counts, tree.dims, strict=True))
     if cells > _MAX_CELLS:
@@ -131,6 +175,12 @@ def effect_tables(
             paths, means, factors, roots, chain_drifts(engine, parameters, mode), strict=False
         )
     ]
+
+
+def without_clusters(table: dict[str, Any]) -> dict[str, Any]:
+    """Return one of `effect_tables` in which no cluster is known."""
+    emptied = {name: table[name][:0].copy() for name in ("mean", "cov", "drift")}
+    return table | emptied | {"paths": [path[:0].copy() for path in table["paths"]]}
 
 
 def look_up(

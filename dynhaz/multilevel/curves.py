@@ -53,8 +53,10 @@ class MixedCurves(HazardEstimator):
         check_is_fitted(self)
         columns = self._columns(X, reset=False)
         scaled, fields = self._scaled(columns.values), self._fields
+        # No subject is known by its label, so its own effect is averaged over.
+        labels = columns.labels["levels"] + [np.zeros(len(scaled))] * bool(fields["n_subjects"])
         return np.column_stack(
-            [look_up(fields["tables"], fields["slopes"], scaled, columns.labels["levels"]), scaled]
+            [look_up(fields["tables"], fields["slopes"], scaled, labels), scaled]
         )
 
     def population(self) -> Self:

@@ -19,17 +19,24 @@ from dynhaz.followup.offsets import width_offsets
 from dynhaz.followup.residuals import totals_in_spells
 from dynhaz.followup.usage import Usage, bin_facts
 from dynhaz.inputs.design import Columns
+from dynhaz.inputs.target import first_few
 from dynhaz.inputs.terms import term_groups
 from dynhaz.inputs.validation import Followup
 from dynhaz.links.base import integrated_hazard
 from dynhaz.multilevel.baselines import BASELINES, choose_bins, log_times, step_baseline
-from dynhaz.multilevel.clusters import covariate_positions
+from dynhaz.multilevel.clusters import check_parameter_count, covariate_positions
 from dynhaz.multilevel.curves import EFFECT, N_LEADING
 from dynhaz.multilevel.fitting import Fit
+from dynhaz.multilevel.interactions import (
+    Interaction,
+    by_interaction,
+    interactions_of,
+    to_coefficients,
+)
 from dynhaz.multilevel.intervals import RowsInBins
 from dynhaz.multilevel.model import MultilevelModel, Terms
 from dynhaz.summary import Summary
-from dynhaz.support.arrays import Floats
+from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import check_choice, check_number
 
 _MAX_BINS = 2000
@@ -60,21 +67,31 @@ class MultilevelHazard(MultilevelModel):
     formula : str, optional
         The terms, such as ``"bs(age, df=4) + treatment * grade"``. It needs the ``formula`` extra.
         The default is all columns that no other argument names.
+    baseline_interactions : list, optional
+        Covariates that also enter multiplied by each term of the baseline, so that their effect
+        has a value in each step, or a polynomial, of its own.
+    extra_poisson : bool, default=False
+        Whether each subject of y has a random effect too, as a last level. It allows for event
+        counts that vary more than the covariates and clusters explain. Predictions average over it.
 
     Attributes
     ----------
     term_names_ : list of str
         A name for each coefficient, factors' levels included.
     coef_, coef_se_, coef_cov_, coef_names_
-        For the columns of X that are not levels, then for the interactions with log time.
+        For the columns of X that are not levels, then for the interactions with log time, and then
+        for those with the baseline.
     bin_edges_, bins_
         As in `DynamicHazard`.
     baseline_ : ndarray of shape (n_bins,)
         The linear predictor at X = 0.
     shape_ : float
         For baseline="weibull" only: the Weibull shape.
-    variances_, covariances_, variance_shares_, random_effects_, log_likelihood_, n_nodes_
-        As in `MultilevelAFT`. Shares refer to the link's latent scale.
+    variances_, variances_se_, covariances_, covariances_se_, variance_shares_, n_nodes_
+        As in `MultilevelAFT`. Shares refer to the link's latent scale. With ``extra_poisson``, the
+        subjects are the last level.
+    random_effects_, log_likelihood_
+        As in `MultilevelAFT`. Subjects' own effects are not kept.
     times_, follow_up_, n_events_, n_iter_, converged_
     """
 
@@ -92,6 +109,8 @@ class MultilevelHazard(MultilevelModel):
         tol: float = 1e-10,
         verbose: int = 0,
         formula: str | None = None,
+        baseline_interactions: Any = None,
+        extra_poisson: bool = False,
     ) -> None:
         self.levels = levels
         self.slopes = slopes
@@ -105,6 +124,8 @@ class MultilevelHazard(MultilevelModel):
         self.tol = tol
         self.verbose = verbose
         self.formula = formula
+        self.baseline_interactions = baseline_interactions
+        self.extra_poisson = extra_poisson
 
     def _bins_for(self, followup: Followup) -> Bins:
         check_choice("link", self.link, links.BY_NAME)
@@ -127,6 +148,14 @@ class MultilevelHazard(MultilevelModel):
         if version < 4 and "_fields" in state:
             added = {"automatic": False, "tie_factors": None, "period": None, "n_left_out": None}
             state["_fields"] = added | {"offsets": 0 * state["baseline_"]} | state["_fields"]
+        if version < 6 and "extra_poisson" not in state:
+            state.update(baseline_interactions=None, extra_poisson=False)
+            if "_fields" in state:
+                state["_fields"] = state["_fields"] | {"crossed": np.empty(0, dtype=np.intp)}
+
+    def _adds_subjects(self) -> bool:
+        check_choice("extra_poisson", self.extra_poisson, (False, True))
+        return bool(self.extra_poisson)
 
     def _set_up(self, columns: Columns, followup: Followup) -> None:
         bins, link = self._bins_for(followup), links.as_link(self.link)
@@ -151,7 +180,10 @@ class MultilevelHazard(MultilevelModel):
         else:
             basis = np.vander(log_time, min(degree + 1, len(log_time)), increasing=True)
             offsets = width_offsets(link, bins, rigid=True)
+        crossed = self._crossed(columns.names, timed, basis.shape[1])
+        check_parameter_count(basis.shape[1] * (1 + len(crossed)) + len(columns.names) + len(timed))
         self._fields |= {
+            "crossed": crossed,
             "link": self.link,
             "baseline": self.baseline,
             "timed": timed,
@@ -167,37 +199,73 @@ class MultilevelHazard(MultilevelModel):
         }
         self.bin_edges_, self.times_ = edges, edges[1:].copy()
 
-    def _timed(self, scaled: Floats) -> Floats:
-        """Return the columns that multiply log time."""
+    def _crossed(self, names: list[str], timed: Ints, n_basis: int) -> Ints:
+        """Return where the ``baseline_interactions`` stand among the covariates."""
+        crossed = covariate_positions(
+            self, self.baseline_interactions, names, "baseline_interactions"
+        )
+        if len(crossed) and n_basis == 1:
+            raise ValueError(
+                "`baseline_interactions` needs a baseline that changes over time, and this one has "
+                "a single value. Use baseline='step' with several bins that hold events."
+            )
+        if both := [names[j] for j in np.intersect1d(crossed, timed)]:
+            raise ValueError(
+                f"Column {first_few(both)} is in both `time_interactions` and "
+                "`baseline_interactions`, which includes the other. Name it in one."
+            )
+        return crossed
+
+    def _interactions(self) -> list[Interaction]:
+        return interactions_of(self._fields, self.bin_edges_)
+
+    def _products(self, scaled: Floats) -> list[tuple[Floats, Floats]]:
+        """Return the columns that multiply curves over the bins, with those curves."""
         fields = self._fields
         # Centring them adds a trend in log time, which a constant baseline cannot take back.
         shift = fields["center"] / fields["scale"] * (fields["baseline"] == "constant")
-        return (scaled + shift)[:, fields["timed"]]
+        return [
+            (scaled[:, each.columns] + shift[each.columns], each.curves)
+            for each in self._interactions()
+        ]
+
+    def _change_with_time(self, change: Floats, time: float | None) -> Floats:
+        """Return what a change in the covariates does, at a time, to their products with time."""
+        parts = [np.empty((len(change), 0))]
+        for each in self._interactions():
+            own, curves = change[:, each.columns, None], np.zeros(len(each.names))
+            if own.any() and each.label == "log(t)":
+                if time is None or time <= 0:
+                    raise ValueError(
+                        "This column is among the `time_interactions`. Give a positive `time`."
+                    )
+                curves = np.log([time])
+            elif own.any():
+                if time is None:
+                    raise ValueError(
+                        "This column is among the `baseline_interactions`. Give `time`."
+                    )
+                curves = each.plain_curves()[find_bins(self.bin_edges_, np.array([time]))[0]]
+            parts.append((own * curves).reshape(len(change), -1))
+        return np.hstack(parts)
 
     def _outcomes(self, scaled: Floats, followup: Followup) -> RowsInBins:
         fields, link = self._fields, links.as_link(self._fields["link"])
         spells = self.bins_.spells(followup, discrete=link.discrete)
         return RowsInBins(
-            scaled,
-            spells,
-            link,
-            fields["basis"],
-            fields["offsets"],
-            fields["log_time"],
-            self._timed(scaled),
+            scaled, spells, link, fields["basis"], fields["offsets"], self._products(scaled)
         )
 
     def _terms(self, outcomes: RowsInBins, names: list[str]) -> Terms:
-        fields, p = self._fields, len(names)
-        timed, n_basis, (middle, spread) = (
-            fields["timed"],
-            fields["basis"].shape[1],
-            fields["log_time_moments"],
-        )
-        fields["crude"] = outcomes.crude
-        self.coef_names_ = names + [f"{names[j]}:log(t)" for j in timed]
-        to_coef = np.diag(1 / np.append(fields["scale"], spread * fields["scale"][timed]))
-        to_coef[timed] -= middle * to_coef[p:]
+        fields, interactions = self._fields, self._interactions()
+        fields["crude"], n_basis = outcomes.crude, fields["basis"].shape[1]
+        self.coef_names_ = names + [
+            f"{names[j]}:{curve}"
+            for each in interactions
+            for j in each.columns
+            for curve in each.names
+        ]
+        to_coef = to_coefficients(interactions, fields["scale"])
         to_coef = np.hstack([np.zeros((len(to_coef), n_basis)), to_coef])
         return Terms(
             ["baseline"] * n_basis + self.coef_names_,
@@ -232,13 +300,15 @@ class MultilevelHazard(MultilevelModel):
         return int(self._fields["basis"].shape[1])
 
     def _term_groups(self) -> dict[str, list[int]]:
-        # A term's products with log time make one more term.
+        # A term's products with log time, or with the baseline, make one more term.
         names = self._fields["names"]
-        groups = term_groups(self, names)
-        places = {j: len(names) + k for k, j in enumerate(self._fields["timed"].tolist())}
-        for term, index in list(groups.items()):
-            if timed := [places[j] for j in index if j in places]:
-                groups[f"{term}:log(t)"] = timed
+        plain, done = term_groups(self, names), len(names)
+        groups = dict(plain)
+        for each in self._interactions():
+            places = np.arange(done, done := done + each.size).reshape(len(each.columns), -1)
+            for term, index in plain.items():
+                if own := places[np.isin(each.columns, index)].ravel().tolist():
+                    groups[f"{term}:{each.label}"] = own
         return groups
 
     def _shrinkage_by_ties(self, followup: Followup) -> float:
@@ -255,9 +325,11 @@ class MultilevelHazard(MultilevelModel):
         """Return the linear predictors, shape (n_rows, n_bins)."""
         fields = self._fields
         a, b, c = np.split(fixed, np.cumsum([fields["basis"].shape[1], scaled.shape[1]]))
-        timed = np.outer(self._timed(scaled) @ c, fields["log_time"])
         baseline = fields["crude"] + fields["offsets"] + fields["basis"] @ a
-        return baseline + (scaled @ b + effect)[:, None] + timed
+        eta, products = baseline + (scaled @ b + effect)[:, None], self._products(scaled)
+        for (values, curves), own in zip(products, by_interaction(c, products), strict=True):
+            eta += values @ (own @ curves.T)
+        return eta
 
     def _given_effect(
         self, fixed: Floats, scaled: Floats, effect: Floats, times: Floats, *, cumulative: bool
@@ -276,13 +348,20 @@ class MultilevelHazard(MultilevelModel):
         )
 
     def _risk_changes(self) -> Floats:
-        return self.bin_edges_[1:-1] if len(self._fields["timed"]) else np.empty(0)
+        return self.bin_edges_[1:-1] if self._interactions() else np.empty(0)
 
     def _risks_in(self, design: Floats, periods: slice) -> Floats:
         return self._predictors(self._fixed, design[:, N_LEADING:], design[:, EFFECT])[:, periods]
 
     def _observed_and_expected(self, design: Floats, followup: Followup) -> Floats:
         link = links.as_link(self._fields["link"])
+        if self._fields["n_subjects"]:
+            if link.discrete or followup.n_repeaters():
+                raise ValueError(
+                    "These residuals need each subject's effect, which `extra_poisson` does not "
+                    "keep. Instead of it, put the subject's id in X and last in `levels`."
+                )
+            return super()._observed_and_expected(design, followup)
         spells = self.bins_.spells(followup, discrete=link.discrete)
 
         def predictors(rows: Floats) -> Floats:

@@ -5,6 +5,7 @@ import numpy as np
 from dynhaz.followup.spells import Spells
 from dynhaz.links import Exponential, Link, Logit
 from dynhaz.links.base import evaluate, linear_predictor_for
+from dynhaz.multilevel.interactions import by_interaction
 from dynhaz.multilevel.outcomes import Outcomes, Pullback
 from dynhaz.numerics.newton import Sums
 from dynhaz.support.arrays import Floats
@@ -14,10 +15,11 @@ _CELLS_AT_ONCE = 2**14
 
 
 class RowsInBins(Outcomes):
-    """The predictor is ``basis[bin] @ a + scaled[row] @ b + log_time[bin] * timed[row] @ c``.
+    """The predictor is ``basis[bin] @ a + scaled[row] @ b``, plus the bin's offset.
 
-    Each bin adds its offset. For the exponential link, a random effect multiplies a row's expected
-    events as a whole. So the row is one observation, however many bins it spans.
+    Each pair of ``products`` adds ``values[row] @ c @ curves[bin]``. For the exponential link, a
+    random effect multiplies a row's expected events as a whole. So the row is one observation,
+    however many bins it spans.
     """
 
     _event: Floats
@@ -29,8 +31,7 @@ class RowsInBins(Outcomes):
         link: Link,
         basis: Floats,
         offsets: Floats,
-        log_time: Floats,
-        timed: Floats,
+        products: list[tuple[Floats, Floats]],
     ) -> None:
         counts = (spells.last - spells.first + 1).astype(np.intp)
         if counts.sum() > MAX_CELLS:
@@ -39,8 +40,9 @@ class RowsInBins(Outcomes):
                 f"{100 * counts.sum() / 2**30:.3g} GiB, and "
                 f"the limit is {MAX_CELLS:,}. Use fewer bins."
             )
-        self._link, self._basis, self._offsets, self._log_time = link, basis, offsets, log_time
-        self._values, self._timed = scaled[spells.rows], timed[spells.rows]
+        self._link, self._basis, self._offsets = link, basis, offsets
+        self._values = scaled[spells.rows]
+        self._products = [(values[spells.rows], curves) for values, curves in products]
         self._spell = np.repeat(np.arange(len(counts)), counts)
         self._begins = np.cumsum(counts) - counts
         self._bin = np.arange(counts.sum()) + (spells.first - self._begins)[self._spell]
@@ -67,28 +69,28 @@ class RowsInBins(Outcomes):
             self.rows, self.weight, self._event = spells.rows, spells.weight, 1.0 * spells.event
 
     def start(self) -> Floats:
-        return np.zeros(self._basis.shape[1] + self._values.shape[1] + self._timed.shape[1])
+        n_products = sum(values.shape[1] * curves.shape[1] for values, curves in self._products)
+        return np.zeros(self._basis.shape[1] + self._values.shape[1] + n_products)
 
     def column_products(self) -> Floats:
         return self.static_sums(self.start())[1]
 
     def ranges(self) -> Floats:
-        spans = np.ptp(self._values, axis=0)
-        return np.concatenate(
-            [
-                np.ptp(self._basis, axis=0),
-                spans,
-                np.ptp(self._timed, axis=0) * np.ptp(self._log_time),
-            ]
-        )
+        spans = [np.ptp(self._basis, axis=0), np.ptp(self._values, axis=0)]
+        for values, curves in self._products:
+            spans.append(np.outer(np.ptp(values, axis=0), np.ptp(curves, axis=0)).ravel())
+        return np.concatenate(spans)
 
     def _cell_predictors(self, coef: Floats) -> Floats:
         a, b, c = np.split(coef, np.cumsum([self._basis.shape[1], self._values.shape[1]]))
         eta = (self.crude + self._offsets + self._basis @ a)[self._bin] + (self._values @ b)[
             self._spell
         ]
-        if len(c):
-            eta += self._log_time[self._bin] * (self._timed @ c)[self._spell]
+        for (values, curves), own in zip(
+            self._products, by_interaction(c, self._products), strict=True
+        ):
+            for column, curve in zip(values.T, own @ curves.T, strict=True):
+                eta += column[self._spell] * curve[self._bin]
         return eta
 
     def _pull_back(self, by_cell: Floats) -> Floats:
@@ -96,10 +98,11 @@ class RowsInBins(Outcomes):
             np.bincount(self._bin, by_cell, len(self._basis)) @ self._basis,
             np.add.reduceat(by_cell, self._begins) @ self._values,
         ]
-        if self._timed.size:
-            parts.append(
-                np.add.reduceat(by_cell * self._log_time[self._bin], self._begins) @ self._timed
-            )
+        for values, curves in self._products:
+            parts += [
+                np.bincount(self._bin, by_cell * column[self._spell], len(curves)) @ curves
+                for column in values.T
+            ]
         return np.concatenate(parts)
 
     def predictors(self, coef: Floats) -> tuple[Floats, float, Pullback]:
@@ -128,14 +131,12 @@ class RowsInBins(Outcomes):
         value, slope, curvature = (self._cell_weight * term for term in terms[:3])
         for at in range(0, len(eta), _CELLS_AT_ONCE):
             part = slice(at, at + _CELLS_AT_ONCE)
-            values, bins = self._values[self._spell[part]], self._bin[part]
-            design = np.column_stack(
-                [
-                    self._basis[bins],
-                    values,
-                    self._timed[self._spell[part]] * self._log_time[bins, None],
-                ]
-            )
+            rows, bins = self._spell[part], self._bin[part]
+            products = [
+                (values[rows, :, None] * curves[bins, None]).reshape(len(rows), -1)
+                for values, curves in self._products
+            ]
+            design = np.column_stack([self._basis[bins], self._values[rows], *products])
             information -= (design * curvature[part, None]).T @ design
         return self._pull_back(slope), information, float(value.sum())
 

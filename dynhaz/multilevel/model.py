@@ -17,13 +17,21 @@ from dynhaz.inputs.columns import column_moments, find_column, warn_constant
 from dynhaz.inputs.design import Columns
 from dynhaz.inputs.labels import as_list, number_paths
 from dynhaz.inputs.validation import Followup, check_followup, feature_names
-from dynhaz.multilevel.clusters import build_engine, effect_tables, slopes_by_level
+from dynhaz.multilevel.clusters import (
+    build_engine,
+    check_levels_differ,
+    effect_tables,
+    slopes_by_level,
+    without_clusters,
+)
 from dynhaz.multilevel.curves import MixedCurves
 from dynhaz.multilevel.engine import Engine
 from dynhaz.multilevel.fitting import Fit, fit_mixed, fit_static, refine
 from dynhaz.multilevel.outcomes import Outcomes
 from dynhaz.multilevel.profiles import profile_variance
 from dynhaz.multilevel.report import level_facts
+from dynhaz.multilevel.subjects import SUBJECT, with_subject_level
+from dynhaz.multilevel.variances import VarianceTest, boundary_test, covariance_errors, to_units
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Bools, Floats
@@ -79,13 +87,23 @@ class MultilevelModel(WaldMixin, MixedCurves):
         if version < 4 and "_fields" in state:
             tables = [table | {"drift": None} for table in state["_fields"]["tables"]]
             state["_fields"] = state["_fields"] | {"tables": tables}
+        if version < 6 and "_fields" in state:
+            state["_fields"] = {"n_subjects": 0, "static_log_likelihood": None} | state["_fields"]
 
-    def _sorted_followup(self, columns: Columns, y: Any, sample_weight: Any) -> Followup:
-        followup = check_followup(y, sample_weight, len(columns.values))
+    def _adds_subjects(self) -> bool:
+        """Say if the subjects are a last level."""
+        return False
+
+    def _by_cluster(
+        self, columns: Columns, followup: Followup, *, adds_subjects: bool = False
+    ) -> tuple[Columns, Followup]:
+        """Return the columns with the labels of every level, and the follow-up in their order."""
+        if adds_subjects:
+            columns, followup = with_subject_level(columns, followup)
         code = number_paths(
             [c[followup.rows] for c in columns.labels["levels"]], len(followup.rows)
         )[0]
-        return followup.take(np.argsort(code, kind="stable"))
+        return columns, followup.take(np.argsort(code, kind="stable"))
 
     def _engine(
         self, outcomes: Outcomes, columns: Columns, followup: Followup, n_nodes: Any
@@ -102,15 +120,19 @@ class MultilevelModel(WaldMixin, MixedCurves):
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         check_number("max_iter", self.max_iter, 1, whole=True)
         check_number("tol", self.tol, 0)
-        columns = self._columns(X, reset=True)
-        followup, all_names = self._sorted_followup(columns, y, sample_weight), feature_names(self)
+        columns, adds_subjects = self._columns(X, reset=True), self._adds_subjects()
+        given = check_followup(y, sample_weight, len(columns.values))
+        columns, followup = self._by_cluster(columns, given, adds_subjects=adds_subjects)
+        all_names = feature_names(self)
         levels = [
             all_names[find_column(level, all_names, "levels")] for level in as_list(self.levels)
         ]
         if len(set(levels)) < len(levels):
             raise ValueError("`levels` names a column twice.")
         slopes = slopes_by_level(self, levels, columns.names)
-        self._fields = {"levels": levels, "tables": [], "names": columns.names}
+        if adds_subjects:
+            levels, slopes = [*levels, SUBJECT], [*slopes, np.empty(0, dtype=np.intp)]
+        self._fields = {"levels": levels, "tables": [], "names": columns.names, "n_subjects": 0}
         self._set_up(columns, followup)
 
         exposure = followup.weight * np.maximum(
@@ -128,11 +150,14 @@ class MultilevelModel(WaldMixin, MixedCurves):
             columns.values, followup
         )
 
+        if levels:  # before any fitting, so that what is too large is refused at once
+            engine, paths = self._engine(outcomes, columns, followup, self.n_nodes)
+            check_levels_differ(engine.tree, levels, adds_subjects=adds_subjects)
+
         with np.errstate(all="ignore"):  # trial steps may overflow; they are then refused
             fit = fit_static(outcomes, terms.names, terms.is_column, known, self.max_iter, self.tol)
-            self.n_nodes_ = []
+            self.n_nodes_, self._fields["static_log_likelihood"] = [], fit.log_likelihood
             if levels:
-                engine, paths = self._engine(outcomes, columns, followup, self.n_nodes)
                 fit = fit_mixed(engine, fit, self.max_iter, self.tol, progress)
                 if isinstance(self.n_nodes, str):
                     engine, fit = refine(engine, fit, self.max_iter, self.tol, progress)
@@ -140,7 +165,11 @@ class MultilevelModel(WaldMixin, MixedCurves):
                 self.n_nodes_ = engine.n_nodes
             else:
                 progress.step(f"log-likelihood {fit.log_likelihood:.10g}")
-        self.follow_up_, self.n_events_ = followup.span(), int(followup.event.sum())
+        if adds_subjects:
+            tables = self._fields["tables"]
+            self._fields["n_subjects"] = len(tables[-1]["mean"])
+            tables[-1] = without_clusters(tables[-1])
+        self.follow_up_, self.n_events_ = followup.span(), int(given.event.sum())
         self._store(fit, terms)
         remedy = self._remedy_for_ties()
         warn_of_ties(self._shrinkage_by_ties(followup), self.coef_, self.coef_se_, remedy)
@@ -149,7 +178,9 @@ class MultilevelModel(WaldMixin, MixedCurves):
     def _remedy_for_ties(self) -> str:
         # Advice that left these out would, if followed, fit another model.
         kept = {"levels": self.levels, "slopes": self.slopes, "link": "cloglog"}
-        kept |= {name: getattr(self, name, None) for name in ("time_interactions", "formula")}
+        names = ("time_interactions", "formula", "baseline_interactions")
+        kept |= {name: getattr(self, name, None) for name in names}
+        kept["extra_poisson"] = self._adds_subjects() or None
         arguments = (f"{name}={value!r}" for name, value in kept.items() if value is not None)
         return f"Use MultilevelHazard({', '.join(arguments)})."
 
@@ -170,11 +201,12 @@ class MultilevelModel(WaldMixin, MixedCurves):
         parts = np.append(self.variances_, self._store_own(fit))
         self.variance_shares_ = parts / parts.sum()
         self.covariances_, self.random_effects_ = [], []
-        for name, table, slopes in zip(
-            fields["levels"], fields["tables"], fields["slopes"], strict=True
-        ):
-            d, per_unit = 1 + len(slopes), np.diag(np.append(1.0, 1 / fields["scale"][slopes]))
-            root = fields["unit"] * per_unit @ table["root"]
+        for depth, (name, table) in enumerate(zip(fields["levels"], fields["tables"], strict=True)):
+            root = to_units(fields, depth, at_zero=True) @ table["root"]
+            self.covariances_.append(root @ root.T)
+            if name == SUBJECT:
+                continue
+            root, d = to_units(fields, depth, at_zero=False) @ table["root"], len(root)
             mean, se = (
                 table["mean"][:, -d:] @ root.T,
                 standard_deviations(root @ table["cov"][:, -d:, -d:] @ root.T),
@@ -190,8 +222,37 @@ class MultilevelModel(WaldMixin, MixedCurves):
                     neutral=0.0,
                 )
             )
-            root[0] -= fields["center"][slopes] @ root[1:]
-            self.covariances_.append(root @ root.T)
+
+    @property
+    def variances_se_(self) -> Floats:
+        check_is_fitted(self)
+        return np.array([se[0, 0] for se in covariance_errors(self._fields, at_zero=False)])
+
+    @property
+    def covariances_se_(self) -> list[Floats]:
+        check_is_fitted(self)
+        return covariance_errors(self._fields, at_zero=True)
+
+    def _check_has_variances(self) -> None:
+        check_is_fitted(self)
+        if not self._fields["levels"]:
+            raise ValueError("This model has no `levels`, and so no variances.")
+
+    def variance_test(self) -> VarianceTest:
+        """Test that all the variances are zero, against the same model without random effects.
+
+        Returns
+        -------
+        named tuple of ``statistic``, ``df`` and ``p_value``
+            The likelihood ratio, and how many variances and covariances it tests. Since no
+            variance can be negative, the p-value is from a mixture of chi-squares, with up to
+            ``df`` degrees of freedom.
+        """
+        self._check_has_variances()
+        if (static := self._fields["static_log_likelihood"]) is None:
+            raise ValueError("This model was saved without what this test needs. Fit it again.")
+        dims = [len(table["root"]) for table in self._fields["tables"]]
+        return boundary_test(self.log_likelihood_ - static, dims)
 
     def variance_intervals(
         self,
@@ -210,13 +271,11 @@ class MultilevelModel(WaldMixin, MixedCurves):
             ``lower`` and ``upper``, and the likelihood-ratio ``statistic`` for a variance of zero,
             with a ``p_value`` that allows for the boundary.
         """
-        check_is_fitted(self)
+        self._check_has_variances()
         check_number("level", level, 0, 1, strict=True)
-        fields = self._fields
-        if not fields["levels"]:
-            raise ValueError("This model has no `levels`, and so no variances.")
-        columns = self._columns(X, reset=False)
-        followup = self._sorted_followup(columns, y, sample_weight)
+        fields, columns = self._fields, self._columns(X, reset=False)
+        given = check_followup(y, sample_weight, len(columns.values))
+        columns, followup = self._by_cluster(columns, given, adds_subjects=fields["n_subjects"] > 0)
         outcomes, fit = self._outcomes(self._scaled(columns.values), followup), Fit(**fields["fit"])
         engine = self._engine(outcomes, columns, followup, self.n_nodes_)[0]
         if not abs(engine(fit.parameters)[0] - self.log_likelihood_) < 1e-2:

@@ -11,6 +11,7 @@ from support import ignore_given_bins, load, reference, table
 
 from dynhaz import MultilevelAFT, MultilevelHazard, make_target
 from dynhaz.datasets import make_multilevel_cohort
+from dynhaz.inputs.validation import check_followup
 from dynhaz.plotting import ClusterEffectDisplay
 
 REFERENCE = reference("other_models")
@@ -121,10 +122,16 @@ def test_random_slopes_equal_a_dense_linear_mixed_model(n_nodes):
     assert_allclose(model.random_effects_[0].slopes[:, 0], slopes, atol=1e-4)
 
 
-MODELS = [MultilevelAFT(distribution=law) for law in LAWS] + [
-    MultilevelHazard(link=link, baseline="polynomial", degree=2, bins=5, time_interactions=["x"])
-    for link in ("exponential", "logit", "cloglog")
-]
+MODELS = (
+    [MultilevelAFT(distribution=law) for law in LAWS]
+    + [
+        MultilevelHazard(
+            link=link, baseline="polynomial", degree=2, bins=5, time_interactions=["x"]
+        )
+        for link in ("exponential", "logit", "cloglog")
+    ]
+    + [MultilevelHazard(bins=3, baseline_interactions=["x"])]
+)
 
 
 @ignore_given_bins
@@ -134,7 +141,7 @@ def test_gradients_equal_numerical_ones(model, n_nodes):
     X, y = families()
     model = model.set_params(levels=["town", "home"], slopes={"town": ["x"]}, n_nodes=1).fit(X, y)
     columns = model._columns(X, reset=False)
-    followup = model._sorted_followup(columns, y, 1 + np.arange(72) % 2)
+    followup = model._by_cluster(columns, check_followup(y, 1 + np.arange(72) % 2))[1]
     engine = model._engine(
         model._outcomes(model._scaled(columns.values), followup), columns, followup, n_nodes
     )[0]

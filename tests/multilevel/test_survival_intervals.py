@@ -8,6 +8,7 @@ from scipy import stats
 from support import ignore_given_bins
 
 from dynhaz import MultilevelAFT, MultilevelHazard, make_target
+from dynhaz.inputs.validation import check_followup
 from dynhaz.multilevel.clusters import effect_tables
 
 MODELS = [MultilevelAFT(distribution=law) for law in LAWS] + [
@@ -45,7 +46,7 @@ def test_drifts_equal_differences_of_the_effects(model):
     X, y = towns(8)
     model = model.set_params(levels=[1, 2], slopes=[0], n_nodes=1).fit(X, y)
     columns = model._columns(X, reset=False)
-    followup = model._sorted_followup(columns, y, None)
+    followup = model._by_cluster(columns, check_followup(y))[1]
     outcomes = model._outcomes(model._scaled(columns.values), followup)
     engine, paths = model._engine(outcomes, columns, followup, 1)
     x = np.append(model._fixed, [0.5, 0.2, 0.3, 0.4, -0.1, 0.3])

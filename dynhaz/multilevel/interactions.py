@@ -1,0 +1,75 @@
+"""Covariates that multiply a function of time: log time, or every term of the baseline."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import comb
+
+from dynhaz.support.arrays import Floats, Ints
+
+
+class Interaction(NamedTuple):
+    """Each of some covariates times each of some curves. Coefficients go covariate by covariate."""
+
+    label: str
+    columns: Ints
+    curves: Floats
+    """Shape (n_bins, n_curves), in working units."""
+    to_plain: Floats
+    """Each of those as a sum of a constant and of the curves that ``names`` describe."""
+    names: list[str]
+
+    @property
+    def size(self) -> int:
+        return len(self.columns) * len(self.names)
+
+    def plain_curves(self) -> Floats:
+        return (self.curves - self.to_plain[0]) @ np.linalg.inv(self.to_plain[1:])
+
+
+def interactions_of(fields: dict[str, Any], edges: Floats) -> list[Interaction]:
+    """Return those that a model has, in the order of their coefficients."""
+    found, basis = [], fields["basis"]
+    if len(fields["timed"]):
+        found.append(_powers("log(t)", fields["timed"], 1, fields))
+    if len(crossed := fields["crossed"]) and fields["baseline"] != "step":
+        found.append(_powers("baseline", crossed, basis.shape[1] - 1, fields))
+    elif len(crossed):
+        # The first step is the reference, and a step can span several bins.
+        begins, n = edges[np.append(basis.argmax(axis=0)[1:], -1)], basis.shape[1] - 1
+        digits = next(k for k in range(4, 18) if len({f"{t:.{k}g}" for t in begins}) > n)
+        digits = max(digits, len(f"{np.abs(begins).max():.0f}"))
+        names = [f"({begins[k]:.{digits}g}, {begins[k + 1]:.{digits}g}]" for k in range(n)]
+        found.append(Interaction("baseline", crossed, basis[:, 1:], np.eye(n + 1, n, -1), names))
+    return found
+
+
+def _powers(label: str, columns: Ints, degree: int, fields: dict[str, Any]) -> Interaction:
+    middle, spread = fields["log_time_moments"]
+    plain, working = np.ogrid[: degree + 1, 1 : degree + 1]
+    to_plain = comb(working, plain) * (-middle) ** np.maximum(working - plain, 0) / spread**working
+    names = ["log(t)", *(f"log(t)^{k}" for k in range(2, degree + 1))]
+    return Interaction(label, columns, fields["log_time"][:, None] ** working, to_plain, names)
+
+
+def to_coefficients(interactions: list[Interaction], scale: Floats) -> Floats:
+    """Return the matrix from working coefficients to those in the units of X and of time."""
+    done = len(scale)
+    matrix = np.diag(np.append(1 / scale, np.zeros(sum(each.size for each in interactions))))
+    for each in interactions:
+        for j in each.columns:
+            own = slice(done, done := done + len(each.names))
+            matrix[j, own], matrix[own, own] = (
+                each.to_plain[0] / scale[j],
+                each.to_plain[1:] / scale[j],
+            )
+    return matrix
+
+
+def by_interaction(coef: Floats, products: list[tuple[Floats, Floats]]) -> list[Floats]:
+    """Part coefficients into a matrix of covariates by curves, for each pair of those."""
+    parts, done = [], 0
+    for values, curves in products:
+        shape = values.shape[1], curves.shape[1]
+        parts.append(coef[done : (done := done + shape[0] * shape[1])].reshape(shape))
+    return parts
