@@ -39,9 +39,7 @@ def level_facts(model: Any) -> dict[str, str]:
             facts[f"slope of {effects[i]} by {name}"] = ", ".join(parts)
     if facts and fields["static_log_likelihood"] is not None:
         test = model.variance_test()
-        facts["test that all variances are 0"] = (
-            f"likelihood ratio {test.statistic:.4g}, p = {test.p_value:.3g}"
-        )
+        facts["likelihood ratio of all variances"] = f"{test.statistic:.4g}, p = {test.p_value:.3g}"
     return facts
 
 

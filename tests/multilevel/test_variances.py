@@ -34,7 +34,7 @@ def test_nested_levels_agree_with_lme4():
     model.fit(TOWNS[["town", "home", "x"]], Y_TOWNS)
     assert_as_lme4(model, "nested", model.variances_[::-1], model.variances_se_[::-1])
     assert "variance 0.9269 (se 0.344)" in model.summary().facts["level town"]
-    assert "likelihood ratio 156.9" in model.summary().facts["test that all variances are 0"]
+    assert "156.9, p = " in model.summary().facts["likelihood ratio of all variances"]
 
 
 def test_a_random_slope_agrees_with_lme4():
