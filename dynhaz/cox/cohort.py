@@ -69,10 +69,6 @@ class Cohort:
         self.event_times, self.times, self.stratum = slots.event_times, slots.times, slots.stratum
         self.opens_stratum = np.append(True, np.diff(self.stratum) > 0)
         self.stratum_begins = slots.stratum_begins
-        failed = np.flatnonzero(followup.event)
-        slot = slots.until(self.row_strata[failed], followup.stop[failed]) - 1
-        self.n_events = np.bincount(slot)
-        self.event_weight = np.bincount(slot, followup.weight[failed])
 
         # Any centre gives the same fit. A median keeps sums accurate beside a wild value.
         sample = followup.rows[:: -(-len(followup.rows) // _ROWS_FOR_CENTER)]
@@ -88,6 +84,9 @@ class Cohort:
             )
             self.center = np.append(self.center, np.median(table.values, axis=0))
             self._step = max(1, int(self._step / np.mean(self._spans[1] - self._spans[0] + 1)))
+        events = [(b.last[b.event], b.weight[b.event]) for b in self.batches()]
+        slot, weight = map(np.concatenate, zip(*events, strict=True))
+        self.n_events, self.event_weight = np.bincount(slot), np.bincount(slot, weight)
         self.has_late_entry = table is not None or any((b.first >= 0).any() for b in self.batches())
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:

@@ -14,6 +14,10 @@ from dynhaz.cox.likelihood import MAX_LOG_RISK, PartialLikelihood
 from dynhaz.numerics.newton import Sums
 from dynhaz.support.arrays import Floats
 
+# Late rows may be subtracted while, for the average event, they outweigh its risk set no more.
+_MOST_CANCELLED = 1e3
+_SLOTS_AT_ONCE = 2**15
+
 
 def likelihood_at(cohort: Cohort, coef: Floats, ties: str) -> "Sweep | PartialLikelihood":
     """Return the quickest form of the likelihood that serves a fit."""
@@ -38,24 +42,25 @@ class Sweep:
             if before == opening:
                 self._later[k - 1] = heads[k] + (self._later[k] if opening == closing else 0.0)
 
+        totals = np.zeros(n_slots)
+        for batch, own in zip(self._batches, leaving, strict=True):
+            totals[batch.last[0] : batch.last[-1] + 1] += own
+        settle(cohort.opens_stratum, totals.reshape(-1, 1), np.empty((0, 0)))
+        self._entries = 1.0, np.empty((0, 0))
         if cohort.has_late_entry:
-            at_risk = RiskSetSums(cohort, len(coef))
-            for batch, risk in zip(self._batches, self._risks, strict=True):
-                at_risk.add(batch.first, batch.last, risk, batch.values)
-            totals = self._at_risk = at_risk.totals()
-        else:
-            totals, self._at_risk = np.zeros((n_slots, 1)), np.empty((0, 0))
-            for batch, own in zip(self._batches, leaving, strict=True):
-                totals[batch.last[0] : batch.last[-1] + 1, 0] += own
-            settle(cohort.opens_stratum, totals, np.empty((0, 0)))
+            totals, with_late_rows = self._exact_totals(0)[:, 0], totals
+            with np.errstate(over="ignore"):
+                cancelled = np.average(with_late_rows / totals, weights=cohort.event_weight)
+            self._entries = self._allow_for_entries(may_subtract=cancelled < _MOST_CANCELLED)
+
         self._sums = np.empty((sweep.N_SUMS, n_slots))
-        self.value = float(sum(values)) - sweep.sum_draws(
-            np.ascontiguousarray(totals[:, 0]),
-            self._of_events,
-            cohort.event_weight,
-            cohort.n_events if ties == "efron" else np.ones(n_slots, dtype=np.intp),
-            self._sums,
+        draws = cohort.n_events if ties == "efron" else np.ones(n_slots, dtype=np.intp)
+        of_slots = totals, self._of_events, cohort.event_weight, draws, self._sums
+        parts = range(0, n_slots, _SLOTS_AT_ONCE)
+        logs = cohort.map(
+            lambda at: sweep.sum_draws(at, min(at + _SLOTS_AT_ONCE, n_slots), *of_slots), parts
         )
+        self.value = float(sum(values) - sum(logs))
         self.hazard, self.relief = self._sums[sweep.HAZARD], self._sums[sweep.RELIEF]
 
     def _weigh(self, batch: Batch) -> tuple[Floats, Floats, Floats, float]:
@@ -77,6 +82,25 @@ class Sweep:
         head = slice(batch.last.searchsorted(strata.searchsorted(strata[batch.last[0]] + 1)))
         return risk, leaving, risk[head] @ batch.values[head], value
 
+    def _exact_totals(self, n_values: int) -> Floats:
+        sums = RiskSetSums(self.cohort, n_values)
+        for batch, risk in zip(self._batches, self._risks, strict=True):
+            sums.add(batch.first, batch.last, risk, batch.values if n_values else None)
+        return sums.totals()
+
+    def _allow_for_entries(self, *, may_subtract: bool) -> tuple[float, Floats]:
+        """Return the ``share`` and ``added`` of `sweep_back`.
+
+        These totals set only the errors, not the score, so they can spare a few digits.
+        """
+        if not may_subtract:
+            return 0.0, np.ascontiguousarray(self._exact_totals(len(self.coef))[:, 1:])
+        added = np.zeros((len(self.cohort.times), len(self.coef)))
+        for batch, risk in zip(self._batches, self._risks, strict=True):
+            sweep.subtract_entries(batch.first, risk, batch.values, added)
+        settle(self.cohort.opens_stratum, added, np.empty((0, 0)))
+        return 1.0, added
+
     def _vectors(self, k: int) -> tuple[Floats, Floats]:
         """Return the vectors of `sweep_back` for one batch, and their weights."""
         batch = self._batches[k]
@@ -90,7 +114,7 @@ class Sweep:
             self.cohort.opens_stratum,
             self._sums,
             self._later[k],
-            self._at_risk,
+            *self._entries,
             vectors,
             weights,
         )

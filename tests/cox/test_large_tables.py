@@ -48,6 +48,17 @@ def test_a_sweep_equals_the_sums_over_all_slots(seed, n_times, n_strata, late, t
     assert_allclose(swept.relief, plain.relief, rtol=1e-12)
 
 
+@pytest.mark.parametrize("gap", [3.0, 60.0])
+def test_late_rows_with_far_greater_risks_cost_no_digits(gap):
+    X, y, weight = table(0, 300, 1, late=True)
+    X[:, 2] = gap * (y["start"] > 100)
+    rows = CoxPoisson(strata=3, offset=2)._start_fit(X, y, weight).cohort
+    swept, plain = (
+        kind(rows, np.array([0.7, -1.0]), "efron") for kind in (Sweep, PartialLikelihood)
+    )
+    assert_allclose(swept.derivatives()[1], plain.derivatives()[1], rtol=1e-10)
+
+
 def test_neither_threads_nor_the_layout_of_X_change_a_fit():
     X, y, weight = table(0, 50, 3, late=False)
     one, two = (

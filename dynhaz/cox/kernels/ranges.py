@@ -5,6 +5,8 @@ A row at risk from its stratum's first time has ``first == -1`` and goes into ru
 row that enters late goes into a segment tree, whose leaves are the second half of ``tree``.
 """
 
+import numpy as np
+
 from dynhaz.kernels.compiler import kernel, scalar
 from dynhaz.support.arrays import Bools, Floats, Ints
 
@@ -26,6 +28,11 @@ def add_rows(
             _add_row(tails, last[row], weight[row], values, row)
             continue
         low, high = first[row] + len(tails), last[row] + len(tails) + 1
+        # Adding 0 to a single number costs less than a branch that cannot be predicted.
+        while low < high and not values.shape[1]:
+            tree[np.uintp(low), 0] += weight[row] * (low & 1)
+            tree[np.uintp(high - 1), 0] += weight[row] * (high & 1)
+            low, high = (low + 1) >> 1, high >> 1
         while low < high:
             if low & 1:
                 _add_row(tree, low, weight[row], values, row)
@@ -75,6 +82,14 @@ def sum_ranges(first: Ints, last: Ints, running: Floats, tree: Floats, out: Floa
                 out[row, j] += running[last[row], j]
             continue
         low, high = first[row] + n_times, last[row] + n_times + 1
+        if width == 1:  # reads the zero in node 0, in place of a branch
+            total = 0.0
+            while low < high:
+                total += (
+                    tree[np.uintp(low * (low & 1)), 0] + tree[np.uintp((high - 1) * (high & 1)), 0]
+                )
+                low, high = (low + 1) >> 1, high >> 1
+            out[row, 0] += total
         while low < high:
             for j in range(width):
                 if low & 1:

@@ -63,11 +63,17 @@ def count_events(
 
 @kernel
 def sum_draws(
-    at_risk: Floats, of_events: Floats, event_weight: Floats, draws: Ints, out: Floats
+    low: int,
+    high: int,
+    at_risk: Floats,
+    of_events: Floats,
+    event_weight: Floats,
+    draws: Ints,
+    out: Floats,
 ) -> float:
-    """Fill ``out``, of shape (N_SUMS, n_slots), and return the weighted sum of log T."""
+    """Fill a range of ``out``, of shape (N_SUMS, n_slots), and return its weighted sum of log T."""
     value = lost = 0.0
-    for slot in range(len(draws)):
+    for slot in range(low, high):
         logs = hazard = relief = variance = cross = square = 0.0
         share = 1.0 / draws[slot]
         for k in range(draws[slot]):
@@ -89,6 +95,16 @@ def sum_draws(
 
 
 @kernel
+def subtract_entries(first: Ints, risk: Floats, values: Floats, out: Floats) -> None:
+    """Take each late row's risk times values from the slot before its first."""
+    for row in range(len(risk)):
+        if first[row] > 0:
+            slot, own = np.uintp(first[row] - 1), risk[row]
+            for j in range(values.shape[1]):
+                out[slot, j] -= own * values[row, j]
+
+
+@kernel
 def sweep_back(
     values: Floats,
     risk: Floats,
@@ -97,7 +113,8 @@ def sweep_back(
     opens_stratum: Bools,
     sums: Floats,
     later: Floats,
-    at_risk: Floats,
+    share: float,
+    added: Floats,
     vectors: Floats,
     weights: Floats,
 ) -> int:
@@ -105,7 +122,7 @@ def sweep_back(
 
     There is one for each slot, in order, and then one for each slot with Efron's ties. Return
     their number. ``later`` is the total of risk times values in the later batches of the last
-    stratum. With late entry, no running total serves, and ``at_risk`` has each slot's instead.
+    stratum. A risk set's total is ``share`` of the running one, plus any row of ``added``.
     """
     width = values.shape[1]
     running, of_events = later.copy(), np.zeros(width)
@@ -123,13 +140,12 @@ def sweep_back(
                 of_events[j] += own * values[row, j]
         if row and last[row - 1] == slot:
             continue
-        if len(at_risk):
-            for j in range(width):
-                running[j] = at_risk[slot, j + 1]
         gone, place = sums[CROSS, slot] / sums[VARIANCE, slot], np.uintp(slot - lowest)
         weights[place] = sums[VARIANCE, slot]
         for j in range(width):
-            vectors[place, j] = running[j] - gone * of_events[j]
+            vectors[place, j] = share * running[j] - gone * of_events[j]
+        for j in range(added.shape[1]):
+            vectors[place, j] += added[slot, j]
         if is_tied:
             weights[n_vectors] = sums[SQUARE, slot] - gone * sums[CROSS, slot]
             for j in range(width):
