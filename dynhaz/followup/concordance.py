@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.followup.kernels import grade_in_period, weight_above
+from dynhaz.followup.kernels import dense_ranks, grade_in_period, weight_above
 from dynhaz.followup.search import SortedIndex, counting_order
 from dynhaz.followup.slots import EventSlots
 from dynhaz.inputs.validation import Followup
-from dynhaz.support.arrays import Bools, Floats, Ints
+from dynhaz.support.arrays import Floats, Ints
 
 # Equal rows can differ by rounding in a matrix product, and must still tie.
 _RISK_TOLERANCE = 1e-11
@@ -49,8 +49,9 @@ def concordance(
     # A row pairs with the events of the slots from `since` up to `until`, and so not its own.
     until = slots.until(stratum, data.stop) - data.event
     since = slots.until(stratum, data.start) if data.has_start else slots.stratum_begins[stratum]
-    order = counting_order(until)
-    events, paired = order[data.event[order]], order[(since < until)[order]]
+    order, is_paired = counting_order(until), since < until
+    events = order[data.event[order]]
+    paired = order if is_paired.all() else order[is_paired[order]]
     if not len(paired):
         raise ValueError(
             "Concordance is not defined, because no event has another row at risk beside it"
@@ -62,21 +63,29 @@ def concordance(
         )
     event_slot, event_weight = until[events], data.weight[events]
     since, until, weight = since[paired], until[paired], data.weight[paired]
-    period = np.searchsorted(changes, slots.times - data.tolerance)
-
-    grades, event_grade = _grade_events(
-        risks_in, data.rows[events], period[event_slot], event_weight
-    )
-    outranked, first_grade, last_grade = _grade_rows(
-        risks_in, data.rows[paired], period[since], period[until - 1], grades
-    )
-    earlier = (event_slot, event_grade, event_weight, int(event_grade.max()) + 2)
+    if not len(changes) and 3 * len(events) > len(order):
+        # With so many events, it is quicker to sort all rows than to look the others up.
+        grade = tied_ranks(np.ravel(risks_in(data.rows, slice(0, 1))))
+        event_grade, n_grades, outranked = grade[events], grade.max() + 1, np.zeros(len(paired))
+        first_grade = last_grade = grade[paired]
+    else:
+        period = np.searchsorted(changes, slots.times - data.tolerance)
+        grades, event_grade = _grade_events(
+            risks_in, data.rows[events], period[event_slot], event_weight
+        )
+        n_grades = event_grade.max() + 2
+        outranked, first_grade, last_grade = _grade_rows(
+            risks_in, data.rows[paired], period[since], period[until - 1], grades
+        )
+    earlier = event_slot, event_grade, event_weight, n_grades
     outranked += weight_above(*earlier, until, last_grade)
+    passed = np.append(0.0, np.cumsum(np.bincount(event_slot, event_weight, len(slots.times))))
+    compared = passed[until]
     if since.any():
         order = counting_order(since)
         outranked[order] -= weight_above(*earlier, since[order], first_grade[order])
-    passed = np.append(0.0, np.cumsum(np.bincount(event_slot, event_weight, len(period))))
-    share = (weight * outranked).sum() / (weight * (passed[until] - passed[since])).sum()
+        compared -= passed[since]
+    share = np.einsum("i,i", weight, outranked) / np.einsum("i,i", weight, compared)
     return float(np.clip(share, 0.0, 1.0))
 
 
@@ -101,21 +110,20 @@ def _grade_events(
     grades, lowest = {}, 0
     begins = np.flatnonzero(np.diff(period, prepend=-1))
     for begin, end in zip(begins, [*begins[1:], len(rows)], strict=True):
-        order = begin + np.argsort(risk[begin:end])
-        ordered = risk[order]
-        opens = np.append(True, _rises(ordered))
-        own = 2 * np.cumsum(opens) - 1
-        low, high = ordered[opens], ordered[np.roll(opens, -1)]
+        own = 2 * tied_ranks(risk[begin:end]) + 1
+        low, high = np.full((2, own.max() // 2 + 1), [[np.inf], [-np.inf]])
+        np.minimum.at(low, own // 2, risk[begin:end])
+        np.maximum.at(high, own // 2, risk[begin:end])
         limits = np.empty(2 * len(low))
         limits[::2] = low - _RISK_TOLERANCE * np.abs(low)
         limits[1::2] = high + np.maximum(_RISK_TOLERANCE * np.abs(high), 5e-324)
-        at = np.bincount(own, weight[order], len(limits) + 1)
+        at = np.bincount(own, weight[begin:end], len(limits) + 1)
         grades[int(period[begin])] = _Grades(
             SortedIndex.of(np.maximum.accumulate(limits, out=limits)),
             lowest,
             np.cumsum(at[::-1])[::-1] - at / 2,
         )
-        grade[order], lowest = lowest + own, lowest + len(at)
+        grade[begin:end], lowest = lowest + own, lowest + len(at)
     return grades, grade
 
 
@@ -133,14 +141,7 @@ def _grade_rows(
     return outranked, ends[0], ends[1]
 
 
-def _rises(ordered: Floats) -> Bools:
-    size = np.abs(ordered)
-    return np.diff(ordered) > _RISK_TOLERANCE * np.maximum(size[1:], size[:-1])
-
-
 def tied_ranks(risk: Floats) -> Ints:
     """Return dense ranks from 0, equal for risks that differ only by rounding."""
-    order = np.argsort(risk)
-    ranks = np.empty(len(risk), dtype=np.intp)
-    ranks[order] = np.r_[0, np.cumsum(_rises(risk[order]))]
-    return ranks
+    risk = np.require(risk, np.float64, ["C", "W"])
+    return dense_ranks(risk, np.argsort(risk), _RISK_TOLERANCE)

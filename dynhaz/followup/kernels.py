@@ -1,7 +1,7 @@
 """Count the events whose risks exceed a row's.
 
-A risk is given as its *grade* among the events' distinct risks: odd if it ties with one, and
-even between two.
+A risk is given as its *grade*: a whole number that orders it against the events' risks, and is
+equal if they tie. Among a period's events, odd grades are theirs, and even ones lie between.
 """
 
 import numpy as np
@@ -13,6 +13,17 @@ from dynhaz.support.arrays import Floats, Ints
 # A node of the tree is one or two vectors wide, and a grade is read as digits of this many bits.
 _BITS = 3
 _WIDTH = 2**_BITS
+
+
+@kernel
+def dense_ranks(risk: Floats, order: Ints, tolerance: float) -> Ints:
+    """Rank risks, given their order. Neighbours within a relative ``tolerance`` tie."""
+    ranks, rank = np.zeros(len(risk), dtype=np.intp), 0
+    for k in range(1, len(risk)):
+        below, own = risk[np.uintp(order[k - 1])], risk[np.uintp(order[k])]
+        rank += own - below > tolerance * max(abs(own), abs(below))
+        ranks[np.uintp(order[k])] = rank
+    return ranks
 
 
 @kernel

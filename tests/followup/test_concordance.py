@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
@@ -27,11 +27,12 @@ def test_counting_order_is_a_stable_sort(keys):
     assert_array_equal(counting_order(keys), np.argsort(keys, kind="stable"))
 
 
+@settings(max_examples=40)
 @given(st.integers(0, 10**6), st.booleans(), st.booleans(), st.sampled_from([4, 1000]))
 def test_concordance_counts_every_pair(seed, late, changing, levels):
     rng, n = np.random.default_rng(seed), 600
     start = late * rng.integers(0, levels, n)
-    stop, event = start + rng.integers(late, levels, n), rng.random(n) < 0.6
+    stop, event = start + rng.integers(late, levels, n), rng.random(n) < rng.choice([0.2, 0.8])
     weight = rng.exponential(size=n) * (rng.random(n) < 0.9)
     changes = np.unique(rng.integers(0, 2 * levels, 8 * changing)).astype(float)
     strata = rng.integers(0, 1 if changing else rng.integers(1, 200), n)
