@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.progress import CallbackSupportMixin, Progress, track, with_callbacks
 from dynhaz.base.saving import Saved
+from dynhaz.base.selection import GuardedCoefficients
 from dynhaz.inputs.design import Columns, read_design
 from dynhaz.inputs.target import time_tolerance, warn_if_misaligned
 from dynhaz.inputs.terms import coded_names
@@ -25,6 +26,7 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
 
     _encoding: dict[str, Any] | None
     _counts: dict[str, int]
+    coef_: Any = GuardedCoefficients()
 
     def _columns(self, X: Any, *, reset: bool) -> Columns:
         """Check X, and part it into covariates and the labels that arguments name."""
