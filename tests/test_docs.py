@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import sys
 from pathlib import Path
 
 import pytest
@@ -33,10 +34,20 @@ def test_example(path, tmp_path, monkeypatch, capsys):
     assert next(tmp_path.glob("build/*.png")).stat().st_size > 10_000
 
 
+def test_the_comparison_goes_on_without_scikit_survival(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setitem(sys.modules, "sksurv.ensemble", None)
+    runpy.run_path(str(ROOT / "examples" / "against_scikit_survival.py"))
+    assert re.search("not installed.*Saved", capsys.readouterr().out, flags=re.DOTALL)
+
+
 @pytest.mark.parametrize("page", cases(PAGES))
 def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), flags=re.DOTALL))
+    for peer in re.findall(r"^from (sksurv|lifelines)", code, flags=re.MULTILINE):
+        pytest.importorskip(peer)  # `make test` installs them
     exec(compile(code, str(page), "exec"), {"__name__": "__main__"})
     printed = capsys.readouterr().out.split()
     for shown in re.findall(r"```\n\n```text\n(.*?)```", page.read_text(), flags=re.DOTALL):

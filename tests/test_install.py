@@ -20,6 +20,7 @@ def run(code, **environment):
 def test_a_new_process_compiles_nothing_and_needs_no_extras():
     exec(FIT, {})
     hide = "import sys; sys.modules.update(pandas=None, matplotlib=None, rich=None, dask=None);"
+    hide += "sys.modules.update(sksurv=None, lifelines=None); import dynhaz.model_selection;"
     plot = (
         "from dynhaz.plotting import CoefficientDisplay\n"
         "try: CoefficientDisplay.from_estimator(model)\n"

@@ -1,44 +1,82 @@
 """Reach the survival estimator inside pipelines and searches, which forward no survival methods."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from sklearn import get_config
 from sklearn.base import clone
-from sklearn.pipeline import Pipeline
+from sklearn.feature_selection import RFE
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
+from dynhaz.base.peers.contract import Peer, factor_encoder
+from dynhaz.base.peers.lifelines_fitters import LifelinesModel, is_lifelines
+from dynhaz.base.peers.scikit_survival import SksurvModel, is_sksurv, sksurv_target
 from dynhaz.inputs.validation import feature_names
 
 
 def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
-    """Return the fitted final estimator, and X as it reaches that estimator."""
+    """Return the fitted final estimator, and X as it reaches that estimator.
+
+    A model of scikit-survival or lifelines comes as a `Peer`, whose methods are like ours.
+    """
     for step in (steps := _steps(estimator))[:-1]:
         X = None if X is None else step.transform(X)
     return steps[-1], X
 
 
 def _steps(estimator: Any) -> list[Any]:
+    if isinstance(estimator, FrozenEstimator):
+        return _steps(estimator.estimator)
+    if isinstance(estimator, RFE):
+        check_is_fitted(estimator)
+        return [estimator, *_steps(estimator.estimator_)]
     if hasattr(estimator, "best_estimator_"):
         return _steps(estimator.best_estimator_)
+    if _grids(estimator):
+        check_is_fitted(estimator, "best_estimator_", msg="Fit this %(name)s first, with `refit`.")
     if isinstance(estimator, Pipeline):
         # Samplers in a pipeline act only when it is fitted, and have no transform.
         head = [step for _, step in estimator.steps[:-1] if hasattr(step, "transform")]
         return head + _steps(estimator[-1])
-    return [estimator]
+    if _only_scores(estimator):
+        return _steps(estimator.estimator_)
+    if is_sksurv(estimator):
+        return [SksurvModel(estimator)]
+    return [LifelinesModel(estimator) if is_lifelines(estimator) else estimator]
+
+
+def _only_scores(estimator: Any) -> bool:
+    """Say if this is one of scikit-survival's wrappers that give a model another ``score``."""
+    return type(estimator).__module__ == "sksurv.metrics"
+
+
+def _holds_one(estimator: Any) -> bool:
+    """Say if this fits its ``estimator`` argument, and predicts by that fit."""
+    return hasattr(estimator, "cv") or isinstance(estimator, RFE) or _only_scores(estimator)
+
+
+def _grids(estimator: Any) -> list[dict[str, Any]]:
+    """Return a search's grids of arguments, and nothing for any other estimator."""
+    grids = getattr(estimator, "param_grid", getattr(estimator, "param_distributions", []))
+    return [grids] if isinstance(grids, dict) else list(grids)
 
 
 def final_feature_names(estimator: Any) -> list[str]:
     """Return the names of the final estimator's coefficients, as its pipeline calls them."""
     *head, final = _steps(estimator)
+    own = final.coefficients().names if isinstance(final, Peer) else final.term_names_
     if head and final._encoding is None and not hasattr(final, "feature_names_in_"):
         names: Any = None
         try:
             for step in head:
                 names = step.get_feature_names_out(names)
             known = dict(zip(feature_names(final), map(str, names), strict=True))
-            return [known.get(name, name) for name in final.term_names_]
+            return [known.get(name, name) for name in own]
         except (AttributeError, ValueError):
             pass  # a transformer that does not name its columns
-    return final.term_names_
+    return own
 
 
 def final_parameter(estimator: Any, name: str) -> str:
@@ -54,20 +92,60 @@ def final_step(estimator: Any) -> Any:
     """Return the last step of an unfitted pipeline or search."""
     if isinstance(estimator, Pipeline):
         return final_step(estimator[-1])
-    return final_step(estimator.estimator) if hasattr(estimator, "cv") else estimator
+    return final_step(estimator.estimator) if _holds_one(estimator) else estimator
 
 
 def fit_copy(estimator: Any, X: Any, y: Any, weight: Any) -> Any:
     """Return a fitted clone. Weights go to the last step, or wherever routing sends them."""
-    return clone(estimator).fit(
-        X, y, **({} if weight is None else {_weight_name(estimator): weight})
-    )
+    if isinstance(estimator, FrozenEstimator):
+        return estimator
+    copy = clone(LifelinesModel(estimator)) if is_lifelines(estimator) else clone(estimator)
+    _adapt_lifelines(copy)
+    if theirs := [model for model in _final_steps(copy) if is_sksurv(model)]:
+        y = sksurv_target(y)
+        if weight is not None and not has_fit_parameter(theirs[0], "sample_weight"):
+            raise ValueError(f"{type(theirs[0]).__name__} cannot be fitted with `sample_weight`.")
+        # A pipeline is trusted to encode its own columns.
+        if _is_bare(copy) and (encoder := factor_encoder(X)):
+            copy = make_pipeline(encoder, copy)
+    return copy.fit(X, y, **({} if weight is None else {_weight_name(copy): weight}))
+
+
+def _is_bare(estimator: Any) -> bool:
+    return _is_bare(estimator.estimator) if _holds_one(estimator) else is_sksurv(estimator)
+
+
+def _final_steps(estimator: Any) -> Iterator[Any]:
+    """Yield the last step, and whatever a search may put in its place."""
+    if isinstance(estimator, Pipeline):
+        yield from _final_steps(estimator[-1])
+    elif _holds_one(estimator):
+        yield from _final_steps(estimator.estimator)
+        for grid in _grids(estimator):
+            for values in (each for each in grid.values() if isinstance(each, list | tuple)):
+                yield from (final_step(value) for value in values if hasattr(value, "predict"))
+    else:
+        yield estimator
+
+
+def _adapt_lifelines(estimator: Any) -> Any:
+    """Make lifelines' fitters into estimators, in place, wherever a clone holds them."""
+    if isinstance(estimator, Pipeline):
+        name, last = estimator.steps[-1]
+        estimator.steps = [*estimator.steps[:-1], (name, _adapt_lifelines(last))]
+    elif not isinstance(estimator, FrozenEstimator) and _holds_one(estimator):
+        estimator.estimator = _adapt_lifelines(estimator.estimator)
+        for grid in _grids(estimator):
+            for name, values in grid.items():
+                if isinstance(values, list | tuple):
+                    grid[name] = [_adapt_lifelines(value) for value in values]
+    return LifelinesModel(estimator) if is_lifelines(estimator) else estimator
 
 
 def _weight_name(estimator: Any) -> str:
     if not get_config()["enable_metadata_routing"]:
         if isinstance(estimator, Pipeline):
             return f"{estimator.steps[-1][0]}__{_weight_name(estimator[-1])}"
-        if hasattr(estimator, "cv"):
+        if _holds_one(estimator):
             return _weight_name(estimator.estimator)
     return "sample_weight"

@@ -1,5 +1,6 @@
 """Metrics of status at a time, weighted by the inverse chance of not being censored."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,7 +12,14 @@ from dynhaz.followup.concordance import tied_ranks
 from dynhaz.followup.lifetable import life_table, step_at
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import Followup, check_followup, merge_ties
-from dynhaz.metrics.inputs import check_grid, check_predictions
+from dynhaz.metrics.inputs import (
+    check_cause,
+    check_chances,
+    check_grid,
+    check_predictions,
+    event_name,
+    split_cause,
+)
 from dynhaz.support.arrays import Bools, Floats, Ints
 
 
@@ -29,7 +37,7 @@ def check_cohort(y: Any, sample_weight: Any = None) -> Followup:
 
 
 class _Status(NamedTuple):
-    """Who is known to have had an event by a time, and who to have outlived it."""
+    """Who is known to have had the event by a time, and who not to have had it."""
 
     rows: Ints
     failed: Bools
@@ -38,9 +46,12 @@ class _Status(NamedTuple):
     total: float
 
 
-def _statuses(y: Any, times: Floats, y_train: Any, sample_weight: Any) -> list[_Status]:
+def _statuses(
+    y: Any, times: Floats, y_train: Any, sample_weight: Any, cause: Any = None
+) -> Iterator[_Status]:
+    y, counts = split_cause(y, cause)
     data = check_cohort(y, sample_weight)
-    source = data if y_train is None else check_cohort(y_train)
+    source = data if y_train is None else check_cohort(split_cause(y_train, cause)[0])
     if (late := times >= data.stop.max() - data.tolerance).any():
         raise ValueError(
             f"Nobody in y is followed beyond time {first_few(times[late])}. "
@@ -58,12 +69,24 @@ def _statuses(y: Any, times: Floats, y_train: Any, sample_weight: Any) -> list[_
             f"All of y_train is censored by time {every[-1]:g}, so later times have no censoring "
             "weights. Use earlier times, or leave out `y_train`."
         )
-    statuses = []
+    counts = counts[data.rows]
     for time, at_time in zip(times, at_times, strict=True):
         ended = data.stop <= time + data.tolerance
         weight = data.weight * (data.event | ~ended) / np.where(ended, at_stop, at_time)
-        statuses.append(_Status(data.rows, ended, weight, float(data.weight.sum())))
-    return statuses
+        yield _Status(data.rows, ended & counts, weight, float(data.weight.sum()))
+
+
+def squared_errors(
+    y: Any, risk: Floats, times: Floats, y_train: Any, sample_weight: Any, cause: Any = None
+) -> Floats:
+    """Return the Brier score of checked chances of an event by each time."""
+    statuses = _statuses(y, times, y_train, sample_weight, cause)
+    return np.array(
+        [
+            status.weight @ (column[status.rows] - status.failed) ** 2 / status.total
+            for status, column in zip(statuses, risk.T, strict=True)
+        ]
+    )
 
 
 def brier_score(
@@ -92,16 +115,36 @@ def brier_score(
     ndarray of shape (n_times,)
     """
     grid = check_grid(times)
-    statuses = _statuses(y, grid, y_train, sample_weight)
-    predicted = check_predictions(survival, "survival", np.size(y), len(grid))
-    if predicted.min() < 0 or predicted.max() > 1:
-        raise ValueError("`survival` must hold probabilities, between 0 and 1.")
-    return np.array(
-        [
-            status.weight @ (column[status.rows] - ~status.failed) ** 2 / status.total
-            for status, column in zip(statuses, predicted.T, strict=True)
-        ]
-    )
+    risk = 1 - check_chances(survival, "survival", np.size(y), len(grid))
+    return squared_errors(y, risk, grid, y_train, sample_weight)
+
+
+def incidence_brier_score(
+    y: ArrayLike,
+    incidence: ArrayLike,
+    times: ArrayLike,
+    *,
+    cause: Any,
+    y_train: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+) -> Floats:
+    """Return the mean squared error of one cause's predicted incidence at each time.
+
+    y comes from `dynhaz.make_competing_target`, and ``incidence`` has shape (n_samples, n_times).
+    Someone whom another cause struck is known not to have had this one. The other arguments and
+    the result are those of `brier_score`.
+
+    Examples
+    --------
+    >>> from dynhaz import make_competing_target
+    >>> y = make_competing_target([1, 2, 5, 6], [1, 2, 0, 1])
+    >>> incidence_brier_score(y, [0.8, 0.2, 0.2, 0.2], times=3, cause=1).round(2)
+    array([0.04])
+    """
+    grid = check_grid(times)
+    check_cause(y, cause)
+    risk = check_chances(incidence, "incidence", np.size(y), len(grid))
+    return squared_errors(y, risk, grid, y_train, sample_weight, cause)
 
 
 def integrated_brier_score(
@@ -125,14 +168,20 @@ def time_dependent_auc(
     *,
     y_train: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
+    cause: Any = None,
 ) -> Floats:
     """Return the chance that an event by each time had a higher risk than a survivor of it.
 
     ``risk`` has shape (n_samples,), or (n_samples, n_times) as a cumulative hazard has. The
     other arguments and the result are those of `brier_score`.
+
+    With competing risks, name a ``cause`` and give its predicted incidence as ``risk``. Its events
+    are ranked against everyone else: the survivors, and those whom another cause struck.
     """
     grid = check_grid(times)
-    statuses = _statuses(y, grid, y_train, sample_weight)
+    if cause is not None:
+        check_cause(y, cause)
+    statuses = _statuses(y, grid, y_train, sample_weight, cause)
     risks = check_predictions(risk, "risk", np.size(y), 1 if np.ndim(risk) == 1 else len(grid))
     areas = np.empty(len(grid))
     for k, status in enumerate(statuses):
@@ -142,7 +191,8 @@ def time_dependent_auc(
         )
         if not cases.any():
             raise ValueError(
-                f"y has no event by time {grid[k]:g}, so there is no AUC. Use later times."
+                f"y has no {event_name(cause)} by time {grid[k]:g}, so there is no AUC. "
+                "Use later times."
             )
         areas[k] = cases @ (np.cumsum(controls) - controls / 2) / (cases.sum() * controls.sum())
     return areas

@@ -66,7 +66,7 @@ def log_likelihood(
         warn(
             f"An event falls in ({edges[index]:g}, {edges[index + 1]:g}], where the model has no "
             "hazard, so the log-likelihood is minus infinity. Use fewer `times`, within the range "
-            "of the training events."
+            "of the training events. A Cox model needs some in every interval of every stratum."
         )
         return -np.inf
     return float(spells.weight[spells.event] @ np.log(at_events) - spells.weight @ (after - before))

@@ -4,30 +4,35 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.integrate import trapezoid
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from dynhaz.base.contract import HazardEstimator
 from dynhaz.base.wrappers import unwrap
+from dynhaz.competing.clustered import ClusteredCompetingRisks
+from dynhaz.followup.incidence import cause_incidence
 from dynhaz.followup.lifetable import life_table, step_at
 from dynhaz.followup.timeline import EventTimes
-from dynhaz.inputs.validation import Followup, check_followup
-from dynhaz.metrics.censoring import (
-    brier_score,
-    check_cohort,
-    integrated_brier_score,
-    time_dependent_auc,
-)
-from dynhaz.metrics.inputs import check_grid
-from dynhaz.metrics.risksets import log_likelihood
+from dynhaz.inputs.target import with_fields
+from dynhaz.inputs.validation import check_competing, check_followup, split_target
+from dynhaz.metrics.censoring import check_cohort, squared_errors, time_dependent_auc
+from dynhaz.metrics.inputs import check_grid, event_name, has_causes, split_cause
+from dynhaz.metrics.predictions import predicted_risk, scored_cause
+from dynhaz.metrics.risksets import concordance_index, log_likelihood
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_choice
 
 METRICS = ("concordance", "log_likelihood", "neg_brier", "auc")
 _LAST_SHARE, _MOST_TIMES, _EVENTS_PER_INTERVAL = 0.9, 10, 5
+_NO_LIKELIHOOD = (
+    "The log-likelihood needs one kind of event. Score competing causes one at a time, by "
+    "'neg_brier', 'auc' or 'concordance' with `cause`."
+)
 
 
-def make_scorer(metric: str, times: ArrayLike | None = None) -> "Scorer":
+def make_scorer(metric: str, times: ArrayLike | None = None, *, cause: Any = None) -> "Scorer":
     """Return a scorer for ``scoring=`` in scikit-learn's searches. Higher is always better.
+
+    It also scores the models of scikit-survival and lifelines.
 
     Parameters
     ----------
@@ -39,6 +44,9 @@ def make_scorer(metric: str, times: ArrayLike | None = None) -> "Scorer":
         Where the metric is taken; for the log-likelihood, the edges of its intervals. The default
         is up to ten quantiles of the scored events, within the training follow-up. It does not
         depend on the model. Given times may lie beyond that follow-up, as forecasts.
+    cause : label, optional
+        With competing risks, the cause whose predicted incidence is scored. There is then no
+        log-likelihood. The default is the model's cause, if it predicts only one.
 
     Returns
     -------
@@ -47,18 +55,24 @@ def make_scorer(metric: str, times: ArrayLike | None = None) -> "Scorer":
         weights with its ``set_score_request(sample_weight=True)``.
     """
     check_choice("metric", metric, METRICS)
-    return Scorer(metric, None if times is None else check_grid(times))
+    if metric == "log_likelihood" and cause is not None:
+        raise ValueError(_NO_LIKELIHOOD)
+    return Scorer(metric, None if times is None else check_grid(times), cause)
 
 
 class Scorer:
     """See `make_scorer`."""
 
-    def __init__(self, metric: str, times: Floats | None) -> None:
-        self.metric, self.times = metric, times
+    cause: Any = None  # for scorers that were pickled without one
+
+    def __init__(self, metric: str, times: Floats | None, cause: Any = None) -> None:
+        self.metric, self.times, self.cause = metric, times, cause
         self._wants_weights: bool | str | None = None
 
     def __repr__(self) -> str:
-        return f"make_scorer({self.metric!r}{'' if self.times is None else ', times=...'})"
+        times = "" if self.times is None else ", times=..."
+        cause = "" if self.cause is None else f", cause={self.cause!r}"
+        return f"make_scorer({self.metric!r}{times}{cause})"
 
     def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
         """Say whether metadata routing passes weights to this scorer."""
@@ -74,53 +88,87 @@ class Scorer:
         """Tell scikit-learn's searches, when routing is off, to pass weights."""
         return True
 
-    def _times_for(self, model: Any, data: Followup) -> Floats:
-        if self.times is not None:
-            return self.times
-        return default_times(self.metric, data, getattr(model, "follow_up_", (0, np.inf))[1])
-
-    def _check_reach(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> None:
-        """Refuse to score a forecast from a model that cannot make one."""
-        model, X = unwrap(estimator, X)
-        if self.metric != "concordance" and isinstance(model, HazardEstimator):
-            data = check_followup(y, sample_weight, needs_events=self.times is None)
-            if (latest := self._times_for(model, data)[-1]) > model.follow_up_[1] and (
-                reason := model._beyond_reach(model._design(X), latest)
-            ):
-                raise ValueError(reason)
-
     def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         model, X = unwrap(estimator, X)
+        cause = scored_cause(model, y, self.cause)
         if self.metric == "concordance":
+            if self.cause is not None:
+                return _cause_concordance(model, X, y, sample_weight, cause, self.times)
+            if isinstance(model, ClusteredCompetingRisks):  # whose score is a likelihood
+                data, causes, codes = check_competing(y, sample_weight)
+                counts = np.bincount(codes[data.rows][data.event], data.weight[data.event])
+                each = [_cause_concordance(model, X, y, sample_weight, c, None) for c in causes]
+                return float(np.average(each, weights=counts))
             return float(model.score(X, y, sample_weight=sample_weight))
-        data = check_followup(y, sample_weight, needs_events=self.times is None)
-        times = self._times_for(model, data)
+        times = self.times
+        if times is None:
+            times = default_times(self.metric, y, sample_weight, cause, _horizon(model))
         if self.metric == "log_likelihood":
-            cumulative = model.predict_cumulative_hazard_function(X, times)
-            if not data.has_start and times[0] <= 0:
-                cumulative[:, 0] = 0.0  # events at time 0 belong to the first interval
-            return log_likelihood(y, cumulative, times, sample_weight)
+            return log_likelihood(y, hazards_at(model, X, y, times), times, sample_weight)
+        score = _neg_brier if self.metric == "neg_brier" else _mean_auc
+        return score(model, X, y, sample_weight, cause, times)
 
-        cohort = check_cohort(y, sample_weight)
-        given = data.span()[0] if data.has_start else None
-        survival = model.predict_survival_function(X, times, given=given)
-        if self.metric == "neg_brier":
-            metric: Any = integrated_brier_score if len(times) > 1 else brier_score
-            return -float(np.sum(metric(y, survival, times, sample_weight=sample_weight)))
+
+def _horizon(model: Any) -> float:
+    return getattr(model, "follow_up_", (0, np.inf))[1]
+
+
+def hazards_at(model: Any, X: Any, y: Any, edges: Floats) -> Floats:
+    """Return the cumulative hazards from which the log-likelihood of y follows."""
+    if has_causes(y):
+        raise ValueError(_NO_LIKELIHOOD)
+    cumulative = model.predict_cumulative_hazard_function(X, edges)
+    if split_target(y)[0] is None and edges[0] <= 0:
+        cumulative[:, 0] = 0.0  # events at time 0 belong to the first interval
+    return cumulative
+
+
+def _neg_brier(model: Any, X: Any, y: Any, weight: Any, cause: Any, times: Floats) -> float:
+    risk = predicted_risk(model, X, y, weight, cause, times)
+    scores = squared_errors(y, risk, times, None, weight, cause)
+    return -float(trapezoid(scores, times) / np.ptp(times) if len(times) > 1 else scores[0])
+
+
+def _mean_auc(model: Any, X: Any, y: Any, weight: Any, cause: Any, times: Floats) -> float:
+    any_event, counts = split_cause(y, cause)
+    data = check_cohort(any_event, weight)
+    if cause is None:
         # Unlike one minus survival, the cumulative hazard keeps tiny and huge risks apart.
         risk = model.predict_cumulative_hazard_function(X, times)
-        if given is not None:
-            risk -= model.predict_cumulative_hazard_function(X, [given])
-        table = life_table(cohort)
-        alive = step_at(table.times, table.survival(), times, 1.0, cohort.tolerance)
-        areas = time_dependent_auc(y, risk, times, sample_weight=sample_weight)
-        return float(np.average(areas, weights=-np.diff(alive, prepend=1.0)))
+        if data.has_start:
+            risk -= model.predict_cumulative_hazard_function(X, [data.span()[0]])
+    else:
+        risk = predicted_risk(model, X, y, weight, cause, times)
+    areas = time_dependent_auc(y, risk, times, sample_weight=weight, cause=cause)
+    table = life_table(data)
+    incidence = cause_incidence(data, table, counts[data.rows])[0]
+    reached = step_at(table.times, incidence, times, 0.0, data.tolerance)
+    return float(np.average(areas, weights=np.diff(reached, prepend=0.0)))
 
 
-def default_times(metric: str, data: Followup, horizon: float = np.inf) -> Floats:
+def _cause_concordance(
+    model: Any, X: Any, y: Any, weight: Any, cause: Any, times: Floats | None
+) -> float:
+    """Return Wolbers' C: whom another cause strikes will never have this one, and stays at risk."""
+    if times is None:
+        times = default_times("auc", y, weight, cause, _horizon(model))
+    risk = predicted_risk(model, X, y, weight, cause, times).mean(axis=1)
+    _, stop, event, _ = split_target(y)
+    counts = split_cause(y, cause)[1]
+    stop = np.where(event & ~counts, stop.max(), stop)
+    return concordance_index(with_fields(y, stop=stop, event=counts, cause=None), risk, weight)
+
+
+def default_times(
+    metric: str, y: Any, weight: Any, cause: Any = None, horizon: float = np.inf
+) -> Floats:
     """Return quantiles of the event times, after the origin for the log-likelihood."""
+    if metric == "log_likelihood" and has_causes(y):
+        raise ValueError(_NO_LIKELIHOOD)
+    y, counts = split_cause(y, cause)
+    data = check_followup(y, weight)
     origin, end = data.span()
-    counted = data.event & (data.stop > origin + data.tolerance)
+    counted = counts[data.rows] & (data.stop > origin + data.tolerance)
     if metric != "log_likelihood":
         counted &= data.stop < end - data.tolerance
     # With no event inside the training follow-up, what is scored is a forecast.
@@ -128,7 +176,8 @@ def default_times(metric: str, data: Followup, horizon: float = np.inf) -> Float
         counted = inside
     if not counted.any():
         raise ValueError(
-            "y has no event inside its follow-up from which to choose times. Give `times`."
+            f"y has no {event_name(cause)} inside its follow-up from which to choose times. "
+            "Give `times`."
         )
     events = EventTimes(data.stop[counted], data.weight[counted])
     n_times = int(np.clip(events.total // _EVENTS_PER_INTERVAL, 1, _MOST_TIMES))

@@ -3,25 +3,32 @@
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtr, stdtrit
 from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import check_cv
-from sklearn.utils import _safe_indexing, indexable
+from sklearn.utils import indexable
 from sklearn.utils.parallel import Parallel, delayed
 
-from dynhaz.base.wrappers import fit_copy, unwrap
-from dynhaz.inputs.validation import check_followup, check_weights
-from dynhaz.metrics.scorers import Scorer, default_times, make_scorer
+from dynhaz.inputs.validation import check_weights
+from dynhaz.metrics.scorers import Scorer, default_times
+from dynhaz.model_selection.folds import as_scores, fit_and_score
+from dynhaz.model_selection.intervals import with_intervals_joined
+from dynhaz.model_selection.scoring import is_several, note_on_pairs, read_scoring, title
 from dynhaz.model_selection.splitters import ForwardSplit, SubjectKFold
+from dynhaz.model_selection.units import Sample
 from dynhaz.plotting import ComparisonDisplay
+from dynhaz.plotting.style import panels
 from dynhaz.summary import Summary
-from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_choice, check_number
 from dynhaz.support.warning import warn
+
+Scoring = str | Callable[..., float] | None
+Several = list[Any] | tuple[Any, ...] | Mapping[str, Any]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,12 +43,15 @@ class Comparison:
         The size of a test set over that of its training set, on average.
     failures : dict of str to str
         The estimators that could not be scored, and so are not in ``scores``, with the causes.
+    note : str
+        What else a reader of the scores must know.
     """
 
     scores: dict[str, Floats]
     metric: str
     test_share: float
     failures: dict[str, str] = field(default_factory=dict)
+    note: str = ""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"failures": {}} | state)  # release 0.1 had none
@@ -74,7 +84,8 @@ class Comparison:
             },
             facts={"folds": n_folds, "reference": reference}
             | {f"{name} could not be scored": cause for name, cause in self.failures.items()},
-            note=f"Means over folds, with {100 * level:g}% intervals for the paired differences.",
+            note=f"Means over folds, with {100 * level:g}% intervals for the paired differences."
+            + f"\n{self.note}".rstrip(),
         )
 
     def plot(
@@ -90,17 +101,62 @@ class Comparison:
         return self.summary()._repr_html_()
 
 
+class Comparisons(dict[str, Comparison]):
+    """The result of `compare` with several metrics: a dict from each to its `Comparison`."""
+
+    def summary(self) -> Summary:
+        """Return the mean scores, with a row for each estimator and a column for each metric."""
+        names = list(dict.fromkeys(name for each in self.values() for name in each.scores))
+        return Summary(
+            title="Cross-validated scores; higher is better",
+            index=names,
+            columns={
+                metric: np.array([np.mean(each.scores.get(name, np.nan)) for name in names])
+                for metric, each in self.items()
+            },
+            note="Means over folds. Index by a metric for differences, intervals and failures.",
+        )
+
+    def plot(
+        self, reference: str | None = None, *, level: float = 0.95, ax: Any = None
+    ) -> dict[str, ComparisonDisplay]:
+        """Draw a panel for each metric, in one figure, and return their displays."""
+        axes = panels(ax, len(self), 1)
+        if ax is None:
+            height = sum(0.9 + 0.4 * len(each.scores) for each in self.values())
+            axes[0].figure.set_size_inches(6.5, height)
+        return {
+            metric: each.plot(reference, level=level, ax=own)
+            for (metric, each), own in zip(self.items(), axes, strict=True)
+        }
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(repr, self.values()))
+
+    def _repr_html_(self) -> str:
+        return "".join(each._repr_html_() for each in self.values())
+
+
+@overload
 def compare(
+    estimators: Mapping[str, Any], X: Any, y: ArrayLike, *, scoring: Scoring = ..., **options: Any
+) -> Comparison: ...
+@overload
+def compare(
+    estimators: Mapping[str, Any], X: Any, y: ArrayLike, *, scoring: Several, **options: Any
+) -> Comparisons: ...
+def compare(  # type: ignore[misc]
     estimators: Mapping[str, Any],
     X: Any,
     y: ArrayLike,
     *,
     cv: Any = 5,
-    scoring: str | Callable[..., float] | None = "log_likelihood",
+    scoring: Scoring | Several = "log_likelihood",
     sample_weight: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     n_jobs: int | None = None,
-) -> Comparison:
+    cause: Any = None,
+) -> Comparison | Comparisons:
     """Cross-validate named estimators on the same folds and the same time grid.
 
     One that fails in a fold is named, with the cause, in a warning and in the result.
@@ -108,93 +164,90 @@ def compare(
     Parameters
     ----------
     estimators : dict of str to estimator
-        Pipelines and searches work too. The first is the default reference.
+        Pipelines and searches work too, and so do the models of scikit-survival and lifelines.
+        The first is the default reference.
     X, y : array-like
     cv : int or splitter, default=5
         A count means `SubjectKFold`. With `ForwardSplit`, rows are censored at its cuts.
-    scoring : str or scorer, default="log_likelihood"
-        See `dynhaz.metrics.make_scorer`. None uses each estimator's own ``score``, as competing
-        risks need.
+    scoring : str or scorer, or a list or dict of them, default="log_likelihood"
+        See `dynhaz.metrics.make_scorer`. None uses each estimator's own ``score``. Several
+        metrics are taken from the same fits.
     sample_weight : array-like, optional
         Used in both fitting and scoring.
     groups : array-like, optional
         Passed to the splitter.
     n_jobs : int, optional
+    cause : label, optional
+        With competing risks, the cause whose incidence is scored, by each scorer that names none.
+        The default is that of any `FineGray` among the estimators.
+
+    Returns
+    -------
+    Comparison, or Comparisons if ``scoring`` is a list or a dict
     """
     if not isinstance(estimators, Mapping) or not estimators:
         raise ValueError("`estimators` must be a dict from names to estimators.")
     X, target, groups = indexable(X, y, groups)
     weight = None if sample_weight is None else check_weights(sample_weight, len(target))
     cv = SubjectKFold(int(cv)) if isinstance(cv, numbers.Integral) else check_cv(cv)
-    scorer = make_scorer(scoring) if isinstance(scoring, str) else scoring or _own_score
+    scorers = read_scoring(scoring, estimators, target, cause)
+    on_default_grid = set()
     if isinstance(cv, ForwardSplit):
         X, target, origin = cv.prepare(X, target)
         weight, groups = None if weight is None else weight[origin], None
-    elif isinstance(scorer, Scorer) and scorer.metric == "log_likelihood" and scorer.times is None:
-        # A grid from all events has training events in every interval, as Cox models need.
-        scorer = make_scorer(
-            scorer.metric, default_times(scorer.metric, check_followup(target, weight))
-        )
+    else:
+        for label, each in scorers.items():
+            if isinstance(each, Scorer) and each.metric == "log_likelihood" and each.times is None:
+                # A grid from all events has training events in every interval, as Cox models need.
+                scorers[label] = Scorer(each.metric, default_times(each.metric, target, weight))
+                on_default_grid.add(label)
     folds = list(cv.split(X, target, groups))
     if len(folds) < 2:
         raise ValueError("`cv` must give two or more folds, or differences have no uncertainty.")
+    sample = Sample(X, target, weight)
     results = Parallel(n_jobs)(
-        delayed(_fit_and_score)(name, estimator, X, target, weight, scorer, *fold)
-        for name, estimator in estimators.items()
+        delayed(fit_and_score)(estimator, sample, list(scorers.values()), *fold)
+        for estimator in estimators.values()
         for fold in folds
     )
-    scores, errors = {}, {}
-    for k, name in enumerate(estimators):
-        own = results[k * len(folds) : (k + 1) * len(folds)]
-        if failed := [result for result in own if isinstance(result, Exception)]:
-            errors[name] = failed
-        else:
-            scores[name] = np.array(own, dtype=np.float64)
-    if not scores:
-        raise next(iter(errors.values()))[0]
-    failures = {
-        name: f"In {len(failed)} of {len(folds)} folds, {type(failed[0]).__name__}: {failed[0]}"
-        for name, failed in errors.items()
-    }
-    for name, cause in failures.items():
-        warn(f"{name!r} could not be scored, and is left out. {cause}", FitFailedWarning)
     test_share = float(np.mean([len(test) / len(train) for train, test in folds]))
-    return Comparison(scores, getattr(scorer, "metric", "score"), test_share, failures)
-
-
-def _fit_and_score(
-    name: str,
-    estimator: Any,
-    X: Any,
-    y: Any,
-    weight: Floats | None,
-    scorer: Callable[..., float],
-    train: Ints,
-    test: Ints,
-) -> float | Exception:
-    try:
-        fitted = fit_copy(
-            estimator, _safe_indexing(X, train), y[train], None if weight is None else weight[train]
-        )
-        rows, weights = (
-            _safe_indexing(X, test),
-            {} if weight is None else {"sample_weight": weight[test]},
-        )
-        if isinstance(scorer, Scorer):
-            scorer._check_reach(fitted, rows, y[test], **weights)
-        score = scorer(fitted, rows, y[test], **weights)
-        if not np.isfinite(score):
-            raise ValueError(
-                f"The score is {score}, as when the model gives no hazard where an event falls. "
-                "Give it bins that cover the scored times, or the scorer fewer `times`. A Cox "
-                "model needs training events in every interval of every stratum."
-            )
-    except Exception as error:
+    found, errors = Comparisons(), []
+    for m, (label, scorer) in enumerate(scorers.items()):
+        outcomes = {
+            name: [result[m] for result in results[k * len(folds) : (k + 1) * len(folds)]]
+            for k, name in enumerate(estimators)
+        }
+        note = note_on_pairs(scorer, estimators)
+        if label in on_default_grid:
+            targets = [
+                (target[test], None if weight is None else weight[test]) for _, test in folds
+            ]
+            outcomes, note = with_intervals_joined(outcomes, scorer.times, targets)
+        scores, failures = {}, {}
+        for name, own in outcomes.items():
+            if isinstance(values := as_scores(own), list):
+                errors.append((name, error := values[0]))
+                failures[name] = (
+                    f"In {len(values)} of {len(folds)} folds, {type(error).__name__}: {error}"
+                )
+            else:
+                scores[name] = values
+        found[label] = Comparison(scores, title(label, scorer), test_share, failures, note)
+    if not any(each.scores for each in found.values()):
+        name, error = errors[0]
         error.add_note(f"This happened in a fold of the estimator {name!r}.")
-        return error
-    return score
+        raise error
+    _warn_of_failures(found)
+    found = Comparisons({label: each for label, each in found.items() if each.scores})
+    return found if is_several(scoring) else next(iter(found.values()))
 
 
-def _own_score(estimator: Any, X: Any, y: Any, sample_weight: Floats | None = None) -> float:
-    model, rows = unwrap(estimator, X)
-    return model.score(rows, y, sample_weight=sample_weight)
+def _warn_of_failures(found: Comparisons) -> None:
+    """Warn once of each failure, however many metrics it spoils."""
+    spoiled: dict[tuple[str, str], list[str]] = {}
+    for label, each in found.items():
+        for failure in each.failures.items():
+            spoiled.setdefault(failure, []).append(label)
+    for (name, reason), labels in spoiled.items():
+        by = "" if len(labels) == len(found) else f" by {', '.join(labels)}"
+        warn(f"{name!r} could not be scored{by}, and is left out. {reason}", FitFailedWarning)

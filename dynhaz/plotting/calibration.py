@@ -7,29 +7,36 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from dynhaz.base.wrappers import unwrap
+from dynhaz.followup.incidence import cause_incidence
 from dynhaz.followup.lifetable import life_table, log_log_limits, step_at
-from dynhaz.inputs.validation import Followup, check_followup
+from dynhaz.inputs.validation import Followup
 from dynhaz.metrics.censoring import check_cohort
-from dynhaz.plotting.style import GREY, legend, line_label, one_axes
-from dynhaz.support.arrays import Floats
+from dynhaz.metrics.inputs import split_cause
+from dynhaz.metrics.predictions import predicted_risk, scored_cause
+from dynhaz.plotting.style import GREY, legend, line_label, literal, one_axes
+from dynhaz.support.arrays import Bools, Floats
 from dynhaz.support.params import check_number
 from dynhaz.support.warning import warn
 
 
 class CalibrationDisplay:
-    """The predicted risk of an event by a time, against Kaplan-Meier's, in groups of like risk.
+    """The predicted risk of an event by a time, against that observed, in groups of like risk.
 
     Parameters
     ----------
     predicted, observed, lower, upper : ndarray of shape (n_groups,)
     time : float
     name : str, optional
+    cause : label, optional
+        With one, the observed risk is Aalen-Johansen's, and otherwise Kaplan-Meier's.
 
     Attributes
     ----------
     figure_ : matplotlib Figure
     ax_ : matplotlib Axes
     """
+
+    cause: Any = None  # for displays that were pickled without one
 
     def __init__(
         self,
@@ -40,9 +47,10 @@ class CalibrationDisplay:
         upper: Floats,
         time: float,
         name: str | None = None,
+        cause: Any = None,
     ) -> None:
         self.predicted, self.observed, self.lower, self.upper = predicted, observed, lower, upper
-        self.time, self.name = time, name
+        self.time, self.name, self.cause = time, name, cause
 
     @classmethod
     def from_estimator(
@@ -57,6 +65,7 @@ class CalibrationDisplay:
         sample_weight: ArrayLike | None = None,
         name: str | None = None,
         ax: Any = None,
+        cause: Any = None,
         **options: Any,
     ) -> Self:
         """Draw the calibration at ``time``, best on held-out data.
@@ -74,6 +83,9 @@ class CalibrationDisplay:
         name : str, optional
             For the legend, when several models share the axes.
         ax : Axes, optional
+        cause : label, optional
+            With competing risks, the cause whose predicted incidence is drawn. The default is the
+            model's cause, if it predicts only one.
         **options
             Passed to `plot`.
         """
@@ -81,14 +93,11 @@ class CalibrationDisplay:
         check_number("n_groups", n_groups, 1, whole=True)
         check_number("level", level, 0, 1, strict=True)
         model, rows = unwrap(estimator, X)
-        data = check_cohort(y, sample_weight)
-        survival = model.predict_survival_function(
-            rows, [time], data.start[0] if data.has_start else None
-        )
-        risk = (
-            1
-            - survival[check_followup(y, sample_weight, len(survival), needs_events=False).rows, 0]
-        )
+        cause = scored_cause(model, y, cause)
+        any_event, counts = split_cause(y, cause)
+        data = check_cohort(any_event, sample_weight)
+        when = np.array([time], dtype=np.float64)
+        risk = predicted_risk(model, rows, y, sample_weight, cause, when)[data.rows, 0]
         order = np.argsort(risk)
         cumulative = np.cumsum(data.weight[order])
         cuts = risk[order][
@@ -97,7 +106,9 @@ class CalibrationDisplay:
         group = np.searchsorted(np.unique(cuts), risk)
         points = []
         for members in (group == k for k in np.unique(group)):
-            if (observed := _observed_risk(data.take(members), time, level)) is not None:
+            own = data.take(members)
+            of_cause = None if cause is None else counts[own.rows]
+            if (observed := _observed_risk(own, of_cause, when, level)) is not None:
                 points.append((np.average(risk[members], weights=data.weight[members]), *observed))
         if not points:
             raise ValueError(f"Nobody in y is followed until time {time:g}. Use an earlier time.")
@@ -106,7 +117,7 @@ class CalibrationDisplay:
         columns = dict(
             zip(("predicted", "observed", "lower", "upper"), np.array(points).T, strict=True)
         )
-        return cls(**columns, time=time, name=name).plot(ax, **options)
+        return cls(**columns, time=time, name=name, cause=cause).plot(ax, **options)
 
     def plot(self, ax: Any = None, **line_options: Any) -> Self:
         """Draw the points and the diagonal; further keywords go to matplotlib's ``plot``."""
@@ -122,9 +133,10 @@ class CalibrationDisplay:
             **({"marker": "o", "clip_on": False} | label | line_options),
         )
         ax.vlines(self.predicted, self.lower, self.upper, color=line.get_color(), linewidth=1)
+        risk = "risk" if self.cause is None else f"risk of cause {literal(self.cause)}"
         ax.set(
-            xlabel=f"Predicted risk by time {self.time:g}",
-            ylabel="Observed risk (Kaplan-Meier)",
+            xlabel=f"Predicted {risk} by time {self.time:g}",
+            ylabel=f"Observed risk ({'Kaplan-Meier' if self.cause is None else 'Aalen-Johansen'})",
             xlim=(0, top),
             ylim=(0, top),
             aspect="equal",
@@ -134,13 +146,20 @@ class CalibrationDisplay:
         return self
 
 
-def _observed_risk(data: Followup, time: float, level: float) -> tuple[float, ...] | None:
-    """Return one minus Kaplan-Meier's estimate and its limits, or None if it is not known."""
-    table, when = life_table(data), np.array([time], dtype=np.float64)
-    survival = step_at(table.times, table.survival(), when, 1.0, data.tolerance)
-    if survival[0] > 0 and data.stop.max() < time - data.tolerance:
+def _observed_risk(
+    data: Followup, of_cause: Bools | None, when: Floats, level: float
+) -> tuple[float, ...] | None:
+    """Return the risk of any event or of one cause, and its limits; None if it is not known."""
+    table, z = life_table(data), ndtri((1 + level) / 2)
+
+    def read(curve: Floats, before: float) -> float:
+        return step_at(table.times, curve, when, before, data.tolerance)[0]
+
+    survival = table.survival()
+    if read(survival, 1.0) > 0 and data.stop.max() < when[0] - data.tolerance:
         return None
-    curve = table.survival()
-    limits = log_log_limits(curve, curve * np.sqrt(table.greenwood()), ndtri((1 + level) / 2))
-    lower, upper = (step_at(table.times, each, when, 1.0, data.tolerance)[0] for each in limits)
-    return 1 - survival[0], 1 - upper, 1 - lower
+    if of_cause is not None:
+        risk, se = cause_incidence(data, table, of_cause)
+        return tuple(read(each, 0.0) for each in (risk, *log_log_limits(risk, se, z, rising=True)))
+    lower, upper = log_log_limits(survival, survival * np.sqrt(table.greenwood()), z)
+    return tuple(1 - read(each, 1.0) for each in (survival, upper, lower))

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from dynhaz.base.peers.contract import Peer
 from dynhaz.gam.estimator import HazardGAM
 from dynhaz.plotting.ratios import has_paths
 from dynhaz.support.arrays import Floats
@@ -14,6 +15,8 @@ def against_first_row(model: Any, X: Any, time: float | None) -> tuple[Floats, F
     """Compare each later row with the first, in the same stratum and cluster."""
     if time is not None:
         check_number("time", time)
+    if isinstance(model, Peer):
+        return model.against_first_row(X)
     if isinstance(model, HazardGAM):
         return model._against_first_row(X, time)
     if not has_paths(model) and not hasattr(model, "coef_cov_"):

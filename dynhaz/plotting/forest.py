@@ -6,10 +6,11 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from dynhaz.base.peers.contract import Peer
 from dynhaz.base.wrappers import final_feature_names, unwrap
 from dynhaz.gam.estimator import HazardGAM
 from dynhaz.inputs.labels import label_text
-from dynhaz.plotting.forest_rows import Row, term_rows
+from dynhaz.plotting.forest_rows import Row, peer_rows, term_rows
 from dynhaz.plotting.ratios import fits_by_cause, has_paths, ratio_label
 from dynhaz.plotting.style import GREY, literal, one_axes, ratio_axis
 from dynhaz.support.arrays import Floats
@@ -73,6 +74,8 @@ class ForestDisplay:
         """Draw the effects of a fitted model whose coefficients are constant over time.
 
         A spline gets one row, with the Wald test that it has no effect; `EffectDisplay` draws it.
+        A term that is also in an interaction is marked: its ratio holds where the other is 0, or
+        at its reference level.
 
         Parameters
         ----------
@@ -93,7 +96,8 @@ class ForestDisplay:
             names = final_feature_names(estimator if fit is model else fit)
             if fits:
                 rows.append(Row(f"Cause: {label_text(label)}", 0))
-            rows += term_rows(model, names, terms, level, depth=int(bool(fits)))
+            read = peer_rows if isinstance(model, Peer) else term_rows
+            rows += read(model, names, terms, level, depth=int(bool(fits)))
         if not rows:
             raise ValueError("There are no coefficients to draw.")
         if len(rows) > _MOST_ROWS:
@@ -183,7 +187,7 @@ def _check_constant(model: Any) -> None:
             f"The effects of {type(model).__name__} change over time, so one ratio does not "
             "describe them. Draw them with CoefficientDisplay.from_estimator(model, scale='ratio')."
         )
-    if not hasattr(model, "coef_cov_"):
+    if not isinstance(model, Peer) and not hasattr(model, "coef_cov_"):
         raise ValueError(f"{type(model).__name__} has no ratios to draw; see its summary().")
 
 

@@ -47,6 +47,8 @@ class IncidenceDisplay:
         go to `plot`.
         """
         model, rows = unwrap(estimator, X)
+        if not hasattr(model, "predict_cumulative_incidence"):
+            raise ValueError("This needs a model of competing risks. Use SurvivalCurveDisplay.")
         grid = (
             curve_times(model.follow_up_[0], model.times_)
             if times is None

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from dynhaz import links
+from dynhaz.base.peers.contract import Peer
 from dynhaz.inputs.factors import Factor
 from dynhaz.inputs.labels import label_text
 from dynhaz.inputs.terms import reference_levels
@@ -22,6 +23,8 @@ def has_paths(model: Any) -> bool:
 
 def ratio_label(model: Any) -> str:
     """Return what the exponential of a fitted model's coefficient is."""
+    if isinstance(model, Peer):
+        return model.ratio_label
     names = [links.ratio_name(model._paths.link)] if has_paths(model) else model.summary().columns
     ratios = (name.replace("_", " ").capitalize() for name in names if name.endswith("_ratio"))
     return next(ratios, _UNKNOWN)

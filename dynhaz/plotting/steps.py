@@ -68,7 +68,7 @@ class StepCurveDisplay:
         ax.set(xlabel=xlabel, ylabel=curves.kind.capitalize(), xlim=(curves.origin, None))
         ax.set_ylim(0, 1.02 if curves.kind == "survival" else None)
         if len(curves.labels) > 1:
-            legend(ax)
+            legend(ax, title=literal(curves.group_name) if curves.group_name else None)
         if show_at_risk:
             self._write_numbers_at_risk(colors)
         return self

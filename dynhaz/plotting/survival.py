@@ -68,7 +68,7 @@ class SurvivalCurveDisplay:
         given : float, optional
             A time already survived.
         level : float or None, default=0.95
-            The level of the intervals, or None for none.
+            The level of the intervals, or None for none. Other libraries' models have none.
         labels : list of str, optional
         ax : Axes, optional
         **options
@@ -81,13 +81,18 @@ class SurvivalCurveDisplay:
             ahead = np.array([2 * first - model.follow_up_[0]])
             times = curve_times(first, model.times_ if model.times_[-1] > first else ahead)
         grid = np.sort(check_times(times))
-        survival = model.predict_survival_function(rows, grid, given)
+        if not hasattr(model, "predict_survival_function"):
+            raise ValueError(
+                f"{type(model).__name__} has no survival curves. Use IncidenceDisplay."
+            )
+        since = {} if given is None else {"given": given}
+        survival = model.predict_survival_function(rows, grid, **since)
         if labels is not None and len(labels) != len(survival):
             raise ValueError(
                 f"`labels` must hold one label for each of the {len(survival)} rows of X."
             )
         lower = upper = None
-        if level is not None:
+        if level is not None and hasattr(model, "predict_survival_interval"):
             lower, upper = model.predict_survival_interval(rows, grid, given, level=level)
         display = cls(times=grid, survival=survival, lower=lower, upper=upper, labels=labels)
         display.plot(ax, **options)

@@ -1,0 +1,103 @@
+"""One fit to one training set, and its scores on the test set."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.utils import _safe_indexing
+
+from dynhaz.base.contract import HazardEstimator
+from dynhaz.base.peers.contract import Peer
+from dynhaz.base.wrappers import fit_copy, unwrap
+from dynhaz.inputs.validation import split_target
+from dynhaz.metrics.risksets import log_likelihood
+from dynhaz.metrics.scorers import Scorer, default_times, hazards_at
+from dynhaz.model_selection.units import Sample
+from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.warning import quietly
+
+
+class Outcome(NamedTuple):
+    score: float
+    hazards: Floats | None = None
+    """For the log-likelihood, the cumulative hazards at its edges."""
+
+
+def rows_of(sample: Sample, rows: Ints) -> Sample:
+    X, y, weight = sample
+    return Sample(_safe_indexing(X, rows), y[rows], None if weight is None else weight[rows])
+
+
+def fit_and_score(
+    estimator: Any, sample: Sample, scorers: list[Callable[..., float]], train: Ints, test: Ints
+) -> list[Outcome | Exception]:
+    """Return what each scorer gives, or why it gives nothing."""
+    training, held_out = rows_of(sample, train), rows_of(sample, test)
+    try:
+        fitted = fit_copy(estimator, *training)
+    except Exception as error:
+        return [error] * len(scorers)
+    stop = split_target(training.y)[1]
+    horizon = float((stop if training.weight is None else stop[training.weight > 0]).max())
+    outcomes: list[Outcome | Exception] = []
+    for scorer in scorers:
+        try:
+            outcomes.append(_score(scorer, fitted, held_out, horizon))
+        except Exception as error:
+            outcomes.append(error)
+    return outcomes
+
+
+def _score(scorer: Callable[..., float], fitted: Any, sample: Sample, horizon: float) -> Outcome:
+    X, y, weight = sample
+    if not isinstance(scorer, Scorer) or (scorer.metric == "concordance" and scorer.cause is None):
+        return Outcome(
+            scorer(fitted, X, y, **({} if weight is None else {"sample_weight": weight}))
+        )
+    if (times := scorer.times) is None:
+        times = default_times(scorer.metric, y, weight, scorer.cause, horizon)
+    model, rows = unwrap(fitted, X)
+    _check_reach(model, rows, times[-1])
+    if scorer.metric != "log_likelihood":
+        return Outcome(Scorer(scorer.metric, times, scorer.cause)(model, rows, y, weight))
+    # Where a lack of hazard matters to the score, compare mends it or else explains it.
+    with quietly("follow-up of stratum"), quietly("where the model has no hazard"):
+        hazards = hazards_at(model, rows, y, times)
+        return Outcome(log_likelihood(y, hazards, times, weight), hazards)
+
+
+def _check_reach(model: Any, X: Any, latest: float) -> None:
+    """Refuse to score a forecast from a model that cannot make one."""
+    reason = None
+    if isinstance(model, Peer):
+        reason = model.beyond_reach(latest)
+    elif isinstance(model, HazardEstimator) and latest > model.follow_up_[1]:
+        reason = model._beyond_reach(model._design(X), latest)
+    if reason:
+        raise ValueError(reason)
+
+
+def own_score(estimator: Any, X: Any, y: Any, sample_weight: Floats | None = None) -> float:
+    model, rows = unwrap(estimator, X)
+    return model.score(rows, y, sample_weight=sample_weight)
+
+
+def as_scores(outcomes: list[Any]) -> Floats | list[Exception]:
+    """Return an estimator's score in each fold, or the errors of the folds that have none."""
+    errors = [
+        each if isinstance(each, Exception) else _not_finite(each)
+        for each in outcomes
+        if isinstance(each, Exception) or not np.isfinite(each.score)
+    ]
+    return errors or np.array([each.score for each in outcomes], dtype=np.float64)
+
+
+def _not_finite(outcome: Outcome) -> ValueError:
+    if outcome.hazards is None:
+        return ValueError(f"The score is {outcome.score}.")
+    return ValueError(
+        f"The score is {outcome.score}: the model gives no hazard in an interval where a held-out "
+        "event falls. So it is with a stratum, or a tree's leaf, that has no training event "
+        "there, and with bins that end too early. Score by 'neg_brier' or 'concordance', merge "
+        "small strata, or give the scorer fewer `times`."
+    )
