@@ -22,8 +22,12 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -q -e ".[pandas,plot]"
 	touch $@
 
-.venv/test.stamp: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[dev]"
+# The tests compare with scikit-survival and lifelines, and would skip that without them.
+# lifelines works with pandas 3 but asks for an older one, so its other needs are named here.
+.venv/test.stamp: pyproject.toml Makefile | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[dev]" scikit-survival autograd autograd-gamma
+	$(BIN)/python -m pip install -q --no-deps "lifelines>=0.30"
+	$(BIN)/python -c "import lifelines, sksurv.ensemble"
 	touch $@
 
 .venv/docs.stamp: pyproject.toml | $(BIN)/python
