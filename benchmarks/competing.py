@@ -1,14 +1,93 @@
-"""Clustered competing risks beside R's mmcif, and Laplace's bias: competing.py [speed|bias]."""
+"""Competing risks: competing.py [fine_gray|growth|adjusted|speed|bias].
+
+FineGray beside cmprsk's crr; the cost of ten times the rows; the cost of standardize; clustered
+competing risks beside mmcif; and the bias of Laplace's method.
+"""
 
 import sys
+import tracemalloc
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from common import HERE, THREADS, best_time, describe_machine, has_r_package, print_row, run_r
 
-from dynhaz import ClusteredCompetingRisks, make_competing_target
+from dynhaz import (
+    CauseSpecific,
+    ClusteredCompetingRisks,
+    CoxPoisson,
+    DynamicHazard,
+    FineGray,
+    HazardGAM,
+    MultilevelHazard,
+    make_competing_target,
+)
 from dynhaz.datasets import make_clustered_competing_risks
+from dynhaz.inspection import standardize
+
+TIMES = [0.25, 0.5, 1.0, 1.5, 2.0]
+
+
+def cohort(n_rows: int) -> tuple[Any, Any]:
+    """Return five columns and two causes, with no ties. About a quarter are censored."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n_rows, 5))
+    X[:, 0] = X[:, 0] + X[:, 1] > 0
+    rates = 0.4 * np.exp(X @ [[-0.5, 0.3], [0.5, -0.3], [0.3, 0.0], [0.0, 0.3], [0.2, 0.2]])
+    times = np.c_[rng.uniform(0, 4, n_rows), rng.exponential(1 / rates)]
+    return X, make_competing_target(times.min(axis=1), times.argmin(axis=1))
+
+
+def fine_gray() -> None:
+    X, y = cohort(10_000)
+    model = FineGray(1).fit(X, y)
+    ours, theirs, gap = best_time(lambda: model.fit(X, y), 5), np.nan, np.nan
+    if has_r_package("cmprsk"):
+        table = {"stop": y["stop"], "cause": y["cause"]} | {f"x{j}": x for j, x in enumerate(X.T)}
+        theirs, *values = run_r("crr.R", table)
+        gap = np.abs(np.r_[model.coef_, model.coef_se_] / values - 1).max()
+    print_row("10,000 x 5: FineGray, s", "crr, s", "Speed-up", "Largest relative gap", header=True)
+    print_row(ours, theirs, theirs / ours, gap)
+
+
+def _peak_bytes(work: Callable[[], Any]) -> int:
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def _costs(model: Any, n_rows: int) -> dict[str, tuple[float, int]]:
+    X, y = cohort(n_rows)
+    tasks = {
+        "fit": lambda: model.fit(X, y),
+        "predict": lambda: model.predict(X),
+        "incidence": lambda: model.predict_cumulative_incidence(X, TIMES),
+        "interval": lambda: model.predict_incidence_interval(X, TIMES),
+        "score": lambda: model.score(X, y),
+        "standardize": lambda: standardize(model, X, 0, [0, 1], TIMES),
+    }
+    return {name: (best_time(work, 2), _peak_bytes(work)) for name, work in tasks.items()}
+
+
+def growth() -> None:
+    print_row("", "30,000 rows, s", "Time over 3,000 rows", "Memory over 3,000 rows", header=True)
+    for model in (CauseSpecific(CoxPoisson()), FineGray(1)):
+        small, large = _costs(model, 3000), _costs(model, 30_000)
+        for name, cost in large.items():
+            print_row(f"{type(model).__name__}: {name}", cost[0], *np.divide(cost, small[name]))
+
+
+def adjusted() -> None:
+    X, y = cohort(8000)
+    print_row("standardize: 8,000 rows, two values, default times", "Seconds", header=True)
+    inner = CoxPoisson(), DynamicHazard(), HazardGAM(), MultilevelHazard()
+    for model in (FineGray(1), *map(CauseSpecific, inner)):
+        model.fit(X, y)
+        print_row(model, best_time(lambda model=model: standardize(model, X, 0, [0, 1]), 1))
 
 
 def speed() -> None:
@@ -51,7 +130,7 @@ def bias() -> None:
 
 if __name__ == "__main__":
     describe_machine()
-    for part in (speed, bias):
+    for part in (fine_gray, growth, adjusted, speed, bias):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()
             print()

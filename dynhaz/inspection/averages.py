@@ -37,7 +37,7 @@ _CELLS_AT_ONCE = 2**22
 _KNOTS_FOR_ESTIMATES = 150
 # An average's error changes slowly with time and with the rows, so a sample of both finds it.
 # More parameters need more rows; an average over random effects is costly, and has few.
-_TIMES_FOR_ERRORS, _ROWS_FOR_ERRORS, _ROWS_WITH_EFFECTS = 16, 2000, 200
+_TIMES_FOR_ERRORS, _ROWS_FOR_ERRORS, _ROWS_WITH_EFFECTS = 16, 1000, 200
 _NODES_FOR_AREA = 24
 
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.estimator import Estimator
+from dynhaz.base.memory import fits_in_memory
 from dynhaz.base.wrappers import unwrap
 from dynhaz.competing.clustered import ClusteredCompetingRisks
 from dynhaz.inputs.columns import find_column
@@ -90,6 +91,7 @@ def standardize(
         _check_values(table, j, values),
         _question(final, times, horizon, sample_weight, len(table.frame)),
     )
+    _check_size(final, len(chosen), table.frame.shape, len(question.times))
     tables = [unwrap(model, _with_value(table, j, value))[1] for value in chosen]
     source: Any = (Clustered if isinstance(final, ClusteredCompetingRisks) else Hazards)(
         final, tables
@@ -132,6 +134,18 @@ def _check_values(table: Table, j: int, values: Any) -> list[Any]:
                 f"{high:g} in X. The model may be extrapolating."
             )
     return chosen
+
+
+def _check_size(model: Any, n_values: int, shape: tuple[int, int], n_times: int) -> None:
+    """Refuse more copies of X, or covariances between more times, than memory holds."""
+    n_causes, width = len(getattr(model, "causes_", [None])), max(shape[1], len(model.term_names_))
+    cells = 3 * n_causes * shape[0] * (width + 6) + (n_causes + 6) * n_causes * (n_times + 100) ** 2
+    if not fits_in_memory(size := 8 * n_values * cells):
+        raise ValueError(
+            f"{n_values} values for {shape[0]:,} rows at {n_times:,} times would need "
+            f"{size / 2**30:,.1f} GiB, which is more memory than there is. Give fewer `values` or "
+            "`times`, or a sample of the rows."
+        )
 
 
 def _question(model: Any, times: Any, horizon: Any, sample_weight: Any, n_rows: int) -> Question:
