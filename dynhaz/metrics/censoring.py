@@ -1,7 +1,6 @@
 """Metrics of status at a time, weighted by the inverse chance of not being censored."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,8 @@ from numpy.typing import ArrayLike
 from scipy.integrate import trapezoid
 
 from dynhaz.followup.concordance import tied_ranks
-from dynhaz.followup.lifetable import life_table, step_at
+from dynhaz.followup.lifetable import LifeTable, step_at
+from dynhaz.followup.search import count_up_to
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import Followup, check_followup, merge_ties
 from dynhaz.metrics.inputs import (
@@ -58,12 +58,13 @@ def _statuses(
             f"Use times below {data.stop.max():g}."
         )
     # At a tie the events come first, and so are not at risk of censoring.
-    every = np.unique(source.stop)
-    censored = life_table(replace(source, event=~source.event), every)
-    uncensored = censored._replace(at_risk=censored.at_risk - life_table(source, every).events)
+    every, place = np.unique(source.stop, return_inverse=True)
+    censored = np.bincount(place, source.weight * ~source.event)
+    from_then = np.cumsum(np.bincount(place, source.weight)[::-1])[::-1]
+    uncensored = LifeTable(every, np.append(from_then[1:], 0.0) + censored, censored).survival()
     # An event was seen if it was not censored before its own time.
-    at_stop = step_at(every, uncensored.survival(), data.stop, 1.0, -data.tolerance - 1e-300)
-    at_times = step_at(every, uncensored.survival(), times, 1.0, data.tolerance)
+    at_stop = np.append(1.0, uncensored)[count_up_to(every, data.stop - data.tolerance - 1e-300)]
+    at_times = step_at(every, uncensored, times, 1.0, data.tolerance)
     if (at_times == 0).any():
         raise ValueError(
             f"All of y_train is censored by time {every[-1]:g}, so later times have no censoring "
@@ -183,9 +184,10 @@ def time_dependent_auc(
         check_cause(y, cause)
     statuses = _statuses(y, grid, y_train, sample_weight, cause)
     risks = check_predictions(risk, "risk", np.size(y), 1 if np.ndim(risk) == 1 else len(grid))
-    areas = np.empty(len(grid))
+    areas, ranks = np.empty(len(grid)), None
     for k, status in enumerate(statuses):
-        ranks = tied_ranks(risks[status.rows, k % risks.shape[1]])
+        if ranks is None or risks.shape[1] > 1:
+            ranks = tied_ranks(risks[:, k][status.rows])
         cases, controls = (
             np.bincount(ranks, status.weight * side) for side in (status.failed, ~status.failed)
         )

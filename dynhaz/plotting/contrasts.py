@@ -27,7 +27,8 @@ def against_first_row(model: Any, X: Any, time: float | None) -> tuple[Floats, F
         coef, cov = _coefficients_at(model, time)
     else:
         coef, cov = model.coef_, model.coef_cov_
-        change = np.hstack([change, _change_with_time(model, change, time)])
+        if hasattr(model, "_change_with_time"):  # products of covariates with functions of time
+            change = np.hstack([change, model._change_with_time(change, time)])
         # The covariates of a secondary table come last, and are held.
         change = np.pad(change, [(0, 0), (0, len(coef) - change.shape[1])])
     return change @ coef, np.sqrt(np.maximum(((change @ cov) * change).sum(axis=1), 0.0))
@@ -43,13 +44,3 @@ def _coefficients_at(model: Any, time: float | None) -> tuple[Floats, Floats]:
     mean, cov = paths.moments_at(np.array([time], dtype=np.float64))
     to_coef = paths.coordinates.to_user[1:]
     return to_coef @ mean[0], to_coef @ cov[0] @ to_coef.T
-
-
-def _change_with_time(model: Any, change: Floats, time: float | None) -> Floats:
-    """Return the change in the columns that `time_interactions` multiplies by log time."""
-    timed = change[:, list(getattr(model, "_fields", {}).get("timed", ()))]
-    if not timed.any():
-        return timed
-    if time is None or time <= 0:
-        raise ValueError("This column is among the `time_interactions`. Give a positive `time`.")
-    return timed * np.log(time)
