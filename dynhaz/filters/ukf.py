@@ -1,6 +1,6 @@
 """The unscented Kalman filter."""
 
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -59,31 +59,28 @@ class UKF(Filter):
         check_number("variance_ridge", self.variance_ridge, 0)
         check_number("min_variance", self.min_variance, 0, 0.25)
 
-    def _weights(self, n_coef: int, n_states: int) -> tuple[float, Floats, Floats]:
-        """Return the points' squared distance, and their weights in means and in covariances."""
+    def _weights(self, n_coef: int, n_states: int) -> tuple[float, float, float]:
+        """Return the points' squared distance, and the centre's and others' covariance weights."""
         if self.kappa is None:
             spread = n_states / (1 - _DEFAULT_CENTER_WEIGHT)
         else:
             spread = self.alpha**2 * (n_states + self.kappa)
         if spread <= 0:
             raise ValueError(f"`kappa` must be above {-n_states}, minus the size of the state.")
-        for_means = np.full(2 * n_coef + 1, 1 / (2 * spread))
         # Points that move only the lags predict what the centre does, so they join it.
-        for_means[0] = 1 - n_coef / spread
-        for_covs = for_means.copy()
-        for_covs[0] += 1 - self.alpha**2 + self.beta
-        return spread, for_means, for_covs
+        in_means = 1 - n_coef / spread
+        return spread, in_means + (1 - self.alpha**2 + self.beta), 1 / (2 * spread)
 
     def correct(self, risk_set: RiskSet, prediction: Prediction) -> Evidence:
         """Return the evidence that amounts to the unscented correction."""
         p = len(prediction.mean)
-        spread, for_means, for_covs = self._weights(p, prediction.n_states)
+        spread, center_weight, side_weight = self._weights(p, prediction.n_states)
         offsets = np.sqrt(spread) * lower_root(prediction.cov).T
         gram, projected, n_negative = risk_set._unscented_sums(
             prediction.mean,
             offsets,
-            for_means,
-            for_covs,
+            center_weight,
+            side_weight,
             self.variance_ridge,
             max(self.min_variance, 1e-290),
         )
@@ -92,11 +89,11 @@ class UKF(Filter):
 
         # A pair's difference is a slope of the means along its offset. Its sum, like the
         # centre, is curvature, which acts as further noise and is eliminated.
-        basis = _slopes_and_curvatures(p)
+        basis = _slopes_and_curvatures(p, side_weight)
         gram, projected = basis @ gram @ basis.T, basis @ projected
         sums = np.column_stack([gram[:, :p], projected])
-        weights = 2 * for_covs[: p + 1, None]
-        weights[0] /= 2
+        weights = np.full((p + 1, 1), 2 * side_weight)
+        weights[0] = center_weight
         taken = solve(np.eye(p + 1) + weights * gram[p:, p:], weights * sums[p:])
         slopes = sums[:p] - gram[:p, p:] @ taken
 
@@ -106,10 +103,13 @@ class UKF(Filter):
         return Evidence(prediction.mean, self.learning_rate * inverse @ slopes[:, p], information)
 
 
-@cache
-def _slopes_and_curvatures(p: int) -> Floats:
-    """Return the map from sigma points to half differences, the centre, and half sums."""
-    half, basis = np.eye(p) / 2, np.zeros((2 * p + 1, 2 * p + 1))
-    basis[:p, 1 : p + 1], basis[:p, p + 1 :] = half, -half
-    basis[p, 0], basis[p + 1 :, 1 : p + 1], basis[p + 1 :, p + 1 :] = 1.0, half, half
+@lru_cache(maxsize=8)
+def _slopes_and_curvatures(p: int, side_weight: float) -> Floats:
+    """Return the map from the pairs' contrasts to half differences, the centre, and half sums.
+
+    The last two are measured from the mean over all points, which the bends set off the centre.
+    """
+    half, basis = np.eye(p) / 2, np.zeros((2 * p + 1, 2 * p))
+    basis[:p, :p] = basis[p + 1 :, p:] = half
+    basis[p:, p:] -= side_weight
     return basis

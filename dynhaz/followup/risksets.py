@@ -5,29 +5,32 @@ so a risk set is a list of blocks, nearly all of them wholly at risk.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from dynhaz.followup.spells import Spells
 from dynhaz.inputs.columns import take_rows
-from dynhaz.kernels.blocks import EVENT, N_EXTRA, START, STOP, WEIGHT, pack_columns
+from dynhaz.kernels.blocks import EVENT, FIRST_START, LAST_STOP, N_EXTRA, START, STOP, WEIGHT
 from dynhaz.kernels.fisher import fisher_sums
+from dynhaz.kernels.packing import pack_lines
 from dynhaz.kernels.threads import Workers
 from dynhaz.kernels.tiles import BLOCK
 from dynhaz.kernels.unscented import unscented_sums
+from dynhaz.links import is_canonical
 from dynhaz.links.base import Link
 from dynhaz.links.compiled import CompiledLink, compile_link
-from dynhaz.support.arrays import Bools, Floats, Ints
+from dynhaz.support.arrays import Floats, Ints
 
 # Chunks depend on the data alone, so that sums are the same on any number of threads.
-_MAX_CHUNKS = 32
-# Multiply-adds that repay a chunk's bookkeeping, and the waking of a thread.
-_CHUNK_WORK, _THREAD_WORK = 200_000, 600_000
+_MAX_CHUNKS, _MIN_CHUNK_BLOCKS = 32, 3
+# Multiply-adds that repay a chunk's bookkeeping, and the hand-off to a thread.
+_CHUNK_WORK, _THREAD_WORK = 150_000, 400_000
 _MAX_PARTIAL_SUMS = 2**22
+# The blocks that are packed at a time, and the values that repay a thread for it.
+_PACKED_BLOCKS, _THREAD_VALUES = 32, 200_000
 
 
 class FisherSums(NamedTuple):
@@ -45,10 +48,8 @@ class RiskSet:
     """The rows at risk in one bin, as a filter sees them."""
 
     _rows: "RiskSets"
-    _low: float
-    _high: float
+    _edges: Floats
     _active: Ints
-    _covers: Bools
     _shift: Floats | float = 0.0
     """The bin's offset, as a change of the coefficients."""
 
@@ -70,55 +71,37 @@ class RiskSet:
         coef = np.array(coef, dtype=np.float64)
         if coef.shape != (size,):
             raise ValueError(f"Expected {size} coefficients, but got shape {coef.shape}.")
-        sums = self._reduce(
-            fisher_sums,
-            size,
-            coef + self._shift,
-            float(variance_ridge),
-            bool(log_likelihood),
-            bool(information),
+        path = (coef + self._shift)[None]
+        score, matrix, value = self._rows._fisher_sums(
+            self._active, self._edges, path, variance_ridge, log_likelihood, information
         )
-        return FisherSums(
-            sums[size], sums[:size] if information else sums[:0, :0], float(sums[-1, 0])
-        )
+        return FisherSums(score[0], matrix[0], float(value[0]))
+
+    def _sampled_information(self, coef: Floats, step: int) -> Floats:
+        """Estimate the information from every ``step``-th block."""
+        sample = replace(self, _active=self._active[step // 2 :: step].copy())
+        share = len(sample._active) / max(len(self._active), 1)
+        return sample.fisher_sums(coef, log_likelihood=False).information / (share or 1.0)
 
     def _unscented_sums(
         self,
         center: Floats,
         offsets: Floats,
-        mean_weights: Floats,
-        cov_weights: Floats,
+        center_weight: float,
+        side_weight: float,
         variance_ridge: float,
         min_variance: float,
     ) -> tuple[Floats, Floats, int]:
-        """Return dY' inv(H) dY, dY' inv(H) (y - mean), and how many H are not positive."""
+        """Return the three sums of `unscented_sums`."""
+        lowest, highest = min_variance, np.inf
         if self._rows.link.discrete:
             lowest = 2 * min_variance / (1 + math.sqrt(1 - 4 * min_variance))
-            limits = np.array([lowest, 1 - lowest, min_variance])
-        else:
-            limits = np.array([min_variance, np.inf, min_variance])
-        size = len(mean_weights)
-        sums = self._reduce(
-            unscented_sums,
-            size,
-            center + self._shift,
-            np.ascontiguousarray(offsets),
-            mean_weights,
-            cov_weights,
-            float(variance_ridge),
-            limits,
-        )
+            highest = 1 - lowest
+        settings = [center_weight, side_weight, variance_ridge, lowest, highest, min_variance]
+        points = (center + self._shift, np.ascontiguousarray(offsets), np.array(settings, float))
+        size = 2 * len(center)
+        (sums,) = self._rows._reduce(unscented_sums, self._active, self._edges, points, size, size)
         return sums[:size], sums[size], int(sums[-1, 0])
-
-    def _reduce(self, kernel: Any, size: int, *args: Any) -> Floats:
-        rows = self._rows
-        work = len(self._active) * BLOCK * (size * size // 2 + 3 * size + 40)
-        most = min(_MAX_CHUNKS, len(self._active), _MAX_PARTIAL_SUMS // size**2)
-        out = np.zeros((max(1, min(work // _CHUNK_WORK, most)), size + 2, size))
-        where = (rows.blocks, self._active, self._covers, rows.link.discrete, self._low, self._high)
-        with rows.compiled_link.calling() as link:
-            rows.workers.run(kernel, (*where, link, *args), out, work // _THREAD_WORK)
-        return out[0] if len(out) == 1 else out.sum(axis=0)
 
 
 class Rows(Protocol):
@@ -156,7 +139,7 @@ class RiskSets:
     ) -> None:
         self.link, self.workers = link, workers
         self.n_coef, self.n_bins = len(columns), len(spells.edges) - 1
-        self._edges = spells.edges
+        self._edges = np.array(spells.edges, dtype=np.float64)
         self._shifts = np.outer(np.zeros(self.n_bins) if offsets is None else offsets, columns < 0)
         self.n_at_risk, self.n_events = spells.counts()
         order = _block_order(spells.first, spells.last)
@@ -166,30 +149,82 @@ class RiskSets:
         for line, values in lines.items():
             self._pack_line(line, values, order)
         starts, stops = self.blocks[:, START], self.blocks[:, STOP]
-        self._first_start, self._last_start = starts.min(axis=1), starts.max(axis=1)
-        self._first_stop, self._last_stop = stops.min(axis=1), stops.max(axis=1)
+        self._bounds = np.array([starts.min(1), starts.max(1), stops.min(1), stops.max(1)])
 
     def _pack_covariates(
         self, X: Floats, rows: Ints, columns: Ints, center: Floats, scale: Floats
     ) -> None:
+        if X.dtype == np.float64 and X.flags.forc and X.flags.aligned:
+            _pack(X, rows, columns, center, scale, self.blocks, 0, self.workers)
+            return
         # Gathering a slice at a time gives the kernel one type of array, whatever X is.
-        step = 32 * BLOCK
+        step = _PACKED_BLOCKS * BLOCK
         for at in range(0, len(rows), step):
             values = np.ascontiguousarray(take_rows(X, rows[at : at + step]), dtype=np.float64)
-            pack_columns(values, columns, center, scale, self.blocks[at // BLOCK :])
+            blocks = self.blocks[at // BLOCK :][:_PACKED_BLOCKS]
+            _pack(values, np.arange(len(values)), columns, center, scale, blocks, 0, self.workers)
 
     def _pack_line(self, line: int, values: Any, order: Ints) -> None:
-        padded = np.empty(len(self.blocks) * BLOCK)
-        padded[: len(order)] = values[order]
+        column = np.ascontiguousarray(values, dtype=np.float64)[:, None]
+        as_it_is = (np.zeros(1, dtype=np.intp), np.zeros(1), np.ones(1))
+        _pack(column, order, *as_it_is, self.blocks, self.blocks.shape[1] + line, self.workers)
         # Padding copies the last row's times, and has neither weight nor event.
-        padded[len(order) :] = values[order[-1]] if line in (START, STOP) and len(order) else 0.0
-        self.blocks[:, line] = padded.reshape(-1, BLOCK)
+        if line in (START, STOP) and (filled := len(order) % BLOCK):
+            self.blocks[-1, line, filled:] = values[order[-1]]
 
-    def _between(self, low: float, high: float, shift: Floats | float = 0.0) -> RiskSet:
-        active = np.flatnonzero((self._first_start < high) & (self._last_stop > low))
-        covers = (self._last_start <= low) & (self._first_stop > high)
-        covers[-1:] = False  # the padding must be silenced
-        return RiskSet(self, low, high, active, covers, shift)
+    def _active(self, edges: Floats) -> Ints:
+        """Return the blocks that may have a row at risk between the first edge and the last."""
+        bounds = self._bounds
+        return ((bounds[FIRST_START] < edges[-1]) & (bounds[LAST_STOP] > edges[0])).nonzero()[0]
+
+    def _reduce(
+        self, kernel: Any, active: Ints, edges: Floats, args: Any, size: int, n_products: int
+    ) -> Floats:
+        """Return a kernel's sums for each interval: ``n_products`` rows, and then two more."""
+        shape = (len(edges) - 1, n_products + 2, size)
+        work = len(active) * BLOCK * (size * n_products // 2 + 3 * size + 30)
+        most = min(len(active) // _MIN_CHUNK_BLOCKS, _MAX_PARTIAL_SUMS // math.prod(shape))
+        out = np.zeros((max(1, min(work // _CHUNK_WORK, most, _MAX_CHUNKS)), *shape))
+        table = (
+            self.blocks,
+            self._bounds,
+            active,
+            bool(self.link.discrete),
+            is_canonical(self.link),
+        )
+        n_threads = min(len(out), work * shape[0] // _THREAD_WORK)
+        with self.compiled_link.calling() as link:
+            self.workers.run(kernel, (*table, link, edges, *args), out, n_threads)
+        return out[0] if len(out) == 1 else out.sum(axis=0)
+
+    def _fisher_sums(
+        self,
+        active: Ints,
+        edges: Floats,
+        path: Floats,
+        ridge: float,
+        log_likelihood: bool,
+        information: bool,
+    ) -> tuple[Floats, Floats, Floats]:
+        n = self.n_coef if information else 0
+        args = (path, float(ridge), bool(log_likelihood))
+        sums = self._reduce(fisher_sums, active, edges, args, self.n_coef, n)
+        return sums[:, n], sums[:, :n, :n], sums[:, -1, 0]
+
+    def _along(
+        self, edges: Floats, path: Floats, information: bool
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the sums in consecutive intervals. Rows are read once for many of those."""
+        if path.shape != (len(edges) - 1, self.n_coef):
+            raise ValueError(f"Expected {self.n_coef} coefficients, but got shape {path.shape}.")
+        path = np.ascontiguousarray(path, dtype=np.float64)
+        each = self.n_coef * (self.n_coef + 2 if information else 2)
+        step, parts = max(1, _MAX_PARTIAL_SUMS // (4 * _MAX_CHUNKS * each)), []
+        for at in range(0, len(path), step):
+            some, coef = edges[at : at + step + 1], path[at : at + step]
+            parts.append(self._fisher_sums(self._active(some), some, coef, 0.0, True, information))
+        score, matrices, log_likelihood = map(np.concatenate, zip(*parts, strict=True))
+        return score, matrices, log_likelihood
 
     @cached_property
     def compiled_link(self) -> CompiledLink:
@@ -201,23 +236,24 @@ class RiskSets:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        if not self.blocks.flags.writeable:  # numba would compile again for a read-only array
-            self.blocks = self.blocks.copy()
+        # numba would compile again for read-only arrays, and vectors load faster if aligned.
+        self._bounds, self._edges = self._bounds.copy(), self._edges.copy()
+        if not self.blocks.flags.writeable or self.blocks.ctypes.data % 64:
+            self.blocks = _aligned_zeros(self.blocks.shape)
+            self.blocks[:] = state["blocks"]
 
     def __getitem__(self, index: int) -> RiskSet:
-        return self._between(self._edges[index], self._edges[index + 1], self._shifts[index])
+        edges = self._edges[index : index + 2]
+        if len(edges) < 2:
+            raise IndexError(f"Bins run from 0 to {self.n_bins - 1}, but got {index}.")
+        return RiskSet(self, edges, self._active(edges), self._shifts[index])
 
     def pooled(self, coef: Floats, information: bool = True) -> FisherSums:
-        """Return the sums over all bins at constant coefficients, in a pass for each offset."""
+        """Return the sums over all bins at constant coefficients."""
         changes = np.abs(np.diff(self._shifts, axis=0)).sum(axis=1) > 1e-12
         ends = np.flatnonzero(np.r_[True, changes, True])
-        sums = [
-            self._between(self._edges[low], self._edges[high], self._shifts[low]).fisher_sums(
-                coef, information=information
-            )
-            for low, high in pairwise(ends)
-        ]
-        return FisherSums(*(np.sum(part, axis=0) for part in zip(*sums, strict=True)))
+        sums = self._along(self._edges[ends], coef + self._shifts[ends[:-1]], information)
+        return FisherSums(*(part.sum(axis=0) for part in sums))
 
     def __sizeof__(self) -> int:
         """Tell Dask's workers how much there is to spill."""
@@ -228,15 +264,43 @@ class RiskSets:
 
     def limits(self) -> Floats:
         """Return the lowest and the highest value of each scaled column."""
-        values, filled = self.blocks[:, : self.n_coef], self.blocks[:, None, WEIGHT] > 0
-        highest = values.max(axis=(0, 2), where=filled, initial=-np.inf)
-        return np.array([values.min(axis=(0, 2), where=filled, initial=np.inf), highest])
+        lowest, highest = np.full((2, self.n_coef, BLOCK), np.inf) * [[[1]], [[-1]]]
+        for at in range(0, len(self.blocks), _PACKED_BLOCKS):
+            some = self.blocks[at : at + _PACKED_BLOCKS]
+            values, filled = some[:, : self.n_coef], some[:, None, WEIGHT] > 0
+            where: Any = True if filled.all() else filled  # a mask is many times slower
+            np.minimum(lowest, values.min(axis=0, where=where, initial=np.inf), out=lowest)
+            np.maximum(highest, values.max(axis=0, where=where, initial=-np.inf), out=highest)
+        return np.array([lowest.min(axis=1), highest.max(axis=1)])
 
     def sweep(self, path: Floats, information: bool = True) -> tuple[Floats, Floats, Floats]:
         """Return every bin's score, information and log-likelihood along a path."""
-        sums = [self[t].fisher_sums(coef, information=information) for t, coef in enumerate(path)]
-        score, matrices, log_likelihood = map(np.array, zip(*sums, strict=True))
-        return score, matrices, log_likelihood
+        return self._along(self._edges, path + self._shifts, information)
+
+
+def _pack(
+    X: Floats,
+    rows: Ints,
+    columns: Ints,
+    center: Floats,
+    scale: Floats,
+    blocks: Floats,
+    first_line: int,
+    workers: Workers,
+) -> None:
+    """Copy scaled columns of a contiguous X to consecutive lines of the blocks."""
+    n_blocks, n_lines, values = len(blocks), len(columns), X.ravel(order="K")
+    values.flags.writeable = False  # one type for the kernel, whatever X allows
+    if X.flags.c_contiguous:
+        row_step, starts = X.shape[1], columns
+        firsts = range(0, n_blocks, _PACKED_BLOCKS)
+        tasks = [(at, min(at + _PACKED_BLOCKS, n_blocks), 0, n_lines) for at in firsts]
+    else:  # one column at a time stays in the processor's cache
+        row_step, starts = 1, columns.astype(np.intp) * len(X)
+        tasks = [(0, n_blocks, j, j + 1) for j in range(n_lines)]
+    work = np.array(tasks, dtype=np.intp).reshape(-1, 4)
+    args = (values, rows, row_step, starts, center, scale, first_line, work)
+    workers.run(pack_lines, args, blocks, len(rows) * n_lines // _THREAD_VALUES)
 
 
 def _block_order(first: Any, last: Any) -> Ints:

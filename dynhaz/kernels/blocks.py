@@ -1,77 +1,116 @@
 """What a block of rows means for one bin: who is at risk, for how long, with what outcome.
 
 Below its covariates, a block holds four more lines: weight, start, stop and event.
+Its bounds are the first and the last start of its rows, then the first and the last stop.
 """
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.kernels.compiler import helper, kernel
+from dynhaz.kernels.compiler import helper
 from dynhaz.kernels.tiles import BLOCK
-from dynhaz.support.arrays import Floats, Ints
+from dynhaz.kernels.vectors import Code, Pointer, Value, Variable, at_least, at_most, where
+from dynhaz.support.arrays import Floats
 
 WEIGHT, START, STOP, EVENT = range(-4, 0)
 N_EXTRA = 4
+FIRST_START, LAST_START, FIRST_STOP, LAST_STOP = range(4)
 TINY = 1e-300
 
 
-@kernel
-def pack_columns(X: Floats, columns: Ints, center: Floats, scale: Floats, blocks: Floats) -> None:
-    """Copy the scaled ``columns`` of X into blocks. Column -1 is the intercept."""
-    for top in range(0, len(X), BLOCK):
-        for j in range(len(columns)):
-            column, shift, factor = columns[j], center[j], 1.0 / scale[j]
-            for r in range(min(BLOCK, len(X) - top)):
-                value = 1.0 if column < 0 else X[top + r, column]
-                blocks[top // BLOCK, j, r] = (value - shift) * factor
+class Block(NamedTuple):
+    """A block, seen from the interval (low, high]."""
+
+    columns: Pointer
+    size: Value
+    low: Value
+    high: Value
+    discrete: Value
+    overlaps: Value
+    """Whether any row may be at risk."""
+    covers: Value
+    """Whether all rows outlast the interval."""
+    ahead: Value
+    """The address of the next block."""
+
+    def rows(self, code: Code, r: Value, width: int) -> tuple[Value, Value, Value]:
+        """Return the weights, outcomes and exposures of some rows.
+
+        Rows that are not at risk get weight zero. Discrete rows count time in bins:
+        several bins pool into one binomial.
+        """
+
+        def line(index: int) -> Value:
+            return self.columns.load((self.size + (N_EXTRA + index)) * BLOCK + r, width)
+
+        one, length = code.constant(1.0), self.high - self.low
+        weight, outcome = Variable(line(WEIGHT)), Variable(code.constant(0.0, width))
+        exposure = Variable(where(self.discrete, one, length).spread(width))
+        for covers in code.either(self.covers):
+            if covers:
+                weight.value *= where(self.discrete, length, one)
+                continue
+            time = at_most(line(STOP), self.high) - at_least(line(START), self.low)
+            weight.value = where(time > 0.0, weight.value, 0.0)
+            outcome.value = where(line(STOP) <= self.high, line(EVENT), 0.0)
+            exposure.value = where(time > 0.0, time, 1.0)
+            with code.when(self.discrete):
+                weight.value *= exposure.value
+                outcome.value /= exposure.value
+                exposure.value = one.spread(width)
+        return weight.value, outcome.value, exposure.value
 
 
-@helper
-def open_block(
-    block: Floats,
-    covers: bool,
-    discrete: bool,
-    low: float,
-    high: float,
-    weight: Floats,
-    outcome: Floats,
-    exposure: Floats,
-) -> None:
-    """Fill in the rows' weights, outcomes and exposures for the interval (low, high].
+class Table(NamedTuple):
+    """The blocks of all rows, and the list of those to visit."""
 
-    Rows that are not at risk get weight zero. ``covers`` promises that all rows outlast
-    the interval. Discrete rows count time in bins: several bins pool into one binomial.
-    """
-    size = block.shape[0]
-    if covers:
-        trials = high - low if discrete else 1.0
-        length = 1.0 if discrete else high - low
-        for r in range(BLOCK):
-            weight[r] = block[size + WEIGHT, r] * trials
-        for r in range(BLOCK):
-            outcome[r] = 0.0
-            exposure[r] = length
-        return
-    for r in range(BLOCK):
-        start, stop = block[size + START, r], block[size + STOP, r]
-        exposure[r] = (stop if stop < high else high) - (start if start > low else low)
-    for r in range(BLOCK):
-        outcome[r] = block[size + EVENT, r] * (block[size + STOP, r] <= high)
-    for r in range(BLOCK):
-        at_risk = exposure[r] > 0.0
-        weight[r] = block[size + WEIGHT, r] * at_risk
-        exposure[r] = exposure[r] if at_risk else 1.0
-    if discrete:
-        for r in range(BLOCK):
-            weight[r] *= exposure[r]
-            outcome[r] /= exposure[r]
-            exposure[r] = 1.0
+    blocks: Pointer
+    bounds: Pointer
+    active: Pointer
+    discrete: Value
 
+    @property
+    def size(self) -> Value:
+        size: Value = self.blocks.shape[1] - N_EXTRA
+        return size
 
-@helper
-def silence(eta: Floats, weight: Floats) -> None:
-    """Zero the linear predictor of rows not at risk, so that a link cannot overflow on them."""
-    for r in range(BLOCK):
-        eta[r] = eta[r] if weight[r] > 0.0 else 0.0
+    def block(self, code: Code, k: Value, low: Value, high: Value) -> Block:
+        """Return the k-th active block."""
+        index, following = self.active[k], self.active[at_most(k + 1, self.active.shape[0] - 1)]
+        first_start, last_start, first_stop, last_stop = (
+            self.bounds[self.bounds.shape[1] * which + index] for which in range(4)
+        )
+        length = self.blocks.shape[1] * BLOCK
+        return Block(
+            self.blocks + index * length,
+            self.size,
+            low,
+            high,
+            self.discrete,
+            overlaps=(first_start < high) & (last_stop > low),
+            covers=(last_start <= low) & (first_stop > high),
+            ahead=code.address(self.blocks + following * length),
+        )
+
+    def chunks(
+        self, code: Code, tickets: Pointer, n_chunks: Value
+    ) -> Iterator[tuple[Value, Value, Value]]:
+        """Loop over the chunks that this thread claims, with their ranges of active blocks."""
+        chunk, n_active = Variable(n_chunks), self.active.shape[0]
+
+        def claim() -> Value:
+            one = code.constant(1).raw
+            chunk.value = Value(
+                code.builder, code.builder.atomic_rmw("add", tickets.raw, one, "monotonic")
+            )
+            claimed: Value = chunk.value < n_chunks
+            return claimed
+
+        for _ in code.repeat(claim):
+            now = chunk.value
+            yield now, now * n_active // n_chunks, (now + 1) * n_active // n_chunks
 
 
 @helper

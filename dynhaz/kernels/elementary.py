@@ -1,25 +1,19 @@
 """Elementary functions as polynomials, because calls into libm stop a loop vectorising.
 
-``exp`` and ``log`` are within a few units in the last place. The coefficients are Chebyshev fits.
+These are for kernels in numba's Python. ``exp`` and ``log`` are those of the vector code.
 """
 
 from typing import Any
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 from numpy.polynomial import chebyshev
 from scipy.special import erfcx
 
+from dynhaz.kernels import polynomials
 from dynhaz.kernels.compiler import scalar
-from dynhaz.kernels.intrinsics import bits_of, from_bits
-
-_LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-# Adding this rounds to a whole number and leaves its biased exponent in the low bits.
-_ROUNDER = 1.5 * 2.0**52 + 1023
-_MANTISSA_BITS = np.uint64(52)
-_MANTISSA = np.uint64(2**52 - 1)
-_ROOT_HALF = np.float64(0.5**0.5).view(np.uint64)
-_ONE_LESS_ROOT_HALF = np.float64(1.0).view(np.uint64) - _ROOT_HALF
-_TWO_TO_52 = np.float64(2.0**52).view(np.uint64)
+from dynhaz.kernels.vectors import Value
 
 
 @scalar
@@ -29,22 +23,21 @@ def clip(x: float, low: float, high: float) -> float:
     return high if x > high else x
 
 
-@scalar
-def _split_exp(x: float) -> tuple[float, float]:
-    """Return a power of two s, and t with exp(x) = s (1 + t)."""
-    rounded = x * 1.4426950408889634 + _ROUNDER
-    k = rounded - _ROUNDER
-    r = (x - k * _LOG2_HIGH) - k * _LOG2_LOW
-    r2 = r * r
-    r4 = r2 * r2
-    low = (0.5000000000000006 + r * 0.1666666666666667) + r2 * (
-        0.04166666666657314 + r * 0.008333333333326141
-    )
-    middle = (0.0013888888932488599 + r * 0.00019841269874800493) + r2 * (
-        2.4801504346997686e-05 + r * 2.7557255425746435e-06
-    )
-    high = 2.7626357241447223e-07 + r * 2.510520637395701e-08
-    return from_bits(bits_of(rounded) << _MANTISSA_BITS), r + r2 * (low + r4 * (middle + r4 * high))
+@intrinsic
+def _split_exp(typing_context: Any, x: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = polynomials.split_exp(Value(builder, args[0]))
+        return context.make_tuple(builder, signature.return_type, [part.raw for part in parts])
+
+    return types.UniTuple(types.float64, 2)(types.float64), emit
+
+
+@intrinsic
+def _log(typing_context: Any, x: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return polynomials.log(Value(builder, args[0])).raw
+
+    return types.float64(types.float64), emit
 
 
 @scalar
@@ -64,17 +57,7 @@ def exp_and_expm1(x: float) -> tuple[float, float]:
 @scalar
 def log(x: float) -> float:
     """Return the logarithm of a positive, normal, finite x."""
-    bits = bits_of(x) + _ONE_LESS_ROOT_HALF
-    k = from_bits((bits >> _MANTISSA_BITS) | _TWO_TO_52) - (2.0**52 + 1023)
-    m = from_bits((bits & _MANTISSA) + _ROOT_HALF)
-    s = (m - 1.0) / (m + 1.0)
-    z = s * s
-    z2 = z * z
-    low = (2.0 + z * 0.6666666666666765) + z2 * (0.3999999999930234 + z * 0.2857142876064168)
-    high = (0.22222197056726048 + z * 0.18183631680229329) + z2 * (
-        0.1531252814836419 + z * 0.14809710360655276
-    )
-    return k * 0.6931471805599453 + s * (low + z2 * z2 * high)
+    return _log(x)
 
 
 def _fit_mills_ratio(degree: int = 21) -> tuple[float, ...]:

@@ -1,117 +1,189 @@
-"""The score, information and log-likelihood of one risk set."""
+"""The score, information and log-likelihood of risk sets."""
 
-import math
+from typing import Any, NamedTuple
 
-from dynhaz.kernels.blocks import N_EXTRA, TINY, aligned_zeros, open_block, silence
-from dynhaz.kernels.compiler import helper, kernel, summing_helper
-from dynhaz.kernels.elementary import log
-from dynhaz.kernels.gram import PANEL, add_gram, drain_gram
-from dynhaz.kernels.intrinsics import call_link, take_ticket
-from dynhaz.kernels.tiles import BLOCK, LANES, combine
-from dynhaz.support.arrays import Bools, Floats, Ints
+from dynhaz.kernels.blocks import N_EXTRA, TINY, Block, Table, aligned_zeros
+from dynhaz.kernels.compiler import kernel
+from dynhaz.kernels.gram import take_total, write_drain, write_gram
+from dynhaz.kernels.linking import EXPONENTIAL_LIMITS, LOGIT_LIMITS, LinkLines, call_link
+from dynhaz.kernels.polynomials import exp, log
+from dynhaz.kernels.processor import LANES, PANEL, STRIP
+from dynhaz.kernels.tiles import BLOCK, combine, residual_tile
+from dynhaz.kernels.vectors import (
+    Code,
+    Pointer,
+    Value,
+    Variable,
+    at_least,
+    at_most,
+    callable_from_kernels,
+    where,
+)
+from dynhaz.support.arrays import Floats, Ints
 
-
-@summing_helper
-def _survivors_term(
-    discrete: bool, weight: Floats, outcome: Floats, mean: Floats, variance: Floats
-) -> float:
-    total = 0.0
-    if discrete:
-        for r in range(BLOCK):
-            # Near a mean of 1, only the variance still knows 1 - mean.
-            from_variance = variance[r] / mean[r] + TINY
-            survival = 1.0 - mean[r] if mean[r] < 0.5 else from_variance
-            total += weight[r] * (1.0 - outcome[r]) * log(survival)
-    else:
-        for r in range(BLOCK):
-            total -= weight[r] * mean[r]
-    return total
+# So many blocks stay in the processor's cache while every interval visits them.
+_GROUP = 16
+_N_LINES = 2 + PANEL + len(LinkLines._fields)
 
 
-@helper
-def _events_term(weight: Floats, outcome: Floats, mean: Floats, exposure: Floats) -> float:
-    total = 0.0
-    for r in range(BLOCK):
-        if weight[r] * outcome[r] > 0.0:
-            total += weight[r] * outcome[r] * math.log(mean[r] / exposure[r] + TINY)
-    return total
+class _Terms(NamedTuple):
+    """Where the rows' shares of the three sums go."""
+
+    score: Pointer
+    information: Pointer
+    log_likelihood: Variable
+    with_likelihood: Value
+    ridge: Value
 
 
-@summing_helper
-def _add_score(block: Floats, residual: Floats, sums: Floats) -> None:
-    for j in range(len(sums)):
-        total = 0.0
-        for r in range(BLOCK):
-            total += block[j, r] * residual[r]
-        sums[j, 0] += total
+def _canonical_terms(code: Code, block: Block, coef: Pointer, terms: _Terms) -> None:
+    for discrete in code.either(block.discrete):
+        lowest, highest = LOGIT_LIMITS if discrete else EXPONENTIAL_LIMITS
+        for r in code.range(0, BLOCK, STRIP):
+            eta = combine(code, block.columns + r, coef, 0, block.size, STRIP)
+            eta = at_most(at_least(eta, lowest), highest)
+            odds = exp(eta)
+            weight, outcome, exposure = block.rows(code, r, STRIP)
+            if discrete:
+                survival = 1.0 / (1.0 + odds)
+                mean = odds * survival
+                variance = mean * survival
+            else:
+                mean = variance = odds * exposure
+            ratio = Variable(weight)
+            with code.when(terms.ridge > 0.0):
+                ratio.value *= variance / (variance + terms.ridge)
+            terms.score[r] = ratio.value * (outcome - mean)
+            terms.information[r] = ratio.value * variance
+            with code.when(terms.with_likelihood):
+                each = outcome * eta + log(survival) if discrete else outcome * eta - mean
+                terms.log_likelihood.value += (weight * each).folded(LANES)
+
+
+def _terms_of_any_link(
+    code: Code, block: Block, coef: Pointer, link: Any, lines: LinkLines, terms: _Terms
+) -> None:
+    for r in code.range(0, BLOCK, STRIP):
+        eta = combine(code, block.columns + r, coef, 0, block.size, STRIP)
+        weight, outcome, lines.exposure[r] = block.rows(code, r, STRIP)
+        # A link must not overflow on rows that are not at risk.
+        lines.eta[r] = where(weight > 0.0, eta, 0.0)
+        terms.information[r], terms.score[r] = weight, outcome
+    call_link(code, link, lines, code.constant(BLOCK))
+    for r in code.range(0, BLOCK, LANES):
+        weight, outcome = terms.information.load(r, LANES), terms.score.load(r, LANES)
+        _, exposure, mean, slope, variance = (line.load(r, LANES) for line in lines)
+        ratio = weight * slope / (variance + terms.ridge + TINY)
+        terms.score[r], terms.information[r] = ratio * (outcome - mean), ratio * slope
+        with code.when(terms.with_likelihood):
+            for discrete in code.either(block.discrete):
+                if discrete:
+                    # Near a mean of 1, only the variance still knows 1 - mean.
+                    survival = where(mean < 0.5, 1.0 - mean, variance / mean + TINY)
+                    terms.log_likelihood.value += weight * (1.0 - outcome) * log(survival)
+                else:
+                    terms.log_likelihood.value -= weight * mean
+            with code.when(~block.covers):
+                events, rate = weight * outcome, mean / exposure + TINY
+                log_rate = where(rate > 0.0, log(rate), float("nan"))
+                terms.log_likelihood.value += where(events > 0.0, events * log_rate, 0.0)
+
+
+@callable_from_kernels
+def _sum_chunks(
+    code: Code,
+    blocks: Pointer,
+    bounds: Pointer,
+    active: Pointer,
+    discrete: Value,
+    canonical: Value,
+    link: Any,
+    edges: Pointer,
+    path: Pointer,
+    ridge: Value,
+    with_likelihood: Value,
+    tickets: Pointer,
+    out: Pointer,
+    room: Pointer,
+) -> None:
+    table = Table(blocks, bounds, active, discrete)
+    n_chunks, n_intervals, n_rows, size = out.shape
+    score, information, panel = room, room + BLOCK, room + 2 * BLOCK
+    lines, sums = LinkLines.within(panel + PANEL * BLOCK), room + _N_LINES * BLOCK
+    with_information = n_rows > 2
+
+    def add_block(block: Block, coef: Pointer, log_likelihood: Variable) -> None:
+        terms = _Terms(score, information, log_likelihood, with_likelihood, ridge)
+        for inline in code.either(canonical):
+            if inline:
+                _canonical_terms(code, block, coef, terms)
+            else:
+                _terms_of_any_link(code, block, coef, link, lines, terms)
+        columns, ahead = block.columns, block.ahead
+        for full in code.either(with_information):
+            if full:
+                write_gram(code, columns, size, information, score, panel, sums, ahead, size + 1)
+            else:
+                residual_tile(code, columns, size, score, sums, ahead)
+
+    def drain(totals: Pointer, log_likelihood: Value) -> None:
+        for full in code.either(with_information):
+            if full:
+                write_drain(code, sums, size, totals, add=True)
+            else:
+                for j in code.range(0, size):
+                    totals[j] += take_total(code, sums + j * LANES)
+        totals[(n_rows - 1) * size] += log_likelihood.folded()
+
+    for chunk, begin, end in table.chunks(code, tickets, n_chunks):
+        step = where(n_intervals.equals(1), end - begin, _GROUP)
+        for group in code.range(begin, end, step):
+            for t in code.range(0, n_intervals):
+                log_likelihood = Variable(code.constant(0.0, LANES))
+                n_added = Variable(code.constant(0))
+                for k in code.range(group, at_most(group + step, end)):
+                    block = table.block(code, k, edges[t], edges[t + 1])
+                    with code.when(block.overlaps):
+                        add_block(block, path + t * size, log_likelihood)
+                        n_added.value += 1
+                with code.when(n_added.value > 0):
+                    drain(out + (chunk * n_intervals + t) * n_rows * size, log_likelihood.value)
 
 
 @kernel
 def fisher_sums(
     blocks: Floats,
+    bounds: Floats,
     active: Ints,
-    covers: Bools,
     discrete: bool,
-    low: float,
-    high: float,
+    canonical: bool,
     link: tuple[int, Floats],
-    coef: Floats,
+    edges: Floats,
+    path: Floats,
     ridge: float,
     with_likelihood: bool,
-    with_information: bool,
     tickets: Ints,
     out: Floats,
 ) -> None:
     """Sum over the ``active`` blocks, in ``len(out)`` chunks that threads claim in turn.
 
-    ``out[chunk]`` gets the information, then the score, then the log-likelihood.
+    Interval t lies between ``edges[t]`` and the next, and has the coefficients ``path[t]``.
+    ``out[chunk, t]`` gains the information, unless it has only two rows; then the score; then
+    the log-likelihood.
     """
-    size = blocks.shape[1] - N_EXTRA
-    scratch = aligned_zeros((9 + PANEL) * BLOCK)
-    weight, outcome = scratch[:BLOCK], scratch[BLOCK : 2 * BLOCK]
-    exposure, eta = scratch[2 * BLOCK : 3 * BLOCK], scratch[3 * BLOCK : 4 * BLOCK]
-    mean, slope = scratch[4 * BLOCK : 5 * BLOCK], scratch[5 * BLOCK : 6 * BLOCK]
-    variance, score = scratch[6 * BLOCK : 7 * BLOCK], scratch[7 * BLOCK : 8 * BLOCK]
-    information, panel = scratch[8 * BLOCK : 9 * BLOCK], scratch[9 * BLOCK :]
-    sums = aligned_zeros((size + 1) * size * LANES).reshape(size + 1, size, LANES)
-    n_active, n_chunks = len(active), len(out)
-
-    chunk = take_ticket(tickets)
-    while chunk < n_chunks:
-        log_likelihood = 0.0
-        for k in range(chunk * n_active // n_chunks, (chunk + 1) * n_active // n_chunks):
-            block, whole = blocks[active[k]], covers[active[k]]
-            open_block(block, whole, discrete, low, high, weight, outcome, exposure)
-            combine(block, coef, 0, size, eta)
-            if not whole:
-                silence(eta, weight)
-            call_link(link, eta, exposure, mean, slope, variance)
-            for r in range(BLOCK):
-                ratio = weight[r] * slope[r] / (variance[r] + ridge + TINY)
-                score[r] = ratio * (outcome[r] - mean[r])
-                information[r] = ratio * slope[r]
-            if with_likelihood:
-                log_likelihood += _survivors_term(discrete, weight, outcome, mean, variance)
-                if not whole:
-                    log_likelihood += _events_term(weight, outcome, mean, exposure)
-            if not with_information:
-                _add_score(block, score, sums[size])
-                continue
-            ahead = blocks[active[min(k + 1, n_active - 1)]].ctypes.data
-            add_gram(block, information, score, panel, sums, ahead, size + 1)
-        drain_gram(sums, out[chunk])
-        out[chunk, size + 1, 0] = log_likelihood
-        chunk = take_ticket(tickets)
-
-
-@kernel
-def apply_link(
-    link: tuple[int, Floats],
-    eta: Floats,
-    exposure: Floats,
-    mean: Floats,
-    slope: Floats,
-    variance: Floats,
-) -> None:
-    """Evaluate a link outside the sums."""
-    call_link(link, eta, exposure, mean, slope, variance)
+    room = aligned_zeros(_N_LINES * BLOCK + out.shape[2] * (blocks.shape[1] - N_EXTRA) * LANES)
+    _sum_chunks(
+        blocks,
+        bounds,
+        active,
+        discrete,
+        canonical,
+        link,
+        edges,
+        path,
+        ridge,
+        with_likelihood,
+        tickets,
+        out,
+        room,
+    )

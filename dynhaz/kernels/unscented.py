@@ -1,106 +1,233 @@
 """The sums over one risk set that the Woodbury form of the unscented filter needs."""
 
-from dynhaz.kernels.blocks import N_EXTRA, aligned_zeros, open_block, silence
-from dynhaz.kernels.compiler import helper, kernel
-from dynhaz.kernels.elementary import clip
-from dynhaz.kernels.gram import PANEL, add_gram, drain_gram
-from dynhaz.kernels.intrinsics import call_link, take_ticket
-from dynhaz.kernels.tiles import BLOCK, LANES, combine
-from dynhaz.support.arrays import Bools, Floats, Ints
+from typing import Any, NamedTuple
+
+from dynhaz.kernels.blocks import Block, Table, aligned_zeros
+from dynhaz.kernels.compiler import kernel
+from dynhaz.kernels.gram import write_drain, write_gram
+from dynhaz.kernels.linking import LinkLines, call_link
+from dynhaz.kernels.polynomials import exp, exp_both_ways
+from dynhaz.kernels.processor import LANES, PANEL, STRIP
+from dynhaz.kernels.tiles import BLOCK, combine
+from dynhaz.kernels.vectors import (
+    Code,
+    Pointer,
+    Value,
+    Variable,
+    at_least,
+    at_most,
+    callable_from_kernels,
+    where,
+)
+from dynhaz.support.arrays import Floats, Ints
+
+# While the centre and the shifts are within this of 0, no canonical link clips their sum.
+_REACH = 120.0
+_Moments = tuple[Value, Value]
 
 
-@helper
-def _add_point(
-    mean: Floats,
-    variance: Floats,
-    limits: Floats,
-    mean_weight: float,
-    cov_weight: float,
-    expected: Floats,
-    noise: Floats,
+class _Lines(NamedTuple):
+    """What is kept for each row of a block."""
+
+    weight: Pointer
+    outcome: Pointer
+    middle: Pointer
+    """The linear predictor at the centre."""
+    odds: Pointer
+    """Its exponential, times the exposure."""
+    mean: Pointer
+    variance: Pointer
+    """These two are at the centre."""
+    bends: Pointer
+    variances: Pointer
+    """These two are totals over the pairs."""
+
+
+_N_LINES = len(_Lines._fields) + 2 * len(LinkLines._fields) + PANEL
+
+
+class _Points(NamedTuple):
+    """The sigma points, and where their moments go."""
+
+    offsets: Pointer
+    size: Value
+    limits: tuple[Value, Value, Value]
+    lines: _Lines
+    contrasts: Pointer
+
+    def shift(self, code: Code, block: Block, j: Value, r: Value) -> Value:
+        return combine(code, block.columns + r, self.offsets + j * self.size, j, self.size, STRIP)
+
+    def _limited(self, moments: _Moments) -> _Moments:
+        # Limiting the moments is the same as clipping eta, whatever the link.
+        (mean, variance), (lowest, highest, floor) = moments, self.limits
+        return at_most(at_least(mean, lowest), highest), at_least(variance, floor)
+
+    def set_center(self, code: Code, r: Value, moments: _Moments) -> None:
+        self.lines.mean[r], self.lines.variance[r] = self._limited(moments)
+        self.lines.bends[r] = self.lines.variances[r] = code.constant(0.0, moments[0].width)
+
+    def add_pair(self, j: Value, r: Value, plus: _Moments, minus: _Moments) -> None:
+        (up, up_variance), (down, down_variance) = self._limited(plus), self._limited(minus)
+        lines, width = self.lines, up.width
+        bend = (up + down) - 2.0 * lines.mean.load(r, width)
+        self.contrasts[j * BLOCK + r] = up - down
+        self.contrasts[(self.size + j) * BLOCK + r] = bend
+        lines.bends[r] = lines.bends.load(r, width) + bend
+        lines.variances[r] = lines.variances.load(r, width) + (up_variance + down_variance)
+
+
+def _logistic(odds: Value, survival: Value) -> _Moments:
+    mean = odds * survival
+    return mean, mean * survival
+
+
+def _canonical_points(code: Code, block: Block, exposure: Pointer, points: _Points) -> Value:
+    """Take a pair's odds from the centre's, with one polynomial. Say if all were within reach."""
+    lines, n_beyond = points.lines, Variable(code.constant(0.0, LANES))
+    # The sum of the squares of a row's centre and shifts bounds each of them, and keeps a NaN.
+    for discrete in code.either(block.discrete):
+        for r in code.range(0, BLOCK, STRIP):
+            middle = lines.middle.load(r, STRIP)
+            squares = Variable(middle * middle)
+            lines.odds[r] = odds = exp(middle) * exposure.load(r, STRIP)
+            center = _logistic(odds, 1.0 / (1.0 + odds)) if discrete else (odds, odds)
+            points.set_center(code, r, center)
+            for j in code.range(0, block.size):
+                shift = points.shift(code, block, j, r)
+                squares.value += shift * shift
+                up, down = (lines.odds.load(r, STRIP) * each for each in exp_both_ways(shift))
+                if discrete:
+                    shared = 1.0 / ((1.0 + up) * (1.0 + down))
+                    plus = _logistic(up, shared * (1.0 + down))
+                    points.add_pair(j, r, plus, _logistic(down, shared * (1.0 + up)))
+                else:
+                    points.add_pair(j, r, (up, up), (down, down))
+            beyond = where(squares.value < _REACH**2, code.constant(0.0), 1.0)
+            n_beyond.value += beyond.folded(LANES)
+    within: Value = n_beyond.value.folded().equals(0.0)
+    return within
+
+
+def _points_of_any_link(
+    code: Code, block: Block, link: Any, plus: LinkLines, minus: LinkLines, points: _Points
 ) -> None:
-    # Limiting the moments is the same as clipping eta, whatever the link.
-    lowest, highest, floor = limits[0], limits[1], limits[2]
-    for r in range(BLOCK):
-        mean[r] = clip(mean[r], lowest, highest)
-        expected[r] += mean_weight * mean[r]
-        noise[r] += cov_weight * (floor if variance[r] < floor else variance[r])
+    def set_eta(side: LinkLines, r: Value, eta: Value) -> None:
+        # A link must not overflow on rows that are not at risk.
+        side.eta[r] = where(points.lines.weight.load(r, eta.width) > 0.0, eta, 0.0)
+
+    def moments(side: LinkLines, r: Value) -> _Moments:
+        return side.mean.load(r, LANES), side.variance.load(r, LANES)
+
+    for r in code.range(0, BLOCK, LANES):
+        set_eta(plus, r, points.lines.middle.load(r, LANES))
+    call_link(code, link, plus, code.constant(BLOCK))
+    for r in code.range(0, BLOCK, LANES):
+        points.set_center(code, r, moments(plus, r))
+    for j in code.range(0, block.size):
+        for r in code.range(0, BLOCK, STRIP):
+            shift, middle = points.shift(code, block, j, r), points.lines.middle.load(r, STRIP)
+            set_eta(plus, r, middle + shift)
+            set_eta(minus, r, middle - shift)
+        for side in (plus, minus):
+            call_link(code, link, side, code.constant(BLOCK))
+        for r in code.range(0, BLOCK, LANES):
+            points.add_pair(j, r, moments(plus, r), moments(minus, r))
+
+
+@callable_from_kernels
+def _sum_chunks(
+    code: Code,
+    blocks: Pointer,
+    bounds: Pointer,
+    active: Pointer,
+    discrete: Value,
+    canonical: Value,
+    link: Any,
+    edges: Pointer,
+    center: Pointer,
+    offsets: Pointer,
+    settings: Pointer,
+    tickets: Pointer,
+    out: Pointer,
+    room: Pointer,
+) -> None:
+    table, n_contrasts = Table(blocks, bounds, active, discrete), out.shape[3]
+    center_weight, side_weight, ridge, lowest, highest, floor = (settings[k] for k in range(6))
+    places = (room + k * BLOCK for k in range(_N_LINES))
+    lines = _Lines(*(next(places) for _ in _Lines._fields))
+    plus, minus = (LinkLines(*(next(places) for _ in LinkLines._fields)) for _ in range(2))
+    minus, panel = minus._replace(exposure=plus.exposure), next(places)
+    contrasts = room + _N_LINES * BLOCK
+    sums = contrasts + n_contrasts * BLOCK
+    points = _Points(offsets, table.size, (lowest, highest, floor), lines, contrasts)
+
+    for chunk, begin, end in table.chunks(code, tickets, out.shape[0]):
+        n_negative = Variable(code.constant(0.0, LANES))
+        for k in code.range(begin, end):
+            block = table.block(code, k, edges[0], edges[1])
+            for r in code.range(0, BLOCK, STRIP):
+                lines.middle[r] = combine(code, block.columns + r, center, 0, block.size, STRIP)
+                lines.weight[r], lines.outcome[r], plus.exposure[r] = block.rows(code, r, STRIP)
+            done = Variable(canonical)
+            with code.when(canonical):
+                done.value = _canonical_points(code, block, plus.exposure, points)
+            with code.when(~done.value):
+                _points_of_any_link(code, block, link, plus, minus, points)
+            for r in code.range(0, BLOCK, LANES):
+                weight, outcome, _, _, mean, variance, bends, variances = (
+                    line.load(r, LANES) for line in lines
+                )
+                noise = ridge + center_weight * variance + side_weight * variances
+                n_negative.value += where((noise <= 0.0) & (weight > 0.0), code.constant(1.0), 0.0)
+                lines.weight[r] = weight = weight / where(noise > 0.0, noise, 1.0)
+                lines.outcome[r] = weight * (outcome - (mean + side_weight * bends))
+            weighted = (lines.weight, lines.outcome, panel, sums)
+            write_gram(code, contrasts, n_contrasts, *weighted, block.ahead, block.size + 1)
+        totals = out + chunk * (n_contrasts + 2) * n_contrasts
+        write_drain(code, sums, n_contrasts, totals, add=False)
+        totals[(n_contrasts + 1) * n_contrasts] = n_negative.value.folded()
 
 
 @kernel
 def unscented_sums(
     blocks: Floats,
+    bounds: Floats,
     active: Ints,
-    covers: Bools,
     discrete: bool,
-    low: float,
-    high: float,
+    canonical: bool,
     link: tuple[int, Floats],
+    edges: Floats,
     center: Floats,
     offsets: Floats,
-    mean_weights: Floats,
-    cov_weights: Floats,
-    ridge: float,
-    limits: Floats,
+    settings: Floats,
     tickets: Ints,
     out: Floats,
 ) -> None:
     """Sum over the ``active`` blocks, in ``len(out)`` chunks that threads claim in turn.
 
-    The sigma points are ``center``, then ``center`` plus each row of the upper triangular
-    ``offsets``, then minus each. With dY the centred means at the points, ``out[chunk]``
-    gets dY' inv(H) dY, then dY' inv(H) (y - mean), then a count of rows whose H is not
-    positive. ``limits`` holds the lowest mean, the highest mean and the lowest variance.
-    """
-    size = blocks.shape[1] - N_EXTRA
-    n_points = 2 * size + 1
-    scratch = aligned_zeros((10 + PANEL) * BLOCK)
-    weight, outcome = scratch[:BLOCK], scratch[BLOCK : 2 * BLOCK]
-    exposure, eta = scratch[2 * BLOCK : 3 * BLOCK], scratch[3 * BLOCK : 4 * BLOCK]
-    middle, shift = scratch[4 * BLOCK : 5 * BLOCK], scratch[5 * BLOCK : 6 * BLOCK]
-    slope, variance = scratch[6 * BLOCK : 7 * BLOCK], scratch[7 * BLOCK : 8 * BLOCK]
-    expected, noise = scratch[8 * BLOCK : 9 * BLOCK], scratch[9 * BLOCK : 10 * BLOCK]
-    panel = scratch[10 * BLOCK :]
-    means = aligned_zeros(n_points * BLOCK)
-    sums = aligned_zeros((n_points + 1) * n_points * LANES).reshape(n_points + 1, n_points, LANES)
-    n_active, n_chunks = len(active), len(out)
+    The sigma points are ``center``, and ``center`` plus and minus each row of the upper triangular
+    ``offsets``. A row's contrasts C are the difference of the means in each pair, and then each
+    pair's bend: its sum less twice the centre's mean. ``out[chunk, 0]`` gets C' inv(H) C, then
+    C' inv(H) (y - mean), then a count of rows whose H is not positive.
 
-    chunk = take_ticket(tickets)
-    while chunk < n_chunks:
-        n_negative = 0
-        for k in range(chunk * n_active // n_chunks, (chunk + 1) * n_active // n_chunks):
-            block, whole = blocks[active[k]], covers[active[k]]
-            open_block(block, whole, discrete, low, high, weight, outcome, exposure)
-            combine(block, center, 0, size, middle)
-            for r in range(BLOCK):
-                expected[r] = 0.0
-                noise[r] = ridge
-                shift[r] = 0.0
-            for step in range(n_points):
-                # The two points of a pair come in turn, so that they share one shift.
-                column, sign = (step - 1) // 2, 1.0 if step % 2 else -1.0
-                point = 0 if step == 0 else 1 + column + (size if sign < 0 else 0)
-                if sign > 0:
-                    combine(block, offsets[column], column, size, shift)
-                for r in range(BLOCK):
-                    eta[r] = middle[r] + sign * shift[r]
-                if not whole:
-                    silence(eta, weight)
-                mean = means[point * BLOCK : (point + 1) * BLOCK]
-                call_link(link, eta, exposure, mean, slope, variance)
-                _add_point(
-                    mean, variance, limits, mean_weights[point], cov_weights[point], expected, noise
-                )
-            for point in range(n_points):
-                mean = means[point * BLOCK : (point + 1) * BLOCK]
-                for r in range(BLOCK):
-                    mean[r] -= expected[r]
-            for r in range(BLOCK):
-                n_negative += (noise[r] <= 0.0) & (weight[r] > 0.0)
-                weight[r] /= noise[r] if noise[r] > 0.0 else 1.0
-                outcome[r] = weight[r] * (outcome[r] - expected[r])
-            ahead = blocks[active[min(k + 1, n_active - 1)]].ctypes.data
-            add_gram(means, weight, outcome, panel, sums, ahead, size + 1)
-        drain_gram(sums, out[chunk])
-        out[chunk, n_points + 1, 0] = n_negative
-        chunk = take_ticket(tickets)
+    ``settings`` holds the centre's weight in H, any other point's weight, the ridge, the lowest
+    mean, the highest mean and the lowest variance.
+    """
+    size = out.shape[3]
+    room = aligned_zeros((_N_LINES + size) * BLOCK + (size + 1) * size * LANES)
+    _sum_chunks(
+        blocks,
+        bounds,
+        active,
+        discrete,
+        canonical,
+        link,
+        edges,
+        center,
+        offsets,
+        settings,
+        tickets,
+        out,
+        room,
+    )

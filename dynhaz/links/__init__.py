@@ -15,6 +15,11 @@ def as_link(link: str | Link) -> Link:
     return BY_NAME[link]() if isinstance(link, str) else link
 
 
+def is_canonical(link: Link) -> bool:
+    """Say if a link is the logit or the exponential one, whatever a subclass has added."""
+    return link.moments is (Logit if link.discrete else Exponential).moments
+
+
 def ratio_name(link: Link) -> str:
     """Say what the exponential of a coefficient is."""
     names = {Exponential: "hazard_ratio", CLogLog: "hazard_ratio", Logit: "odds_ratio"}

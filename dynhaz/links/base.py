@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.optimize import brentq
 
-from dynhaz.kernels.fisher import apply_link
+from dynhaz.kernels.linking import apply_link
 from dynhaz.links.compiled import compile_link, frozen_constants
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import Configurable

@@ -15,7 +15,7 @@ from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from dynhaz.kernels.cache import disk_cache
 from dynhaz.kernels.compiler import callback, helper
-from dynhaz.kernels.intrinsics import LINK_SIGNATURE, LINK_WITH_STATE
+from dynhaz.kernels.linking import LINK_SIGNATURE, LINK_WITH_STATE
 from dynhaz.links.constants import constants_of, fingerprint, with_constants
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_number

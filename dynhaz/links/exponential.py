@@ -1,6 +1,7 @@
 """The piecewise exponential link."""
 
 from dynhaz.kernels.elementary import clip, exp
+from dynhaz.kernels.linking import EXPONENTIAL_LIMITS
 from dynhaz.links.base import Link
 from dynhaz.links.compiled import built_in
 from dynhaz.support.arrays import Floats
@@ -17,6 +18,6 @@ class Exponential(Link):
         eta: Floats, exposure: Floats, mean: Floats, slope: Floats, variance: Floats
     ) -> None:
         """Fill in the mean, its derivative and the variance."""
+        lowest, highest = EXPONENTIAL_LIMITS
         for i in range(len(eta)):
-            # The limits leave room to square the mean and to sum it over rows.
-            mean[i] = slope[i] = variance[i] = exp(clip(eta[i], -500.0, 250.0)) * exposure[i]
+            mean[i] = slope[i] = variance[i] = exp(clip(eta[i], lowest, highest)) * exposure[i]

@@ -1,6 +1,7 @@
 """The logit link."""
 
 from dynhaz.kernels.elementary import clip, exp
+from dynhaz.kernels.linking import LOGIT_LIMITS
 from dynhaz.links.base import Link
 from dynhaz.links.compiled import built_in
 from dynhaz.support.arrays import Floats
@@ -18,7 +19,7 @@ class Logit(Link):
     ) -> None:
         """Fill in the mean, its derivative and the variance."""
         for i in range(len(eta)):
-            odds = exp(clip(eta[i], -600.0, 600.0))
+            odds = exp(clip(eta[i], LOGIT_LIMITS[0], LOGIT_LIMITS[1]))
             survival = 1.0 / (1.0 + odds)
             chance = odds * survival
             mean[i] = chance
