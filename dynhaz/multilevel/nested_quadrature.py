@@ -43,6 +43,23 @@ def _stacked_grids(n_nodes: list[int], dims: list[int]) -> list[tuple[Floats, Fl
     return grids[1:]
 
 
+def _blocks(n_rows: int, n_nodes: int) -> list[slice]:
+    """Part the rows, so that what is computed for each node stays in the cache."""
+    step = max(1, _CELLS_AT_ONCE // n_nodes)
+    return [slice(at, at + step) for at in range(0, n_rows, step)]
+
+
+def _to_chances(log_like: Floats, weights: Floats) -> Floats:
+    """Turn the last axis into posterior chances, in place, and return the log of its integral."""
+    highest = log_like.max(axis=2, keepdims=True)
+    log_like -= highest
+    np.exp(log_like, out=log_like)
+    total = (log_like @ weights)[..., None]
+    log_like *= weights
+    log_like /= total
+    return (np.log(total) + highest)[..., 0]
+
+
 def integrate(
     outcomes: Outcomes, mode: Mode, shifts: list[Floats], extra: Floats, n_nodes: list[int]
 ) -> Integral:
@@ -54,8 +71,7 @@ def integrate(
     grids, leaf = _stacked_grids(n_nodes, tree.dims), tree.parents[-1]
     nodes = grids[-1][0]
     reach = times(roots[-1][leaf].swapaxes(1, 2), gaussian.loadings)
-    step = max(1, _CELLS_AT_ONCE // len(nodes))
-    parts = [slice(at, at + step) for at in range(0, len(eta), step)]
+    parts = _blocks(len(eta), len(nodes))
 
     log_like, slopes = np.zeros((len(roots[-1]), len(nodes))), []
     for part in parts:
@@ -73,24 +89,25 @@ def integrate(
     tilts: list[Floats] = []
     for depth, d in reversed(list(enumerate(tree.dims))):
         (chain, chain_weights), own_weights = grids[depth], normal_grid(n_nodes[depth], d)[1]
-        # The prior over the grid's own normal density, at each node.
-        for j in range(d):
-            effect = centres[depth][:, j, None] + roots[depth][:, j - d] @ chain.T
-            log_like += (chain[:, j - d] ** 2 - effect**2) / 2
-        if depth < len(tree.dims) - 1:
-            tilts.insert(0, log_like @ (chain_weights[:, None] * chain[:, -d:]))
         by_own = log_like.reshape(len(log_like), -1, len(own_weights))
-        highest = by_own.max(axis=2, keepdims=True)
-        chance = np.exp(by_own - highest) * own_weights
-        total = chance.sum(axis=2, keepdims=True)
-        chances.insert(0, chance / total)
-        log_like = tree.sum_up(
-            depth, (np.log(total) + highest)[..., 0] + gaussian.log_volumes(depth)[:, None]
-        )
+        integrals, tilt = np.empty(by_own.shape[:2]), np.empty((len(log_like), d))
+        for part in _blocks(*log_like.shape):
+            # The prior over the grid's own normal density, at each node.
+            for j in range(d):
+                effect = centres[depth][part, j, None] + roots[depth][part, j - d] @ chain.T
+                log_like[part] += (chain[:, j - d] ** 2 - effect**2) / 2
+            tilt[part] = log_like[part] @ (chain_weights[:, None] * chain[:, -d:])
+            integrals[part] = _to_chances(by_own[part], own_weights)
+        if depth < len(tree.dims) - 1:
+            tilts.insert(0, tilt)
+        chances.insert(0, by_own)
+        integrals += gaussian.log_volumes(depth)[:, None]
+        log_like = tree.sum_up(depth, integrals)
 
     posterior, own_moments = np.ones((1, 1)), []
     for depth, (d, chance) in enumerate(zip(tree.dims, chances, strict=True)):
-        posterior = (posterior[tree.parents[depth]][..., None] * chance).reshape(len(chance), -1)
+        chance *= posterior[tree.parents[depth]][..., None]
+        posterior = chance.reshape(len(chance), -1)
         # The mean products of each cluster's effects with 1 and with its chain's node.
         basis = np.insert(grids[depth][0], 0, 1.0, axis=1)
         products = np.tensordot(posterior, basis[:, :, None] * basis[:, None], 1)
