@@ -132,7 +132,7 @@ class CauseSpecific(IncidenceEstimator):
 
         The incidences and survival sum to one. With a discrete link, each model gives the chance
         of leaving a bin by its cause, and those chances add. The integral is exact, or for Cox
-        models with over 400 event times right to about seven decimals.
+        models with over 400 event times right to about seven decimals (five, past eight causes).
         """
         designs = self._designs(X)
         return self._incidence(designs, self._wanted(designs, times, 1))

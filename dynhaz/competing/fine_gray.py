@@ -23,7 +23,9 @@ from dynhaz.inputs.target import as_labels, first_few
 from dynhaz.inputs.validation import COMPETING, Followup, check_competing, merge_ties
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
+from dynhaz.support.warning import warn
 
+_EVENTS_FOR_EACH = 5
 _PUBLISHED = (
     *("coef_", "coef_se_", "coef_cov_", "coef_names_", "strata_", "times_", "follow_up_"),
     *("log_likelihood_", "null_log_likelihood_", "n_events_", "n_iter_", "converged_"),
@@ -145,6 +147,12 @@ class FineGray(WaldMixin, Estimator):
         self.__dict__.update(
             {name: v for name, v in vars(self._model).items() if name in _PUBLISHED}
         )
+        if (n_events := self._model.n_events_) < _EVENTS_FOR_EACH * np.count_nonzero(self.coef_se_):
+            warn(
+                f"The errors of {len(self.coef_)} coefficient(s) rest on only {n_events} event(s) "
+                f"of cause {self.cause!r}. With fewer than {_EVENTS_FOR_EACH} for each, sandwich "
+                "errors are too small. Use fewer terms, or pool causes."
+            )
         warn_unconverged(self, progress)
 
     def predict(self, X: ArrayLike) -> Floats:

@@ -19,6 +19,8 @@ from dynhaz.support.arrays import Bools, Floats, Ints
 FINE = 400
 # Standard errors need only three.
 COARSE = 100
+# The second moments cost the cube of the causes, and add only the last two decimals.
+_MOST_CAUSES_FOR_SPREAD = 8
 
 
 class Grid(NamedTuple):
@@ -33,7 +35,7 @@ class Grid(NamedTuple):
     """If jumps are merged: at those of cause k in step g, the mean share of cause c's rise that
     has passed, indexed [g, k, c]."""
     spread: Floats | None = None
-    """The covariance of those shares, indexed [g, k, c, d]."""
+    """The covariance of those shares, indexed [g, k, c, d], unless the causes are many."""
 
     def steps_at(self, times: Floats) -> Ints:
         return np.searchsorted(self.times, times)
@@ -115,11 +117,13 @@ def _merged(times: Floats, step: Ints, at: Floats, jumps: Floats) -> Grid:
         return Grid(times, when=when)
     passed = np.cumsum(share, axis=0)
     passed = passed - (passed - share)[np.searchsorted(step, step)] - share / 2
-    place, spread = np.empty((n_steps, n_causes, n_causes)), np.empty((n_steps, *[n_causes] * 3))
-    for k, own in enumerate(jumps.T > 0):
-        weight = share[own, k, None]
-        place[:, k] = by_step(weight * passed[own], own)
+    owns = list(enumerate(jumps.T > 0))
+    place = np.stack([by_step(share[own, k, None] * passed[own], own) for k, own in owns], axis=1)
+    if n_causes > _MOST_CAUSES_FOR_SPREAD:
+        return Grid(times, None, when, place)
+    spread = np.empty((n_steps, n_causes, n_causes, n_causes))
+    for k, own in owns:
         # Causes that are tied rise together, evenly through their jump.
         parts = np.stack([passed[own] - place[step[own], k], share[own] / np.sqrt(12)], axis=1)
-        spread[:, k] = by_step(weight[..., None] * (parts.swapaxes(1, 2) @ parts), own)
+        spread[:, k] = by_step(share[own, k, None, None] * (parts.swapaxes(1, 2) @ parts), own)
     return Grid(times, None, when, place, spread)

@@ -64,13 +64,12 @@ def alive_before(total: Floats) -> Floats:
 def _head_starts(rises: Floats, total: Floats, grid: Grid) -> Floats:
     """Return the mean chance, within a merged step, of being alive at each cause's jumps."""
     assert grid.place is not None
-    assert grid.spread is not None
-    n_steps, n_causes = grid.place.shape[:2]
     # A merged step rises by more than this only when nobody is left.
     small = np.ascontiguousarray((rises / np.maximum(total, 1.0)).T)
-    bends = (grid.spread.reshape(n_steps, -1, n_causes) / 2) @ small
-    bends = bends.reshape(n_steps, n_causes, n_causes, -1) - grid.place[..., None]
-    return np.exp(np.einsum("gkcn,gcn->gkn", bends, small)).T
+    logs = -(grid.place @ small)
+    if grid.spread is not None:
+        logs += np.einsum("gkcn,gcn->gkn", grid.spread @ small[:, None], small) / 2
+    return np.exp(logs).T
 
 
 def time_left(rises: Floats, grid: Grid, span: tuple[float, float]) -> Floats:

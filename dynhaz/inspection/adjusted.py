@@ -66,7 +66,9 @@ class AdjustedCurves:
         shown = np.argsort(self.times)[-1 if len(self.times) > _MOST_TIMES_SHOWN else 0 :]
         names = [f"{self.column} = {label_text(value)}" for value in self.values]
         is_competing, rows = self.causes is not None, {}
-        curve, area = ("incidence", "time lost") if is_competing else ("survival", "mean time")
+        curve, area = (
+            ("incidence", "time lost") if is_competing else ("survival", "restricted mean")
+        )
 
         def add(
             what: str, result: Estimate, at: tuple[int, ...], null: float | None = None
@@ -83,9 +85,9 @@ class AdjustedCurves:
                 add(f"{whose}{curve} {when}", self.curves, (*own, t))
                 add(f"{whose}risk difference {when}", self.risk_difference, (*own, t), 0.0)
                 add(f"{whose}risk ratio {when}", self.risk_ratio, (*own, t), 1.0)
-            what = f"{whose}{area} to {self.horizon:g}"
-            add(what, self.restricted_mean, own)
-            add(what, self.restricted_mean_difference, own, 0.0)
+            what = f"{area} to {self.horizon:g}"
+            add(whose + what, self.restricted_mean, own)
+            add(f"{whose}change in {what}", self.restricted_mean_difference, own, 0.0)
         return Summary(
             title=f"Adjusted {curve} by {self.column}, with {100 * self.level:g}% intervals",
             index=list(rows),

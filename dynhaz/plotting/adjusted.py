@@ -75,6 +75,7 @@ class AdjustedCurveDisplay:
         if difference:
             ax.axhline(0, color=GREY, linewidth=0.7, zorder=0)
             ax.set_ylabel("Risk difference")
+            ax.margins(y=0.25)  # room for the legend, clear of the line
         elif adjusted.causes is None:
             ax.set(ylabel="Adjusted survival", ylim=(0, 1.02))
         else:

@@ -141,6 +141,8 @@ def test_columns_that_cannot_be_estimated_are_named():
         model = FineGray(1).fit(X.assign(spared=1.0 * spared), Y)
     assert model.summary().remarks[-1] == "separates"
     assert model.coef_se_[-1] > 1
+    with pytest.warns(UserWarning, match="rest on only 6 event"):
+        FineGray(3).fit(X, make_competing_target(Y["stop"], np.r_[[3] * 6, Y["cause"][6:]]))
     with pytest.warns(ConvergenceWarning, match="FineGray did not"):
         FineGray(2, max_iter=1).fit(X, Y)
     with pytest.warns(UserWarning, match="FineGray was asked about time 999"):

@@ -20,6 +20,7 @@ from dynhaz import (
 )
 from dynhaz.competing.errors import cox_errors
 from dynhaz.competing.grids import FINE, cox_grids
+from dynhaz.covariates import CovariateTable
 from dynhaz.frailty import Shared
 
 R = reference("competing_risks")
@@ -35,12 +36,13 @@ def jump_by_jump(model, X, times):
     return np.cumsum(steps, axis=2)[..., np.searchsorted(grid, times)]
 
 
-@pytest.mark.parametrize("case", ["plain", "ties", "strata", "five causes", "apart", "frailty"])
+@pytest.mark.parametrize("case", ["plain", "ties", "strata", "five", "ten", "apart", "frailty"])
 def test_merged_steps_equal_the_sum_over_all_jumps(case):
     X, y = competing_cohort(4000, period=0.002 if case == "ties" else None)
     X["site"] %= 3
     cause = {
-        "five causes": y["event"] * (1 + np.arange(len(y)) % 5),
+        "five": y["event"] * (1 + np.arange(len(y)) % 5),
+        "ten": y["event"] * (1 + np.arange(len(y)) % 10),
         "apart": y["event"] * (1 + (y["stop"] > 0.7)),
     }.get(case, y["cause"])
     inner = {"strata": CoxPoisson(strata="site"), "frailty": FrailtyCox(Shared("site", 0.5))}
@@ -52,10 +54,25 @@ def test_merged_steps_equal_the_sum_over_all_jumps(case):
     assert_allclose(
         model.predict_cumulative_incidence(rows, times),
         jump_by_jump(model, rows, times),
-        atol=3e-7 if case == "frailty" else 1e-7,
+        atol={"frailty": 3e-7, "ten": 1e-5}.get(case, 1e-7),
     )
     grids = cox_grids(model._models(), model._designs(rows), times, FINE)
     assert max(len(grid.times) for _, grid in grids) < 1.2 * FINE
+
+
+def test_a_secondary_table_gives_the_incidence_and_limits_of_its_columns():
+    X, y = competing_cohort(1000)
+    values = np.linspace(-1, 1, 12)
+    halves = {"site": np.r_[0:12, 0:12], "z": np.r_[values, values]}
+    halves |= {"start": np.repeat([0, 0.7], 12), "stop": np.repeat([0.7, 9], 12)}
+    merged = X.drop(columns="site").assign(z=values[X.site])
+    one = CauseSpecific(CoxPoisson(secondary=CovariateTable(halves, "site"))).fit(X, y)
+    other = CauseSpecific(CoxPoisson()).fit(merged, y)
+    assert_allclose(
+        one.predict_incidence_interval(X[:5], [0.5, 2]),
+        other.predict_incidence_interval(merged[:5], [0.5, 2]),
+        atol=1e-5,
+    )
 
 
 @pytest.mark.parametrize("cause", [1, 2])

@@ -131,7 +131,7 @@ def test_intervals_cover_the_truth():
         truth.append([risk.mean(axis=0), (2 * rates / total - risk / total).mean(axis=0)])
     errors = []
     for seed in range(200):
-        rows, y = competing_cohort(250, seed)
+        rows, y = competing_cohort(150, seed)
         rows = rows[["x", "treated"]].to_numpy()
         found = standardize(CauseSpecific(CoxPoisson()).fit(rows, y), rows, 1, [0, 1], [2])
         both = np.array([np.array(found.risk_difference)[..., 0], found.restricted_mean_difference])
