@@ -4,17 +4,18 @@ Every part is scaled so that the variance of its coefficients is the variance th
 log hazard. A row's features are read off the table, between two knots by interpolation.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dynhaz.gam.kernels import find_places
-from dynhaz.support.arrays import Floats
+from dynhaz.support.arrays import Floats, Ints
 
 MAX_DENSE_LEVELS = 100
 """A factor with more is kept as codes."""
 _MAX_MOVING_LEVELS = 12
-_ROWS_FOR_KNOTS, _CROWD = 100_000, 0.5
+_CROWD = 0.5
 _N_KNOTS, _N_COSINES, _N_TIME_SHAPES = 40, 8, 6
 # The decay of a curve's cosines. A first-order random walk has 1, and a second-order one 2.
 _SMOOTHNESS = 1.5
@@ -39,17 +40,23 @@ class Basis(NamedTuple):
         return bool(np.count_nonzero(self.shares) == 1)
 
     @property
+    def is_sparse(self) -> bool:
+        """Whether it is a factor with too many levels for a table of features."""
+        return self.is_large and not self.parts
+
+    @property
     def is_large(self) -> bool:
         """Whether it is a factor with too many levels to move or interact."""
         return not len(self.knots) and bool(np.count_nonzero(self.shares) > _MAX_MOVING_LEVELS)
 
-    def positions(self, values: Floats) -> Floats:
-        """Return the places of values in the tables. A factor's codes are places already."""
-        if not len(self.knots):
-            return values
-        places = np.empty(len(values))
-        find_places(np.require(values, np.float64, ["C", "W"]), self.knots.copy(), places)
-        return places
+
+def positions(values: Floats, knots: Floats) -> Floats:
+    """Return the places of values in the tables. A factor's codes are places already."""
+    if not len(knots):
+        return values
+    places = np.empty(len(values))
+    find_places(np.require(values, np.float64, ["C", "W"]), knots.copy(), places)
+    return places
 
 
 def _without_crowds(weight: Floats) -> Floats:
@@ -66,22 +73,41 @@ def _ranks(weight: Floats) -> Floats:
     return ((np.cumsum(weight) - weight / 2) / weight.sum())[:, None]
 
 
-def _knots(values: Floats, weight: Floats) -> Floats:
+class Glance(NamedTuple):
+    """What the knots need to know of some rows of a numeric column."""
+
+    values: Floats
+    """All its distinct values if they are few, or else its two ends."""
+    are_few: bool
+    sample: Floats
+    weight: Floats
+
+    @classmethod
+    def of(cls, values: Floats, weight: Floats, sampled: Ints) -> "Glance":
+        sampled = sampled[~np.isnan(values[sampled])]
+        sample, seen = (values[sampled], weight[sampled]), values[~np.isnan(values)]
+        if len(np.unique(seen[:1000])) <= _N_KNOTS >= len(distinct := np.unique(seen)):
+            return cls(distinct, True, *sample)
+        return cls(np.array([seen.min(), seen.max()]), False, *sample)
+
+
+def choose_knots(glances: Sequence[Glance]) -> Floats:
     """Return the distinct values if they are few, or else the ends and weighted quantiles."""
-    if len(np.unique(values[:1000])) <= _N_KNOTS >= len(distinct := np.unique(values)):
-        return distinct
-    sample = slice(None, None, len(values) // _ROWS_FOR_KNOTS + 1)
-    distinct, index = np.unique(values[sample], return_inverse=True)
-    cumulative = np.cumsum(_without_crowds(np.bincount(index, weight[sample])))
+    values, are_few, sample, weight = (np.hstack(each) for each in zip(*glances, strict=True))
+    values = np.unique(values)
+    if (are_few.all() and len(values) <= _N_KNOTS) or not len(sample):
+        return values if len(values) else np.zeros(1)
+    distinct, index = np.unique(sample, return_inverse=True)
+    cumulative = np.cumsum(_without_crowds(np.bincount(index, weight)))
     shares = np.arange(1, _N_KNOTS) / _N_KNOTS + _NUDGE
     inner = distinct[np.searchsorted(cumulative, shares * cumulative[-1])]
-    return np.unique(np.r_[values.min(), inner, values.max()])
+    return np.unique(np.r_[values[0], inner, values[-1]])
 
 
-def _second_moments(places: Floats, weight: Floats, size: int) -> Floats:
-    """Return G, such that the weighted mean of the product of features f and g is f' G g."""
+def second_moments(places: Floats, weight: Floats, size: int) -> Floats:
+    """Return G, such that the weighted sum of the product of features f and g is f' G g."""
     below = places.astype(np.intp)
-    up = (places - below) * (weight := weight / weight.sum())
+    up = (places - below) * weight
     squares = np.bincount(below, up * (places - below), size)
     both = np.bincount(below, up, size) - squares
     diagonal = np.bincount(below, weight, size) - 2 * both - squares + np.roll(squares, 1)
@@ -96,16 +122,9 @@ def _without(features: Floats, other: Floats, moments: Floats) -> Floats:
     return features - other @ (other.T @ moments @ features) / (other.T @ moments @ other)
 
 
-def numeric_basis(values: Floats, weight: Floats, *, linear: bool) -> tuple[Basis, Floats]:
-    """Return a line, a curve in the rank about that line, and an effect of being missing.
-
-    Also return the values' places.
-    """
-    seen = ~np.isnan(values)
-    knots = _knots(values[seen], weight[seen]) if seen.any() else np.zeros(1)
-    n, nothing = len(knots), np.empty((len(knots) + 2, 0))
-    places = Basis(knots, np.empty(0), {}, nothing).positions(values)
-    moments = _second_moments(places, weight, n + 2)
+def numeric_basis(knots: Floats, moments: Floats, *, linear: bool) -> Basis:
+    """Return a line, a curve in the rank about that line, and an effect of being missing."""
+    n, nothing, moments = len(knots), np.empty((len(knots) + 2, 0)), moments / moments.sum()
     shares, present = moments.sum(axis=0), (np.arange(n + 2.0) < n)[:, None] * 1.0
     parts, scores = {}, nothing
 
@@ -120,22 +139,22 @@ def numeric_basis(values: Floats, weight: Floats, *, linear: bool) -> tuple[Basi
         k = np.arange(1, min(_N_COSINES, n - 1) + 1)
         curve = _without(centred(np.cos(np.pi * spread * k) / k**_SMOOTHNESS), scores, moments)
         parts["curve"], scores = _unit(curve, moments), _unit(centred(rank), moments)
-    if seen.any() and not seen.all():
+    if shares[n] and shares[:n].any():
         gap = np.r_[np.full(n, -shares[n]), 1 - shares[n], 0.0]
         parts["missing"] = _unit(gap[:, None], moments)
-    return Basis(knots, shares, parts, scores), places
+    return Basis(knots, shares, parts, scores)
 
 
-def factor_basis(codes: Floats, weight: Floats, n_levels: int) -> Basis:
+def factor_basis(weights: Floats) -> Basis:
     """Return an effect for each level, missing values included, about their average."""
-    shares = np.bincount(codes.astype(np.intp), weight, n_levels + 2) / weight.sum()
-    used, nothing = np.flatnonzero(shares), np.empty((n_levels + 2, 0))
+    shares = weights / weights.sum()
+    used, nothing = np.flatnonzero(shares), np.empty((len(shares), 0))
     if not 1 < len(used) <= MAX_DENSE_LEVELS:
         return Basis(np.empty(0), shares, {}, nothing)
     own = shares[used]
     # Along these directions the features are uncorrelated, and the one of no effect is dropped.
     directions = np.linalg.eigh(np.diag(own) - np.outer(own, own))[1][:, 1:]
-    features = np.zeros((n_levels + 2, len(used) - 1))
+    features = np.zeros((len(shares), len(used) - 1))
     features[used] = (directions - own @ directions) / np.sqrt(1 - own @ own)
     scores = features if len(used) <= _MAX_MOVING_LEVELS else nothing
     return Basis(np.empty(0), shares, {"factor": features}, scores)

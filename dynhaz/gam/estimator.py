@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp
+from scipy.sparse import csr_array, eye_array
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -19,34 +19,37 @@ from dynhaz.followup.binning import (
     Bins,
     check_bin_count,
     check_bins,
-    make_bins,
+    choose_bins,
     warn_if_subjects_are_unknown,
 )
+from dynhaz.followup.timeline import LocalTimeline, Timeline
 from dynhaz.followup.usage import Usage
-from dynhaz.gam import training
-from dynhaz.gam.bases import Basis, factor_basis, numeric_basis
+from dynhaz.gam import cautions, training
+from dynhaz.gam.bases import Basis
 from dynhaz.gam.fitting import Fit, fit_parts
-from dynhaz.gam.layout import Layout
-from dynhaz.gam.likelihood import Rows
+from dynhaz.gam.layout import Layout, sparse_factors
+from dynhaz.gam.learning import find_nesting, learn_bases
+from dynhaz.gam.likelihood import Data
 from dynhaz.gam.model import AdditiveModel
+from dynhaz.gam.posterior import Levels, Posterior
 from dynhaz.gam.report import summarize
-from dynhaz.gam.table import learn_levels, read_codes, read_numbers
+from dynhaz.gam.rows import InMemory, Source
+from dynhaz.gam.table import learn_levels
 from dynhaz.gam.threads import ordered_map
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.design import as_table
 from dynhaz.inputs.labels import as_list
-from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import Followup, check_followup, check_header, feature_names
 from dynhaz.inputs.weights import on_sample_scale
 from dynhaz.kernels.threads import check_threads
 from dynhaz.links import Link
 from dynhaz.links.base import freeze
+from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.summary import Summary
-from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_choice, check_number
-from dynhaz.support.warning import warn
 
-_MAX_BINS, _MOST_QUANTILES, _SMALL_WEIGHT = 500, 30, 0.3
+MAX_BINS, _MOST_QUANTILES = 500, 30
 
 
 class HazardGAM(AdditiveModel):
@@ -84,6 +87,9 @@ class HazardGAM(AdditiveModel):
         The covariates, then the pairs that interact, as ``"a:b"``.
     term_sd_ : dict
         For each factor, the standard deviation of its levels' effects.
+    random_effects_ : list of Bunch
+        For each factor, its ``level`` (the column's name), ``labels``, ``estimate`` and ``se``:
+        log ratios against an average row, on average over time.
     bin_edges_, bins_
         As in `DynamicHazard`.
     log_likelihood_, times_, follow_up_, n_iter_, converged_
@@ -133,10 +139,14 @@ class HazardGAM(AdditiveModel):
 
     def _bins_for(self, followup: Followup) -> Bins:
         self._check_params()
-        check_bin_count(self.bins, _MAX_BINS, len(followup.rows))
-        return make_bins(
+        check_bin_count(self.bins, MAX_BINS, len(followup.rows))
+        return self._choose_bins(followup.span(), lambda: LocalTimeline(on_sample_scale(followup)))
+
+    def _choose_bins(self, span: tuple[float, float], timeline: Callable[[], Timeline]) -> Bins:
+        return choose_bins(
             self.bins,
-            on_sample_scale(followup),
+            span,
+            timeline,
             discrete=links.as_link(self.link).discrete,
             n_quantiles=lambda n_events: min(usual_count(n_events), _MOST_QUANTILES),
         )
@@ -166,75 +176,75 @@ class HazardGAM(AdditiveModel):
             pairs.add((named[0], named[1]))
         return sorted(pairs)
 
-    def _learn_bases(
-        self, X: Any, rows: Ints, weight: Floats, apply: Callable[..., Any]
-    ) -> tuple[list[Basis], Floats]:
-        """Return each covariate's basis, and the places in it of some rows."""
-        names, linear = feature_names(self), self._named("linear", self.linear)
-        columns, levels = self._fields["columns"], self._fields["levels"]
-        places = np.empty((len(columns), len(rows)))
-        for k, j in enumerate(columns):
-            name = names[j]
-            values = read_codes(X, j, name, levels[j]) if j in levels else read_numbers(X, j, name)
-            places[k] = values[rows]
-
-        def learn(k: int) -> Basis:
-            if (j := columns[k]) in levels:
-                return factor_basis(places[k], weight, len(levels[j]))
-            basis, places[k] = numeric_basis(places[k], weight, linear=j in linear)
-            return basis
-
-        bases = list(apply(learn, range(len(columns))))
-        if constant := [names[j] for j, b in zip(columns, bases, strict=True) if b.is_constant]:
-            warn(f"Column {first_few(constant)} of X is constant, so it gets no effect.")
-        return bases, places.T
-
-    def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
-        self._check_params()
-        link, X = freeze(links.as_link(self.link)), as_table(X)
+    def _read_header(self, X: Any) -> list[int]:
+        """Record the link and the columns' roles, and return those named in ``categorical``."""
         check_header(self, X, reset=True)
-        names = feature_names(self)
+        names, link = feature_names(self), freeze(links.as_link(self.link))
         at = None if self.offset is None else find_column(self.offset, names, "offset")
         columns = [j for j in range(len(names)) if j != at]
         self._encoding = None
         self._fields = {"link": link, "offset": at, "columns": columns}
-        categorical, fixed = (self._named(n, getattr(self, n)) for n in ("categorical", "fixed"))
-        self._fields["levels"] = learn_levels(X, names, columns, categorical) if columns else {}
+        return self._named("categorical", self.categorical)
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
+        self._check_params()
+        named, fields = self._read_header(X := as_table(X)), self._fields
+        fields["levels"] = learn_levels(X, feature_names(self), fields["columns"], named)
         followup = on_sample_scale(check_followup(y, sample_weight, X.shape[0]), announce=True)
-        bins = self._bins_for(followup)
+        bins, link = self._bins_for(followup), fields["link"]
         if link.discrete:
             warn_if_subjects_are_unknown(followup.has_start, followup.subject is not None)
         spells = bins.spells(followup, discrete=link.discrete)
         usage, self.follow_up_ = Usage.of(followup, bins, spells), followup.span()
         usage.check(bins, discrete=link.discrete)
-        spells = training.by_last_bin(spells)
-        weight, offset = training.row_weights(spells, usage), self._offset(X)[spells.rows]
-        level = logsumexp(offset, b=weight / weight.sum())
-        offsets = training.bin_offsets(link, bins, usage) - level
-        moves = [j not in fixed for j in columns]
         with ordered_map(self.n_threads) as apply:
-            bases, places = self._learn_bases(X, spells.rows, weight, apply)
-            layout = Layout(bases, moves, self._given_pairs(bases), len(bins.edges) - 1)
-            training.check_width(layout)
-            fit = fit_parts(
-                Rows(places, offset, offsets, spells, link, apply),
-                layout,
-                screen=isinstance(self.interactions, str),
-                max_iter=self.max_iter,
-                tol=self.tol,
-                report=lambda change: progress.step(f"squared step {change:.3g}"),
-            )
-        self._store(fit, bins, offsets, usage)
-        _warn_of_dependence(fit, followup)
-        if (mean := followup.weight.mean()) < _SMALL_WEIGHT:
-            warn(
-                f"`sample_weight` is {mean:.2g} on average. Weights count as that many rows, so "
-                "the effects are shrunk as if there were few. Divide them by their mean."
-            )
-        lines = [part.at.start for part in fit.layout.parts if part.kind == "linear"]
-        coef, se = fit.posterior.mean[lines], np.sqrt(fit.posterior.variances()[lines])
+            source = InMemory(training.read_rows(X, self._reader, spells, link, apply))
+            fit = self._solve(source, len(followup.rows), bins, usage, progress)
+        if followup.subject is not None and (n_repeaters := followup.n_repeaters()):
+            cautions.warn_of_dependence(fit, len(np.unique(followup.subject)), n_repeaters)
+        cautions.warn_of_small_weights(float(followup.weight.mean()))
+
+    def _solve(
+        self, source: Source, n_rows: int, bins: Bins, usage: Usage, progress: Progress
+    ) -> Fit:
+        """Fit rows that may lie in partitions."""
+        names, columns, levels, _ = self._reader
+        names, data = [names[j] for j in columns], Data(source, n_rows, usage.events.sum())
+        linear, fixed = (self._named(name, getattr(self, name)) for name in ("linear", "fixed"))
+        n_levels = [len(levels[j]) if j in levels else None for j in columns]
+        are_linear, moves = [j in linear for j in columns], [j not in fixed for j in columns]
+        learned = learn_bases(data, self._fields["link"], bins, usage, n_levels, are_linear)
+        pairs, nested = self._given_pairs(learned.bases), find_nesting(source, learned.bases)
+        layout = Layout(learned.bases, moves, pairs, len(bins.edges) - 1, nested)
+        training.check_width(layout)
+        cautions.warn_of_columns(learned, names)
+        fit = fit_parts(
+            data,
+            layout,
+            screen=isinstance(self.interactions, str),
+            max_iter=self.max_iter,
+            tol=self.tol,
+            report=lambda change: progress.step(f"squared step {change:.3g}"),
+        )
+        self._store(fit, bins, learned.bin_offsets, usage)
+        cautions.warn_of_collinear(fit, names, n_rows)
+        lines = np.array([p.at.start for p in fit.layout.parts if p.kind == "linear"], np.intp)
+        coef, se = fit.posterior.mean[lines], standard_deviations(fit.posterior.covariance(lines))
         warn_of_ties(shrinkage_in_bins(bins, usage.events), coef, se, "Use link='cloglog'.")
         warn_unconverged(self, progress)
+        return fit
+
+    def _migrate(self, state: dict[str, Any], version: int) -> None:
+        super()._migrate(state, version)
+        if version < 6 and "nested" not in (fields := state.get("_fields", {"nested": []})):
+            mean, root, lean, spread = fields["posterior"]
+            n, levels = len(spread), None
+            if n:
+                levels = Levels(lean, spread, csr_array((n, 0)), eye_array(n, format="csr"))
+            state["_fields"] = fields | {
+                "nested": sparse_factors([Basis(*each) for each in fields["bases"]])[-1:],
+                "posterior": Posterior(mean, root, levels, np.empty((0, len(mean)))).as_fields(),
+            }
 
     def _store(self, fit: Fit, bins: Bins, offsets: Floats, usage: Usage) -> None:
         layout = fit.layout
@@ -242,7 +252,8 @@ class HazardGAM(AdditiveModel):
             "bases": [tuple(basis) for basis in layout.bases],
             "moves": layout.moves,
             "pairs": layout.pairs,
-            "posterior": tuple(fit.posterior),
+            "nested": layout.nested,
+            "posterior": fit.posterior.as_fields(),
             "variances": fit.variances,
             "parameters": fit.parameters,
             "bin_offsets": offsets,
@@ -251,22 +262,10 @@ class HazardGAM(AdditiveModel):
             "n_left_out": usage.n_left_out,
         }
         self.bin_edges_, self.times_ = bins.edges.copy(), bins.edges[1:].copy()
-        self.log_likelihood_ = fit.log_likelihood
+        self.log_likelihood_ = fit.sums.value
         self.n_iter_, self.converged_ = fit.n_iter, fit.converged
 
     def summary(self) -> Summary:
         """Return how much each term matters, and whether it is linear, curved or changing."""
         check_is_fitted(self)
         return summarize(self)
-
-
-def _warn_of_dependence(fit: Fit, followup: Followup) -> None:
-    if followup.subject is None or not (n_repeaters := followup.n_repeaters()):
-        return
-    most_levels = max((len(b.shares) for b in fit.layout.bases if not len(b.knots)), default=0)
-    if most_levels < len(np.unique(followup.subject)):
-        warn(
-            f"{n_repeaters:,} subject(s) have several events, which the model takes as "
-            "independent. To allow for those who are prone to them, add the subject to X and name "
-            "it in `categorical`."
-        )

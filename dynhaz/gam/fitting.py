@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dynhaz.gam.layout import Layout
-from dynhaz.gam.likelihood import Rows, Sums, evaluate_sums
+from dynhaz.gam.likelihood import Data, Sums, evaluate_sums
 from dynhaz.gam.pairs import screen_pairs
 from dynhaz.gam.posterior import Posterior, solve
 from dynhaz.gam.variances import Pooling
@@ -28,7 +28,7 @@ class Fit(NamedTuple):
     variances: Floats
     parameters: Floats
     """The effective number in each part."""
-    log_likelihood: float
+    sums: Sums
     n_iter: int
     converged: bool
 
@@ -44,12 +44,12 @@ def _carried_over(old: Layout, new: Layout, coef: Floats, variances: Floats) -> 
 
 
 def _advance(
-    rows: Rows, layout: Layout, coef: Floats, sums: Sums, step: Floats, prior: Floats, **how: Any
+    data: Data, layout: Layout, coef: Floats, sums: Sums, step: Floats, prior: Floats, **how: Any
 ) -> tuple[Floats, Sums]:
     """Take as much of a step as raises the log posterior."""
     before = sums.value - coef**2 @ (0.5 / prior)
     for _ in range(_MAX_HALVINGS):
-        new = evaluate_sums(rows, layout, coef + step, **how)
+        new = evaluate_sums(data, layout, coef + step, **how)
         if new.value - (coef + step) ** 2 @ (0.5 / prior) >= before - 1e-11 * abs(before):
             return coef + step, new
         step, how = step / 2, {}
@@ -57,7 +57,7 @@ def _advance(
 
 
 def fit_parts(
-    rows: Rows,
+    data: Data,
     layout: Layout,
     *,
     screen: bool,
@@ -67,9 +67,9 @@ def fit_parts(
 ) -> Fit:
     """Stop when a step's squared length, in standard errors, is below ``tol``."""
     pooling, coef, keep = Pooling(layout), np.zeros(layout.size), False
-    is_sample = rows.are_many and not layout.sparse
+    is_sample = data.are_many and not layout.sparse
     variances = pooling.start()
-    sums = evaluate_sums(rows, layout, coef, every=_SAMPLE if is_sample else 1)
+    sums = evaluate_sums(data, layout, coef, every=_SAMPLE if is_sample else 1)
     for n_iter in range(1, max_iter + 1):
         target = sums.score + sums.information.times(coef)
         posterior = solve(sums.information, target, pooling.prior(variances))
@@ -80,21 +80,22 @@ def fit_parts(
         change = sums.information.quadratic(step) + float(step**2 @ (1 / prior))
         is_last, pairs = report(change) or n_iter == max_iter, []
         if screen and change < max(tol, _ROUGHLY) and not is_last:
-            screen, pairs = False, screen_pairs(rows, layout, posterior.mean)
+            screen, pairs = False, screen_pairs(data.source, layout, posterior.mean)
         converged = change < tol and not (pairs or screen or is_sample)
         if converged or is_last:
             break
         if pairs:
-            old, layout = layout, Layout(layout.bases, layout.moves, pairs, layout.n_bins)
+            old, layout = layout, layout.with_pairs(pairs)
             coef, variances = _carried_over(old, layout, posterior.mean, variances)
-            pooling, sums = Pooling(layout), evaluate_sums(rows, layout, coef)
+            pooling, sums = Pooling(layout), evaluate_sums(data, layout, coef)
             keep = is_sample = False
         else:
-            keep = rows.are_many and change < _SHORT_STEP and not (keep or is_sample)
+            keep = data.are_many and change < _SHORT_STEP and not (keep or is_sample)
             is_sample = is_sample and change > _LONG_STEP
             known, every = sums.information if keep else None, _SAMPLE if is_sample else 1
-            coef, sums = _advance(rows, layout, coef, sums, step, prior, known=known, every=every)
+            coef, sums = _advance(data, layout, coef, sums, step, prior, known=known, every=every)
     parameters = pooling.parameters(posterior, variances)
     if change >= max(tol, 1.0):  # such a step has not been checked, and may overshoot
         posterior = posterior._replace(mean=coef)
-    return Fit(layout, posterior, variances, parameters, sums.value, n_iter, converged)
+    posterior = posterior._replace(doubt=pooling.doubt(posterior, variances, parameters))
+    return Fit(layout, posterior, variances, parameters, sums, n_iter, converged)

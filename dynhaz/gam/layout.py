@@ -1,7 +1,8 @@
 """Where each part of the model lies among the features and the coefficients.
 
 The coefficients are the baseline's, the constant ones, the moving ones, and then those of the
-factors with many levels, the largest last. The features are the constant ones and then the scores.
+factors with many levels. Last come the largest and those that it is nested in, outermost first.
+The features are the constant ones and then the scores.
 """
 
 from typing import NamedTuple
@@ -21,13 +22,26 @@ class Part(NamedTuple):
     at: slice
 
 
+def sparse_factors(bases: list[Basis]) -> list[int]:
+    """Return the factors with many levels, the largest last."""
+    return sorted(
+        (j for j, b in enumerate(bases) if b.is_sparse), key=lambda j: len(bases[j].shares)
+    )
+
+
 class Layout:
     """Built anew from the bases, which are what a fitted model keeps."""
 
     def __init__(
-        self, bases: list[Basis], moves: list[bool], pairs: list[tuple[int, int]], n_bins: int
+        self,
+        bases: list[Basis],
+        moves: list[bool],
+        pairs: list[tuple[int, int]],
+        n_bins: int,
+        nested: list[int],
     ) -> None:
         self.bases, self.moves, self.pairs, self.n_bins = bases, moves, pairs, n_bins
+        self.nested = nested
         self.baseline = np.column_stack([np.ones(n_bins), walk_basis(n_bins)])
         self.time = time_basis(n_bins)
         self.parts: list[Part] = []
@@ -48,13 +62,16 @@ class Layout:
             self._add("time", (j,), moves[j] * widths[j] * self.time.shape[1])
         self.n_features, self.n_moving = at, int(np.dot(widths, moves))
         self.moving = slice(self.constant.stop, self.size)
-        many = [j for j, b in enumerate(bases) if b.is_large and not b.parts]
-        for j in sorted(many, key=lambda j: len(bases[j].shares)):
+        for j in [*(j for j in sparse_factors(bases) if j not in nested), *nested]:
             self._add("levels", (j,), len(bases[j].shares) - 1)
         self.sparse = [part for part in self.parts if part.kind == "levels"]
-        self.n_dense = self.sparse[-1].at.start if self.sparse else self.size
-        """The coefficients before those of the largest factor."""
+        self.tiers = [len(bases[j].shares) - 1 for j in nested]
+        self.n_dense = self.size - sum(self.tiers)
+        """The coefficients before those of the nested factors."""
         self._lookup: tuple[Floats, Ints, Ints] | None = None
+
+    def with_pairs(self, pairs: list[tuple[int, int]]) -> "Layout":
+        return Layout(self.bases, self.moves, pairs, self.n_bins, self.nested)
 
     def _add(self, kind: str, columns: tuple[int, ...], size: int) -> None:
         if size:

@@ -1,126 +1,71 @@
 """The log-likelihood and its derivatives, summed over chunks of rows."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from dynhaz.followup.spells import Spells
-from dynhaz.gam.kernels import fill_exposure, outer_rows, triangle_rows
+from dynhaz.gam.kernels import outer_rows, triangle_rows
 from dynhaz.gam.layout import Layout
-from dynhaz.links import Exponential, Link
-from dynhaz.links.base import evaluate
+from dynhaz.gam.rows import Chunk, Rows, Source, add_up
 from dynhaz.support.arrays import Floats
 
-_CELLS_AT_ONCE, _TINY = 2**19, 1e-300
 _MANY_ROWS = 200_000
 # With more events, rounding to single precision could outweigh a prior.
 _MOST_EVENTS_IN_SINGLE = 1e6
 
 
-class Information(NamedTuple):
-    """A matrix whose block for the largest factor is diagonal."""
+class Data(NamedTuple):
+    source: Source
+    n_rows: int
+    n_events: float
 
-    dense: Floats
+    @property
+    def are_many(self) -> bool:
+        """Whether the information, which is most of the work, is worth approximating."""
+        return self.n_rows > _MANY_ROWS
+
+    @property
+    def precision(self) -> Any:
+        """That of the information's products. Scores, and so estimates, are always in double."""
+        return (
+            np.float32 if self.are_many and self.n_events < _MOST_EVENTS_IN_SINGLE else np.float64
+        )
+
+
+class Nested(NamedTuple):
+    """The information's rows for the levels of the nested factors."""
+
     cross: Floats
-    diagonal: Floats
+    """With the coefficients that are not levels."""
+    crossed: Any
+    own: Any
+    """With the levels of the other factors, and with each other. Both are sparse."""
+    tiers: list[int]
+    """How many levels each factor has."""
+
+
+class Information(NamedTuple):
+    dense: Floats
+    nested: Nested | None
 
     def quadratic(self, vector: Floats) -> float:
         return float(vector @ self.times(vector))
 
     def times(self, vector: Floats) -> Floats:
-        a, b = np.split(vector, [len(self.dense)])
-        return np.r_[self.dense @ a + b @ self.cross, self.cross @ a + self.diagonal * b]
+        if self.nested is None:
+            return self.dense @ vector
+        cross, crossed, own, _ = self.nested
+        a, b, c = np.split(vector, [cross.shape[1], len(self.dense)])
+        dense = self.dense @ np.r_[a, b] + np.r_[c @ cross, c @ crossed]
+        return np.r_[dense, cross @ a + crossed @ b + own @ c]
 
 
 class Sums(NamedTuple):
     value: float
     score: Floats
     information: Information
-
-
-class Chunk(NamedTuple):
-    """Some rows in the bins where any of them is at risk, with their derivatives in eta."""
-
-    places: Floats
-    features: Floats
-    bins: slice
-    value: float
-    residual: Floats
-    weight: Floats
-
-
-@dataclass(frozen=True)
-class Rows:
-    """The training data. Sorted by their last bin, a chunk's rows skip the bins after it."""
-
-    places: Floats
-    offset: Floats
-    bin_offsets: Floats
-    spells: Spells
-    link: Link
-    map: Callable[..., Iterator[Any]]
-    """Applies a function to chunks, perhaps on threads, and keeps their order."""
-
-    @property
-    def are_many(self) -> bool:
-        """Whether the information, which is most of the work, is worth approximating."""
-        return len(self.places) > _MANY_ROWS
-
-    @property
-    def precision(self) -> Any:
-        """That of the information's products. Scores, and so estimates, are always in double."""
-        events = self.spells.weight @ self.spells.event
-        return np.float32 if self.are_many and events < _MOST_EVENTS_IN_SINGLE else np.float64
-
-    def chunks(self, layout: Layout) -> list[slice]:
-        width = layout.n_features + layout.n_moving * (layout.n_moving + 13) // 2 + layout.n_bins
-        size = max(_CELLS_AT_ONCE // width, min(512, 16 * _CELLS_AT_ONCE // width))
-        return [slice(at, at + size) for at in range(0, len(self.places), size)]
-
-    def chunk(self, layout: Layout, coef: Floats, rows: slice) -> Chunk:
-        spells, places = self.spells, self.places[rows]
-        bins = slice(int(spells.first[rows].min()), int(spells.last[rows].max()) + 1)
-        features = layout.features(places)
-        eta = layout.predictors(coef, places, features, bins)
-        eta += self.bin_offsets[bins]
-        eta += self.offset[rows, None]
-        exposure, weight = np.empty_like(eta), spells.weight[rows]
-        edges = spells.edges[bins.start : bins.stop + 1].copy()
-        fill_exposure(edges, spells.start[rows], spells.stop[rows], exposure)
-        failed = np.flatnonzero(spells.event[rows])
-        events = failed, spells.last[rows][failed] - bins.start
-        return Chunk(places, features, bins, *_terms(self.link, eta, exposure, events, weight))
-
-
-def _terms(
-    link: Link, eta: Floats, exposure: Floats, events: Any, weight: Floats
-) -> tuple[float, Floats, Floats]:
-    """Return the log-likelihood, and each cell's score and expected information."""
-    counts = weight[events[0]]
-    if type(link) is Exponential:
-        expected = np.exp(np.minimum(eta, 250.0))
-        expected *= exposure
-        expected *= weight[:, None]
-        residual = -expected
-        residual[events] += counts
-        return counts @ eta[events] - expected.sum(), residual, expected
-    trials = weight[:, None] * (exposure if link.discrete else exposure > 0)
-    mean, slope, variance = evaluate(link, eta, 1.0 if link.discrete else exposure + (trials == 0))
-    ratio, residual = slope / np.maximum(variance, _TINY), -mean * trials
-    value = counts @ np.log(np.maximum(mean[events], _TINY))
-    if link.discrete:
-        # Near a mean of 1, only the variance still knows 1 - mean.
-        survival = np.where(mean > 0.5, variance / np.maximum(mean, 0.5), 1 - mean)
-        log_survival = np.log(np.maximum(survival, _TINY))
-        value += np.vdot(trials, log_survival) - counts @ log_survival[events]
-        residual[events] = (counts - trials[events]) + trials[events] * survival[events]
-    else:
-        value += residual.sum()
-        residual[events] += counts
-    return value, residual * ratio, trials * slope * ratio
 
 
 def _indicators(layout: Layout, places: Floats) -> Any:
@@ -187,42 +132,47 @@ def _information(layout: Layout, sums: dict[str, Any]) -> Information:
         sums["squares, bins"], time[:, :, None] * time[:, None], 1
     )
     lower[moving, moving] = blocks.swapaxes(1, 2).reshape(n_timed, n_timed)
-    cross, diagonal = np.empty((0, layout.n_dense)), np.empty(0)
+    nested = None
     if layout.sparse:
-        n_small, levels = layout.n_dense - moving.stop, sums["levels"].tocsr()
-        rows = np.hstack([sums["levels, others"], levels[:, :n_small].toarray()])
-        lower[moving.stop :], cross = rows[:n_small], rows[n_small:]
-        diagonal = levels.diagonal()[n_small:]
-    return Information(np.tril(lower) + np.tril(lower, -1).T, cross, diagonal)
+        n, others, levels = (
+            layout.n_dense - moving.stop,
+            sums["levels, others"],
+            sums["levels"].tocsr(),
+        )
+        lower[moving.stop :] = np.hstack([others[:n], levels[:n, :n].toarray()])
+        nested = Nested(others[n:], levels[n:, :n], levels[n:, n:], layout.tiers)
+    return Information(np.tril(lower) + np.tril(lower, -1).T, nested)
 
 
-def add_up(parts: Iterator[dict[str, Any]]) -> dict[str, Any]:
-    total = next(parts)
-    for part in parts:
-        for name, value in part.items():
-            total[name] += value
-    return total
-
-
-def evaluate_sums(
-    rows: Rows, layout: Layout, coef: Floats, known: Information | None = None, every: int = 1
-) -> Sums:
-    """Return the log-likelihood, its score and, unless it is ``known``, its information.
-
-    That is estimated from one chunk in ``every``.
-    """
-    chunks, precision = rows.chunks(layout), rows.precision
+def _sum_chunks(
+    layout: Layout, coef: Floats, precision: Any, every: int | None, rows: Rows
+) -> dict[str, Any]:
+    chunks = rows.chunks(layout)
+    if every and len(chunks) <= every:
+        every = 1
 
     def of_chunk(k: int) -> dict[str, Any]:
         # A step that goes too far may overflow, and is then halved.
         with np.errstate(over="ignore", invalid="ignore"):
             chunk = rows.chunk(layout, coef, chunks[k])
             sums = {"value": chunk.value, "score": _score(layout, chunk)}
-            if known or k % every:
+            if not every or k % every:
                 return sums
             products = _products(layout, chunk, precision)
             return sums | (products if every == 1 else {n: every * v for n, v in products.items()})
 
     with np.errstate(over="ignore", invalid="ignore"):
-        sums = add_up(rows.map(of_chunk, range(len(chunks))))
+        return add_up(rows.map(of_chunk, range(len(chunks))))
+
+
+def evaluate_sums(
+    data: Data, layout: Layout, coef: Floats, known: Information | None = None, every: int = 1
+) -> Sums:
+    """Return the log-likelihood, its score and, unless it is ``known``, its information.
+
+    That is estimated from one chunk in ``every``.
+    """
+    summing = partial(_sum_chunks, layout, coef, data.precision, None if known else every)
+    with np.errstate(over="ignore", invalid="ignore"):
+        sums = data.source.total(summing)
         return Sums(float(sums["value"]), sums["score"], known or _information(layout, sums))

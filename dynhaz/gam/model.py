@@ -6,20 +6,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
+from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.contract import Curve, HazardEstimator
+from dynhaz.base.effects import cluster_effects
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.curves import accumulate, find_bins, hazard_of_mean_survival, pick
 from dynhaz.followup.residuals import totals_in_spells
-from dynhaz.gam.bases import Basis
+from dynhaz.gam.bases import Basis, positions
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.posterior import Posterior
-from dynhaz.gam.table import read_codes, read_numbers
-from dynhaz.gam.terms import all_terms, contrast_moments, term_moments
+from dynhaz.gam.table import Reader
+from dynhaz.gam.terms import (
+    Term,
+    all_terms,
+    contrast_moments,
+    level_moments,
+    linear_moments,
+    term_gradient,
+)
 from dynhaz.inputs.design import as_table
-from dynhaz.inputs.labels import native_column
-from dynhaz.inputs.target import as_numbers
 from dynhaz.inputs.validation import Followup, check_header, feature_names
 from dynhaz.links.base import integrated_hazard
 from dynhaz.support.arrays import Floats, Ints
@@ -42,11 +49,15 @@ class AdditiveModel(HazardEstimator):
         check_is_fitted(self)
         fields = self._fields
         bases = [Basis(*each) for each in fields["bases"]]
-        return Layout(bases, fields["moves"], fields["pairs"], len(self.times_))
+        return Layout(bases, fields["moves"], fields["pairs"], len(self.times_), fields["nested"])
 
     @property
     def _posterior(self) -> Posterior:
-        return Posterior(*self._fields["posterior"])
+        return Posterior.from_fields(*self._fields["posterior"])
+
+    @property
+    def _reader(self) -> Reader:
+        return Reader(feature_names(self), *(self._fields[key] for key in Reader._fields[1:]))
 
     @property
     def bins_(self) -> Bins:
@@ -74,28 +85,30 @@ class AdditiveModel(HazardEstimator):
                 found[part.columns[0]] = float(np.sqrt(variance / added))
         return found
 
-    def _offset(self, X: Any) -> Floats:
-        if (j := self._fields["offset"]) is None:
-            return np.zeros(X.shape[0])
-        return as_numbers(native_column(X, j), feature_names(self)[j])
+    @property
+    def random_effects_(self) -> list[Bunch]:
+        layout, (names, columns, levels, _), found = self._layout, self._reader, []
+        for j, labels in levels.items():
+            seen = np.flatnonzero(layout.bases[k := columns.index(j)].shares[: len(labels)])
+            places = np.zeros((len(seen), len(columns)))
+            places[:, k] = seen
+            estimate, se = self._term_moments(places, [(k,)], None)[:, :, 0]
+            found.append(cluster_effects(names[j], [labels[seen]], estimate, se, neutral=0.0))
+        return found
 
     def _design(self, X: Any) -> Floats:
         bases, X = self._layout.bases, as_table(X)
         check_header(self, X, reset=False)
-        names, levels = feature_names(self), self._fields["levels"]
-        design = np.empty((X.shape[0], len(bases) + 1))
-        for k, (j, basis) in enumerate(zip(self._fields["columns"], bases, strict=True)):
-            if j in levels:
-                design[:, k] = read_codes(X, j, names[j], levels[j])
-            else:
-                design[:, k] = basis.positions(read_numbers(X, j, names[j]))
+        reader, design = self._reader, np.empty((X.shape[0], len(bases) + 1))
+        for k, (j, basis) in enumerate(zip(reader.columns, bases, strict=True)):
+            design[:, k] = positions(reader.covariate(X, j), basis.knots)
             gap = len(basis.shares) - 2
             if not basis.shares[gap] and (n_gaps := np.count_nonzero(design[:, k] == gap)):
                 warn(
-                    f"{n_gaps:,} row(s) lack {names[j]!r}, which no training row did. They get "
-                    "its average effect."
+                    f"{n_gaps:,} row(s) lack {reader.names[j]!r}, which no training row did. They "
+                    "get its average effect."
                 )
-        design[:, -1] = self._offset(X)
+        design[:, -1] = reader.offsets(X)
         return design
 
     def _predictors(self, design: Floats, coef: Floats | None = None, layout: Any = None) -> Floats:
@@ -173,7 +186,6 @@ class AdditiveModel(HazardEstimator):
         rng: np.random.Generator,
     ) -> Floats:
         layout = self._layout
-
         spread = np.linalg.norm(self._unknown_spread(design), axis=1)
 
         def curve(coef: Floats, rows: Floats, at: Floats) -> Floats:
@@ -206,6 +218,21 @@ class AdditiveModel(HazardEstimator):
         batches = self._batches(design[spells.rows], self.times_[None])
         return totals_in_spells(link, spells, design, self._predictors, batches)[:, followup.rows]
 
+    def _term_moments(self, design: Floats, terms: list[Term], bins: Ints | None) -> Floats:
+        """Return terms and their standard errors, shape (2, n_rows, n_terms)."""
+        layout, posterior = self._layout, self._posterior
+        levels = level_moments(posterior, [p for p in layout.sparse if p.columns in terms])
+        out = np.empty((2, len(design), len(terms)))
+        for rows in self._batches(design, self.times_[:1]):
+            features = layout.features(design[rows])
+            for k, term in enumerate(terms):
+                if term in levels:
+                    out[:, rows, k] = levels[term][:, design[rows, term[0]].astype(np.intp)]
+                else:
+                    gradient, index = term_gradient(layout, term, features, bins)
+                    out[:, rows, k] = linear_moments(posterior, gradient, index)
+        return out
+
     def predict_terms(
         self, X: ArrayLike, time: float | None = None, *, return_se: bool = False
     ) -> Floats | tuple[Floats, Floats]:
@@ -227,15 +254,7 @@ class AdditiveModel(HazardEstimator):
         design, layout = self._design(X), self._layout
         if time is not None:
             check_number("time", time, self.bin_edges_[0])
-        bins = self._bin_at(time)
-        terms = all_terms(layout)
-        out = np.empty((2, len(design), len(terms)))
-        for rows in self._batches(design, self.times_[:1]):
-            features = layout.features(design[rows])
-            for k, term in enumerate(terms):
-                out[:, rows, k] = term_moments(
-                    layout, self._posterior, term, design[rows], features, bins
-                )
+        out = self._term_moments(design, all_terms(layout), self._bin_at(time))
         known = out[1, :, : len(layout.bases)]
         np.maximum(known, self._unknown_spread(design), out=known)
         return (out[0], out[1]) if return_se else out[0]

@@ -1,5 +1,6 @@
 """Which interactions the data support, by score tests at the fit without them."""
 
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from dynhaz.gam.layout import Layout
-from dynhaz.gam.likelihood import Rows, add_up
+from dynhaz.gam.rows import Rows, Source, add_up
 from dynhaz.support.arrays import Floats
 
 # The chance of taking any pair from a table that has no interaction. A pair that is taken by
@@ -16,13 +17,7 @@ _FALSE_ALARM = 0.001
 _MAX_PAIRS, _MAX_COEFFICIENTS = 20, 300
 
 
-def screen_pairs(rows: Rows, layout: Layout, coef: Floats) -> list[tuple[int, int]]:
-    """Return the pairs of columns whose product explains the residuals, strongest first."""
-    index = {j: np.r_[at] - layout.n_constant for j, at in sorted(layout.scores.items())}
-    candidates = list(combinations([j for j, own in index.items() if len(own)], 2))
-    if not candidates:
-        return []
-
+def _sum_products(layout: Layout, coef: Floats, rows: Rows) -> dict[str, Any]:
     def of_chunk(part: slice) -> dict[str, Any]:
         chunk = rows.chunk(layout, coef, part)
         scores = chunk.features[:, layout.n_constant :]
@@ -34,7 +29,17 @@ def screen_pairs(rows: Rows, layout: Layout, coef: Floats) -> list[tuple[int, in
             "observed": squares.T * (rows.spells.event[part] * rows.spells.weight[part]) @ squares,
         }
 
-    sums = add_up(rows.map(of_chunk, rows.chunks(layout)))
+    return add_up(rows.map(of_chunk, rows.chunks(layout)))
+
+
+def screen_pairs(source: Source, layout: Layout, coef: Floats) -> list[tuple[int, int]]:
+    """Return the pairs of columns whose product explains the residuals, strongest first."""
+    index = {j: np.r_[at] - layout.n_constant for j, at in sorted(layout.scores.items())}
+    candidates = list(combinations([j for j, own in index.items() if len(own)], 2))
+    if not candidates:
+        return []
+
+    sums = source.total(partial(_sum_products, layout, coef))
     variance = (sums["variance"] + np.maximum(sums["variance"], sums["observed"])) / 2
     scale = np.sqrt(np.diagonal(variance))
     z2 = sums["score"] ** 2 / (variance + 1e-12 * np.outer(scale, scale) + 1e-300)

@@ -1,49 +1,140 @@
-"""The normal approximation to the posterior, with the largest factor eliminated."""
+"""The normal approximation to the posterior, with the nested factors eliminated."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
+from scipy.sparse import csr_array, diags_array, eye_array
 
-from dynhaz.gam.likelihood import Information
-from dynhaz.support.arrays import Floats
+from dynhaz.gam.likelihood import Information, Nested
+from dynhaz.support.arrays import Floats, Ints
+
+_CELLS_AT_ONCE = 2**21
+
+
+class Levels(NamedTuple):
+    """The law of the nested factors' errors, given the errors e of the dense coefficients.
+
+    They are ``u @ nest``, where u has independent entries with the variances ``spread`` and the
+    means ``-[lean, reach] @ e``. ``reach`` and ``nest`` are sparse.
+    """
+
+    lean: Floats
+    spread: Floats
+    reach: Any
+    nest: Any
+
+    def pulled(self, errors: Floats) -> Floats:
+        """Return minus the means of u, for each row of errors."""
+        n = self.lean.shape[1]
+        return errors[:, :n] @ self.lean.T + errors[:, n:] @ self.reach.T
+
+    def variances(self, root: Floats) -> Floats:
+        total, step = self.spread @ self.nest**2, _CELLS_AT_ONCE // len(self.spread) + 1
+        for at in range(0, len(root), step):
+            moved = self.pulled(root[at : at + step]) @ self.nest
+            total += np.einsum("ij,ij->j", moved, moved)
+        return total
 
 
 class Posterior(NamedTuple):
-    """Its fields are part of the saved format.
+    """Given the variances, the dense coefficients have the covariance ``root.T @ root``.
 
-    The dense coefficients have the covariance ``root.T @ root``. Given their errors e, those of
-    the largest factor have the mean ``-lean @ e`` and the variances ``spread``.
+    Not knowing the variances adds ``doubt.T @ doubt`` to the covariance of all coefficients.
     """
 
     mean: Floats
     root: Floats
-    lean: Floats
-    spread: Floats
+    levels: Levels | None
+    doubt: Floats
+
+    def as_fields(self) -> tuple[Any, ...]:
+        """Return plain arrays, which are part of the saved format."""
+        if self.levels is None:
+            return tuple(self)
+        sparse = [((m.data, m.indices, m.indptr), m.shape) for m in self.levels[2:]]
+        return self.mean, self.root, (*self.levels[:2], *sparse), self.doubt
+
+    @classmethod
+    def from_fields(cls, mean: Floats, root: Floats, levels: Any, doubt: Floats) -> "Posterior":
+        if levels is not None:
+            levels = Levels(levels[0], levels[1], *(csr_array(*each) for each in levels[2:]))
+        return cls(mean, root, levels, doubt)
+
+    def without_doubt(self) -> "Posterior":
+        return self._replace(doubt=self.doubt[:0])
 
     def variances(self) -> Floats:
-        levels = blas.dtrmm(1.0, self.root, self.lean.T, lower=True) if len(self.lean) else None
-        own = np.empty(0) if levels is None else self.spread + np.einsum("ij,ij->j", levels, levels)
-        return np.r_[np.einsum("ij,ij->j", self.root, self.root), own]
+        own = np.einsum("ij,ij->j", self.root, self.root)
+        if self.levels is not None:
+            own = np.r_[own, self.levels.variances(self.root)]
+        return own + np.einsum("ij,ij->j", self.doubt, self.doubt)
 
-    def covariance(self, index: np.ndarray) -> Floats:
+    def covariance(self, index: Ints) -> Floats:
         """Return the covariance of some of the dense coefficients."""
-        return self.root[:, index].T @ self.root[:, index]
+        root = np.vstack([self.root[:, index], self.doubt[:, index]])
+        return root.T @ root
+
+    def _parted(self, vectors: Floats) -> tuple[Floats, Floats]:
+        """Return what multiplies the dense coefficients and the independent u, in some sums."""
+        dense, own = np.split(vectors, [len(self.root)], axis=1)
+        if self.levels is None:
+            return dense, own
+        own = own @ self.levels.nest.T
+        return dense - np.hstack([own @ self.levels.lean, own @ self.levels.reach]), own
+
+    def _joined(self, dense: Floats, own: Floats) -> Floats:
+        """Return the errors of all coefficients, from the dense ones and the independent u."""
+        if self.levels is None:
+            return dense
+        return np.hstack([dense, (own - self.levels.pulled(dense)) @ self.levels.nest])
+
+    @property
+    def _spread(self) -> Floats:
+        return np.empty(0) if self.levels is None else self.levels.spread
+
+    def times(self, vectors: Floats) -> Floats:
+        """Multiply rows by the covariance, given the variances."""
+        dense, own = self._parted(vectors)
+        return self._joined(dense @ self.root.T @ self.root, own * self._spread)
+
+    def variances_of(self, vectors: Floats) -> Floats:
+        """Return the variance of each row's product with the coefficients."""
+        dense, own = self._parted(vectors)
+        rooted = np.hstack([dense @ self.root.T, vectors @ self.doubt.T])
+        return (rooted**2).sum(axis=1) + own**2 @ self._spread
 
     def draw(self, n_draws: int, rng: np.random.Generator) -> Floats:
-        errors = rng.normal(size=(n_draws, len(self.root))) @ self.root
-        own = rng.normal(size=(n_draws, len(self.spread))) * np.sqrt(self.spread)
-        return self.mean + np.hstack([errors, own - errors @ self.lean.T])
+        dense = rng.normal(size=(n_draws, len(self.root))) @ self.root
+        own = rng.normal(size=(n_draws, len(self._spread))) * np.sqrt(self._spread)
+        doubt = rng.normal(size=(n_draws, len(self.doubt))) @ self.doubt
+        return self.mean + self._joined(dense, own) + doubt
+
+
+def _eliminate(nested: Nested, prior: Floats, matrix: Floats) -> Levels:
+    """Take the nested factors out of the dense ``matrix``, in place.
+
+    A level meets only one level of each factor around it, so from the inside out nothing fills in.
+    """
+    own, nest = nested.own + diags_array(1 / prior), eye_array(len(prior), format="csr")
+    tier = np.repeat(np.arange(len(nested.tiers)), nested.tiers)
+    for k in range(len(nested.tiers) - 1, 0, -1):
+        shares = diags_array(1.0 * (tier < k)) @ own @ diags_array((tier == k) / own.diagonal())
+        step = eye_array(len(prior), format="csr") - shares
+        own, nest = step @ own @ step.T, step @ nest
+    spread, cross, crossed = 1 / own.diagonal(), nest @ nested.cross, nest @ nested.crossed
+    lean, reach, n = cross * spread[:, None], diags_array(spread) @ crossed, cross.shape[1]
+    cross *= np.sqrt(spread)[:, None]
+    matrix[:n, :n] -= cross.T @ cross
+    matrix[:n, n:] -= lean.T @ crossed  # the factorisation reads only this triangle
+    matrix[n:, n:] -= (crossed.T @ reach).toarray()
+    return Levels(lean, spread, csr_array(reach), csr_array(nest))
 
 
 def solve(information: Information, target: Floats, prior: Floats) -> Posterior:
     """Return the posterior of a quadratic log-likelihood with the score ``target`` at zero."""
-    n_dense = len(information.dense)
-    spread = 1 / (information.diagonal + 1 / prior[n_dense:])
-    lean, matrix = information.cross * spread[:, None], information.dense.copy()
-    if len(spread):
-        rooted = information.cross * np.sqrt(spread)[:, None]
-        matrix -= rooted.T @ rooted
+    n_dense, matrix, nested = len(information.dense), information.dense.copy(), information.nested
+    levels = None if nested is None else _eliminate(nested, prior[n_dense:], matrix)
     matrix.flat[:: n_dense + 1] += 1 / prior[:n_dense]
     factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
     if failed:
@@ -51,5 +142,5 @@ def solve(information: Information, target: Floats, prior: Floats) -> Posterior:
             "The fit broke down in rounding error. Check for extreme weights or offsets."
         )
     root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
-    dense = root @ (target[:n_dense] - target[n_dense:] @ lean) @ root
-    return Posterior(np.r_[dense, spread * target[n_dense:] - lean @ dense], root, lean, spread)
+    law = Posterior(target, root, levels, np.empty((0, len(target))))
+    return law._replace(mean=law.times(target[None])[0])

@@ -9,7 +9,7 @@ from dynhaz.base.inference import opening_facts
 from dynhaz.followup.usage import bin_facts
 from dynhaz.gam.layout import Layout, Part
 from dynhaz.gam.posterior import Posterior
-from dynhaz.gam.terms import Term, all_terms, comparisons, linear_moments, parts_of, term_gradient
+from dynhaz.gam.terms import Term, all_terms, landmarks, linear_moments, parts_of, term_gradient
 from dynhaz.links import ratio_name
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
@@ -18,7 +18,8 @@ from dynhaz.support.arrays import Floats
 _CLEAR = 1.5
 _NOTE = """\
 importance is the standard deviation of the term's part of the log {what}, over rows and time.
-A ratio is the average over time for the values at the row's end: quartiles, or two levels.
+A ratio is the average over time for the values at the row's end: quartiles, or the
+levels that differ most.
 Estimates are shrunk towards no effect. "unclear" means too little to say, not no effect."""
 
 
@@ -54,6 +55,18 @@ def _support(posterior: Posterior, parts: dict[int, Part], variances: Floats) ->
     return float((mean @ np.linalg.solve(cov, mean) + np.linalg.slogdet(cov)[1]) / 2)
 
 
+def _widest(
+    layout: Layout, posterior: Posterior, term: Term, found: dict[str, Floats]
+) -> tuple[str, Floats]:
+    """Return the second of two values against the first, or else the two that differ most."""
+    names, features = list(found), np.array(list(found.values()))
+    low, high = 0, 1
+    if len(names) > 2:
+        effects = linear_moments(posterior, *term_gradient(layout, term, features, None))[0]
+        low, high = np.argsort(effects)[[0, -1]]
+    return f"{names[high]} vs {names[low]}", features[high] - features[low]
+
+
 def _describe(model: Any, term: Term, support: dict[str, float]) -> str:
     if not support:
         return "not estimated"
@@ -71,17 +84,18 @@ def _describe(model: Any, term: Term, support: dict[str, float]) -> str:
 
 def summarize(model: Any) -> Summary:
     layout, posterior, fields = model._layout, model._posterior, model._fields
+    given_variances = posterior.without_doubt()
     ratio, rows, remarks = ratio_name(fields["link"]), [], []
     for term in all_terms(layout):
         parts = {k: part for k, part in enumerate(layout.parts) if part.columns == term}
         support = {
-            p.kind: _support(posterior, {k: p}, fields["variances"]) for k, p in parts.items()
+            p.kind: _support(given_variances, {k: p}, fields["variances"]) for k, p in parts.items()
         }
         levels = fields["levels"].get(fields["columns"][term[0]])
-        found = comparisons(layout, term[0], levels) if len(term) == 1 else {}
+        found = landmarks(layout, term[0], levels) if len(term) == 1 else {}
         label, limits = "", np.full(3, np.nan)
-        if len(found) == 1:
-            ((label, change),) = found.items()
+        if found:
+            label, change = _widest(layout, posterior, term, found)
             mean, se = linear_moments(posterior, *term_gradient(layout, term, change[None], None))
             limits = np.exp(mean + ndtri([0.5, 0.025, 0.975]) * se)
         sizes = _importance(layout, posterior.mean, term), fields["parameters"][list(parts)].sum()

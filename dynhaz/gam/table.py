@@ -1,61 +1,83 @@
 """Read X with its gaps: numbers as they are, and factors as codes."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.utils.validation import check_array
 
 from dynhaz.inputs.design import take_columns
-from dynhaz.inputs.factors import refuse_numbers, warn_of_variants
+from dynhaz.inputs.factors import LabelCounts, present_labels, refuse_numbers, warn_of_variants
 from dynhaz.inputs.labels import (
     Labels,
-    category_order,
     find_labels,
     native_column,
-    ranks_of,
-    tidy_labels,
 )
-from dynhaz.inputs.target import as_labels, first_few, rows_where, with_gaps
+from dynhaz.inputs.target import as_numbers, first_few, rows_where, with_gaps
 from dynhaz.inputs.validation import as_matrix, not_numbers
-from dynhaz.support.arrays import Bools, Floats
+from dynhaz.support.arrays import Floats
 from dynhaz.support.warning import warn
 
 _FEWEST_IDENTIFIERS, _IDENTIFYING_SHARE = 20, 0.9
 
 
-def _labels(X: Any, j: int, name: str) -> tuple[Labels, Bools]:
-    """Return the labels that are present, and where."""
-    array, missing = with_gaps(native_column(X, j), name)
-    return tidy_labels(as_labels(array[~missing], name)), ~missing
+class Reader(NamedTuple):
+    """Which columns of X are covariates, factors and the offset."""
+
+    names: list[str]
+    columns: list[int]
+    levels: dict[int, Labels]
+    offset: int | None
+
+    def covariate(self, X: Any, j: int) -> Floats:
+        if j in self.levels:
+            return read_codes(X, j, self.names[j], self.levels[j])
+        return read_numbers(X, j, self.names[j])
+
+    def offsets(self, X: Any) -> Floats:
+        if self.offset is None:
+            return np.zeros(X.shape[0])
+        return as_numbers(native_column(X, self.offset), self.names[self.offset])
+
+
+def label_columns(X: Any, columns: list[int]) -> tuple[list[int], list[int]]:
+    """Return which of some columns hold text, and which categories."""
+    _, text, categorical = not_numbers(take_columns(X, columns)) if columns else ([], [], [])
+    return [columns[k] for k in text], [columns[k] for k in categorical]
+
+
+def check_levels(
+    found: LabelCounts, name: str, n_rows: int, *, is_text: bool, is_named: bool
+) -> Labels:
+    """Return a factor's levels in order. One named in ``categorical`` is taken on trust."""
+    levels = found.levels
+    if not is_named:
+        if is_text:
+            refuse_numbers(levels, found.counts, name, allow_gaps=True)
+        if len(levels) > max(_FEWEST_IDENTIFIERS, _IDENTIFYING_SHARE * n_rows):
+            raise ValueError(
+                f"Column {name!r} of X has {len(levels):,} levels in {n_rows:,} rows, "
+                "so it looks like an identifier. Drop it, or name it in `categorical`."
+            )
+    warn_of_variants(levels, name)
+    return found.in_order()[0]
 
 
 def learn_levels(
     X: Any, names: list[str], columns: list[int], named: list[int]
 ) -> dict[int, Labels]:
     """Return the levels of the text and categorical columns, and of those ``named`` as factors."""
-    _, text, categorical = (
-        [columns[k] for k in each] for each in not_numbers(take_columns(X, columns))
-    )
-    found = {}
+    (text, categorical), levels = label_columns(X, columns), {}
     for j in sorted({*text, *categorical, *named}):
-        levels, counts = np.unique(_labels(X, j, names[j])[0], return_counts=True)
-        if j not in named:
-            if j in text:
-                refuse_numbers(levels, counts, names[j])
-            if len(levels) > max(_FEWEST_IDENTIFIERS, _IDENTIFYING_SHARE * X.shape[0]):
-                raise ValueError(
-                    f"Column {names[j]!r} of X has {len(levels):,} levels in {X.shape[0]:,} rows, "
-                    "so it looks like an identifier. Drop it, or name it in `categorical`."
-                )
-        warn_of_variants(levels, names[j])
-        order = ranks_of(levels, category_order(native_column(X, j)))
-        found[j] = levels[np.argsort(order, kind="stable")]
-    return found
+        found = LabelCounts.of(native_column(X, j), names[j], allow_gaps=True)
+        levels[j] = check_levels(
+            found, names[j], X.shape[0], is_text=j in text, is_named=j in named
+        )
+    return levels
 
 
 def read_codes(X: Any, j: int, name: str, levels: Labels) -> Floats:
     """Return each row's level. A missing one follows the last, and a new one follows that."""
-    labels, present = _labels(X, j, name)
+    labels, present = present_labels(native_column(X, j), name)
     codes, found = np.full(len(present), float(len(levels))), find_labels(levels, labels)
     if (unseen := found < 0).any():
         warn(

@@ -46,23 +46,10 @@ def linear_moments(posterior: Posterior, gradient: Floats, index: Ints) -> Float
     return np.array([gradient @ posterior.mean[index], np.sqrt(np.maximum(variance, 0.0))])
 
 
-def term_moments(
-    layout: Layout,
-    posterior: Posterior,
-    term: Term,
-    places: Floats,
-    features: Floats,
-    bins: Ints | None,
-) -> Floats:
-    """Return a term's values and their standard errors."""
-    for part in layout.sparse:
-        if part.columns == term:
-            mean, variance = (
-                layout.level_effects(each, places, part)
-                for each in (posterior.mean, posterior.variances())
-            )
-            return np.array([mean, np.sqrt(variance)])
-    return linear_moments(posterior, *term_gradient(layout, term, features, bins))
+def level_moments(posterior: Posterior, parts: list[Part]) -> dict[Term, Floats]:
+    """Return the effects of sparse factors' levels and their standard errors; 0 for a new level."""
+    both = np.array([posterior.mean, np.sqrt(posterior.variances())]) if parts else np.empty((2, 0))
+    return {part.columns: np.c_[both[:, part.at], [0, 0]] for part in parts}
 
 
 def contrast_moments(
@@ -79,16 +66,11 @@ def contrast_moments(
         known = np.flatnonzero(codes < part.at.stop - part.at.start)
         gradient[known, part.at.start + codes[known]] = 1.0
     change = gradient[1:] - gradient[0]
-    dense, levels = np.split(change, [layout.n_dense], axis=1)
-    rooted = (dense - levels @ posterior.lean) @ posterior.root.T
-    return change @ posterior.mean, np.sqrt((rooted**2).sum(axis=1) + levels**2 @ posterior.spread)
+    return change @ posterior.mean, np.sqrt(posterior.variances_of(change))
 
 
-def comparisons(layout: Layout, j: int, levels: Labels | None) -> dict[str, Floats]:
-    """Return the differences of features that stand for a column's effect, by their labels.
-
-    That is a number's upper quartile against its lower, or each level against the first.
-    """
+def landmarks(layout: Layout, j: int, levels: Labels | None) -> dict[str, Floats]:
+    """Return the features of a number's quartiles, or of a factor's levels, by their labels."""
     basis = layout.bases[j]
     if basis.is_large or not basis.scores.size:
         return {}
@@ -109,5 +91,10 @@ def comparisons(layout: Layout, j: int, levels: Labels | None) -> dict[str, Floa
         names = [[*map(label_text, levels.tolist()), "(missing)"][k] for k in rows]
     places = np.zeros((len(rows), len(layout.bases)))
     places[:, j] = rows
-    first, *others = layout.features(places)
-    return {f"{n} vs {names[0]}": each - first for n, each in zip(names[1:], others, strict=True)}
+    return dict(zip(names, layout.features(places), strict=True))
+
+
+def comparisons(layout: Layout, j: int, levels: Labels | None) -> dict[str, Floats]:
+    """Return the differences of features between each later landmark and the first."""
+    found = list(landmarks(layout, j, levels).items())
+    return {f"{name} vs {found[0][0]}": each - found[0][1] for name, each in found[1:]}

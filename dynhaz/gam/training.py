@@ -1,6 +1,8 @@
 """What a fit needs before it starts: the rows' order and weights, offsets, and room."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +11,8 @@ from dynhaz.followup.offsets import jump_offsets, width_offsets
 from dynhaz.followup.spells import Spells
 from dynhaz.followup.usage import Usage
 from dynhaz.gam.layout import Layout
+from dynhaz.gam.rows import Rows
+from dynhaz.gam.table import Reader
 from dynhaz.links import Link
 from dynhaz.links.base import linear_predictor_for
 from dynhaz.support.arrays import Floats
@@ -17,10 +21,22 @@ MAX_COEFFICIENTS = 5000
 _MAX_CROSS_CELLS = 2**26
 
 
-def by_last_bin(spells: Spells) -> Spells:
+def read_rows(
+    X: Any,
+    reader: Reader,
+    spells: Spells,
+    link: Link,
+    apply: Callable[..., Any],
+    first_row: int = 0,
+) -> Rows:
+    """Return the rows that are at risk. ``first_row`` is where X begins in the whole table."""
     order = np.argsort(spells.last, kind="stable")
-    names = ("rows", "start", "stop", "event", "weight", "first", "last")
-    return replace(spells, **{name: getattr(spells, name)[order] for name in names})
+    names = ("start", "stop", "event", "weight", "first", "last")
+    rows, values = spells.rows[order], np.empty((len(reader.columns), len(order)))
+    spells = replace(spells, rows=first_row + rows, **{n: getattr(spells, n)[order] for n in names})
+    for k, j in enumerate(reader.columns):
+        values[k] = reader.covariate(X, j)[rows]
+    return Rows(values.T, reader.offsets(X)[rows], np.empty(0), spells, link, apply)
 
 
 def row_weights(spells: Spells, usage: Usage) -> Floats:
@@ -48,13 +64,16 @@ def bin_offsets(link: Link, bins: Bins, usage: Usage) -> Floats:
 def check_width(layout: Layout) -> None:
     if (n := layout.n_dense) > MAX_COEFFICIENTS:
         raise ValueError(
-            f"This table needs {n:,} coefficients beside those of its largest factor, and the "
-            f"limit is {MAX_COEFFICIENTS:,}. A numeric column takes 15, or 1 if it is named in "
-            "both `linear` and `fixed`. Do that, or use fewer columns or levels."
+            f"This table needs {n:,} coefficients beside those of its largest factor and any that "
+            f"it is nested in, and the limit is {MAX_COEFFICIENTS:,}. A numeric column takes 15, "
+            "or 1 if it is named in both `linear` and `fixed`. Do that, or use fewer columns or "
+            "levels."
         )
+    n = layout.moving.stop
     if (cells := n * (layout.size - n)) > _MAX_CROSS_CELLS:
+        n_levels = layout.size - n - len(layout.sparse)
         raise ValueError(
-            f"A factor of {layout.size - n - 1:,} levels beside {n:,} other coefficients would "
-            f"need {40 * cells / 2**30:.3g} GiB, and the limit is {40 * _MAX_CROSS_CELLS / 2**30}. "
+            f"Factors of {n_levels:,} levels beside {n:,} other coefficients would need "
+            f"{40 * cells / 2**30:.3g} GiB, and the limit is {40 * _MAX_CROSS_CELLS / 2**30}. "
             "Use fewer columns or levels."
         )

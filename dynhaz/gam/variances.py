@@ -1,6 +1,7 @@
 """The variance of each part, by a fixed-point step on the marginal likelihood."""
 
 import numpy as np
+from scipy.special import polygamma
 
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.posterior import Posterior
@@ -66,3 +67,14 @@ class Pooling:
             weight = _POOLING / (_POOLING + squares / common[self.family] * self.has_peers)
         pooled = (squares + _POOLING * common[self.family]) / (used + _POOLING)
         return np.r_[_FLAT, np.clip(pooled[1:], _LEAST, _FLAT)]
+
+    def doubt(self, posterior: Posterior, variances: Floats, used: Floats) -> Floats:
+        """Return how far the estimates move with a standard error of each part's log variance.
+
+        This is Kass and Steffey's correction. Without it, bands miss the effects that were shrunk
+        by a variance which happened to come out low.
+        """
+        owner = np.repeat(np.arange(len(variances)), self.sizes)
+        pulls = (owner == np.arange(1, len(variances))[:, None]) * posterior.mean / variances[owner]
+        errors = np.sqrt(polygamma(1, (used[1:] + _POOLING) / 2))  # of a log chi-squared
+        return posterior.times(pulls * errors[:, None])

@@ -8,7 +8,7 @@ from scipy.sparse import issparse
 
 from dynhaz.inputs import formula as formulas
 from dynhaz.inputs.columns import find_column
-from dynhaz.inputs.factors import Factor
+from dynhaz.inputs.factors import Factor, LabelCounts
 from dynhaz.inputs.formula import Formula
 from dynhaz.inputs.labels import Labels, as_list, category_order, native_column, read_labels
 from dynhaz.inputs.target import first_few, rows_where
@@ -50,7 +50,7 @@ def read_design(estimator: Any, X: Any, named: dict[str, Any], *, reset: bool) -
     if (encoding := estimator._encoding) is None:
         values, coded = _numbers(X, rest, names), [names[j] for j in rest]
     else:
-        values, coded = _encode(X, names, encoding), encoding["names"]
+        values, coded = encode(X, names, encoding), encoding["names"]
     labels = {j: read_labels(X, j, "X") for j in sorted(taken)}
     return Columns(
         values,
@@ -107,34 +107,44 @@ def _learn(X: Any, names: list[str], covariates: list[int], formula: Any) -> dic
     texts, categorical = ([used[k] for k in each] for each in found[1:])
     categorical += formulas.columns_called_factors(text or "")
     factors = {
-        j: Factor.of(native_column(X, j), names[j], is_text=j not in categorical)
+        j: Factor.of(
+            LabelCounts.of(native_column(X, j), names[j]), names[j], is_text=j not in categorical
+        )
         for j in sorted({*texts, *categorical})
     }
-    if text is None and not factors:
-        return None
+    if text is None:
+        return dummy_encoding(names, used, factors)
     encoding: dict[str, Any] = {"used": used, "factors": {j: tuple(f) for j, f in factors.items()}}
-    if text is not None:
-        frame = _frame(*_read(X, names, encoding))
-        learned = Formula.of(text, frame, names)
-        learned.refuse_terms_across_rows(frame, names)
-        coded = [formulas.with_names(name, names) for name in learned.columns]
-        terms = {formulas.with_names(term, names): index for term, index in learned.terms.items()}
-        involved = {
-            j: [
-                k
-                for term, index in learned.terms.items()
-                if j in formulas.columns_in(term)
-                for k in index
-            ]
-            for j in used
-        }
-        return encoding | {
-            "formula": tuple(learned),
-            "names": coded,
-            "terms": terms,
-            "involved": involved,
-        }
-    coded, involved = [], {}
+    frame = _frame(*_read(X, names, encoding))
+    learned = Formula.of(text, frame, names)
+    learned.refuse_terms_across_rows(frame, names)
+    coded = [formulas.with_names(name, names) for name in learned.columns]
+    terms = {formulas.with_names(term, names): index for term, index in learned.terms.items()}
+    involved = {
+        j: [
+            k
+            for term, index in learned.terms.items()
+            if j in formulas.columns_in(term)
+            for k in index
+        ]
+        for j in used
+    }
+    return encoding | {
+        "formula": tuple(learned),
+        "names": coded,
+        "terms": terms,
+        "involved": involved,
+    }
+
+
+def dummy_encoding(
+    names: list[str], used: list[int], factors: dict[int, Factor]
+) -> dict[str, Any] | None:
+    """Return the encoding of columns with no formula, or None if all are numbers."""
+    if not factors:
+        return None
+    coded: list[str] = []
+    involved = {}
     for j in used:
         own = [names[j]]
         if j in factors:
@@ -142,6 +152,7 @@ def _learn(X: Any, names: list[str], covariates: list[int], formula: Any) -> dic
         involved[j] = list(range(len(coded), len(coded) + len(own)))
         coded += own
     terms = {names[j]: index for j, index in involved.items()}
+    encoding = {"used": used, "factors": {j: tuple(factor) for j, factor in factors.items()}}
     return encoding | {"formula": None, "names": coded, "terms": terms, "involved": involved}
 
 
@@ -158,7 +169,7 @@ def _read(
     )
 
 
-def _encode(X: Any, names: list[str], encoding: dict[str, Any]) -> Floats:
+def encode(X: Any, names: list[str], encoding: dict[str, Any]) -> Floats:
     _check_size(X.shape[0], len(encoding["names"]))
     n_rows, numbers, factors = _read(X, names, encoding)
     if encoding["formula"] is not None:

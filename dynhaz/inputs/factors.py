@@ -6,13 +6,47 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dynhaz.inputs.labels import Labels, category_order, find_labels, ranks_of, tidy_labels
-from dynhaz.inputs.target import as_labels, first_few
-from dynhaz.support.arrays import Floats, Ints
+from dynhaz.inputs.target import as_labels, first_few, with_gaps
+from dynhaz.support.arrays import Bools, Floats, Ints
 from dynhaz.support.warning import warn
 
 MAX_LEVELS = 2000
 _PLACEHOLDERS = {"", "?", ".", "-", "na", "n/a", "nan", "null", "none", "missing"}
 _MANY_NUMBERS = 10
+
+
+class LabelCounts(NamedTuple):
+    """A column's sorted labels, how many rows have each, and the order of its categories."""
+
+    levels: Labels
+    counts: Ints
+    order: Labels | None
+
+    @classmethod
+    def of(cls, column: Any, name: str, *, allow_gaps: bool = False) -> "LabelCounts":
+        labels = present_labels(column, name)[0] if allow_gaps else as_labels(column, name)
+        return cls(*np.unique(tidy_labels(labels), return_counts=True), category_order(column))
+
+    @classmethod
+    def pool(cls, parts: list["LabelCounts"]) -> "LabelCounts":
+        """Return the counts of all parts together. Categories keep their first places."""
+        parts = [part for part in parts if len(part.levels)] or parts[:1]
+        levels, index = np.unique(np.concatenate([p.levels for p in parts]), return_inverse=True)
+        counts = np.bincount(index, np.concatenate([p.counts for p in parts])).astype(np.intp)
+        if not (orders := [part.order for part in parts if part.order is not None]):
+            return cls(levels, counts, None)
+        order = np.concatenate(orders)
+        return cls(levels, counts, order[np.sort(np.unique(order, return_index=True)[1])])
+
+    def in_order(self) -> tuple[Labels, Ints]:
+        order = np.argsort(ranks_of(self.levels, self.order), kind="stable")
+        return self.levels[order], self.counts[order]
+
+
+def present_labels(column: Any, name: str) -> tuple[Labels, Bools]:
+    """Return the labels that are present, and where."""
+    array, missing = with_gaps(column, name)
+    return tidy_labels(as_labels(array[~missing], name)), ~missing
 
 
 class Factor(NamedTuple):
@@ -23,14 +57,13 @@ class Factor(NamedTuple):
     """Of the training rows."""
 
     @classmethod
-    def of(cls, column: Any, name: str, *, is_text: bool) -> "Factor":
-        levels, counts = np.unique(tidy_labels(as_labels(column, name)), return_counts=True)
+    def of(cls, found: LabelCounts, name: str, *, is_text: bool) -> "Factor":
         if is_text:
-            refuse_numbers(levels, counts, name)
-        _refuse_identifier(len(levels), int(counts.sum()), name)
-        warn_of_variants(levels, name)
-        order = np.argsort(ranks_of(levels, category_order(column)), kind="stable")
-        return cls(levels[order], counts[order] / counts.sum())
+            refuse_numbers(found.levels, found.counts, name)
+        _refuse_identifier(len(found.levels), int(found.counts.sum()), name)
+        warn_of_variants(found.levels, name)
+        levels, counts = found.in_order()
+        return cls(levels, counts / counts.sum())
 
     def codes(self, column: Any, name: str) -> Ints:
         """Return each row's level, or -1 with a warning if the fit has not seen it."""
@@ -63,7 +96,7 @@ def _number(text: str) -> float:
         return np.nan
 
 
-def refuse_numbers(levels: Labels, counts: Ints, name: str) -> None:
+def refuse_numbers(levels: Labels, counts: Ints, name: str, *, allow_gaps: bool = False) -> None:
     numbers = np.array([_number(level) for level in levels.astype(str)])
     is_number = np.isfinite(numbers)
     odd = levels[~is_number].astype(str)
@@ -73,8 +106,9 @@ def refuse_numbers(levels: Labels, counts: Ints, name: str) -> None:
         raise ValueError(
             f"Column {name!r} of X holds numbers as text"
             + (f", beside {first_few(odd)}" if len(odd) else "")
-            + ". Convert it, for example with pandas.to_numeric(errors='coerce'), and fill in any "
-            "gaps. If the numbers are labels, make the column categorical."
+            + ". Convert it, for example with pandas.to_numeric(errors='coerce')"
+            + ("" if allow_gaps else ", and fill in any gaps")
+            + ". If the numbers are labels, make the column categorical."
         )
 
 

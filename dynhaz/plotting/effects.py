@@ -63,7 +63,7 @@ class ClusterEffectDisplay:
         ax: Any = None,
         **options: Any,
     ) -> Self:
-        """Draw the effects of a fitted frailty or multilevel model.
+        """Draw the effects of a fitted frailty or multilevel model, or of a HazardGAM's factor.
 
         Parameters
         ----------

@@ -13,7 +13,7 @@ from support import censored, cohort
 from dynhaz import CoxPoisson, HazardGAM, make_target
 from dynhaz.model_selection import bootstrap
 from dynhaz.nonparametric import kaplan_meier
-from dynhaz.plotting import CoefficientDisplay, EffectDisplay, ForestDisplay
+from dynhaz.plotting import ClusterEffectDisplay, CoefficientDisplay, EffectDisplay, ForestDisplay
 
 X, TIME, EVENT = cohort()
 Y = make_target(TIME, EVENT)
@@ -51,8 +51,7 @@ def test_bands_cover_curves_paths_and_levels():
             mean, se = model._against_first_row(rows.iloc[[0, 0]].assign(fades=[0, 1]), time)
             covered.setdefault("fades", []).append(np.abs(mean - fading(time)) < 1.96 * se)
     shares = {name: np.mean(each) for name, each in covered.items()}
-    # 40 cohorts judge the whole; benchmarks/gam.py has enough for each kind of band.
-    assert np.mean(list(shares.values())) >= 0.92, shares
+    assert min(shares.values()) >= 0.92, shares
 
 
 @pytest.fixture(scope="module")
@@ -67,7 +66,8 @@ def test_the_summary_names_each_shape(large):
     assert words == ["linear", "curved", "unclear", "levels differ, changes", "levels differ"]
     expected = [0.3 * 4 / np.sqrt(12), 0.345, 0, 0.29, LEVELS.std()]
     assert_allclose(summary["importance"], expected, atol=0.05)
-    assert summary["hazard_ratio"][0] == pytest.approx(np.exp(0.6), rel=0.1)
+    assert_allclose(summary["hazard_ratio"][[0, 4]], np.exp([0.6, 0.8]), rtol=0.1)
+    assert summary.remarks[4].startswith("c vs a")
 
 
 def test_an_interaction_is_found_and_fitted():
@@ -104,6 +104,8 @@ def test_displays(large):
     assert_allclose(paths.estimate[:, 0], fading(middles), atol=0.15)
     whole = CoefficientDisplay.from_estimator(model, "fades", simultaneous=True)
     assert (whole.upper[:, 0] > paths.upper[:, 0]).all()
+    ranked = ClusterEffectDisplay.from_estimator(model, "arm")
+    assert_allclose(np.diff(ranked.estimate), np.diff(LEVELS), atol=0.07)
     with pytest.raises(ValueError, match="CoefficientDisplay"):
         ForestDisplay.from_estimator(model)
     plt.close("all")
@@ -151,9 +153,11 @@ def test_more_columns_than_events():
 
 
 @pytest.mark.parametrize("link", ["exponential", "logit"])
-def test_separating_and_collinear_columns_stay_finite(link):
+def test_separating_and_collinear_columns_are_named_and_finite(link):
     rows = X.assign(never=~EVENT, twice=2 * X.age)
-    model = HazardGAM(link).fit(rows, Y)
+    with pytest.warns(UserWarning, match="'never' of X separates|'twice' of X is coll") as caught:
+        model = HazardGAM(link).fit(rows, Y)
+    assert len(caught) == 2
     terms = model.predict_terms(rows)
     assert 1.5 < np.ptp(terms[:, 3]) < 15
     assert_allclose(terms[:, 0], terms[:, 4], atol=1e-6)

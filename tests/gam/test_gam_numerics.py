@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import polygamma
 from support import Probit, load, reference
 
 from dynhaz import HazardGAM, make_target
-from dynhaz.gam import bases, likelihood
+from dynhaz.gam import bases, likelihood, rows
 from dynhaz.links import as_link
 from dynhaz.links.base import evaluate
 
@@ -26,6 +27,8 @@ def hard_table(n=300):
             "known": rng.normal(0, 0.2, n),
         }
     )
+    X = X.assign(room=2 * X.home + rng.integers(2, size=n))
+    X = X.assign(bed=2 * X.room + rng.integers(2, size=n))
     time = rng.exponential(np.exp(-0.5 * X.b - rng.normal(0, 0.5, 20)[X.home]))
     start = np.where(rng.random(n) < 0.3, 0.4, 0.0)
     y = make_target(np.minimum(start + time, 2), start + time < 2, start, np.arange(n))
@@ -52,11 +55,13 @@ def prior_of(model):
 
 @pytest.mark.parametrize("link", ["exponential", "logit", "cloglog", Probit()], ids=str)
 def test_a_dense_newton_solve_agrees(link, monkeypatch):
-    monkeypatch.setattr(bases, "MAX_DENSE_LEVELS", 12)  # so that two factors are sparse
+    monkeypatch.setattr(bases, "MAX_DENSE_LEVELS", 12)  # so that the factors are sparse
     X, y, weight = hard_table()
-    options = {"categorical": ["ward", "home"], "interactions": [("b", "arm")], "offset": "known"}
-    model = HazardGAM(link, EDGES, tol=1e-14, **options).fit(X, y, weight)
-    assert len(model._layout.sparse) == 2
+    options = {"interactions": [("b", "arm")], "offset": "known", "tol": 1e-14}
+    factors = ["ward", "home", "room", "bed"]
+    model = HazardGAM(link, EDGES, categorical=factors, **options).fit(X, y, weight)
+    assert [model.term_names_[part.columns[0]] for part in model._layout.sparse] == factors
+    assert len(model._layout.nested) == 3
     design, offset, exposure, event = long_form(model, X, y)
     exposure = 1.0 * (exposure > 1e-9) if as_link(link).discrete else exposure
     coef, prior, weight = np.zeros(design.shape[1]), prior_of(model), np.repeat(weight, 5)
@@ -67,6 +72,15 @@ def test_a_dense_newton_solve_agrees(link, monkeypatch):
         cov = np.linalg.inv(precision + np.diag(1 / prior))
         coef += cov @ score
     assert_allclose(model._posterior.mean, coef, atol=1e-6)
+    assert_allclose(model._posterior.without_doubt().variances(), cov.diagonal(), rtol=1e-5)
+    target = np.linalg.solve(cov, coef)
+    for part, used in list(zip(model._layout.parts, model._fields["parameters"], strict=True))[1:]:
+        # How the estimates move with one log variance, which is that of a chi-squared.
+        step, moved = 1e-4 * np.isin(np.arange(len(coef)), np.r_[part.at]), []
+        for sign in (1, -1):
+            moved.append(np.linalg.solve(precision + np.diag(np.exp(sign * step) / prior), target))
+        slope = (moved[1] - moved[0]) / 2e-4
+        cov = cov + np.outer(slope, slope) * polygamma(1, (used + 3) / 2)
     assert_allclose(model._posterior.variances(), cov.diagonal(), rtol=1e-5)
     change = design[5 * np.arange(1, 9) + 2] - design[2]
     expected = change @ coef, np.sqrt((change @ cov * change).sum(axis=1))
@@ -77,6 +91,7 @@ def test_a_dense_newton_solve_agrees(link, monkeypatch):
 
 def test_terms_add_up_to_the_log_hazard():
     X, y, _ = hard_table()
+    X = X.drop(columns=["room", "bed"])
     model = HazardGAM(categorical=["home"], interactions=[("a", "b")], offset="known").fit(X, y)
     for time in (0.1, 1.5):
         terms = model.predict_terms(X, time).sum(axis=1)
@@ -95,7 +110,9 @@ def test_mgcv_agrees_at_the_same_smoothing():
     model, expected = veteran_fit(), reference("hazard_gam")["mgcv"]
     assert_allclose(model._fields["variances"], expected["variances"], rtol=1e-5)
     assert_allclose(model._posterior.mean, expected["coef"], atol=1e-6)
-    assert_allclose(np.sqrt(model._posterior.variances()), expected["se"], atol=1e-6)
+    assert_allclose(
+        np.sqrt(model._posterior.without_doubt().variances()), expected["se"], atol=1e-6
+    )
     assert model._fields["parameters"].sum() == pytest.approx(expected["parameters"], abs=1e-4)
 
 
@@ -119,10 +136,31 @@ def test_crossed_frailties_agree_with_coxme():
     assert_allclose(effects, expected["effects"], atol=0.03)
 
 
+def nested_table(n=6000):
+    rng = np.random.default_rng(2)
+    X = pd.DataFrame({"x": rng.normal(size=n), "ward": rng.integers(450, size=n)})
+    X = X.assign(hospital=X.ward // 3)
+    eta = 0.5 * X.x + rng.normal(0, 0.5, 450)[X.ward] + rng.normal(0, 0.7, 150)[X.hospital]
+    time = rng.exponential(np.exp(-eta))
+    return X, make_target(np.minimum(time, 1.5), time < 1.5)
+
+
+def test_nested_frailties_agree_with_coxme():
+    (X, y), expected = nested_table(), reference("hazard_gam")["coxme_nested"]
+    model = HazardGAM(linear="x", fixed="x", categorical=["ward", "hospital"]).fit(X, y)
+    assert model._layout.n_dense < 50
+    assert_allclose(list(model.term_sd_.values()), expected["sd"], rtol=0.03)
+    terms = model.predict_terms(X.iloc[[0, 0]].assign(x=[0.0, 1.0]))
+    assert np.diff(terms[:, 0]) == pytest.approx(expected["coef"], rel=0.01)
+    hospitals = model.random_effects_[1]
+    assert (hospitals.level, hospitals.labels) == ("hospital", list(range(150)))
+    assert_allclose(hospitals.estimate, expected["effects"], atol=0.03)
+
+
 @pytest.mark.parametrize("factors", [None, ["a", "b"]])
 def test_the_short_cuts_for_many_rows_change_little(factors, monkeypatch):
     (X, y), model = crossed_table(), HazardGAM(categorical=factors)
-    monkeypatch.setattr(likelihood, "_CELLS_AT_ONCE", 2**10)
+    monkeypatch.setattr(rows, "_CELLS_AT_ONCE", 2**10)
     exact = model.fit(X, y).predict_terms(X, 0.5, return_se=True)
     monkeypatch.setattr(likelihood, "_MANY_ROWS", 0)
     terms, se = model.fit(X, y).predict_terms(X, 0.5, return_se=True)

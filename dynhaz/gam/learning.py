@@ -1,0 +1,109 @@
+"""The covariates' bases and how factors nest, learned from sums that add over partitions."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import logsumexp
+
+from dynhaz.followup.binning import Bins
+from dynhaz.followup.usage import Usage
+from dynhaz.gam.bases import (
+    Basis,
+    Glance,
+    choose_knots,
+    factor_basis,
+    numeric_basis,
+    positions,
+    second_moments,
+)
+from dynhaz.gam.layout import sparse_factors
+from dynhaz.gam.likelihood import Data
+from dynhaz.gam.rows import Rows, Source
+from dynhaz.gam.training import bin_offsets, row_weights
+from dynhaz.links import Link
+from dynhaz.support.arrays import Floats
+
+_ROWS_FOR_KNOTS = 100_000
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+class Learned(NamedTuple):
+    bases: list[Basis]
+    events: list[Floats]
+    """For each covariate, those at each row of its tables."""
+    bin_offsets: Floats
+
+
+def _glance(usage: Usage, numeric: list[int], share: float, rows: Rows) -> tuple[Any, ...]:
+    weight = row_weights(rows.spells, usage)
+    # A row's number decides if it is sampled, whichever partition it is in, and with no period.
+    sampled = np.flatnonzero(rows.spells.rows * _GOLDEN % 1 < share)
+    glances = rows.map(lambda k: Glance.of(rows.places[:, k], weight, sampled), numeric)
+    return weight.sum(), logsumexp(rows.offset, b=weight), *glances
+
+
+def _place(knots: list[Floats], offsets: Floats, rows: Rows) -> Rows:
+    places = np.empty(rows.places.T.shape)
+    found = rows.map(lambda k: positions(rows.places[:, k], knots[k]), range(len(knots)))
+    for k, own in enumerate(found):
+        places[k] = own
+    return replace(rows, places=places.T, bin_offsets=offsets)
+
+
+def _tally(usage: Usage, sizes: list[int], numeric: list[int], rows: Rows) -> dict[Any, Any]:
+    spells, weight = rows.spells, row_weights(rows.spells, usage)
+    failed = np.flatnonzero(spells.event)
+
+    def of_column(k: int) -> dict[Any, Any]:
+        places, size = rows.places[:, k], sizes[k]
+        events = np.bincount(places[failed].astype(np.intp), spells.weight[failed], size)
+        if k in numeric:
+            return {(k, "events"): events, k: second_moments(places, weight, size)}
+        return {(k, "events"): events, k: np.bincount(places.astype(np.intp), weight, size)}
+
+    return {key: v for each in rows.map(of_column, range(len(sizes))) for key, v in each.items()}
+
+
+def learn_bases(
+    data: Data, link: Link, bins: Bins, usage: Usage, n_levels: list[int | None], linear: list[bool]
+) -> Learned:
+    """Learn each covariate's basis, and turn the rows' values into places in it."""
+    numeric = [k for k, n in enumerate(n_levels) if n is None]
+    found = data.source.gather(partial(_glance, usage, numeric, _ROWS_FOR_KNOTS / data.n_rows))
+    weights, levels, *glances = zip(*found, strict=True)
+    offsets = bin_offsets(link, bins, usage) - logsumexp(levels) + np.log(sum(weights))
+    knots = [np.empty(0)] * len(n_levels)
+    for k, own in zip(numeric, glances, strict=True):
+        knots[k] = choose_knots(own)
+    data.source.update(partial(_place, knots, offsets))
+    sizes = [(n or len(own)) + 2 for n, own in zip(n_levels, knots, strict=True)]
+    sums = data.source.total(partial(_tally, usage, sizes, numeric))
+    bases = [
+        numeric_basis(own, sums[k], linear=linear[k]) if len(own) else factor_basis(sums[k])
+        for k, own in enumerate(knots)
+    ]
+    return Learned(bases, [sums[k, "events"] for k in range(len(bases))], offsets)
+
+
+def _meetings(sizes: dict[int, int], rows: Rows) -> dict[Any, Any]:
+    codes, ones = {j: rows.places[:, j].astype(np.intp) for j in sizes}, np.ones(len(rows.places))
+    return {
+        (a, b): csr_array((ones, (codes[b], codes[a])), shape=(sizes[b], sizes[a]))
+        for a, b in combinations(sizes, 2)
+    }
+
+
+def find_nesting(source: Source, bases: list[Basis]) -> list[int]:
+    """Return the largest factor and those around it, each within the one before."""
+    if len(factors := sparse_factors(bases)) < 2:
+        return factors
+    meetings = source.total(partial(_meetings, {j: len(bases[j].shares) for j in factors}))
+    nested = [factors.pop()]
+    for outer in reversed(factors):
+        if np.diff(meetings[outer, nested[0]].indptr).max() == 1:
+            nested.insert(0, outer)
+    return nested
