@@ -1,21 +1,29 @@
 """What is done to one partition. These functions run on the workers, and return small results."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynhaz.dynamic.problem import Moments, measure_columns
+from dynhaz.distributed.storage import opened
 from dynhaz.followup.binning import Bins
-from dynhaz.followup.risksets import RiskSets
 from dynhaz.followup.spells import Spells, subjects_at_risk
 from dynhaz.followup.usage import Usage
-from dynhaz.inputs.target import as_events, as_labels, as_times, numbering_rows_from, time_tolerance
-from dynhaz.inputs.validation import Followup, as_matrix, check_weights, keep_informative
+from dynhaz.inputs.factors import LabelCounts
+from dynhaz.inputs.target import (
+    as_events,
+    as_labels,
+    as_times,
+    first_few,
+    numbering_rows_from,
+    time_tolerance,
+)
+from dynhaz.inputs.validation import Followup, check_weights, keep_informative
 from dynhaz.inputs.weights import WeightSums
-from dynhaz.kernels.threads import Workers
 from dynhaz.links import Link
-from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.arrays import Ints
+from dynhaz.support.extras import require
 
 
 @dataclass(frozen=True)
@@ -31,36 +39,41 @@ class Roles:
     weight_factor: float = 1.0
 
     @property
-    def target(self) -> list[str]:
-        return [
-            name for name in (self.time, self.event, self.start, self.subject) if name is not None
-        ]
-
-    @property
     def used(self) -> list[Any]:
-        return list(
-            dict.fromkeys([*self.target, *([self.weight] if self.weight else []), *self.features])
-        )
+        named = (self.time, self.event, self.start, self.subject, self.weight)
+        return list(dict.fromkeys([*(name for name in named if name is not None), *self.features]))
+
+
+def check_frame(frame: Any, caller: str, local: str) -> None:
+    if not isinstance(frame, require("dask.dataframe", caller).DataFrame):
+        raise ValueError(f"`frame` must be a Dask DataFrame. For data in memory, call {local}.")
+
+
+def check_columns(frame: Any, names: list[Any]) -> None:
+    if missing := [name for name in names if name not in frame.columns]:
+        raise ValueError(f"The frame has no column {first_few(missing)}.")
 
 
 class Survey(NamedTuple):
     """What a partition's checks found."""
 
+    n_rows: int
     span: tuple[float, float]
     row_weights: WeightSums
     event_weights: WeightSums
     n_empty: int
     first_empty: Ints
+    labels: dict[int, LabelCounts]
 
 
-def size_and_tolerance(part: Any, roles: Roles) -> tuple[int, float]:
-    """Return the number of rows and the tolerance for times; bad values are left to `read`."""
+def tolerance_of(roles: Roles, part: Any) -> float:
+    """Return the tolerance for times; bad values are left to `read`."""
     times = [part[name].to_numpy() for name in (roles.time, roles.start) if name is not None]
     try:
         finite = [np.nan_to_num(np.asarray(t, dtype=np.float64), posinf=0, neginf=0) for t in times]
     except (TypeError, ValueError):
-        return len(part), 0.0
-    return len(part), time_tolerance(finite[-1], finite[0])
+        return 0.0
+    return time_tolerance(finite[-1], finite[0])
 
 
 def read(part: Any, roles: Roles, tolerance: float) -> tuple[Followup, Ints]:
@@ -68,35 +81,30 @@ def read(part: Any, roles: Roles, tolerance: float) -> tuple[Followup, Ints]:
     event, stop = as_events(part[roles.event]), as_times(part[roles.time], "time")
     start = None if roles.start is None else as_times(part[roles.start], "start")
     subject = None if roles.subject is None else as_labels(part[roles.subject], "subject")
-    weight = check_weights(part[roles.weight] if roles.weight else None, len(part))
+    weight = check_weights(None if roles.weight is None else part[roles.weight], len(part))
     return keep_informative(start, stop, event, subject, weight * roles.weight_factor, tolerance)
 
 
-def features(part: Any, roles: Roles) -> Floats:
-    if not len(part):
-        return np.empty((0, len(roles.features)))
-    return as_matrix(part[list(roles.features)], [str(name) for name in roles.features])
+def features(part: Any, roles: Roles) -> Any:
+    return part[list(roles.features)]
 
 
-def survey(part: Any, first_row: int, roles: Roles, tolerance: float) -> Survey | ValueError:
+def survey(
+    roles: Roles, tolerance: float, check: Callable[[Any], Any], first_row: int, part: Any
+) -> Survey | ValueError:
     """Check a partition. An error is returned, so that the first partition's is the one raised."""
     try:
         with numbering_rows_from(first_row):
+            labels = check(features(part, roles)) if len(part) else {}
             followup, empty = read(part, roles, tolerance)
-            features(part, roles)
     except ValueError as error:
         return error
     span = followup.span() if len(followup.rows) else (np.inf, -np.inf)
-    return Survey(
-        span,
-        WeightSums.of(followup.weight),
-        WeightSums.of(followup.weight[followup.event]),
-        len(empty),
-        first_row + empty[:5],
-    )
+    weights = WeightSums.of(followup.weight), WeightSums.of(followup.weight[followup.event])
+    return Survey(len(part), span, *weights, len(empty), empty[:5], labels)
 
 
-def check_subjects(part: Any, roles: Roles, tolerance: float) -> ValueError | tuple[int, int]:
+def check_subjects(roles: Roles, tolerance: float, part: Any) -> ValueError | tuple[int, int]:
     """Check a partition with all rows of its subjects. Count them, and those with many events."""
     try:
         followup = read(part, roles, tolerance)[0]
@@ -114,33 +122,21 @@ class Binning:
     bins: Bins
     link: Link
 
-    def _spells(self, part: Any) -> tuple[Followup, Spells] | None:
+    def spells(self, part: Any) -> tuple[Followup, Spells] | None:
         followup = read(part, self.roles, self.tolerance)[0]
         if not len(followup.rows):
             return None
         return followup, self.bins.spells(followup, discrete=self.link.discrete)
 
-    def measure(self, part: Any) -> tuple[Usage, Moments] | None:
-        if (found := self._spells(part)) is None:
-            return None
-        (followup, spells), names = found, [str(name) for name in self.roles.features]
-        X, by_bin = features(part, self.roles), self.bins.automatic
-        return Usage.of(followup, self.bins, spells), measure_columns(
-            X, spells, names, by_bin=by_bin
-        )
+    def usage(self, part: Any) -> Usage | None:
+        found = self.spells(part)
+        return None if found is None else Usage.of(found[0], self.bins, found[1])
 
     def count_subjects(self, part: Any) -> tuple[Ints] | None:
         """Count those at risk in each bin, in a partition with all rows of its subjects."""
-        found = self._spells(part)
+        found = self.spells(part)
         return None if found is None else (subjects_at_risk(*found),)
 
-    def pack(self, part: Any, columns: tuple[Ints, Floats, Floats], offsets: Floats) -> Any:
-        if (found := self._spells(part)) is None or not len(found[1].rows):
-            return None
-        # Dask runs partitions side by side, so each keeps to one thread.
-        X = features(part, self.roles)
-        return RiskSets(X, found[1], *columns, self.link, Workers(1), offsets)
 
-
-def call(rows: RiskSets | None, method: str, *args: Any) -> Any:
-    return None if rows is None else getattr(rows, method)(*args)
+def call(rows: Any, method: str, *args: Any) -> Any:
+    return None if rows is None else getattr(opened(rows), method)(*args)

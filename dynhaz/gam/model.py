@@ -205,9 +205,9 @@ class AdditiveModel(HazardEstimator):
     def _risk_changes(self) -> Floats:
         return self.bin_edges_[1:-1]
 
-    def _risk_in(self, design: Floats, period: int) -> Floats:
+    def _risks_in(self, design: Floats, periods: slice) -> Floats:
         batches = self._batches(design, self.times_[:1])
-        return np.concatenate([[], *(self._predictors(design[r])[:, period] for r in batches)])
+        return np.concatenate([self._predictors(design[rows])[:, periods] for rows in batches])
 
     def _trial_edges(self) -> Floats | None:
         return self.bin_edges_ if self._fields["link"].discrete else None

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils.validation import check_array
 
-from dynhaz.inputs.design import take_columns
+from dynhaz.inputs.design import label_columns, take_columns
 from dynhaz.inputs.factors import LabelCounts, present_labels, refuse_numbers, warn_of_variants
 from dynhaz.inputs.labels import (
     Labels,
@@ -37,12 +37,6 @@ class Reader(NamedTuple):
         if self.offset is None:
             return np.zeros(X.shape[0])
         return as_numbers(native_column(X, self.offset), self.names[self.offset])
-
-
-def label_columns(X: Any, columns: list[int]) -> tuple[list[int], list[int]]:
-    """Return which of some columns hold text, and which categories."""
-    _, text, categorical = not_numbers(take_columns(X, columns)) if columns else ([], [], [])
-    return [columns[k] for k in text], [columns[k] for k in categorical]
 
 
 def check_levels(

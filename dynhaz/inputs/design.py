@@ -48,7 +48,7 @@ def read_design(estimator: Any, X: Any, named: dict[str, Any], *, reset: bool) -
     if reset:
         estimator._encoding = _learn(X, names, rest, getattr(estimator, "formula", None))
     if (encoding := estimator._encoding) is None:
-        values, coded = _numbers(X, rest, names), [names[j] for j in rest]
+        values, coded = numbers_in(X, rest, names), [names[j] for j in rest]
     else:
         values, coded = encode(X, names, encoding), encoding["names"]
     labels = {j: read_labels(X, j, "X") for j in sorted(taken)}
@@ -94,7 +94,13 @@ def take_columns(X: Any, columns: list[int]) -> Any:
     return frame[:, columns].to_native() if isinstance(frame, nw.DataFrame) else X[:, columns]
 
 
-def _numbers(X: Any, columns: list[int], names: list[str]) -> Floats:
+def label_columns(X: Any, columns: list[int]) -> tuple[list[int], list[int]]:
+    """Return which of some columns hold text, and which categories."""
+    _, text, categorical = not_numbers(take_columns(X, columns)) if columns else ([], [], [])
+    return [columns[k] for k in text], [columns[k] for k in categorical]
+
+
+def numbers_in(X: Any, columns: list[int], names: list[str]) -> Floats:
     if not columns:
         return np.empty((X.shape[0], 0))
     return as_matrix(take_columns(X, columns), [names[j] for j in columns])
@@ -103,8 +109,7 @@ def _numbers(X: Any, columns: list[int], names: list[str]) -> Floats:
 def _learn(X: Any, names: list[str], covariates: list[int], formula: Any) -> dict[str, Any] | None:
     text = None if formula is None else formulas.with_aliases(formula, names, covariates)
     used = covariates if text is None else formulas.columns_in(text)
-    found = not_numbers(take_columns(X, used)) if used else ([], [], [])
-    texts, categorical = ([used[k] for k in each] for each in found[1:])
+    texts, categorical = label_columns(X, used)
     categorical += formulas.columns_called_factors(text or "")
     factors = {
         j: Factor.of(
@@ -164,7 +169,7 @@ def _read(
     numeric = [j for j in encoding["used"] if j not in factors]
     return (
         X.shape[0],
-        dict(zip(numeric, _numbers(X, numeric, names).T, strict=True)),
+        dict(zip(numeric, numbers_in(X, numeric, names).T, strict=True)),
         {j: (f, f.codes(native_column(X, j), names[j])) for j, f in factors.items()},
     )
 

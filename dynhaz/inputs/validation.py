@@ -235,6 +235,12 @@ def check_header(estimator: Any, X: Any, *, reset: bool) -> None:
         header = SimpleNamespace(column_names=lambda: frame.columns)
         X = SimpleNamespace(shape=frame.shape, __dataframe__=lambda: header)
     validate_data(estimator, X, reset=reset, skip_check_array=True)
+    if reset:
+        # scikit-learn records names only if they are text, but predict_dask selects by them.
+        vars(estimator).pop("_column_numbers", None)
+        labels = list(getattr(X, "columns", ()))
+        if labels and all(isinstance(label, int | np.integer) for label in labels):
+            estimator._column_numbers = [int(label) for label in labels]
 
 
 def as_matrix(X: Any, names: list[str] | None = None) -> Floats:

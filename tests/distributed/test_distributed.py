@@ -1,3 +1,7 @@
+import pickle
+from pathlib import Path
+
+import dask
 import dask.dataframe as dd
 import joblib
 import numpy as np
@@ -9,8 +13,9 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from support import SHAPES, errors, shaped, table, terms
 
-from dynhaz import DynamicHazard, make_target
-from dynhaz.distributed import fit_dask, predict_dask, reductions
+from dynhaz import CoxPoisson, DynamicHazard, HazardGAM, make_target
+from dynhaz.distributed import fit_dask, predict_dask, reductions, storage
+from dynhaz.gam import learning
 from dynhaz.model_selection import SubjectKFold, bootstrap
 
 ROLES = {"time": "stop", "event": "event", "start": "start", "subject": "id", "weight": "w"}
@@ -158,3 +163,124 @@ def test_dask_finds_the_same_bins_for_times_of_any_shape(shape):
     assert_same(
         fit_dask(model, partitioned(data), "t", "e", weight="w"), model.fit(data[["x"]], y, data.w)
     )
+
+
+def with_factors(gaps=False):
+    """Some levels are in one partition only, and the categories are not in sorted order."""
+    data = DATA.assign(
+        arm=np.where(np.arange(len(DATA)) > 1500, "a", np.where(DATA.id % 2, "b", "c")),
+        stage=pd.Categorical.from_codes(DATA.id % 4 % 3, ["low", "mid", "high"]),
+    )
+    if gaps:
+        data = data.assign(age=data.age.mask(data.id % 7 == 0), arm=data.arm.mask(data.id % 5 == 0))
+        data = data.assign(home=data.id // 2, person=data.id, known=0.01 * (data.id % 9))
+    return data
+
+
+def assert_same_gam(ours, local, X):
+    assert ours.term_names_ == local.term_names_
+    assert_array_equal(ours.bin_edges_, local.bin_edges_)
+    assert_allclose(*(m.predict_terms(X, 500, return_se=True) for m in (ours, local)), atol=1e-7)
+    assert_allclose(*(m.predict_survival_function(X, [900]) for m in (ours, local)), atol=1e-7)
+    assert str(ours.summary()) == str(local.summary())
+    assert vars(ours).keys() == vars(local).keys()
+
+
+@pytest.mark.parametrize("as_objects", [False, True])
+def test_factors_are_coded_as_in_the_local_fit(as_objects):
+    data = with_factors().astype({"arm": object})
+    with dask.config.set({"dataframe.convert-string": not as_objects}):
+        ours = fit_dask(LAPLACE, partitioned(data), **ROLES)
+    local = clone(LAPLACE).fit(*as_arguments(data))
+    assert ours.term_names_[-4:] == ["arm[b]", "arm[c]", "stage[mid]", "stage[high]"]
+    assert_same(ours, local)
+    expected = local.predict(as_arguments(data)[0])
+    assert_allclose(predict_dask(ours, partitioned(data)).compute().risk, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("link", ["exponential", "cloglog"])
+def test_the_gam_equals_the_local_one(link):
+    data, model = with_factors(gaps=True), HazardGAM(link, categorical=["home", "person"])
+    X, y, weight = as_arguments(data := data.assign(w=data.w + 1))
+    ours = fit_dask(model.set_params(offset="known"), partitioned(data), **ROLES, persist=True)
+    assert len(ours._layout.nested) == 2
+    assert_same_gam(ours, model.fit(X, y, weight), X)
+
+
+def test_knots_come_from_the_same_sample_of_rows(monkeypatch):
+    monkeypatch.setattr(learning, "_ROWS_FOR_KNOTS", 300)
+    X, y, weight = as_arguments(DATA)
+    assert_same_gam(
+        fit_dask(HazardGAM(), partitioned(DATA), **ROLES), HazardGAM().fit(X, y, weight), X
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "column", "value"),
+    [(LAPLACE, "arm", None), (HazardGAM(), "age", np.inf), (HazardGAM(offset="w2"), "w2", np.nan)],
+)
+def test_a_bad_cell_of_a_mixed_table_gives_the_local_error(model, column, value):
+    data = with_factors().assign(w2=0.1 * (DATA.id % 5))
+    data.loc[1000, column] = value
+    with pytest.raises(ValueError, match="row 1000") as local:
+        clone(model).fit(*as_arguments(data))
+    with pytest.raises(ValueError, match="row 1000") as ours:
+        fit_dask(model, partitioned(data), **ROLES)
+    assert str(ours.value) == str(local.value)
+
+
+@pytest.mark.xdist_group("cluster")
+def test_rows_that_outgrow_the_workers_lie_on_their_disks(client, monkeypatch):
+    def files(dask_worker):
+        return len(list(Path(dask_worker.local_directory).glob("dynhaz-*")))
+
+    def total(self, *args):
+        result = add(self, *args)
+        counts.append(sum(client.run(files).values()))
+        return result
+
+    add, counts, (X, y, weight) = reductions.PartitionedRows._total, [], as_arguments(DATA)
+    monkeypatch.setattr(storage, "_SHARE_OF_MEMORY", 0)
+    monkeypatch.setattr(reductions.PartitionedRows, "_total", total)
+    assert_same(fit_dask(LAPLACE, partitioned(DATA), **ROLES), clone(LAPLACE).fit(X, y, weight))
+    assert min(counts) >= 2
+    assert_same_gam(
+        fit_dask(HazardGAM(), partitioned(DATA), **ROLES), HazardGAM().fit(X, y, weight), X
+    )
+
+
+def test_a_stored_value_travels_whole_and_leaves_no_file():
+    value = {"rows": np.asfortranarray(np.arange(6.0).reshape(2, 3)), "none": np.empty(0)}
+    copy = pickle.loads(pickle.dumps(storage.OnDisk(value)))
+    assert_array_equal(copy.load()["rows"], value["rows"])
+    path = Path(copy._path)
+    del copy
+    assert not path.exists()
+
+
+def test_a_lazy_prediction_keeps_the_model_of_its_call():
+    (X, y, _), model = as_arguments(DATA), CoxPoisson()
+    expected, lazy = model.fit(X, y).predict(X), predict_dask(model, partitioned(DATA))
+    again = predict_dask(model.set_params(alpha=1e5).fit(X, y), partitioned(DATA))
+    first, second = dask.compute(lazy, again)
+    assert_allclose([first.risk, second.risk], [expected, model.predict(X)])
+
+
+def test_each_time_gets_a_name_of_its_own():
+    model, frame = CoxPoisson().fit(*as_arguments(DATA)), partitioned(DATA)
+    names = predict_dask(model, frame, [0.5, 365, 365.0001, 1234567]).columns
+    assert [name[9:] for name in names] == ["0.5", "365", "365.0001", "1234567"]
+    with pytest.raises(ValueError, match="repeats a time"):
+        predict_dask(model, frame, [365, 365])
+    with pytest.raises(ValueError, match="no column 'age'"):
+        predict_dask(model, frame.drop(columns="age"))
+
+
+@pytest.mark.parametrize("model", [LAPLACE, HazardGAM()], ids=["dynamic", "gam"])
+def test_prediction_takes_the_frame_of_the_fit_whatever_its_labels(model):
+    data = DATA[["stop", "age", "start", "event"]].assign(x=DATA.id % 5).set_axis(range(5), axis=1)
+    fitted = fit_dask(model, partitioned(data), 0, 3, 2, features=[4, 1])
+    expected = fitted.predict(data[[4, 1]])
+    assert_allclose(predict_dask(fitted, partitioned(data)).compute().risk, expected)
+    with pytest.raises(ValueError, match="2 columns without names"):
+        predict_dask(fitted, partitioned(DATA))

@@ -1,0 +1,75 @@
+"""predict_dask."""
+
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from dynhaz.base.wrappers import unwrap
+from dynhaz.distributed.partitions import check_columns, check_frame
+from dynhaz.inputs.target import first_few
+from dynhaz.inputs.validation import check_times
+from dynhaz.support.arrays import Floats
+from dynhaz.support.extras import require
+
+
+def predict_dask(estimator: Any, frame: Any, times: ArrayLike | None = None) -> Any:
+    """Predict lazily over a Dask DataFrame, with any fitted estimator of dynhaz or a pipeline.
+
+    The result is that of the estimator as it is now, even if it is fitted again before computing.
+
+    Returns
+    -------
+    dask.dataframe.DataFrame
+        A column ``risk``; or with ``times``, the survival at each, in columns ``survival_<time>``.
+        Columns that the estimator was not fitted on are ignored.
+    """
+    pandas = require("pandas", "predict_dask")
+    check_frame(frame, "predict_dask", "predict")
+    check_is_fitted(unwrap(estimator)[0])
+    grid = None if times is None else check_times(times).copy()
+    names = ["risk"] if grid is None else [f"survival_{_exactly(time)}" for time in grid]
+    if len(set(names)) < len(names):
+        raise ValueError("`times` repeats a time, and two columns cannot share a name.")
+    meta = pandas.DataFrame(np.empty((0, len(names))), columns=names, index=frame._meta.index)
+    frame = frame[_fitted_columns(estimator, frame)]
+    return frame.map_partitions(
+        _predict, _Opaque(deepcopy(estimator)), grid, meta=meta, empty=_Opaque(meta)
+    )
+
+
+def _exactly(time: float) -> str:
+    return short if float(short := f"{time:g}") == time else repr(float(time)).removesuffix(".0")
+
+
+def _fitted_columns(estimator: Any, frame: Any) -> list[Any]:
+    if hasattr(estimator, "feature_names_in_"):
+        check_columns(frame, names := list(estimator.feature_names_in_))
+        return names
+    labels = getattr(estimator, "_column_numbers", [])
+    if labels and all(label in frame.columns for label in labels):
+        return labels
+    if (n := getattr(estimator, "n_features_in_", len(frame.columns))) != len(frame.columns):
+        raise ValueError(
+            f"The model was fitted on {n} columns without names, and the frame has "
+            f"{first_few(list(frame.columns), 10)}. Select those {n} first, in their order."
+        )
+    return list(frame.columns)
+
+
+class _Opaque:
+    """Keeps Dask from taking an argument apart, or from aligning it with the frame."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _predict(part: Any, estimator: _Opaque, times: Floats | None, empty: _Opaque) -> Any:
+    if not len(part):
+        return empty.value
+    has_names = hasattr(estimator.value, "feature_names_in_")
+    model, X = unwrap(estimator.value, part if has_names else part.to_numpy())
+    values = model.predict(X) if times is None else model.predict_survival_function(X, times)
+    return type(part)(values, index=part.index, columns=empty.value.columns)
