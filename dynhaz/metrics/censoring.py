@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import trapezoid
 
-from dynhaz.followup.concordance import tied_ranks
 from dynhaz.followup.lifetable import LifeTable, step_at
-from dynhaz.followup.search import count_up_to
+from dynhaz.followup.search import SortedIndex, count_up_to
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import Followup, check_followup, merge_ties
 from dynhaz.metrics.inputs import (
@@ -21,6 +20,9 @@ from dynhaz.metrics.inputs import (
     split_cause,
 )
 from dynhaz.support.arrays import Bools, Floats, Ints
+
+# The risks of equal rows can differ by this share, and must still tie.
+_ROUNDING = 1e-11
 
 
 def check_cohort(y: Any, sample_weight: Any = None) -> Followup:
@@ -184,17 +186,24 @@ def time_dependent_auc(
         check_cause(y, cause)
     statuses = _statuses(y, grid, y_train, sample_weight, cause)
     risks = check_predictions(risk, "risk", np.size(y), 1 if np.ndim(risk) == 1 else len(grid))
-    areas, ranks = np.empty(len(grid)), None
+    areas = np.empty(len(grid))
     for k, status in enumerate(statuses):
-        if ranks is None or risks.shape[1] > 1:
-            ranks = tied_ranks(risks[:, k][status.rows])
-        cases, controls = (
-            np.bincount(ranks, status.weight * side) for side in (status.failed, ~status.failed)
-        )
-        if not cases.any():
+        if not (status.weight * status.failed).any():
             raise ValueError(
                 f"y has no {event_name(cause)} by time {grid[k]:g}, so there is no AUC. "
                 "Use later times."
             )
-        areas[k] = cases @ (np.cumsum(controls) - controls / 2) / (cases.sum() * controls.sum())
+        areas[k] = _area(risks[:, k % risks.shape[1]], status)
     return areas
+
+
+def _area(risk: Floats, status: _Status) -> float:
+    """Sort only the cases, and look each control up among them. A tie counts half."""
+    known = status.weight > 0
+    cases, controls = (np.flatnonzero(known & side) for side in (status.failed, ~status.failed))
+    higher, lower = risk[status.rows[cases]], risk[status.rows[controls]]
+    order, weight = np.argsort(higher), status.weight[controls]
+    above = np.append(np.cumsum(status.weight[cases[order]][::-1])[::-1], 0.0)
+    index, margin = SortedIndex.of(higher[order]), _ROUNDING * np.abs(lower) + 1e-300
+    beaten = above[index.count_up_to(lower + margin)] + above[index.count_up_to(lower - margin)]
+    return weight @ beaten / (2 * above[0] * weight.sum())

@@ -162,3 +162,14 @@ def test_start_stop_rows_work_or_are_refused(metric):
 def test_bad_input_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@given(st.integers(0, 10**6), st.sampled_from([1e-200, 1.0, 1e200]))
+def test_auc_without_censoring_equals_a_count_of_all_pairs(seed, scale):
+    rng = np.random.default_rng(seed)
+    stop, risk, weight = rng.permutation(60), rng.integers(-2, 4, 60), rng.random(60)
+    pairs = np.outer(weight * (stop <= 20), weight * (stop > 20))
+    expected = np.sum(pairs * (1 + np.sign(risk[:, None] - risk)) / 2) / pairs.sum()
+    blurred = scale * risk * (1 + 1e-15 * rng.integers(-1, 2, 60))
+    y = make_target(stop, np.ones(60))
+    assert time_dependent_auc(y, blurred, 20, sample_weight=weight) == pytest.approx(expected)
