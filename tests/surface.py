@@ -9,6 +9,8 @@ import json
 import re
 import sys
 from pathlib import Path
+from types import UnionType
+from typing import get_args
 
 import dynhaz
 
@@ -43,9 +45,10 @@ def describe(path, thing, found):
         result = (
             inspect.unwrap(thing).__globals__.get(result) if isinstance(result, str) else result
         )
-        is_new = inspect.isclass(result) and is_ours(result) and result.__name__ not in path
-        if is_new and not hasattr(result, "fit"):
-            describe(f"<{result.__name__}>", result, found)
+        for each in get_args(result) if isinstance(result, UnionType) else [result]:
+            is_new = inspect.isclass(each) and is_ours(each) and each.__name__ not in path
+            if is_new and not hasattr(each, "fit"):
+                describe(f"<{each.__name__}>", each, found)
         return
     names = {name for kind in thing.__mro__ if is_ours(kind) for name in vars(kind)}
     names |= set(getattr(thing, "__dataclass_fields__", ()))

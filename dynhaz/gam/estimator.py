@@ -182,6 +182,7 @@ class HazardGAM(AdditiveModel):
         names, link = feature_names(self), freeze(links.as_link(self.link))
         at = None if self.offset is None else find_column(self.offset, names, "offset")
         columns = [j for j in range(len(names)) if j != at]
+        training.check_coefficients(len(columns), "at least ")
         self._encoding = None
         self._fields = {"link": link, "offset": at, "columns": columns}
         return self._named("categorical", self.categorical)

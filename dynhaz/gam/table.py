@@ -6,11 +6,12 @@ import numpy as np
 from sklearn.utils.validation import check_array
 
 from dynhaz.inputs.design import label_columns, take_columns
-from dynhaz.inputs.factors import LabelCounts, present_labels, refuse_numbers, warn_of_variants
+from dynhaz.inputs.factors import LabelCounts, refuse_numbers, warn_of_variants
 from dynhaz.inputs.labels import (
     Labels,
     find_labels,
     native_column,
+    number_labels,
 )
 from dynhaz.inputs.target import as_numbers, first_few, rows_where, with_gaps
 from dynhaz.inputs.validation import as_matrix, not_numbers
@@ -71,14 +72,14 @@ def learn_levels(
 
 def read_codes(X: Any, j: int, name: str, levels: Labels) -> Floats:
     """Return each row's level. A missing one follows the last, and a new one follows that."""
-    labels, present = present_labels(native_column(X, j), name)
-    codes, found = np.full(len(present), float(len(levels))), find_labels(levels, labels)
-    if (unseen := found < 0).any():
+    labels, index = number_labels(native_column(X, j), name, allow_gaps=True)
+    found = find_labels(levels, labels)
+    codes = np.append(np.where(found < 0, len(levels) + 1.0, found), len(levels))[index]
+    if (unseen := codes > len(levels)).any():
         warn(
             f"{unseen.sum():,} row(s) have a level of {name!r} that the fit has not seen: "
-            f"{first_few(np.unique(labels[unseen]))}. Their curves average over its unknown effect."
+            f"{first_few(labels[found < 0])}. Their curves average over its unknown effect."
         )
-    codes[present] = np.where(unseen, len(levels) + 1, found)
     return codes
 
 

@@ -1,38 +1,15 @@
 """Threads over chunks of rows, with the linear algebra inside each on one thread."""
 
-import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
 from dynhaz.kernels.threads import available_threads
+from dynhaz.numerics.blas import serial_algebra
 
 _FEWEST_CHUNKS = 4
-_lock = threading.Lock()
-# The limit is the whole process's, so the last fit to end lifts the one that the first set.
-_limits: list[Any] = []
-
-
-@cache
-def _controller() -> Any:
-    return ThreadpoolController()
-
-
-@contextmanager
-def _serial_algebra() -> Iterator[None]:
-    with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
 
 
 @contextmanager
@@ -52,5 +29,5 @@ def ordered_map(n_threads: int | None) -> Iterator[Callable[..., Iterator[Any]]]
         while waiting:
             yield waiting.popleft().result()
 
-    with _serial_algebra(), ThreadPoolExecutor(n_threads, "dynhaz") as pool:
+    with serial_algebra(), ThreadPoolExecutor(n_threads, "dynhaz") as pool:
         yield apply

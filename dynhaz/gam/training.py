@@ -61,14 +61,18 @@ def bin_offsets(link: Link, bins: Bins, usage: Usage) -> Floats:
     return linear_predictor_for(link, rate) + offsets - level
 
 
-def check_width(layout: Layout) -> None:
-    if (n := layout.n_dense) > MAX_COEFFICIENTS:
+def check_coefficients(n: int, bound: str = "") -> None:
+    if n > MAX_COEFFICIENTS:
         raise ValueError(
-            f"This table needs {n:,} coefficients beside those of its largest factor and any that "
-            f"it is nested in, and the limit is {MAX_COEFFICIENTS:,}. A numeric column takes 15, "
-            "or 1 if it is named in both `linear` and `fixed`. Do that, or use fewer columns or "
-            "levels."
+            f"This table needs {bound}{n:,} coefficients beside those of its largest factor and "
+            f"any that it is nested in, and the limit is {MAX_COEFFICIENTS:,}. A numeric column "
+            "takes 15, or 1 if it is named in both `linear` and `fixed`. Use fewer columns or "
+            "levels" + ("." if bound else ", or name some so.")
         )
+
+
+def check_width(layout: Layout) -> None:
+    check_coefficients(layout.n_dense)
     n = layout.moving.stop
     if (cells := n * (layout.size - n)) > _MAX_CROSS_CELLS:
         n_levels = layout.size - n - len(layout.sparse)

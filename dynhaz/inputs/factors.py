@@ -5,9 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynhaz.inputs.labels import Labels, category_order, find_labels, ranks_of, tidy_labels
-from dynhaz.inputs.target import as_labels, first_few, with_gaps
-from dynhaz.support.arrays import Bools, Floats, Ints
+from dynhaz.inputs.labels import (
+    Labels,
+    category_order,
+    find_labels,
+    number_labels,
+    ranks_of,
+)
+from dynhaz.inputs.target import first_few
+from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.warning import warn
 
 MAX_LEVELS = 2000
@@ -24,8 +30,8 @@ class LabelCounts(NamedTuple):
 
     @classmethod
     def of(cls, column: Any, name: str, *, allow_gaps: bool = False) -> "LabelCounts":
-        labels = present_labels(column, name)[0] if allow_gaps else as_labels(column, name)
-        return cls(*np.unique(tidy_labels(labels), return_counts=True), category_order(column))
+        labels, codes = number_labels(column, name, allow_gaps=allow_gaps)
+        return cls(labels, np.bincount(codes + 1)[1:], category_order(column))
 
     @classmethod
     def pool(cls, parts: list["LabelCounts"]) -> "LabelCounts":
@@ -41,12 +47,6 @@ class LabelCounts(NamedTuple):
     def in_order(self) -> tuple[Labels, Ints]:
         order = np.argsort(ranks_of(self.levels, self.order), kind="stable")
         return self.levels[order], self.counts[order]
-
-
-def present_labels(column: Any, name: str) -> tuple[Labels, Bools]:
-    """Return the labels that are present, and where."""
-    array, missing = with_gaps(column, name)
-    return tidy_labels(as_labels(array[~missing], name)), ~missing
 
 
 class Factor(NamedTuple):
@@ -67,12 +67,12 @@ class Factor(NamedTuple):
 
     def codes(self, column: Any, name: str) -> Ints:
         """Return each row's level, or -1 with a warning if the fit has not seen it."""
-        labels = tidy_labels(as_labels(column, name))
-        codes = find_labels(self.levels, labels)
+        labels, index = number_labels(column, name)
+        codes = (found := find_labels(self.levels, labels))[index]
         if (unseen := codes < 0).any():
             warn(
                 f"{unseen.sum():,} row(s) have a level of {name!r} that the fit has not seen: "
-                f"{first_few(np.unique(labels[unseen]))}. They get the effect of an average level."
+                f"{first_few(labels[found < 0])}. They get the effect of an average level."
             )
         return codes
 

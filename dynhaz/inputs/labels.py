@@ -1,5 +1,6 @@
 """Columns of X that hold labels, such as strata and clusters, rather than covariates."""
 
+from contextlib import suppress
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dynhaz.inputs.columns import find_column
-from dynhaz.inputs.target import as_labels
+from dynhaz.inputs.target import as_labels, with_gaps
 from dynhaz.support.arrays import Ints
 
 Labels = NDArray[Any]
@@ -57,6 +58,23 @@ def tidy_labels(labels: Labels) -> Labels:
     if labels.dtype.kind == "f" and (np.abs(labels) < 2**53).all() and not (labels % 1).any():
         return labels.astype(np.int64)
     return as_labels(labels, "labels") if labels.dtype.kind in "mM" else labels
+
+
+def number_labels(column: Any, name: str, *, allow_gaps: bool = False) -> tuple[Labels, Ints]:
+    """Return a column's sorted labels, and each row's place among them, or -1 for a gap."""
+    cells, index = column, None
+    if hasattr(column, "factorize") and column.dtype.kind == "O":
+        # pandas finds the distinct cells far faster than Python can look at each.
+        with suppress(TypeError):
+            index, cells = column.factorize()
+    array, missing = with_gaps(cells, name)
+    labels, found = np.unique(tidy_labels(as_labels(array[~missing], name)), return_inverse=True)
+    codes = np.full(len(array) + 1, -1)
+    codes[:-1][~missing] = found
+    codes = codes[:-1] if index is None else codes[index]
+    if not allow_gaps and (codes < 0).any():
+        as_labels(column, name)  # raises, and names the rows
+    return labels, codes
 
 
 def find_labels(known: Labels, labels: Labels) -> Ints:
