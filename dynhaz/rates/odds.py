@@ -3,13 +3,14 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynhaz.rates.ratios import Ratio, Strata, as_counts, conclude, distinct_strata
+from dynhaz.rates.ratios import Ratio, as_counts, conclude, distinct_strata
+from dynhaz.rates.strata import Strata, log_choose
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_choice, check_number
 
 
 def odds_ratio(tables: ArrayLike, method: str = "conditional", *, level: float = 0.95) -> Ratio:
-    """Estimate the odds ratio common to all tables.
+    """Estimate the odds ratio common to all tables, and test that it is 1.
 
     Parameters
     ----------
@@ -23,8 +24,9 @@ def odds_ratio(tables: ArrayLike, method: str = "conditional", *, level: float =
 
     Examples
     --------
-    >>> round(odds_ratio([[3, 1], [1, 3]]).estimate, 3)
-    6.408
+    >>> result = odds_ratio([[3, 1], [1, 3]])
+    >>> round(result.estimate, 3), round(result.p_value, 3)
+    (6.408, 0.486)
     """
     check_choice("method", method, ("conditional", "unconditional", "mantel_haenszel"))
     check_number("level", level, 0, 1, strict=True)
@@ -45,6 +47,7 @@ def odds_ratio(tables: ArrayLike, method: str = "conditional", *, level: float =
         ]
         return cells[0], 1 / np.reciprocal(cells).sum(axis=0)
 
+    total = a + b + c + d
     strata = Strata(
         copies,
         a,
@@ -52,8 +55,13 @@ def odds_ratio(tables: ArrayLike, method: str = "conditional", *, level: float =
         a + np.minimum(b, c),
         moments,
         lambda j, k: (a[j] + b[j] - k) / (k + 1) * (a[j] + c[j] - k) / (d[j] - a[j] + k + 1),
+        lambda j, k: (
+            log_choose(a[j] + b[j], k)
+            + log_choose(c[j] + d[j], a[j] + c[j] - k)
+            - log_choose(total[j], a[j] + c[j])
+        ),
+        (a + b) * (c + d) * (a + c) * (b + d) / (total**2 * (total - 1)),
     )
-    total = a + b + c + d
     r, s, share = a * d / total, b * c / total, (a + d) / total
     top, bottom, variance = copies @ r, copies @ s, np.inf
     if top and bottom:

@@ -5,7 +5,8 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from dynhaz.inputs.target import first_few
-from dynhaz.rates.ratios import Ratio, Strata, as_counts, conclude, distinct_strata
+from dynhaz.rates.ratios import Ratio, as_counts, conclude, distinct_strata
+from dynhaz.rates.strata import Strata, log_choose
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import as_finite, check_choice, check_number
 
@@ -19,7 +20,7 @@ def rate_ratio(
     *,
     level: float = 0.95,
 ) -> Ratio:
-    """Estimate the ratio of the exposed rate to the unexposed one, common to all strata.
+    """Estimate the ratio of exposed to unexposed rates in all strata, and test that it is 1.
 
     Parameters
     ----------
@@ -56,14 +57,23 @@ def rate_ratio(
         odds = log_ratio + np.log(t1 / t0)
         return (a + b) * expit(odds), (a + b) * expit(odds) * expit(-odds)
 
-    strata = Strata(
-        copies, a, 0 * a, a + b, moments, lambda j, k: (a[j] + b[j] - k) / (k + 1) * t1[j] / t0[j]
-    )
     exposed, unexposed = t1 / (t1 + t0), t0 / (t1 + t0)
-    top, bottom = copies @ (a * unexposed), copies @ (b * exposed)
-    variance = (
-        copies @ ((a + b) * exposed * unexposed) / (top * bottom) if top and bottom else np.inf
+    strata = Strata(
+        copies,
+        a,
+        0 * a,
+        a + b,
+        moments,
+        lambda j, k: (a[j] + b[j] - k) / (k + 1) * t1[j] / t0[j],
+        lambda j, k: (
+            log_choose(a[j] + b[j], k)
+            + k * np.log(exposed[j])
+            + (a[j] + b[j] - k) * np.log(unexposed[j])
+        ),
+        (a + b) * exposed * unexposed,
     )
+    top, bottom = copies @ (a * unexposed), copies @ (b * exposed)
+    variance = copies @ strata.null_variance / (top * bottom) if top and bottom else np.inf
     is_mle = method == "mle"
     return conclude(
         strata,

@@ -1,14 +1,14 @@
-"""What both ratios share: the law of a stratum's exposed count depends on the ratio alone."""
+"""A common ratio's estimate, limits and tests, from the laws of its strata."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
 from dynhaz.base.inference import ChiSquareTest
+from dynhaz.rates.strata import Strata
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import as_finite
 
@@ -16,8 +16,18 @@ from dynhaz.support.params import as_finite
 MOST_EXACT_VARIANCE = 1e8
 
 
-class Ratio(NamedTuple):
-    """A common ratio.
+class _Fields(NamedTuple):
+    estimate: float
+    log_se: float
+    lower: float
+    upper: float
+    is_exact: bool
+    homogeneity: ChiSquareTest
+    n_strata: int
+
+
+class Ratio(_Fields):
+    """A common ratio. It unpacks as a named tuple of the attributes up to ``n_strata``.
 
     Attributes
     ----------
@@ -32,63 +42,27 @@ class Ratio(NamedTuple):
         The test that all strata have the same ratio.
     n_strata : int
         The strata that carry information; the others are left out.
+    p_value : float
+        Of the two-sided test that the ratio is 1. With exact limits it is twice the smaller exact
+        tail, and so agrees with them. Otherwise it is that of ``score_test``.
+    score_test : named tuple of ``statistic``, ``df`` and ``p_value``
+        Mantel and Haenszel's test that the ratio is 1, without a continuity correction.
     """
 
-    estimate: float
-    log_se: float
-    lower: float
-    upper: float
-    is_exact: bool
-    homogeneity: ChiSquareTest
-    n_strata: int
+    p_value: float
+    score_test: ChiSquareTest
 
+    def _with(self, **tests: Any) -> Self:
+        # Further fields would break the programs that unpack the tuple.
+        vars(self).update(tests)
+        return self
 
-class Strata(NamedTuple):
-    """Distinct strata, each with its exposed count and the limits that the margins put on it."""
+    def _replace(self, /, **changes: Any) -> Self:  # type: ignore[override]
+        return super()._replace(**changes)._with(**vars(self))
 
-    copies: Floats
-    exposed: Floats
-    least: Floats
-    most: Floats
-    moments: Callable[[float], tuple[Floats, Floats]]
-    """The large-sample means and variances of the counts at a log ratio."""
-    step_ratio: Callable[[int, Floats], Floats]
-    """A stratum's P(k + 1) / P(k) at a ratio of 1."""
-
-    def laws(self, log_ratio: float) -> Iterator[tuple[Floats, Floats]]:
-        """Yield each stratum's possible counts that matter, and their exact chances."""
-        for j, (mean, variance) in enumerate(zip(*self.moments(log_ratio), strict=True)):
-            reach = 12 * np.sqrt(variance) + 40
-            counts = np.arange(
-                max(self.least[j], np.floor(mean - reach)), min(self.most[j], mean + reach) + 0.5
-            )
-            log_chance = np.append(
-                0.0, np.cumsum(np.log(self.step_ratio(j, counts[:-1])) + log_ratio)
-            )
-            chance = np.exp(log_chance - log_chance.max())
-            yield counts, chance / chance.sum()
-
-    def exact_moments(self, log_ratio: float) -> tuple[Floats, Floats]:
-        pairs = [
-            (mean := chance @ k, chance @ (k - mean) ** 2) for k, chance in self.laws(log_ratio)
-        ]
-        return np.array([pair[0] for pair in pairs]), np.array([pair[1] for pair in pairs])
-
-    def tails(self, log_ratio: float) -> tuple[float, float]:
-        """Return the chances of a total count at least, and at most, the observed one."""
-        laws = list(self.laws(log_ratio))
-        means, variances = self.exact_moments(log_ratio)
-        size = next_fast_len(int(24 * np.sqrt(self.copies @ variances)) + 200, real=True)
-        # The convolution wraps round a circle, which is then cut open opposite the mean.
-        spectrum = np.ones(size // 2 + 1, dtype=np.complex128)
-        for (counts, chance), observed, copies in zip(laws, self.exposed, self.copies, strict=True):
-            spectrum *= (
-                rfft(np.bincount((counts - observed).astype(np.int64) % size, chance, size))
-                ** copies
-            )
-        excess = int(self.copies @ (means - self.exposed)) - size // 2 + np.arange(size)
-        chance = irfft(spectrum, size)[excess % size]
-        return float(chance[excess >= 0].sum()), float(chance[excess <= 0].sum())
+    def __repr__(self) -> str:
+        shown = (f"{name}={value!r}" for name, value in (self._asdict() | vars(self)).items())
+        return f"Ratio({', '.join(shown)})"
 
 
 def as_counts(values: Any, name: str) -> Floats:
@@ -136,6 +110,9 @@ def conclude(
     top, bottom, variance = mantel_haenszel
     copies, n_strata, tail = strata.copies, int(strata.copies.sum()), (1 - level) / 2
 
+    gap = copies @ (strata.exposed - strata.moments(0.0)[0])
+    score_test = ChiSquareTest.of(gap**2 / (copies @ strata.null_variance), 1)
+
     def exact_limit(side: int, start: float, step: float) -> float:
         sign = 1 - 2 * side
         return float(
@@ -156,7 +133,7 @@ def conclude(
             True,
             ChiSquareTest.of(0.0, n_strata - 1),
             n_strata,
-        )
+        )._with(p_value=strata.exact_p_value(start), score_test=score_test)
 
     log_ratio = np.log(top / bottom)
     is_huge = copies @ strata.moments(log_ratio)[1] > MOST_EXACT_VARIANCE
@@ -168,7 +145,9 @@ def conclude(
         variance = 1 / (copies @ chosen(log_ratio)[1])
     margin = ndtri(1 - tail) * np.sqrt(variance)
     limits = float(np.exp(log_ratio - margin)), float(np.exp(log_ratio + margin))
+    p_value = score_test.p_value
     if wants_exact and not is_huge:
+        p_value = strata.exact_p_value(log_ratio)
         limits = (
             exact_limit(0, log_ratio - margin, margin / 4),
             exact_limit(1, log_ratio + margin, margin / 4),
@@ -185,4 +164,4 @@ def conclude(
         bool(wants_exact and not is_huge),
         ChiSquareTest.of(statistic, n_strata - 1),
         n_strata,
-    )
+    )._with(p_value=p_value, score_test=score_test)
