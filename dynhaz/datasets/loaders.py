@@ -108,3 +108,21 @@ def load_twins(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     cause = np.array(["alive", "death", "cancer"])[table.pop("cause").astype(int)]
     y = make_competing_target(table.pop("stop"), cause, censored="alive")
     return package(table, y, description, return_X_y, as_frame)
+
+
+def load_rotterdam(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
+    """Load relapse and death after surgery for breast cancer: 2,982 women in Rotterdam.
+
+    The target has competing causes. Arguments and result are those of `load_pbc`.
+    """
+    description = (
+        "The Rotterdam tumour bank, 1978 to 1993, from the R package survival 3.5-3, by Terry "
+        "Therneau. Time is in years, and the causes are relapse and death without one. The 43 "
+        "deaths that came after follow-up for relapse had ended are censored at that end. Columns: "
+        "hormon (1 for hormonal treatment, which was not randomised); age in years; size (1 up to "
+        "20 mm, 2 up to 50, 3 above); grade (2 or 3); nodes (positive lymph nodes)."
+    )
+    table = read_table("rotterdam_relapse")
+    cause = np.array(["well", "relapse", "death"])[table.pop("cause").astype(int)]
+    y = make_competing_target(table.pop("stop") / 365.25, cause, censored="well")
+    return package(table, y, description, return_X_y, as_frame)

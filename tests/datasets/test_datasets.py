@@ -3,12 +3,23 @@ import pytest
 import textbook
 from numpy.testing import assert_array_equal
 
-from dynhaz.datasets import load_pbc, load_pbc_visits, load_veteran, make_dynamic_hazard
+from dynhaz.datasets import (
+    load_pbc,
+    load_pbc_visits,
+    load_rotterdam,
+    load_veteran,
+    make_dynamic_hazard,
+)
 
 
 @pytest.mark.parametrize(
     ("load", "shape", "n_events"),
-    [(load_pbc, (416, 5), 160), (load_pbc_visits, (1807, 5), 125), (load_veteran, (137, 4), 128)],
+    [
+        (load_pbc, (416, 5), 160),
+        (load_pbc_visits, (1807, 5), 125),
+        (load_veteran, (137, 4), 128),
+        (load_rotterdam, (2982, 5), 1670),
+    ],
 )
 def test_bundled_tables(load, shape, n_events):
     data = load()
