@@ -5,6 +5,7 @@ over risk sets costs time in rows plus slots, never in their product.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
@@ -12,11 +13,13 @@ import numpy as np
 
 from dynhaz.covariates.table import Intervals
 from dynhaz.cox.kernels import ranges
+from dynhaz.cox.kernels.products import place_rows
 from dynhaz.followup.search import counting_order
 from dynhaz.followup.slots import EventSlots
-from dynhaz.gam.threads import ordered_map
 from dynhaz.inputs.columns import take_rows
 from dynhaz.inputs.validation import Followup
+from dynhaz.kernels.threads import available_threads
+from dynhaz.numerics.blas import serial_algebra
 from dynhaz.support.arrays import Bools, Floats, Ints
 
 _CELLS_IN_BATCH = 2**17
@@ -74,7 +77,7 @@ class Cohort:
         sample = followup.rows[:: -(-len(followup.rows) // _ROWS_FOR_CENTER)]
         self.center = np.median(inputs.values[sample].astype(np.float64), axis=0)
         self.offset_center = float(np.median(inputs.offset[sample]))
-        self._step = max(256, len(self.center), _CELLS_IN_BATCH // (len(self.center) + 1))
+        self._step = max(256, 4 * len(self.center), _CELLS_IN_BATCH // (len(self.center) + 1))
         self.is_stored = table is None
         if table is None:
             self._stored = self._sorted_batches()
@@ -89,52 +92,67 @@ class Cohort:
         self.n_events, self.event_weight = np.bincount(slot), np.bincount(slot, weight)
         self.has_late_entry = table is not None or any((b.first >= 0).any() for b in self.batches())
 
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-        """Apply a function to an item for each batch, on threads; results come in order."""
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Apply a function to an item for each batch, on threads.
+
+        This thread takes its share. Were it to wait for each result, waking it would cost most
+        of what a second thread gains.
+        """
+        results, queue = [None] * len(items), iter(list(enumerate(items)))
+
+        def work() -> None:
+            for k, item in queue:
+                results[k] = function(item)
+
         if len(items) < _FEWEST_FOR_THREADS:
-            yield from map(function, items)
-            return
-        with ordered_map(self._n_threads) as apply:
-            yield from apply(function, items)
+            work()
+            return results
+        n_threads = min(self._n_threads or available_threads(), len(items) // 2)
+        with serial_algebra(), ThreadPoolExecutor(n_threads, "dynhaz") as pool:
+            helpers = [pool.submit(work) for _ in range(n_threads - 1)]
+            work()
+            for helper in helpers:
+                helper.result()
+        return results
 
     def _ranges(
         self, stratum: Ints, start: Floats | None, stop: Floats, event: Bools
-    ) -> tuple[Ints, Ints, Ints]:
-        """Return which rows are ever at risk, and all rows' first and last slots."""
-        last, begins = self._slots.until(stratum, stop) - 1, self.stratum_begins[stratum]
+    ) -> tuple[Bools, Ints | None, Ints]:
+        """Return which rows are ever at risk, their first slots if they have starts, and last."""
+        last, begins = self._slots.until(stratum, stop), self.stratum_begins[stratum]
+        last -= 1
         if start is None:
-            return np.flatnonzero(begins <= last), np.full(len(last), -1), last
+            return begins <= last, None, last
         first = self._slots.until(stratum, start)
         first = np.where(event, np.minimum(first, last), first)
-        return np.flatnonzero(first <= last), np.where(first > begins, first, -1), last
+        return first <= last, np.where(first > begins, first, -1), last
 
     def _sorted_batches(self) -> list[Batch]:
         data, inputs = self._data, self._inputs
         start = data.start if data.has_start else None
-        kept, first, last = self._ranges(self.row_strata, start, data.stop, data.event)
-        key = (2 * last + ~data.event)[kept]
-        order = counting_order(key)
-        sources, places = data.rows[kept], np.empty_like(order)
+        at_risk, first, last = self._ranges(self.row_strata, start, data.stop, data.event)
+        # Events have odd keys. Rows that are never at risk come first, and are cut off.
+        key = (2 * last + 2 - data.event) * at_risk
+        order = counting_order(key)[len(key) - np.count_nonzero(at_risk) :]
+        places, values = np.full(len(key), -1), np.empty((len(order), len(self.center)))
         places[order] = np.arange(len(order))
-        values = np.empty((len(order), len(self.center)))
 
-        def place(at: int) -> None:
-            # X is read in its own order, since a row of it may be scattered over its columns.
-            rows = sources[at : at + self._step]
-            is_run = rows[-1] - rows[0] == len(rows) - 1
-            own = (
-                inputs.values[rows[0] : rows[-1] + 1] if is_run else take_rows(inputs.values, rows)
-            )
-            values[places[at : at + self._step]] = np.subtract(own, self.center, order="C")
-
-        list(self.map(place, range(0, len(order), self._step)))
-        key, kept, rows = key[order], kept[order], sources[order]
-        offset = inputs.offset[rows] - self.offset_center
+        # X is read in its own order, since a row of it may be scattered over its columns.
+        self.map(
+            lambda part: place_rows(
+                inputs.values, data.rows[part], self.center, places[part], values
+            ),
+            [slice(at, at + self._step) for at in range(0, len(key), self._step)],
+        )
+        key, rows = key[order], data.rows[order]
+        offset = inputs.offset[rows]
+        offset -= self.offset_center
+        first = np.full(len(order), -1) if first is None else first[order]
         whole: Any = Batch(
-            rows, values, offset, data.weight[kept], key & 1 == 0, first[kept], key >> 1
+            rows, values, offset, data.weight[order], data.event[order], first, last[order]
         )
         cuts = np.arange(0, len(key), self._step)
-        cuts = np.unique(np.where(key[cuts] & 1, cuts, np.searchsorted(key, key[cuts])))
+        cuts = np.unique(np.where(key[cuts] & 1, np.searchsorted(key, key[cuts]), cuts))
         return [Batch(*(v[a:b] for v in whole)) for a, b in pairwise([*cuts, len(key)])]
 
     def batches(self) -> Iterator[Batch]:
@@ -152,6 +170,7 @@ class Cohort:
         data, stratum = data.take(pieces.origin), self.row_strata[part][pieces.origin]
         event = data.event & pieces.is_last
         kept, first, last = self._ranges(stratum, pieces.start, pieces.stop, event)
+        assert first is not None
         rows = data.rows[kept]
         values = np.column_stack(
             [take_rows(self._inputs.values, rows), table.values[pieces.interval[kept]]]

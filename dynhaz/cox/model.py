@@ -50,7 +50,7 @@ class CoxModel(WaldMixin, CoxInputs):
         self.coef_, self.coef_cov_, self.coef_se_ = coef, cov, standard_deviations(cov)
         self.times_, self.follow_up_ = cohort.event_times.copy(), followup.span()
         self.n_events_ = int(cohort.n_events.sum())
-        at_events = sum((b.weight * b.event) @ b.values for b in cohort.batches())
+        at_events = sum(b.weight[b.event] @ b.values.compress(b.event, 0) for b in cohort.batches())
         first, last = self.follow_up_
         ends = np.full(len(self.strata_), first)
         np.maximum.at(ends, cohort.row_strata, followup.stop)

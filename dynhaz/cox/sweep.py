@@ -153,5 +153,5 @@ class Sweep:
             steps[slots, 0], steps[slots, 1] = self.hazard[slots], variance
             np.multiply(variance[:, None], vectors[: len(variance)], out=steps[slots, 2:])
 
-        list(self.cohort.map(fill, range(len(self._batches))))
+        self.cohort.map(fill, range(len(self._batches)))
         return steps

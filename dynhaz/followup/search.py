@@ -28,7 +28,7 @@ class SortedIndex(NamedTuple):
         low, span = float(values[0]), float(values[-1]) - float(values[0])
         scale = len(values) / span if span > 0 else 0.0
         before = np.zeros(len(values) + 1, dtype=np.intp)
-        n_steps = _fill_cells(values, before, low, scale).bit_length()
+        n_steps = int(_fill_cells(values, before, low, scale)).bit_length()
         return cls(np.append(values, np.full(2**n_steps, np.nan)), before, low, scale, n_steps)
 
     def count_up_to(self, limits: Floats | Ints) -> Ints:

@@ -10,7 +10,7 @@ from dynhaz.kernels.compiler import kernel, summing_helper
 from dynhaz.kernels.elementary import clip
 from dynhaz.kernels.gram import PANEL, add_gram, drain_gram
 from dynhaz.kernels.tiles import BLOCK, LANES
-from dynhaz.support.arrays import Floats
+from dynhaz.support.arrays import Floats, Ints
 
 # From here on, the tiles' sums outgrow the cache, and BLAS is quicker.
 _WIDE = 100
@@ -31,6 +31,16 @@ def clipped_predictor(
     """Set ``out`` to values coef + offset, within plus and minus ``limit``."""
     for row in range(len(out)):
         out[row] = clip(_row_times(values, row, coef) + offset[row], -limit, limit)
+
+
+@kernel
+def place_rows(X: Floats, rows: Ints, center: Floats, places: Ints, out: Floats) -> None:
+    """Copy centred rows of X to their places in ``out``, unless a place is negative."""
+    for k in range(len(rows)):
+        if places[k] >= 0:
+            row, place = np.uintp(rows[k]), np.uintp(places[k])
+            for j in range(len(center)):
+                out[place, j] = X[row, j] - center[j]
 
 
 @kernel
