@@ -8,6 +8,7 @@ import sys
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,15 +42,19 @@ def cohort(n_rows: int) -> tuple[Any, Any]:
 
 
 def fine_gray() -> None:
-    X, y = cohort(10_000)
-    model = FineGray(1).fit(X, y)
-    ours, theirs, gap = best_time(lambda: model.fit(X, y), 5), np.nan, np.nan
-    if has_r_package("cmprsk"):
-        table = {"stop": y["stop"], "cause": y["cause"]} | {f"x{j}": x for j, x in enumerate(X.T)}
-        theirs, *values = run_r("crr.R", table)
-        gap = np.abs(np.r_[model.coef_, model.coef_se_] / values - 1).max()
-    print_row("10,000 x 5: FineGray, s", "crr, s", "Speed-up", "Largest relative gap", header=True)
-    print_row(ours, theirs, theirs / ours, gap)
+    """FineGray always finds its errors. At 10,000 rows, those of crr take minutes."""
+    has_crr = has_r_package("cmprsk")
+    print_row("Rows x 5", "FineGray, s", "crr, s", "Speed-up", "Largest relative gap", header=True)
+    for n_rows, with_errors in ((2000, True), (10_000, False)):
+        X, y = cohort(n_rows)
+        model, theirs, gap = FineGray(1).fit(X, y), np.nan, np.nan
+        ours = best_time(partial(model.fit, X, y), 5)
+        if has_crr:
+            table = {f"x{j}": x for j, x in enumerate(X.T)} | {k: y[k] for k in ("stop", "cause")}
+            theirs, *values = run_r("crr.R", table, with_errors)
+            gap = np.abs(np.r_[model.coef_, model.coef_se_][: len(values)] / values - 1).max()
+        name = f"{n_rows:,}" + ", crr without its errors" * (not with_errors)
+        print_row(name, ours, theirs, theirs / ours, gap)
 
 
 def _peak_bytes(work: Callable[[], Any]) -> int:
@@ -87,7 +92,7 @@ def adjusted() -> None:
     inner = CoxPoisson(), DynamicHazard(), HazardGAM(), MultilevelHazard()
     for model in (FineGray(1), *map(CauseSpecific, inner)):
         model.fit(X, y)
-        print_row(model, best_time(lambda model=model: standardize(model, X, 0, [0, 1]), 1))
+        print_row(model, best_time(partial(standardize, model, X, 0, [0, 1]), 1))
 
 
 def speed() -> None:
