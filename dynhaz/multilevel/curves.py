@@ -187,15 +187,6 @@ class MixedCurves(HazardEstimator):
     def _median_horizon(self) -> float:
         return self._for_ever()
 
-    def predict_median(
-        self, X: ArrayLike, horizon: float | None = None, given: ArrayLike | None = None
-    ) -> Floats:
-        """Return the time at which survival falls to one half, or infinity if not by ``horizon``.
-
-        By default the model is extrapolated past the training follow-up as far as needed.
-        """
-        return super().predict_median(X, self._for_ever() if horizon is None else horizon, given)
-
     def predict_life_expectancy(self, X: ArrayLike, given: ArrayLike | None = None) -> Floats:
         """Return the expected time left after ``given``, or infinity if the tail is too heavy.
 

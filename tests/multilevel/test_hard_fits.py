@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 from support import table
 
 from dynhaz import MultilevelAFT, MultilevelHazard, make_target
+from dynhaz.datasets import make_multilevel_cohort
 from dynhaz.multilevel import laws
 
 
@@ -105,3 +106,11 @@ def test_the_gamma_law_is_precise_at_any_shape(scale):
 def test_late_entry_does_not_cancel_an_impossible_survival():
     entry, end = laws.LAWS["weibull"].log_survival(np.array([400.0, 450.0]), 1.0)[0]
     assert np.exp(end - entry) == 0
+
+
+def test_the_search_takes_no_more_steps_for_more_clusters():
+    def n_steps(size):
+        X, y, _ = make_multilevel_cohort(1500 * size, 1300 * size, 6 * size, random_state=0)
+        return MultilevelHazard([3, 4], n_nodes=1).fit(X, y).n_iter_
+
+    assert n_steps(10) <= 1.2 * n_steps(1)
