@@ -39,21 +39,17 @@ def survival_fit() -> None:
 
 
 def efron() -> None:
-    CoxPoisson("efron").fit(COVARIATES[:5000], Y[:5000])  # loads the kernels
-    fits = {
-        "90 distinct times": (Y, None),
-        "The same, one thread": (Y, 1),
-        "No ties": (UNTIED, None),
-    }
-    seconds = {
-        name: best_time(lambda y=y, k=k: CoxPoisson("efron", n_threads=k).fit(COVARIATES, y), 5)
-        for name, (y, k) in fits.items()
-    }
+    def ours(y: Any, n_threads: int | None = None) -> Any:
+        return partial(CoxPoisson("efron", n_threads=n_threads).fit, COVARIATES, y)
+
+    fits = {"90 distinct times": ours(Y), "On one thread": ours(Y, 1), "No ties": ours(UNTIED)}
     if importlib.util.find_spec("lifelines"):
-        seconds["lifelines (PyPI), 90 distinct times"] = best_time(lifelines_fit, 2)
-    print_row("Efron's ties", "Seconds", "Times the first", header=True)
-    for name, own in seconds.items():
-        print_row(name, own, own / seconds["90 distinct times"])
+        fits["lifelines (PyPI), 90 distinct times"] = lifelines_fit
+    # The fits take turns, so that a busy spell of the machine slows them all.
+    rounds = np.array([[best_time(fit, 2) for fit in fits.values()] for _ in range(3)])
+    print_row("Efron's ties, median of 3", "Seconds", "Times the first", header=True)
+    for name, seconds in zip(fits, rounds.T, strict=True):
+        print_row(name, np.median(seconds), np.median(seconds / rounds[:, 0]))
 
 
 def score() -> None:

@@ -6,6 +6,7 @@ over risk sets costs time in rows plus slots, never in their product.
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from dynhaz.covariates.table import Intervals
 from dynhaz.cox.kernels import ranges
-from dynhaz.cox.kernels.products import place_rows
+from dynhaz.cox.kernels.products import WIDE, place_rows
 from dynhaz.followup.search import counting_order
 from dynhaz.followup.slots import EventSlots
 from dynhaz.inputs.columns import take_rows
@@ -22,9 +23,10 @@ from dynhaz.kernels.threads import available_threads
 from dynhaz.numerics.blas import serial_algebra
 from dynhaz.support.arrays import Bools, Floats, Ints
 
-_CELLS_IN_BATCH = 2**17
+_CELLS_IN_BATCH = 2**18
 _ROWS_FOR_CENTER = 1001
 _FEWEST_FOR_THREADS = 4
+_CELLS_IN_PAGE = 512
 
 
 class Inputs(NamedTuple):
@@ -90,7 +92,9 @@ class Cohort:
         events = [(b.last[b.event], b.weight[b.event]) for b in self.batches()]
         slot, weight = map(np.concatenate, zip(*events, strict=True))
         self.n_events, self.event_weight = np.bincount(slot), np.bincount(slot, weight)
-        self.has_late_entry = table is not None or any((b.first >= 0).any() for b in self.batches())
+        self.has_late_entry = table is not None or (
+            followup.has_start and any((b.first >= 0).any() for b in self.batches())
+        )
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Apply a function to an item for each batch, on threads.
@@ -107,8 +111,10 @@ class Cohort:
         if len(items) < _FEWEST_FOR_THREADS:
             work()
             return results
-        n_threads = min(self._n_threads or available_threads(), len(items) // 2)
-        with serial_algebra(), ThreadPoolExecutor(n_threads, "dynhaz") as pool:
+        self._n_threads = self._n_threads or available_threads()
+        n_threads = min(self._n_threads, len(items) // 2)
+        algebra = serial_algebra() if len(self.center) >= WIDE else nullcontext()
+        with algebra, ThreadPoolExecutor(n_threads, "dynhaz") as pool:
             helpers = [pool.submit(work) for _ in range(n_threads - 1)]
             work()
             for helper in helpers:
@@ -117,43 +123,56 @@ class Cohort:
 
     def _ranges(
         self, stratum: Ints, start: Floats | None, stop: Floats, event: Bools
-    ) -> tuple[Bools, Ints | None, Ints]:
-        """Return which rows are ever at risk, their first slots if they have starts, and last."""
+    ) -> tuple[Bools, Ints, Ints]:
+        """Return which rows are ever at risk, and all rows' first and last slots."""
         last, begins = self._slots.until(stratum, stop), self.stratum_begins[stratum]
         last -= 1
         if start is None:
-            return begins <= last, None, last
+            return begins <= last, np.full(len(last), -1), last
         first = self._slots.until(stratum, start)
         first = np.where(event, np.minimum(first, last), first)
         return first <= last, np.where(first > begins, first, -1), last
 
     def _sorted_batches(self) -> list[Batch]:
-        data, inputs = self._data, self._inputs
-        start = data.start if data.has_start else None
-        at_risk, first, last = self._ranges(self.row_strata, start, data.stop, data.event)
-        # Events have odd keys. Rows that are never at risk come first, and are cut off.
-        key = (2 * last + 2 - data.event) * at_risk
-        order = counting_order(key)[len(key) - np.count_nonzero(at_risk) :]
-        places, values = np.full(len(key), -1), np.empty((len(order), len(self.center)))
-        places[order] = np.arange(len(order))
+        data, inputs, n_rows = self._data, self._inputs, len(self._data.rows)
+        # Fresh memory is dear. It costs least in large blocks, with temporaries for a part only.
+        key, first, places, *numbers = np.empty((6, n_rows), dtype=np.intp)
+        parts = [slice(at, at + self._step) for at in range(0, n_rows, self._step)]
 
-        # X is read in its own order, since a row of it may be scattered over its columns.
-        self.map(
-            lambda part: place_rows(
-                inputs.values, data.rows[part], self.center, places[part], values
-            ),
-            [slice(at, at + self._step) for at in range(0, len(key), self._step)],
-        )
-        key, rows = key[order], data.rows[order]
-        offset = inputs.offset[rows]
-        offset -= self.offset_center
-        first = np.full(len(order), -1) if first is None else first[order]
-        whole: Any = Batch(
-            rows, values, offset, data.weight[order], data.event[order], first, last[order]
-        )
-        cuts = np.arange(0, len(key), self._step)
-        cuts = np.unique(np.where(key[cuts] & 1, np.searchsorted(key, key[cuts]), cuts))
-        return [Batch(*(v[a:b] for v in whole)) for a, b in pairwise([*cuts, len(key)])]
+        def find_keys(part: slice) -> None:
+            start, event = data.start[part] if data.has_start else None, data.event[part]
+            at_risk, first[part], last = self._ranges(
+                self.row_strata[part], start, data.stop[part], event
+            )
+            # Events have odd keys. Rows that are never at risk come first, and are cut off.
+            key[part], places[part] = (2 * last + 2 - event) * at_risk, -1
+
+        self.map(find_keys, parts)
+        order = counting_order(key)[n_rows - np.count_nonzero(key) :]
+        rows, firsts, last = (column[: len(order)] for column in numbers)
+        offset, weight = np.empty((2, len(order)))
+        values, event = np.empty((len(order), len(self.center))), np.empty(len(order), dtype=bool)
+
+        def gather(part: slice) -> None:
+            own = order[part]
+            places[own] = np.arange(part.start, part.start + len(own))
+            rows[part], weight[part] = data.rows[own], data.weight[own]
+            firsts[part] = first[own] if data.has_start else -1
+            keys, offset[part] = key[own], inputs.offset[rows[part]] - self.offset_center
+            event[part], last[part] = keys & 1, (keys - 1) >> 1
+            # Else all threads would wait for each page that the next step first writes to.
+            values[part].ravel()[::_CELLS_IN_PAGE] = 0.0
+
+        def place(part: slice) -> None:
+            # X is read in its own order, since a row of it may be scattered over its columns.
+            place_rows(inputs.values, data.rows[part], self.center, places[part], values)
+
+        self.map(gather, parts)
+        self.map(place, parts)
+        cuts = np.arange(0, len(order), self._step)
+        cuts = np.unique(np.where(event[cuts], np.searchsorted(last, last[cuts]), cuts))
+        whole: Any = Batch(rows, values, offset, weight, event, firsts, last)
+        return [Batch(*(v[a:b] for v in whole)) for a, b in pairwise([*cuts, len(order)])]
 
     def batches(self) -> Iterator[Batch]:
         if self._table is None:
@@ -170,7 +189,6 @@ class Cohort:
         data, stratum = data.take(pieces.origin), self.row_strata[part][pieces.origin]
         event = data.event & pieces.is_last
         kept, first, last = self._ranges(stratum, pieces.start, pieces.stop, event)
-        assert first is not None
         rows = data.rows[kept]
         values = np.column_stack(
             [take_rows(self._inputs.values, rows), table.values[pieces.interval[kept]]]

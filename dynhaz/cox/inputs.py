@@ -92,7 +92,9 @@ class CoxInputs(HazardEstimator):
         labels, n_rows, table = columns.labels, len(columns.values), self._table
         if stratum is None:
             stratum = self._strata(columns)
-        offset = as_numbers(labels["offset"][0], "offset") if labels["offset"] else np.zeros(n_rows)
+        offset = np.broadcast_to(0.0, n_rows)
+        if labels["offset"]:
+            offset = as_numbers(labels["offset"][0], "offset")
         key = stratum if table is None else table.find_keys(labels["key"][0])
         return Inputs(columns.values, offset, stratum, key)
 
@@ -103,13 +105,15 @@ class CoxInputs(HazardEstimator):
         columns = self._columns(X, reset=True)
         followup = check_followup(y, sample_weight, len(columns.values))
         table = None if self.secondary is None else self.secondary._parse()
-        stratum = np.zeros(len(columns.values), dtype=np.intp)
         used = [column[followup.rows] for column in columns.labels["strata"]]
         codes, strata = number_paths(used, len(followup.rows))
         if any(order is not None for order in columns.orders["strata"]):
             by_rank = np.lexsort(list(map(ranks_of, strata, columns.orders["strata"]))[::-1])
             codes, strata = np.argsort(by_rank)[codes], [labels[by_rank] for labels in strata]
-        stratum[followup.rows] = codes
+        stratum = codes
+        if len(codes) < len(columns.values):
+            stratum = np.zeros(len(columns.values), dtype=np.intp)
+            stratum[followup.rows] = codes
         self._fields = {"strata": strata, "table": table and table._asdict()}
         self.strata_ = path_names(strata) if strata else [None]
         self.coef_names_ = columns.names + (table.names if table else [])

@@ -52,8 +52,9 @@ class CoxModel(WaldMixin, CoxInputs):
         self.n_events_ = int(cohort.n_events.sum())
         at_events = sum(b.weight[b.event] @ b.values.compress(b.event, 0) for b in cohort.batches())
         first, last = self.follow_up_
-        ends = np.full(len(self.strata_), first)
-        np.maximum.at(ends, cohort.row_strata, followup.stop)
+        ends = np.full(len(self.strata_), first if len(self.strata_) > 1 else last)
+        if len(ends) > 1:
+            np.maximum.at(ends, cohort.row_strata, followup.stop)
         self._fields |= {
             "baseline": Baseline.of(cohort, steps, relief, followup.tolerance)._asdict(),
             "ends": ends,

@@ -66,6 +66,8 @@ class Sweep:
     def _weigh(self, batch: Batch) -> tuple[Floats, Floats, Floats, float]:
         """Return what `weigh_rows` finds, and the first stratum's total of risk times values."""
         risk, leaving = np.empty(len(batch.rows)), np.zeros(batch.last[-1] + 1 - batch.last[0])
+        strata, head = self.cohort.stratum, np.zeros(len(self.coef))
+        n_head = batch.last.searchsorted(strata.searchsorted(strata[batch.last[0]] + 1))
         value = sweep.weigh_rows(
             batch.values,
             self.coef,
@@ -77,10 +79,10 @@ class Sweep:
             risk,
             leaving,
             self._of_events,
+            n_head,
+            head,
         )
-        strata = self.cohort.stratum
-        head = slice(batch.last.searchsorted(strata.searchsorted(strata[batch.last[0]] + 1)))
-        return risk, leaving, risk[head] @ batch.values[head], value
+        return risk, leaving, head, value
 
     def _exact_totals(self, n_values: int) -> Floats:
         sums = RiskSetSums(self.cohort, n_values)

@@ -4,14 +4,23 @@ import math
 
 import numpy as np
 
-from dynhaz.cox.kernels.products import clipped_predictor
-from dynhaz.kernels.compiler import kernel
+from dynhaz.cox.kernels.products import add_weighted_rows, clipped_predictor
+from dynhaz.kernels.compiler import kernel, summing_helper
 from dynhaz.kernels.elementary import exp
 from dynhaz.support.arrays import Bools, Floats, Ints
 
 # Sums over a slot's draws, of the weight times 1/T, g/T, 1/T**2, g/T**2 and (g/T)**2. T is the
 # risk that a draw sees, and g the share of the slot's events that has gone before it.
 HAZARD, RELIEF, VARIANCE, CROSS, SQUARE, N_SUMS = range(6)
+_ROWS_IN_CACHE = 128
+
+
+@summing_helper
+def _sum_at_events(weight: Floats, eta: Floats, event: Bools) -> float:
+    total = 0.0
+    for row in range(len(eta)):
+        total += weight[row] * eta[row] * event[row]
+    return total
 
 
 @kernel
@@ -26,26 +35,33 @@ def weigh_rows(
     risk: Floats,
     leaving: Floats,
     of_events: Floats,
+    n_head: int,
+    head: Floats,
 ) -> float:
     """Fill in the risks, and return the events' weighted sum of linear predictors.
 
     ``leaving`` gets the risks' total by last slot, counted from the batch's first, and
-    ``of_events`` the events' total in each of the batch's own slots.
+    ``of_events`` the events' total in each of the batch's own slots. ``head`` gains risk times
+    values in the first ``n_head`` rows.
     """
-    clipped_predictor(values, coef, offset, limit, risk)
     value = 0.0
-    for row in range(len(risk)):
-        value += weight[row] * risk[row] * event[row]
-    for row in range(len(risk)):
-        risk[row] = weight[row] * exp(risk[row])
+    for top in range(0, len(risk), _ROWS_IN_CACHE):
+        end = min(top + _ROWS_IN_CACHE, len(risk))
+        eta, weights, events = risk[top:end], weight[top:end], event[top:end]
+        clipped_predictor(values[top:end], coef, offset[top:end], limit, eta)
+        value += _sum_at_events(weights, eta, events)
+        for k in range(len(eta)):
+            eta[k] = weights[k] * exp(eta[k])
+        add_weighted_rows(values, risk, top, max(top, min(end, n_head)), head)
     total = failed = 0.0
     for row in range(len(risk)):
-        goes_on = row > 0 and last[row] == last[row - 1]
-        total, failed = total * goes_on + risk[row], failed * goes_on + risk[row] * event[row]
-        leaving[np.uintp(last[row] - last[0])] = total
-        # A slot's events are all in one batch, and no other may write there.
-        if failed > 0.0:
-            of_events[np.uintp(last[row])] = failed
+        total, failed = total + risk[row], failed + risk[row] * event[row]
+        if row + 1 == len(risk) or last[row + 1] != last[row]:
+            leaving[np.uintp(last[row] - last[0])] = total
+            # A slot's events are all in one batch, and no other may write there.
+            if failed > 0.0:
+                of_events[np.uintp(last[row])] = failed
+            total = failed = 0.0
     return value
 
 
@@ -128,18 +144,25 @@ def sweep_back(
     running, of_events = later.copy(), np.zeros(width)
     lowest = last[0] + (not event[0])
     n_vectors = last[-1] + 1 - lowest
-    for row in range(len(risk) - 1, -1, -1):
-        slot, own = last[row], risk[row]
-        for j in range(width):
-            running[j] += own * values[row, j]
-        if not event[row]:
+    high = len(risk)
+    while high > 0:
+        slot, middle = last[high - 1], high
+        while middle > 0 and last[middle - 1] == slot and not event[middle - 1]:
+            middle -= 1
+        low = middle
+        while low > 0 and last[low - 1] == slot:
+            low -= 1
+        add_weighted_rows(values, risk, middle, high, running)
+        high = low
+        if low == middle:  # the slot's events are in an earlier batch
             continue
         is_tied = sums[CROSS, slot] > 0.0
         if is_tied:
+            add_weighted_rows(values, risk, low, middle, of_events)
             for j in range(width):
-                of_events[j] += own * values[row, j]
-        if row and last[row - 1] == slot:
-            continue
+                running[j] += of_events[j]
+        else:
+            add_weighted_rows(values, risk, low, middle, running)
         gone, place = sums[CROSS, slot] / sums[VARIANCE, slot], np.uintp(slot - lowest)
         weights[place] = sums[VARIANCE, slot]
         for j in range(width):
