@@ -85,13 +85,9 @@ class HazardEstimator(Estimator):
         """Return the times after which the order of the risks may change."""
         return np.empty(0)
 
-    def _risk_in(self, design: Floats, period: int) -> Floats:
-        """Return the risks between two of `_risk_changes`."""
-        return self._risk(design)
-
     def _risks_in(self, design: Floats, periods: slice) -> Floats:
         """Return the risks between `_risk_changes`, with a column for each period."""
-        return np.array([self._risk_in(design, k) for k in range(periods.start, periods.stop)]).T
+        return self._risk(design)[:, None]
 
     def _cells_per_row(self, times: Floats) -> int:
         """Return how many numbers a row needs while its curve is worked out."""
