@@ -16,6 +16,7 @@ from dynhaz.base.separation import separating_columns
 from dynhaz.dynamic.axis import Axis
 from dynhaz.dynamic.cautions import review_fit, warn_of_repeats
 from dynhaz.dynamic.coordinates import Coordinates, is_intercept
+from dynhaz.dynamic.cost import check_rows_fit, check_size, warn_if_slow
 from dynhaz.dynamic.fitting import Fitter
 from dynhaz.dynamic.overall import with_overall_effects
 from dynhaz.dynamic.paths import Paths
@@ -24,7 +25,6 @@ from dynhaz.dynamic.problem import Problem, measure_columns, prepare
 from dynhaz.dynamic.results import Coefficients, FittedPaths
 from dynhaz.filters import UKF, Filter, Laplace
 from dynhaz.followup.binning import (
-    MAX_BINS,
     Bins,
     check_bins,
     choose_bins,
@@ -50,8 +50,6 @@ from dynhaz.support.arrays import Bools
 from dynhaz.support.params import check_choice, check_number
 from dynhaz.support.warning import warn
 
-_MAX_STATE_BYTES = 4 * 2**30
-_MATRICES_PER_BIN = 16
 _FEWEST_FOR_BLAS_THREADS = 400
 
 
@@ -216,12 +214,12 @@ class DynamicHazard(FittedPaths):
         varying = np.r_[not any(map(is_intercept, fixed)), np.ones(len(names), dtype=bool)]
         columns = [term for term in fixed if not is_intercept(term)]
         varying[1:][find_terms(self, names, columns, "fixed")] = False
-        _check_size(count_bins(self.bins), len(varying) + (self.order - 1) * int(varying.sum()))
+        check_size(count_bins(self.bins), len(varying) + (self.order - 1) * int(varying.sum()))
         return varying
 
     def _bins_for(self, followup: Followup) -> Bins:
         self._check_params()
-        _check_size(count_bins(self.bins), 1)
+        check_size(count_bins(self.bins), 1)
         return self._choose_bins(followup.span(), lambda: LocalTimeline(on_sample_scale(followup)))
 
     def _choose_bins(self, span: tuple[float, float], timeline: Callable[[], Timeline]) -> Bins:
@@ -238,6 +236,7 @@ class DynamicHazard(FittedPaths):
         X = self._columns(X, reset=True).values
         followup = on_sample_scale(check_followup(y, sample_weight, len(X)), announce=True)
         names, varying = coded_names(self), self._check_terms()
+        check_rows_fit(len(followup.rows), len(names))
         bins = self._bins_for(followup)
         if link.discrete:
             warn_if_subjects_are_unknown(followup.has_start, followup.subject is not None)
@@ -277,6 +276,9 @@ class DynamicHazard(FittedPaths):
         walk = RandomWalk(
             len(coordinates.terms), coordinates.n_varying, int(self.order), axis.clock
         )
+        unscented, n_passes = isinstance(filter, UKF), None if self.accelerate else self.max_iter
+        n_at_risk = int(problem.rows.n_at_risk.sum())
+        warn_if_slow(walk, n_at_risk, self.Q_structure, n_passes, unscented=unscented)
         guess, unknowns = starting_point(
             problem,
             walk,
@@ -285,7 +287,7 @@ class DynamicHazard(FittedPaths):
             self.Q0,
             Q_structure=self.Q_structure,
             estimate_Q0=self.estimate_Q0,
-            unscented=isinstance(filter, UKF),
+            unscented=unscented,
         )
         self.n_at_risk_, self.n_events_ = problem.rows.n_at_risk, problem.rows.n_events
 
@@ -349,14 +351,3 @@ def _attributes(
         "converged_": last.converged,
         "filter_": clone(filter),
     }
-
-
-def _check_size(n_bins: int, n_states: int) -> None:
-    size = 8 * _MATRICES_PER_BIN * n_bins * (n_states + 1) ** 2
-    if n_bins > MAX_BINS or size > _MAX_STATE_BYTES:
-        raise ValueError(
-            f"{n_bins:,} bins with {n_states:,} states would need {size / 2**30:,.3g} "
-            "GiB. The limits "
-            f"are {MAX_BINS:,} bins and {_MAX_STATE_BYTES // 2**30} GiB. Use fewer bins "
-            "or features."
-        )

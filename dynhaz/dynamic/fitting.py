@@ -6,11 +6,13 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from dynhaz.dynamic.headstart import head_start
 from dynhaz.dynamic.problem import Problem
+from dynhaz.dynamic.reuse import ReusedRows
 from dynhaz.exceptions import BreakdownError
 from dynhaz.filters import EKF, UKF, Filter, Laplace
 from dynhaz.statespace.em import MOST_SLACK, Guess, Iteration, iterate_em
-from dynhaz.statespace.evidence import BinBreakdown, value_at
+from dynhaz.statespace.evidence import BinBreakdown, Evidence, value_at
 from dynhaz.statespace.mstep import Unknowns
 from dynhaz.statespace.walk import RandomWalk
 from dynhaz.support.arrays import Floats
@@ -22,6 +24,10 @@ _ABSURD_DISTANCE = 30.0
 _ABSURD_LOSS = 3.0
 # An accelerated fit that has gone this long without a new smallest gain is going in circles.
 _PATIENCE = 15
+# A bin's rows times about the square of its columns, from which its sums are worth keeping.
+_WORTH_REUSING = 5e6
+# A filter with fewer steps may stop short of the mode, so its result depends on the information.
+_SEARCHING_STEPS = 20
 
 
 class Result(NamedTuple):
@@ -100,11 +106,20 @@ class Fitter:
         return good and (result.last.converged or not self.tol)
 
     def _attempt(self, filter: Filter | Laplace, guess: Guess, *, give_up: bool = False) -> Result:
-        rows, walk = self.problem.rows, self.walk
+        rows, walk, reused = self.problem.rows, self.walk, self._reused_rows(filter)
         if self.accelerate and self.max_iter > 2 and self.unknowns.Q_structure != "fixed":
-            guess = guess._replace(slack=MOST_SLACK)  # Q is about to move the modes anyway
+            if reused and isinstance(filter, EKF) and guess.evidence is None:
+                guess = head_start(reused, walk, guess, self.unknowns)
+            if guess.evidence is None:
+                guess = guess._replace(slack=MOST_SLACK)  # Q is about to move the modes anyway
+
+        def run_filter(guess: Guess) -> Evidence:
+            if reused:
+                reused.begin_pass(guess.slack)
+            return filter._run(cast(Any, reused or rows), walk, guess)
+
         iterations = iterate_em(
-            lambda guess: filter._run(cast(Any, rows), walk, guess),
+            run_filter,
             self._check_path,
             walk,
             guess,
@@ -114,6 +129,8 @@ class Fitter:
         )
         smallest_gain, smallest_at = np.inf, 0
         for n_iter, last in enumerate(iterations, start=1):
+            if reused and not reused.is_exact:
+                last = last._replace(converged=False)
             interrupted = self.report(filter, n_iter, last)
             if abs(last.gain) < smallest_gain / 2:
                 smallest_gain, smallest_at = abs(last.gain), n_iter
@@ -130,6 +147,16 @@ class Fitter:
         # Put the rows' own likelihood of the path in place of the evidence's.
         marginal = last.posterior.log_likelihood + total - value_at(last.evidence, path).sum()
         return Result(last, n_iter, float(marginal), total, filter, interrupted)
+
+    def _reused_rows(self, filter: Filter | Laplace) -> ReusedRows | None:
+        """Return rows that spare a search for modes some sums, if those cost enough to care."""
+        rows, p = self.problem.rows, self.walk.n_coef
+        if type(filter) is not Laplace and (type(filter) is not EKF or filter.variance_ridge):
+            return None
+        is_cheap = rows.n_at_risk.mean() * (p + 10) ** 2 < _WORTH_REUSING
+        if is_cheap or not self.accelerate or filter.max_steps < _SEARCHING_STEPS:
+            return None
+        return ReusedRows(rows, p, near=min(np.sqrt(self.tol) / 3, 10 * filter.tol))
 
     def _check_path(self, path: Floats) -> None:
         shift = path - self.problem.static_coef
@@ -149,8 +176,7 @@ class Fitter:
 
     def _loss_by_bin(self, path: Floats) -> Floats:
         """Return how much worse each bin's log-likelihood is than under constant coefficients."""
-        rows, static = self.problem.rows, np.tile(self.problem.static_coef, (len(path), 1))
-        return rows.sweep(static, information=False)[2] - rows.sweep(path, information=False)[2]
+        return self.problem.static_by_bin - self.problem.rows.sweep(path, information=False)[2]
 
 
 def _remedy(filter: Filter | Laplace, has_default_priors: bool) -> str:

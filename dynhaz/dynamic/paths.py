@@ -1,5 +1,6 @@
 """The fitted coefficient paths, in the state's coordinates, and what they predict."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -107,9 +108,9 @@ class Paths:
     def as_fields(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    def posteriors(self) -> list[Posterior]:
-        """Return the equally likely posteriors that the bands average over."""
-        return list(posteriors_under(self.plausible_Qs, self.evidence, self.walk, self.parameters))
+    def posteriors(self) -> Iterator[Posterior]:
+        """Yield the equally likely posteriors that the bands average over."""
+        return posteriors_under(self.plausible_Qs, self.evidence, self.walk, self.parameters)
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -154,7 +155,7 @@ class Paths:
         """Return the user's terms at these posterior quantiles: (len(chances), n_bins, n_terms)."""
         p, bins = len(self.terms), np.arange(len(self.offsets))
         means, deviations = [], []
-        for each in posteriors_under(self.plausible_Qs, self.evidence, self.walk, self.parameters):
+        for each in self.posteriors():
             means.append(self._with_offsets(each.mean[1:, :p], bins) @ to_user.T)
             deviations.append(standard_deviations(to_user @ each.cov[1:, :p, :p] @ to_user.T))
         return np.array(
@@ -170,7 +171,7 @@ class Paths:
                 f"{size / 2**30:.3g} GiB, and the limit is 4. Lower `n_draws`, or the last time."
             )
         walk = self.walk.extended(n_future, self.axis.future_clock)
-        draws = draw_paths(self.posteriors(), walk, n_draws, rng)
+        draws = draw_paths(self.posteriors(), len(self.plausible_Qs), walk, n_draws, rng)
         draws += self._with_offsets(np.zeros(draws.shape[1:]), np.arange(draws.shape[1]))
         return draws
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -33,9 +34,15 @@ class Problem:
     average: Floats
     """The scaled columns of an average row."""
 
-    @property
+    @cached_property
     def static_cov(self) -> Floats:
         return solve_scaled(self.static_information, np.eye(len(self.static_coef)))
+
+    @cached_property
+    def static_by_bin(self) -> Floats:
+        """Each bin's log-likelihood under constant coefficients."""
+        path = np.tile(self.static_coef, (self.rows.n_bins, 1))
+        return self.rows.sweep(path, information=False)[2]
 
     @property
     def second_moments(self) -> Floats:

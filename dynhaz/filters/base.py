@@ -73,6 +73,16 @@ class Filter(Configurable, ABC):
         return found
 
 
+def filtered_path(walk: RandomWalk, guess: Guess, evidence: Evidence) -> Floats:
+    """Return each bin's coefficients given the evidence up to it: where a filter would look."""
+    path = np.empty_like(evidence.point)
+    mean, cov = guess.opening or (guess.parameters.a0, guess.parameters.Q0)
+    for t, own in enumerate(zip(*evidence, strict=True)):
+        mean, cov = _condition(*walk.predict(t, mean, cov, guess.parameters.Q), Evidence(*own))
+        path[t] = mean[: walk.n_coef]
+    return path
+
+
 def _condition(mean: Floats, cov: Floats, evidence: Evidence) -> tuple[Floats, Floats]:
     """Return the state's mean and covariance after the evidence about its first entries."""
     p = len(evidence.point)

@@ -1,6 +1,6 @@
 """Draws of whole paths from the posterior."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from dynhaz.support.arrays import Floats
 
 
 def draw_paths(
-    posteriors: Sequence[Posterior],
+    posteriors: Iterable[Posterior],
+    n_posteriors: int,
     walk: RandomWalk,
     n_draws: int,
     rng: np.random.Generator,
@@ -23,7 +24,7 @@ def draw_paths(
     n_future, p, m = walk.n_future, walk.n_coef, walk.n_varying
     n_bins = len(walk.widths) - n_future
     paths = np.empty((n_draws, n_bins + n_future, p))
-    choice = rng.integers(len(posteriors), size=n_draws)
+    choice = rng.integers(n_posteriors, size=n_draws)
     for k, posterior in enumerate(posteriors):
         mine = np.flatnonzero(choice == k)
         error = _normal(rng, posterior.cov[0], len(mine))

@@ -35,7 +35,7 @@ def best_variances(
 
     here = visit(levels)
     began, last = here.log_likelihood, None
-    for n_steps in range(_MAX_STEPS):
+    for _ in range(_MAX_STEPS):
         stretch = resolution * np.exp(levels)
         observed, expected = (stretch * term for term in here.variance_scores())
         slope = observed - expected
