@@ -39,7 +39,7 @@ from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.terms import coded_names, find_terms
 from dynhaz.inputs.validation import Followup, check_followup
 from dynhaz.inputs.weights import on_sample_scale
-from dynhaz.kernels.threads import Workers, check_threads
+from dynhaz.kernels.threads import Workers, available_threads, check_threads
 from dynhaz.links import Link
 from dynhaz.links.base import freeze
 from dynhaz.numerics.blas import serial_algebra
@@ -307,12 +307,14 @@ class DynamicHazard(FittedPaths):
             guess,
             may_recover=self.a0 is None and self.Q is None and self.Q0 is None,
         )
-        last, Qs = result.last, None
+        last, Qs, n_threads = result.last, None, self.n_threads or available_threads()
         if self.Q0 is None and self.Q_structure != "fixed" and unknowns.noisy.any():
             # Effects are often constant, but a baseline seldom is.
             shrunk = (coordinates.terms[: walk.n_varying] > 0) & (self.Q_prior == "half-cauchy")
-            Qs = plausible_Qs(last.evidence, walk, last.posterior.parameters, unknowns, shrunk)
-        paths = with_overall_effects(Paths.of(problem, axis, walk, last, Qs), problem)
+            Qs = plausible_Qs(
+                last.evidence, walk, last.posterior.parameters, unknowns, shrunk, n_threads
+            )
+        paths = with_overall_effects(Paths.of(problem, axis, walk, last, Qs, n_threads), problem)
         self.__dict__.update(_attributes(paths, last, result.n_iter, result.filter))
         self.log_likelihood_ = result.log_likelihood
         review_fit(problem, paths)

@@ -72,14 +72,15 @@ class Paths:
         walk: RandomWalk,
         last: Iteration,
         plausible_Qs: Floats | None,
+        n_threads: int = 1,
     ) -> "Paths":
         """Gather the end of a fit. Without ``plausible_Qs``, the bands take Q as known."""
         posterior, coordinates = last.posterior, problem.coordinates
         if plausible_Qs is None:
             plausible_Qs, cov = posterior.parameters.Q[None], posterior.cov.copy()
         else:
-            others = posteriors_under(plausible_Qs, last.evidence, walk, posterior.parameters)
-            cov = cov_about(posterior.mean, others)
+            model = (last.evidence, walk, posterior.parameters)
+            cov = cov_about(posterior.mean, plausible_Qs, *model, n_threads)
         return cls(
             problem.rows.link,
             walk.order,

@@ -4,7 +4,9 @@ Bands that take an estimated Q as known are too narrow, most of all when it is e
 So the posterior is averaged over a few equally likely values of Q.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -17,6 +19,7 @@ from dynhaz.statespace.walk import Parameters, RandomWalk
 from dynhaz.support.arrays import Bools, Floats
 
 _N_VALUES = 8
+_WORTH_A_THREAD = 3e6  # bins times the cube of the states
 # The half-Cauchy prior's scale for a term's drift over follow-up, in standard errors of its
 # constant effect. A fixed scale would be too narrow for small samples, or too wide for large ones.
 _CAUCHY_SCALE = 10.0
@@ -31,6 +34,7 @@ def plausible_Qs(
     parameters: Parameters,
     unknowns: Unknowns,
     half_cauchy: Bools,
+    n_threads: int = 1,
 ) -> Floats:
     """Return values of Q, stacked, whose variances lie at even quantiles of their posteriors.
 
@@ -42,11 +46,13 @@ def plausible_Qs(
     best = unknowns.Q_level(parameters.Q)
     highest = np.maximum(unknowns.Q_level(np.diag(unknowns.Q_ceiling)), best) * unknowns.noisy
     levels = np.clip(best + _PROBES[:, None], 0.0, highest)
-    slopes = np.empty_like(levels)
-    for slope, level in zip(slopes, levels, strict=True):
+
+    def slopes_at(level: Floats) -> Floats:
         Q = _with_variances(parameters.Q, resolution * np.expm1(level))
         posterior = smooth(parameters._replace(Q=Q), None)
-        slope[:] = _slopes(posterior, (level < best) & (level > 0)) * resolution * np.exp(level)
+        return _slopes(posterior, (level < best) & (level > 0)) * resolution * np.exp(level)
+
+    slopes = np.array(list(_for_each(slopes_at, levels, walk, n_threads)))
 
     variances = np.zeros((_N_VALUES, len(best)))
     for j in np.flatnonzero(unknowns.noisy):
@@ -55,6 +61,18 @@ def plausible_Qs(
             resolution[j] * _quantiles(levels[:, j], slopes[:, j], scale, half_cauchy[j]) ** 2
         )
     return np.array([_with_variances(parameters.Q, row) for row in variances])
+
+
+def _for_each(
+    run: Callable[[Floats], Any], inputs: Floats, walk: RandomWalk, n_threads: int
+) -> Iterator[Any]:
+    """Yield the results of some runs of the smoother in order; long ones share two threads."""
+    if n_threads < 2 or len(walk.widths) * walk.n_states**3 < _WORTH_A_THREAD:
+        yield from map(run, inputs)
+        return
+    # Each run holds several matrices for every bin, so more at once would add to a fit's peak.
+    with ThreadPoolExecutor(2, "dynhaz") as pool:
+        yield from pool.map(run, inputs)
 
 
 def _slopes(posterior: Posterior, shrunk: Bools) -> Floats:
@@ -98,12 +116,25 @@ def posteriors_under(
     return (smooth(parameters._replace(Q=Q), None) for Q in Qs)
 
 
-def cov_about(mean: Floats, posteriors: Iterable[Posterior]) -> Floats:
-    """Return the states' expected squared error about ``mean``, over equally likely posteriors."""
+def cov_about(
+    mean: Floats,
+    Qs: Floats,
+    evidence: Evidence,
+    walk: RandomWalk,
+    parameters: Parameters,
+    n_threads: int = 1,
+) -> Floats:
+    """Return the states' expected squared error about ``mean``, over equally likely values of Q."""
+    smooth = smoother_for(evidence, walk)
+
+    def moments(Q: Floats) -> tuple[Floats, Floats]:
+        posterior = smooth(parameters._replace(Q=Q), None)
+        return posterior.mean - mean, posterior.cov
+
     total, offsets = np.zeros((*mean.shape, mean.shape[1])), []
-    for posterior in posteriors:
-        total += posterior.cov
-        offsets.append(posterior.mean - mean)
+    for offset, cov in _for_each(moments, Qs, walk, n_threads):
+        total += cov
+        offsets.append(offset)
     stacked = np.stack(offsets, axis=1)
     total += stacked.swapaxes(1, 2) @ stacked
     return total / len(offsets)

@@ -63,11 +63,11 @@ def test_after_a_head_start_the_filter_reads_no_rows(monkeypatch, settings):
         plain = DynamicHazard(bins=8, **settings).fit(X, y)
     sums = RiskSet.fisher_sums
 
-    def only_in_sweeps(*args, **options):
-        assert len(args) == 2, "the filter asked for a bin's sums"
+    def only_for_samples(*args, **options):
+        assert options == {"log_likelihood": False}, "the filter asked for a bin's sums"
         return sums(*args, **options)
 
-    monkeypatch.setattr(RiskSet, "fisher_sums", only_in_sweeps)
+    monkeypatch.setattr(RiskSet, "fisher_sums", only_for_samples)
     one, two = (DynamicHazard(bins=8, n_threads=n, **settings).fit(X, y) for n in (1, 2))
     assert_same_fit(one, plain)
     assert_array_equal(terms(one), terms(two))
@@ -87,6 +87,12 @@ def test_a_misleading_sample_costs_only_time(monkeypatch, factor):
     monkeypatch.setattr(headstart, "_FEWEST_ROWS", 0)
     assert_same_fit(DynamicHazard(bins=6).fit(X, y), plain)
     assert calls
+
+
+def test_the_bands_of_a_wide_fit_do_not_depend_on_the_threads():
+    X, y, _ = make_dynamic_hazard(1500, 60, 15, Q=1e-3, random_state=0)
+    one, two = (DynamicHazard(bins=15, n_threads=n).fit(X, y) for n in (1, 2))
+    assert_array_equal(one.coef_cov_, two.coef_cov_)
 
 
 def few_rows(n_columns):
@@ -113,7 +119,7 @@ def test_what_memory_cannot_hold_is_refused(monkeypatch):
     [
         ({"Q_structure": "full"}, "Q_structure='diagonal'"),
         ({"accelerate": False, "max_iter": 5000}, "accelerate=True"),
-        ({"bins": 350, "order": 2}, "fewer columns, fewer bins, or `fixed`"),
+        ({"bins": 365, "order": 2}, "fewer columns, fewer bins, or `fixed`"),
     ],
     ids=str,
 )
