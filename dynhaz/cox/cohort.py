@@ -4,9 +4,7 @@ A *slot* is one event time in one stratum. A row is at risk in a range of slots,
 over risk sets costs time in rows plus slots, never in their product.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
@@ -14,19 +12,17 @@ import numpy as np
 
 from dynhaz.covariates.table import Intervals
 from dynhaz.cox.kernels import ranges
-from dynhaz.cox.kernels.products import WIDE, place_rows
+from dynhaz.cox.kernels.packing import claim_pages, place_rows
 from dynhaz.followup.search import counting_order
 from dynhaz.followup.slots import EventSlots
 from dynhaz.inputs.columns import take_rows
 from dynhaz.inputs.validation import Followup
-from dynhaz.kernels.threads import available_threads
-from dynhaz.numerics.blas import serial_algebra
+from dynhaz.kernels.threads import Workers
 from dynhaz.support.arrays import Bools, Floats, Ints
 
-_CELLS_IN_BATCH = 2**18
+_CELLS_IN_BATCH = 2**17
 _ROWS_FOR_CENTER = 1001
-_FEWEST_FOR_THREADS = 4
-_CELLS_IN_PAGE = 512
+_ROWS_IN_PART, _CELLS_IN_HUGE_PAGES = 2**14, 2**20
 
 
 class Inputs(NamedTuple):
@@ -58,7 +54,7 @@ class Cohort:
     """Slots and batches. With a secondary table, each batch is merged when it is needed.
 
     Without one, the batches are stored. Their rows are then in order of their last slot, where
-    the events come first, and all in one batch.
+    the events come first, and all in one batch. They are the parts of ``whole`` between ``cuts``.
     """
 
     def __init__(
@@ -68,7 +64,8 @@ class Cohort:
         table: Intervals | None,
         n_threads: int | None = None,
     ) -> None:
-        self._inputs, self._data, self._table, self._n_threads = inputs, followup, table, n_threads
+        self._inputs, self._data, self._table = inputs, followup, table
+        self._workers = Workers(n_threads)
         self.row_strata = inputs.stratum[followup.rows]
         slots = self._slots = EventSlots(followup, self.row_strata)
         self.event_times, self.times, self.stratum = slots.event_times, slots.times, slots.stratum
@@ -82,7 +79,10 @@ class Cohort:
         self._step = max(256, 4 * len(self.center), _CELLS_IN_BATCH // (len(self.center) + 1))
         self.is_stored = table is None
         if table is None:
-            self._stored = self._sorted_batches()
+            self.whole = self._sorted_rows()
+            cuts, last = np.arange(0, len(self.whole.rows), self._step), self.whole.last
+            cuts = np.where(self.whole.event[cuts], np.searchsorted(last, last[cuts]), cuts)
+            self.cuts = np.append(np.unique(cuts), len(last))
         else:
             self._spans = table.spanned(
                 inputs.key[followup.rows], followup.start, followup.stop, followup.tolerance
@@ -96,30 +96,9 @@ class Cohort:
             followup.has_start and any((b.first >= 0).any() for b in self.batches())
         )
 
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """Apply a function to an item for each batch, on threads.
-
-        This thread takes its share. Were it to wait for each result, waking it would cost most
-        of what a second thread gains.
-        """
-        results, queue = [None] * len(items), iter(list(enumerate(items)))
-
-        def work() -> None:
-            for k, item in queue:
-                results[k] = function(item)
-
-        if len(items) < _FEWEST_FOR_THREADS:
-            work()
-            return results
-        self._n_threads = self._n_threads or available_threads()
-        n_threads = min(self._n_threads, len(items) // 2)
-        algebra = serial_algebra() if len(self.center) >= WIDE else nullcontext()
-        with algebra, ThreadPoolExecutor(n_threads, "dynhaz") as pool:
-            helpers = [pool.submit(work) for _ in range(n_threads - 1)]
-            work()
-            for helper in helpers:
-                helper.result()
-        return results
+    def run(self, kernel: Callable[..., None], args: tuple[Any, ...], out: Floats) -> None:
+        """Run a kernel that takes tickets, on as many threads as the cohort's size is worth."""
+        self._workers.run(kernel, args, out, len(self._data.rows) // (2 * self._step))
 
     def _ranges(
         self, stratum: Ints, start: Floats | None, stop: Floats, event: Bools
@@ -133,50 +112,38 @@ class Cohort:
         first = np.where(event, np.minimum(first, last), first)
         return first <= last, np.where(first > begins, first, -1), last
 
-    def _sorted_batches(self) -> list[Batch]:
+    def _sorted_rows(self) -> Batch:
         data, inputs, n_rows = self._data, self._inputs, len(self._data.rows)
         # Fresh memory is dear. It costs least in large blocks, with temporaries for a part only.
         key, first, places, *numbers = np.empty((6, n_rows), dtype=np.intp)
-        parts = [slice(at, at + self._step) for at in range(0, n_rows, self._step)]
-
-        def find_keys(part: slice) -> None:
+        parts = [slice(at, at + _ROWS_IN_PART) for at in range(0, n_rows, _ROWS_IN_PART)]
+        for part in parts:
             start, event = data.start[part] if data.has_start else None, data.event[part]
             at_risk, first[part], last = self._ranges(
                 self.row_strata[part], start, data.stop[part], event
             )
             # Events have odd keys. Rows that are never at risk come first, and are cut off.
             key[part], places[part] = (2 * last + 2 - event) * at_risk, -1
-
-        self.map(find_keys, parts)
         order = counting_order(key)[n_rows - np.count_nonzero(key) :]
+
         rows, firsts, last = (column[: len(order)] for column in numbers)
         offset, weight = np.empty((2, len(order)))
         values, event = np.empty((len(order), len(self.center))), np.empty(len(order), dtype=bool)
-
-        def gather(part: slice) -> None:
+        for part in parts:
             own = order[part]
             places[own] = np.arange(part.start, part.start + len(own))
-            rows[part], weight[part] = data.rows[own], data.weight[own]
-            firsts[part] = first[own] if data.has_start else -1
+            rows[part] = own if n_rows == len(inputs.values) else data.rows[own]
+            firsts[part], weight[part] = first[own] if data.has_start else -1, data.weight[own]
             keys, offset[part] = key[own], inputs.offset[rows[part]] - self.offset_center
             event[part], last[part] = keys & 1, (keys - 1) >> 1
-            # Else all threads would wait for each page that the next step first writes to.
-            values[part].ravel()[::_CELLS_IN_PAGE] = 0.0
-
-        def place(part: slice) -> None:
-            # X is read in its own order, since a row of it may be scattered over its columns.
-            place_rows(inputs.values, data.rows[part], self.center, places[part], values)
-
-        self.map(gather, parts)
-        self.map(place, parts)
-        cuts = np.arange(0, len(order), self._step)
-        cuts = np.unique(np.where(event[cuts], np.searchsorted(last, last[cuts]), cuts))
-        whole: Any = Batch(rows, values, offset, weight, event, firsts, last)
-        return [Batch(*(v[a:b] for v in whole)) for a, b in pairwise([*cuts, len(order)])]
+        self.run(claim_pages, (_CELLS_IN_HUGE_PAGES,), values.ravel())
+        self.run(place_rows, (inputs.values, data.rows, self.center, places, self._step), values)
+        return Batch(rows, values, offset, weight, event, firsts, last)
 
     def batches(self) -> Iterator[Batch]:
         if self._table is None:
-            return iter(self._stored)
+            columns: Any = self.whole
+            return (Batch(*(v[a:b] for v in columns)) for a, b in pairwise(self.cuts))
         return (
             self._merged_batch(self._table, slice(at, at + self._step))
             for at in range(0, len(self._data.rows), self._step)
@@ -258,6 +225,11 @@ class RangeSums:
         self._tree = np.zeros((2 * len(values) * cohort.has_late_entry, self._running.shape[1]))
         self._shape = values.shape[1:]
         ranges.index_times(cohort.opens_stratum, self._running, self._tree)
+
+    @property
+    def partial_sums(self) -> tuple[Floats, Floats]:
+        """Return what the kernel `sum_ranges` reads."""
+        return self._running, self._tree
 
     def over(self, first: Ints, last: Ints) -> Floats:
         out = np.zeros((len(last), self._running.shape[1]))

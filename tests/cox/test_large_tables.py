@@ -10,6 +10,8 @@ from support import cohort
 from dynhaz import CoxPoisson, FrailtyCox, make_target
 from dynhaz.base import memory
 from dynhaz.cox import cohort as cohort_module
+from dynhaz.cox import sweep
+from dynhaz.cox.kernels import products
 from dynhaz.cox.kernels.products import weighted_products
 from dynhaz.cox.likelihood import PartialLikelihood
 from dynhaz.cox.sweep import Sweep
@@ -59,6 +61,16 @@ def test_late_rows_with_far_greater_risks_cost_no_digits(gap):
     assert_allclose(swept.derivatives()[1], plain.derivatives()[1], rtol=1e-10)
 
 
+def test_the_sums_of_wide_tables_are_those_of_thin_ones(monkeypatch):
+    X, y, weight = table(0, 40, 3, late=True)
+    thin = CoxPoisson("efron", strata=3).fit(X, y, weight)
+    for module in (sweep, products):
+        monkeypatch.setattr(module, "WIDE", 1)
+    wide = CoxPoisson("efron", strata=3).fit(X, y, weight)
+    assert_allclose(wide.coef_, thin.coef_, rtol=1e-10)
+    assert_allclose(wide.coef_cov_, thin.coef_cov_, rtol=1e-10)
+
+
 def test_neither_threads_nor_the_layout_of_X_change_a_fit():
     X, y, weight = table(0, 50, 3, late=False)
     one, two = (
@@ -71,7 +83,7 @@ def test_neither_threads_nor_the_layout_of_X_change_a_fit():
         CoxPoisson(n_threads=0).fit(X, y)
 
 
-@pytest.mark.parametrize("width", [7, 120])
+@pytest.mark.parametrize("width", [7, 220])
 def test_products_of_thin_and_wide_tables(width):
     values = np.random.default_rng(0).normal(size=(300, width))
     weight, residual = values[:, 0] ** 2, values[:, 1].copy()

@@ -14,10 +14,10 @@ from dynhaz.kernels.elementary import clip
 from dynhaz.kernels.gram import PANEL, add_gram, drain_gram
 from dynhaz.kernels.tiles import BLOCK, LANES
 from dynhaz.kernels.vectors import Code, Pointer, Value, Variable, callable_from_kernels
-from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.arrays import Floats
 
-# From here on, the tiles' sums outgrow the cache, and BLAS is quicker.
-WIDE = 100
+# From here on, the tiles' sums outgrow the cache, and BLAS takes over.
+WIDE = 200
 # Rows are read in vectors of this many columns, which leave few over, and so many rows at once.
 _ACROSS, _DOWN = 4, 4
 
@@ -78,17 +78,8 @@ def add_weighted_rows(
 
 
 @kernel
-def place_rows(X: Floats, rows: Ints, center: Floats, places: Ints, out: Floats) -> None:
-    """Copy centred rows of X to their places in ``out``, unless a place is negative."""
-    for k in range(len(rows)):
-        if places[k] >= 0:
-            row, place = np.uintp(rows[k]), np.uintp(places[k])
-            for j in range(len(center)):
-                out[place, j] = X[row, j] - center[j]
-
-
-@kernel
-def _products(values: Floats, weight: Floats, residual: Floats, out: Floats) -> None:
+def fill_products(values: Floats, weight: Floats, residual: Floats, out: Floats) -> None:
+    """Set ``out`` to values' diag(weight) values, with values' residual as a last row."""
     n_rows, size = values.shape
     scratch = aligned_zeros((size + 2 + PANEL) * BLOCK)
     weights, residuals = scratch[size * BLOCK :], scratch[(size + 1) * BLOCK :]
@@ -114,5 +105,5 @@ def weighted_products(values: Floats, weight: Floats, residual: Floats) -> tuple
     if values.shape[1] >= WIDE:
         return residual @ values, values.T @ (weight[:, None] * values)
     out = np.zeros((values.shape[1] + 1, values.shape[1]))
-    _products(values, weight, residual, out)
+    fill_products(values, weight, residual, out)
     return out[-1], out[:-1]
