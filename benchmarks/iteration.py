@@ -1,5 +1,9 @@
-"""Time one EM iteration beside R's dynamichazard, both on two threads."""
+"""Time one EM iteration beside R's dynamichazard, both on two threads.
 
+Each run times both, and the table gives medians over the runs.
+"""
+
+import argparse
 import warnings
 from typing import Any
 
@@ -13,9 +17,9 @@ from dynhaz.datasets import make_dynamic_hazard
 from dynhaz.filters import EKF, UKF
 
 N_BINS, Q0, Q = 50, 0.01, 1e-3
-SIZES = [(200_000, 10), (100_000, 20)]
+SIZES = [(200_000, 10), (100_000, 20), (60_000, 10), (60_000, 20)]
 # The filter, and how many iterations to time here and in R.
-FILTERS = {"EKF": (EKF(max_steps=1), 20, 10), "UKF": (UKF(), 4, 1)}
+FILTERS = {"EKF": (EKF(max_steps=1), 30, 10), "UKF": (UKF(), 6, 1)}
 
 
 def fit(
@@ -46,40 +50,56 @@ def multiply_adds_per_second() -> float:
 
 def multiply_adds_per_row(name: str, p: int) -> float:
     """Count the linear predictors, the score and the triangle of products; not the link."""
-    size, predictors = (p, p) if name == "EKF" else (2 * p + 1, p + p * (p + 1) / 2)
+    size, predictors = (p, p) if name == "EKF" else (2 * p, p + p * (p + 1) / 2)
     return predictors + 2 * size + size * (size + 1) / 2
 
 
-def compare(name: str, n_subjects: int, p: int, peak: float, with_r: bool) -> None:
+def compare(name: str, n_subjects: int, p: int, n_runs: int, peak: float, with_r: bool) -> None:
     filter, extra, extra_in_r = FILTERS[name]
     X, y, truth = make_dynamic_hazard(n_subjects, p - 1, N_BINS, link="logit", Q=Q, random_state=0)
     intercept = truth.a0[0]
     one, two = (fit(X, y, intercept, filter, 2, n_threads) for n_threads in (1, THREADS))
-    short = best_time(lambda: fit(X, y, intercept, filter, 1))
-    ours = (best_time(lambda: fit(X, y, intercept, filter, 1 + extra)) - short) / extra
-    theirs = np.nan
-    if with_r:
-        theirs = run_r(
-            "iteration.R", as_columns(X, y), name, N_BINS, intercept, Q0, Q, THREADS, extra_in_r
-        )
-    per_row = ours / one.n_at_risk_.sum()
+
+    def iteration(n_threads: int, extra: int) -> float:
+        short = best_time(lambda: fit(X, y, intercept, filter, 1, n_threads), 1)
+        long = best_time(lambda: fit(X, y, intercept, filter, 1 + extra, n_threads), 1)
+        return (long - short) / extra
+
+    def iteration_in_r() -> float:
+        settings = (name, N_BINS, intercept, Q0, Q, THREADS, extra_in_r)
+        return run_r("iteration.R", as_columns(X, y), *settings) if with_r else np.nan
+
+    runs = [
+        (iteration(1, extra // 2), iteration(THREADS, extra), iteration_in_r())
+        for _ in range(n_runs)
+    ]
+    alone, ours, theirs = np.transpose(runs)
+    per_row, ratios = np.median(ours) / one.n_at_risk_.sum(), theirs / ours
     print_row(
         name,
         f"{n_subjects:,}",
         p,
-        ours,
+        np.median(ours),
         1e9 * per_row,
-        theirs,
-        theirs / ours,
+        np.median(theirs),
+        f"{np.median(ratios):.0f} ({ratios.min():.0f} to {ratios.max():.0f})",
+        np.median(alone / ours),
         f"{multiply_adds_per_row(name, p) / per_row / peak:.0%}",
         np.array_equal(one.coef_, two.coef_) and np.array_equal(one.Q_, two.Q_),
     )
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--filter", choices=FILTERS)
+    parser.add_argument("--subjects", type=int, choices=sorted({n for n, _ in SIZES}))
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--without-r", action="store_true")
+    chosen = parser.parse_args()
     warnings.simplefilter("ignore", ConvergenceWarning)
     describe_machine()
-    with_r, peak = has_r_package("dynamichazard"), multiply_adds_per_second()
+    with_r = not chosen.without_r and has_r_package("dynamichazard")
+    peak = multiply_adds_per_second()
     print_row(
         "Filter",
         "Subjects",
@@ -87,11 +107,13 @@ if __name__ == "__main__":
         "dynhaz, s",
         "ns per row and bin",
         "R, s",
-        "Speed-up",
+        "Speed-up (range)",
+        "Gain from the second thread",
         "Share of matrix-multiply speed",
         "Same on 1 thread",
         header=True,
     )
     for name in FILTERS:
         for n_subjects, p in SIZES:
-            compare(name, n_subjects, p, peak, with_r)
+            if chosen.filter in (None, name) and chosen.subjects in (None, n_subjects):
+                compare(name, n_subjects, p, chosen.runs, peak, with_r)
