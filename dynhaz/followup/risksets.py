@@ -139,6 +139,7 @@ class RiskSets:
     ) -> None:
         self.link, self.workers = link, workers
         self.n_coef, self.n_bins = len(columns), len(spells.edges) - 1
+        self._n_ones = int(columns[0] < 0 and 1 - center[0] == scale[0] == 1)
         self._edges = np.array(spells.edges, dtype=np.float64)
         self._shifts = np.outer(np.zeros(self.n_bins) if offsets is None else offsets, columns < 0)
         self.n_at_risk, self.n_events = spells.counts()
@@ -172,6 +173,12 @@ class RiskSets:
         if line in (START, STOP) and (filled := len(order) % BLOCK):
             self.blocks[-1, line, filled:] = values[order[-1]]
 
+    @property
+    def _table(self) -> tuple[Floats, Floats, int, bool, bool]:
+        """The arguments that every kernel over the blocks opens with."""
+        link = self.link
+        return self.blocks, self._bounds, self._n_ones, bool(link.discrete), is_canonical(link)
+
     def _active(self, edges: Floats) -> Ints:
         """Return the blocks that may have a row at risk between the first edge and the last."""
         bounds = self._bounds
@@ -185,16 +192,9 @@ class RiskSets:
         work = len(active) * BLOCK * (size * n_products // 2 + 3 * size + 30)
         most = min(len(active) // _MIN_CHUNK_BLOCKS, _MAX_PARTIAL_SUMS // math.prod(shape))
         out = np.zeros((max(1, min(work // _CHUNK_WORK, most, _MAX_CHUNKS)), *shape))
-        table = (
-            self.blocks,
-            self._bounds,
-            active,
-            bool(self.link.discrete),
-            is_canonical(self.link),
-        )
         n_threads = min(len(out), work * shape[0] // _THREAD_WORK)
         with self.compiled_link.calling() as link:
-            self.workers.run(kernel, (*table, link, edges, *args), out, n_threads)
+            self.workers.run(kernel, (*self._table, link, active, edges, *args), out, n_threads)
         return out[0] if len(out) == 1 else out.sum(axis=0)
 
     def _fisher_sums(

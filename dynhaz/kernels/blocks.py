@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dynhaz.kernels.compiler import helper
-from dynhaz.kernels.tiles import BLOCK
+from dynhaz.kernels.processor import STRIP
+from dynhaz.kernels.tiles import BLOCK, combine
 from dynhaz.kernels.vectors import Code, Pointer, Value, Variable, at_least, at_most, where
 from dynhaz.support.arrays import Floats
 
@@ -25,6 +26,7 @@ class Block(NamedTuple):
 
     columns: Pointer
     size: Value
+    n_ones: Value
     low: Value
     high: Value
     discrete: Value
@@ -33,7 +35,12 @@ class Block(NamedTuple):
     covers: Value
     """Whether all rows outlast the interval."""
     ahead: Value
-    """The address of the next block."""
+    """The address of the next block's first column to read."""
+
+    def predictor(self, code: Code, coef: Pointer, r: Value) -> Value:
+        """Return the linear predictor of a strip of rows."""
+        intercept = where(self.n_ones > 0, coef[0], 0.0).spread(STRIP)
+        return combine(code, self.columns + r, coef, self.n_ones, self.size, intercept)
 
     def rows(self, code: Code, r: Value, width: int) -> tuple[Value, Value, Value]:
         """Return the weights, outcomes and exposures of some rows.
@@ -68,8 +75,10 @@ class Table(NamedTuple):
 
     blocks: Pointer
     bounds: Pointer
-    active: Pointer
+    n_ones: Value
+    """1 if the first column is all ones, and need not be read. Otherwise 0."""
     discrete: Value
+    active: Pointer
 
     @property
     def size(self) -> Value:
@@ -86,12 +95,13 @@ class Table(NamedTuple):
         return Block(
             self.blocks + index * length,
             self.size,
+            self.n_ones,
             low,
             high,
             self.discrete,
             overlaps=(first_start < high) & (last_stop > low),
             covers=(last_start <= low) & (first_stop > high),
-            ahead=code.address(self.blocks + following * length),
+            ahead=code.address(self.blocks + (following * length + self.n_ones * BLOCK)),
         )
 
     def chunks(
@@ -103,7 +113,7 @@ class Table(NamedTuple):
         def claim() -> Value:
             one = code.constant(1).raw
             chunk.value = Value(
-                code.builder, code.builder.atomic_rmw("add", tickets.raw, one, "monotonic")
+                code.builder, code.builder.atomic_rmw("add", tickets.raw, one, "acq_rel")
             )
             claimed: Value = chunk.value < n_chunks
             return claimed

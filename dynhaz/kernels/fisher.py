@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-from dynhaz.kernels.blocks import N_EXTRA, TINY, Block, Table, aligned_zeros
+from dynhaz.kernels.blocks import TINY, Block, Table, aligned_zeros
 from dynhaz.kernels.compiler import kernel
 from dynhaz.kernels.gram import take_total, write_drain, write_gram
 from dynhaz.kernels.linking import EXPONENTIAL_LIMITS, LOGIT_LIMITS, LinkLines, call_link
 from dynhaz.kernels.polynomials import exp, log
 from dynhaz.kernels.processor import LANES, PANEL, STRIP
-from dynhaz.kernels.tiles import BLOCK, combine, residual_tile
+from dynhaz.kernels.tiles import BLOCK, residual_tile
 from dynhaz.kernels.vectors import (
     Code,
     Pointer,
@@ -40,7 +40,7 @@ def _canonical_terms(code: Code, block: Block, coef: Pointer, terms: _Terms) -> 
     for discrete in code.either(block.discrete):
         lowest, highest = LOGIT_LIMITS if discrete else EXPONENTIAL_LIMITS
         for r in code.range(0, BLOCK, STRIP):
-            eta = combine(code, block.columns + r, coef, 0, block.size, STRIP)
+            eta = block.predictor(code, coef, r)
             eta = at_most(at_least(eta, lowest), highest)
             odds = exp(eta)
             weight, outcome, exposure = block.rows(code, r, STRIP)
@@ -64,7 +64,7 @@ def _terms_of_any_link(
     code: Code, block: Block, coef: Pointer, link: Any, lines: LinkLines, terms: _Terms
 ) -> None:
     for r in code.range(0, BLOCK, STRIP):
-        eta = combine(code, block.columns + r, coef, 0, block.size, STRIP)
+        eta = block.predictor(code, coef, r)
         weight, outcome, lines.exposure[r] = block.rows(code, r, STRIP)
         # A link must not overflow on rows that are not at risk.
         lines.eta[r] = where(weight > 0.0, eta, 0.0)
@@ -94,10 +94,11 @@ def _sum_chunks(
     code: Code,
     blocks: Pointer,
     bounds: Pointer,
-    active: Pointer,
+    n_ones: Value,
     discrete: Value,
     canonical: Value,
     link: Any,
+    active: Pointer,
     edges: Pointer,
     path: Pointer,
     ridge: Value,
@@ -106,10 +107,13 @@ def _sum_chunks(
     out: Pointer,
     room: Pointer,
 ) -> None:
-    table = Table(blocks, bounds, active, discrete)
+    table = Table(blocks, bounds, n_ones, discrete, active)
     n_chunks, n_intervals, n_rows, size = out.shape
     score, information, panel = room, room + BLOCK, room + 2 * BLOCK
-    lines, sums = LinkLines.within(panel + PANEL * BLOCK), room + _N_LINES * BLOCK
+    lines, n_others = LinkLines.within(panel + PANEL * BLOCK), size - n_ones
+    # The sums of the ones: with the weights, with the residuals, and with the other columns.
+    of_ones = room + _N_LINES * BLOCK
+    with_ones, sums = of_ones + 2 * LANES, of_ones + (2 + size) * LANES
     with_information = n_rows > 2
 
     def add_block(block: Block, coef: Pointer, log_likelihood: Variable) -> None:
@@ -119,21 +123,32 @@ def _sum_chunks(
                 _canonical_terms(code, block, coef, terms)
             else:
                 _terms_of_any_link(code, block, coef, link, lines, terms)
-        columns, ahead = block.columns, block.ahead
+        for k, line in enumerate((information, score)):
+            of_ones[k * LANES] = of_ones.load(k * LANES, LANES) + line.load(0, BLOCK).folded(LANES)
+        others = (block.columns + n_ones * BLOCK, n_others)
         for full in code.either(with_information):
             if full:
-                write_gram(code, columns, size, information, score, panel, sums, ahead, size + 1)
+                weighted = (information, score, panel, sums)
+                write_gram(code, *others, *weighted, block.ahead, n_others + 1, with_ones)
             else:
-                residual_tile(code, columns, size, score, sums, ahead)
+                residual_tile(code, *others, score, sums, block.ahead)
 
     def drain(totals: Pointer, log_likelihood: Value) -> None:
+        scores = totals + (n_rows - 2) * size
         for full in code.either(with_information):
             if full:
-                write_drain(code, sums, size, totals, add=True)
+                write_drain(code, sums, n_others, totals + n_ones * (size + 1), size, add=True)
             else:
-                for j in code.range(0, size):
-                    totals[j] += take_total(code, sums + j * LANES)
-        totals[(n_rows - 1) * size] += log_likelihood.folded()
+                for j in code.range(0, n_others):
+                    scores[n_ones + j] += take_total(code, sums + j * LANES)
+        with code.when(n_ones > 0):
+            scores[0] += take_total(code, of_ones + LANES)
+            with code.when(with_information):
+                totals[0] += take_total(code, of_ones)
+                for j in code.range(1, size):
+                    totals[j] += take_total(code, with_ones + (j - 1) * LANES)
+                    totals[j * size] = totals[j]
+        scores[size] += log_likelihood.folded()
 
     for chunk, begin, end in table.chunks(code, tickets, n_chunks):
         step = where(n_intervals.equals(1), end - begin, _GROUP)
@@ -154,10 +169,11 @@ def _sum_chunks(
 def fisher_sums(
     blocks: Floats,
     bounds: Floats,
-    active: Ints,
+    n_ones: int,
     discrete: bool,
     canonical: bool,
     link: tuple[int, Floats],
+    active: Ints,
     edges: Floats,
     path: Floats,
     ridge: float,
@@ -171,14 +187,15 @@ def fisher_sums(
     ``out[chunk, t]`` gains the information, unless it has only two rows; then the score; then
     the log-likelihood.
     """
-    room = aligned_zeros(_N_LINES * BLOCK + out.shape[2] * (blocks.shape[1] - N_EXTRA) * LANES)
+    room = aligned_zeros(_N_LINES * BLOCK + (2 + out.shape[2] * out.shape[3]) * LANES)
     _sum_chunks(
         blocks,
         bounds,
-        active,
+        n_ones,
         discrete,
         canonical,
         link,
+        active,
         edges,
         path,
         ridge,

@@ -23,9 +23,11 @@ def write_gram(
     sums: Pointer,
     ahead: Value,
     n_ahead: Value,
+    totals: Pointer | None = None,
 ) -> None:
     """Add ``block W block'`` (lower triangle) and ``block residual`` (last row) to ``sums``.
 
+    ``totals`` gains ``block weight``: the products with a column of ones, by additions alone.
     The tiles also prefetch ``n_ahead`` columns from the address ``ahead``, at an even pace,
     so that the next block arrives from memory while this one is multiplied.
     """
@@ -46,7 +48,10 @@ def write_gram(
 
     def diagonal(top: Any, height: int) -> None:
         columns = block + top * BLOCK
-        diagonal_tile(code, columns, weight, residual, panel, cells(top, top), height, prefetch)
+        own = None if totals is None else totals + top * LANES
+        diagonal_tile(
+            code, columns, weight, residual, panel, cells(top, top), height, own, prefetch
+        )
 
     def beside(top: Value, left: Any, width: int) -> None:
         panel_tile(code, block + left * BLOCK, panel, cells(top, left), PANEL, width, prefetch)
@@ -71,14 +76,16 @@ def take_total(code: Code, cell: Pointer) -> Value:
     return total
 
 
-def write_drain(code: Code, sums: Pointer, size: Value, out: Pointer, *, add: bool) -> None:
+def write_drain(
+    code: Code, sums: Pointer, size: Value, out: Pointer, stride: Value, *, add: bool
+) -> None:
     """Move or ``add`` the lanes' totals to ``out``, as a full matrix and a last row."""
     for i in code.range(0, size + 1):
         for j in code.range(0, at_most(i + 1, size)):
             total = take_total(code, sums + (i * size + j) * LANES)
-            out[i * size + j] = total = total + out[i * size + j] if add else total
+            out[i * stride + j] = total = total + out[i * stride + j] if add else total
             with code.when(i < size):
-                out[j * size + i] = total
+                out[j * stride + i] = total
 
 
 @callable_from_kernels
@@ -99,4 +106,4 @@ def add_gram(
 @callable_from_kernels
 def drain_gram(code: Code, sums: Pointer, out: Pointer) -> None:
     """Move the lanes' totals to ``out``, as a full matrix and a last row, and zero them."""
-    write_drain(code, sums, sums.shape[1], out, add=False)
+    write_drain(code, sums, sums.shape[1], out, sums.shape[1], add=False)

@@ -51,10 +51,10 @@ def exp(x: Value) -> Value:
     return result
 
 
-def exp_both_ways(x: Value) -> tuple[Value, Value]:
-    """Return e**x and e**-x for little more than the cost of one, for |x| up to 700.
+def twice_cosh_and_sinh(x: Value) -> tuple[Value, Value]:
+    """Return e**x plus and minus e**-x, from one polynomial, for |x| up to 700.
 
-    They are as exact as the rounding of x allows. Beyond that range, or for NaN, they are noise.
+    Beyond that range, or for NaN, they are noise.
     """
     k, exponent = _nearest_power(x)
     r = x - k * _LOG2
@@ -64,7 +64,8 @@ def exp_both_ways(x: Value) -> tuple[Value, Value]:
         even, odd = (even + _EXP[power]) * r2, (odd + _EXP[power + 1]) * r2
     even, odd = even + 1.0, odd + 1.0
     up, down = (even + r * odd).reinterpreted(), (even - r * odd).reinterpreted()
-    return (up + exponent).reinterpreted(), (down - exponent).reinterpreted()
+    up, down = (up + exponent).reinterpreted(), (down - exponent).reinterpreted()
+    return up + down, up - down
 
 
 def log(x: Value) -> Value:

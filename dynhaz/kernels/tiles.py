@@ -17,11 +17,13 @@ BLOCK = 128
 _LINE = 8
 
 
-def combine(code: Code, rows: Pointer, coef: Pointer, first: Any, stop: Value, width: int) -> Value:
-    """Return the sum of ``coef[j]`` times column j, for ``first <= j < stop``, in some rows."""
-    total = Variable(code.constant(0.0, width))
+def combine(
+    code: Code, rows: Pointer, coef: Pointer, first: Any, stop: Value, start: Value
+) -> Value:
+    """Return a vector ``start`` plus ``coef[j]`` times column j, for ``first <= j < stop``."""
+    total = Variable(start)
     for j in code.range(first, stop):
-        total.value += coef[j] * rows.load(j * BLOCK, width)
+        total.value += coef[j] * rows.load(j * BLOCK, start.width)
     return total.value
 
 
@@ -41,14 +43,20 @@ def diagonal_tile(
     panel: Pointer,
     cell: Callable[[int | None, int], Pointer],
     height: int,
+    totals: Pointer | None,
     each_step: Callable[[], None],
 ) -> None:
     """Open a panel of ``height`` columns.
 
     Store the weighted columns in ``panel``. Add their products with each other to ``cell(i, j)``,
-    and the columns' products with ``residual`` to ``cell(None, j)``.
+    and the columns' products with ``residual`` to ``cell(None, j)``. Add the weighted columns
+    themselves to ``totals``, if there are any.
     """
-    cells = {(i, j): cell(i, j) for j in range(height) for i in (None, *range(j, height))}
+    cells: dict[Any, Pointer] = {
+        (i, j): cell(i, j) for j in range(height) for i in (None, *range(j, height))
+    }
+    if totals is not None:
+        cells |= {i: totals + i * LANES for i in range(height)}
     with _in_registers(cells) as sums:
         for r in code.range(0, BLOCK, LANES):
             each_step()
@@ -56,7 +64,10 @@ def diagonal_tile(
             residuals, weights = residual.load(r, LANES), weight.load(r, LANES)
             for i in range(height):
                 sums[None, i].value += values[i] * residuals
+            for i in reversed(range(height)):  # which frees a register each time
                 (panel + r)[i * BLOCK] = weighted = values[i] * weights
+                if totals is not None:
+                    sums[i].value = sums[i].value.plus_unfused(weighted)
                 for j in range(i + 1):
                     sums[i, j].value += weighted * values[j]
 

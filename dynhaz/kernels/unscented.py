@@ -1,12 +1,13 @@
 """The sums over one risk set that the Woodbury form of the unscented filter needs."""
 
+import math
 from typing import Any, NamedTuple
 
 from dynhaz.kernels.blocks import Block, Table, aligned_zeros
 from dynhaz.kernels.compiler import kernel
 from dynhaz.kernels.gram import write_drain, write_gram
 from dynhaz.kernels.linking import LinkLines, call_link
-from dynhaz.kernels.polynomials import exp, exp_both_ways
+from dynhaz.kernels.polynomials import exp, twice_cosh_and_sinh
 from dynhaz.kernels.processor import LANES, PANEL, STRIP
 from dynhaz.kernels.tiles import BLOCK, combine
 from dynhaz.kernels.vectors import (
@@ -21,8 +22,10 @@ from dynhaz.kernels.vectors import (
 )
 from dynhaz.support.arrays import Floats, Ints
 
-# While the centre and the shifts are within this of 0, no canonical link clips their sum.
-_REACH = 120.0
+# Within these, no canonical link clips the linear predictor of a sigma point.
+_MAX_CENTER, _MAX_SHIFT = 120.0, 25.0
+# A shift changes a canonical link's variance by no more than its exponential.
+_MAX_FALL = math.exp(_MAX_SHIFT)
 _Moments = tuple[Value, Value]
 
 
@@ -33,8 +36,6 @@ class _Lines(NamedTuple):
     outcome: Pointer
     middle: Pointer
     """The linear predictor at the centre."""
-    odds: Pointer
-    """Its exponential, times the exposure."""
     mean: Pointer
     variance: Pointer
     """These two are at the centre."""
@@ -56,7 +57,9 @@ class _Points(NamedTuple):
     contrasts: Pointer
 
     def shift(self, code: Code, block: Block, j: Value, r: Value) -> Value:
-        return combine(code, block.columns + r, self.offsets + j * self.size, j, self.size, STRIP)
+        rows, coef = block.columns + r, self.offsets + j * self.size
+        last = self.size - 1
+        return combine(code, rows, coef, j, last, coef[last] * rows.load(last * BLOCK, STRIP))
 
     def _limited(self, moments: _Moments) -> _Moments:
         # Limiting the moments is the same as clipping eta, whatever the link.
@@ -77,34 +80,45 @@ class _Points(NamedTuple):
         lines.variances[r] = lines.variances.load(r, width) + (up_variance + down_variance)
 
 
-def _logistic(odds: Value, survival: Value) -> _Moments:
-    mean = odds * survival
-    return mean, mean * survival
-
-
 def _canonical_points(code: Code, block: Block, exposure: Pointer, points: _Points) -> Value:
-    """Take a pair's odds from the centre's, with one polynomial. Say if all were within reach."""
+    """Write each pair's contrasts in closed form. Say if no limit binds, which that assumes.
+
+    With c and s twice the cosh and sinh of the shift, and a twice the cosh of the centre, the
+    logit link has the difference s / (a + c), the bend (1 - 2 mean) (c - 2) / (a + c), and the
+    variances (a c + 4) / (a + c)**2.
+    """
     lines, n_beyond = points.lines, Variable(code.constant(0.0, LANES))
-    # The sum of the squares of a row's centre and shifts bounds each of them, and keeps a NaN.
     for discrete in code.either(block.discrete):
         for r in code.range(0, BLOCK, STRIP):
             middle = lines.middle.load(r, STRIP)
-            squares = Variable(middle * middle)
-            lines.odds[r] = odds = exp(middle) * exposure.load(r, STRIP)
-            center = _logistic(odds, 1.0 / (1.0 + odds)) if discrete else (odds, odds)
-            points.set_center(code, r, center)
+            odds = exp(middle)
+            if discrete:
+                survival = 1.0 / (1.0 + odds)
+                mean, a = odds * survival, odds + 1.0 / odds
+                variance, skew = mean * survival, survival - mean
+            else:
+                mean = variance = odds * exposure.load(r, STRIP)
+            lines.mean[r], lines.variance[r] = mean, variance
+            safe = (middle * middle < _MAX_CENTER**2) & (variance > points.limits[2] * _MAX_FALL)
+            n_beyond.value += where(safe, code.constant(0.0), 1.0).folded(LANES)
+            squares, bends, variances = (Variable(code.constant(0.0, STRIP)) for _ in range(3))
             for j in code.range(0, block.size):
                 shift = points.shift(code, block, j, r)
                 squares.value += shift * shift
-                up, down = (lines.odds.load(r, STRIP) * each for each in exp_both_ways(shift))
+                c, s = twice_cosh_and_sinh(shift)
                 if discrete:
-                    shared = 1.0 / ((1.0 + up) * (1.0 + down))
-                    plus = _logistic(up, shared * (1.0 + down))
-                    points.add_pair(j, r, plus, _logistic(down, shared * (1.0 + up)))
+                    share = 1.0 / (a + c)
+                    difference, bend = s * share, (c - 2.0) * skew * share
+                    variances.value += (a * c + 4.0) * share * share
                 else:
-                    points.add_pair(j, r, (up, up), (down, down))
-            beyond = where(squares.value < _REACH**2, code.constant(0.0), 1.0)
-            n_beyond.value += beyond.folded(LANES)
+                    difference, bend = s * mean, (c - 2.0) * mean
+                    variances.value += c * mean
+                points.contrasts[j * BLOCK + r] = difference
+                points.contrasts[(block.size + j) * BLOCK + r] = bend
+                bends.value = bends.value.plus_unfused(bend)
+            lines.bends[r], lines.variances[r] = bends.value, variances.value
+            safe = squares.value < _MAX_SHIFT**2
+            n_beyond.value += where(safe, code.constant(0.0), 1.0).folded(LANES)
     within: Value = n_beyond.value.folded().equals(0.0)
     return within
 
@@ -140,10 +154,11 @@ def _sum_chunks(
     code: Code,
     blocks: Pointer,
     bounds: Pointer,
-    active: Pointer,
+    n_ones: Value,
     discrete: Value,
     canonical: Value,
     link: Any,
+    active: Pointer,
     edges: Pointer,
     center: Pointer,
     offsets: Pointer,
@@ -152,7 +167,7 @@ def _sum_chunks(
     out: Pointer,
     room: Pointer,
 ) -> None:
-    table, n_contrasts = Table(blocks, bounds, active, discrete), out.shape[3]
+    table, n_contrasts = Table(blocks, bounds, n_ones, discrete, active), out.shape[3]
     center_weight, side_weight, ridge, lowest, highest, floor = (settings[k] for k in range(6))
     places = (room + k * BLOCK for k in range(_N_LINES))
     lines = _Lines(*(next(places) for _ in _Lines._fields))
@@ -167,15 +182,15 @@ def _sum_chunks(
         for k in code.range(begin, end):
             block = table.block(code, k, edges[0], edges[1])
             for r in code.range(0, BLOCK, STRIP):
-                lines.middle[r] = combine(code, block.columns + r, center, 0, block.size, STRIP)
+                lines.middle[r] = block.predictor(code, center, r)
                 lines.weight[r], lines.outcome[r], plus.exposure[r] = block.rows(code, r, STRIP)
-            done = Variable(canonical)
-            with code.when(canonical):
+            done = Variable(canonical & (floor < 1 / _MAX_FALL))
+            with code.when(done.value):
                 done.value = _canonical_points(code, block, plus.exposure, points)
             with code.when(~done.value):
                 _points_of_any_link(code, block, link, plus, minus, points)
             for r in code.range(0, BLOCK, LANES):
-                weight, outcome, _, _, mean, variance, bends, variances = (
+                weight, outcome, _, mean, variance, bends, variances = (
                     line.load(r, LANES) for line in lines
                 )
                 noise = ridge + center_weight * variance + side_weight * variances
@@ -183,9 +198,11 @@ def _sum_chunks(
                 lines.weight[r] = weight = weight / where(noise > 0.0, noise, 1.0)
                 lines.outcome[r] = weight * (outcome - (mean + side_weight * bends))
             weighted = (lines.weight, lines.outcome, panel, sums)
-            write_gram(code, contrasts, n_contrasts, *weighted, block.ahead, block.size + 1)
+            write_gram(
+                code, contrasts, n_contrasts, *weighted, block.ahead, block.size + 1 - n_ones
+            )
         totals = out + chunk * (n_contrasts + 2) * n_contrasts
-        write_drain(code, sums, n_contrasts, totals, add=False)
+        write_drain(code, sums, n_contrasts, totals, n_contrasts, add=False)
         totals[(n_contrasts + 1) * n_contrasts] = n_negative.value.folded()
 
 
@@ -193,10 +210,11 @@ def _sum_chunks(
 def unscented_sums(
     blocks: Floats,
     bounds: Floats,
-    active: Ints,
+    n_ones: int,
     discrete: bool,
     canonical: bool,
     link: tuple[int, Floats],
+    active: Ints,
     edges: Floats,
     center: Floats,
     offsets: Floats,
@@ -219,10 +237,11 @@ def unscented_sums(
     _sum_chunks(
         blocks,
         bounds,
-        active,
+        n_ones,
         discrete,
         canonical,
         link,
+        active,
         edges,
         center,
         offsets,

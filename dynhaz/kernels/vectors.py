@@ -56,6 +56,10 @@ class Value:
     __lshift__, __rshift__ = _operator("", "shl"), _operator("", "lshr")
     __lt__, __le__, __gt__, equals = map(_comparison, ("<", "<=", ">", "=="))
 
+    def plus_unfused(self, other: "Value") -> "Value":
+        """Add a product that is needed anyway, without taking a multiplier's turn again."""
+        return Value(self.builder, self.builder.fadd(*self.matched(other)))
+
     def __invert__(self) -> "Value":
         return Value(self.builder, self.builder.not_(self.raw))
 
