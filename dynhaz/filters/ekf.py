@@ -5,10 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dynhaz.filters.base import Filter, Prediction
-from dynhaz.followup.risksets import RiskSet
+from dynhaz.filters.compiled import compiled_pass
+from dynhaz.followup.risksets import RiskSet, RiskSets
 from dynhaz.numerics.linalg import solve
 from dynhaz.numerics.newton import gains_enough, shrinking_steps
+from dynhaz.statespace.em import Guess
 from dynhaz.statespace.evidence import Evidence, score_at
+from dynhaz.statespace.walk import RandomWalk
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_number
 
@@ -56,6 +59,13 @@ class EKF(Filter):
         check_number("max_steps", self.max_steps, 1, whole=True)
         check_number("tol", self.tol, 0)
         check_number("variance_ridge", self.variance_ridge, 0)
+
+    def _run(self, rows: RiskSets, walk: RandomWalk, guess: Guess) -> Evidence:
+        found = None
+        if self.max_steps == 1 and type(self).correct is EKF.correct:
+            ridge = np.array([self.variance_ridge], dtype=np.float64)
+            found = compiled_pass(rows, walk, guess, self.learning_rate, ridge, unscented=False)
+        return found or super()._run(rows, walk, guess)
 
     def correct(self, risk_set: RiskSet, prediction: Prediction) -> Evidence:
         """Return the score and information at the last point that the steps visit."""

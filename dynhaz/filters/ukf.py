@@ -1,13 +1,18 @@
 """The unscented Kalman filter."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
 
 from dynhaz.filters.base import Filter, Prediction
-from dynhaz.followup.risksets import RiskSet
+from dynhaz.filters.compiled import compiled_pass
+from dynhaz.followup.risksets import RiskSet, RiskSets
+from dynhaz.links import Link
 from dynhaz.numerics.linalg import lower_root, solve, symmetric
+from dynhaz.statespace.em import Guess
 from dynhaz.statespace.evidence import Evidence
+from dynhaz.statespace.walk import RandomWalk
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_number
 
@@ -59,8 +64,8 @@ class UKF(Filter):
         check_number("variance_ridge", self.variance_ridge, 0)
         check_number("min_variance", self.min_variance, 0, 0.25)
 
-    def _weights(self, n_coef: int, n_states: int) -> tuple[float, float, float]:
-        """Return the points' squared distance, and the centre's and others' covariance weights."""
+    def _settings(self, n_coef: int, n_states: int, link: Link) -> Floats:
+        """Return the ``settings`` of `unscented_sums`, and then the points' squared distance."""
         if self.kappa is None:
             spread = n_states / (1 - _DEFAULT_CENTER_WEIGHT)
         else:
@@ -69,21 +74,26 @@ class UKF(Filter):
             raise ValueError(f"`kappa` must be above {-n_states}, minus the size of the state.")
         # Points that move only the lags predict what the centre does, so they join it.
         in_means = 1 - n_coef / spread
-        return spread, in_means + (1 - self.alpha**2 + self.beta), 1 / (2 * spread)
+        weights = [in_means + (1 - self.alpha**2 + self.beta), 1 / (2 * spread)]
+        floor = max(self.min_variance, 1e-290)
+        lowest = 2 * floor / (1 + math.sqrt(1 - 4 * floor)) if link.discrete else floor
+        limits = [lowest, 1 - lowest if link.discrete else np.inf, floor]
+        return np.array([*weights, self.variance_ridge, *limits, spread], dtype=np.float64)
+
+    def _run(self, rows: RiskSets, walk: RandomWalk, guess: Guess) -> Evidence:
+        found = None
+        if type(self).correct is UKF.correct:
+            settings = self._settings(walk.n_coef, walk.n_states, rows.link)
+            found = compiled_pass(rows, walk, guess, self.learning_rate, settings, unscented=True)
+        return found or super()._run(rows, walk, guess)
 
     def correct(self, risk_set: RiskSet, prediction: Prediction) -> Evidence:
         """Return the evidence that amounts to the unscented correction."""
         p = len(prediction.mean)
-        spread, center_weight, side_weight = self._weights(p, prediction.n_states)
+        settings = self._settings(p, prediction.n_states, risk_set._rows.link)
+        center_weight, side_weight, *_, spread = settings.tolist()
         offsets = np.sqrt(spread) * lower_root(prediction.cov).T
-        gram, projected, n_negative = risk_set._unscented_sums(
-            prediction.mean,
-            offsets,
-            center_weight,
-            side_weight,
-            self.variance_ridge,
-            max(self.min_variance, 1e-290),
-        )
+        gram, projected, n_negative = risk_set._unscented_sums(prediction.mean, offsets, settings)
         if n_negative:
             raise FloatingPointError("the sigma points give a negative variance")
 

@@ -25,9 +25,10 @@ from dynhaz.links.compiled import CompiledLink, compile_link
 from dynhaz.support.arrays import Floats, Ints
 
 # Chunks depend on the data alone, so that sums are the same on any number of threads.
-_MAX_CHUNKS, _MIN_CHUNK_BLOCKS = 32, 3
-# Multiply-adds that repay a chunk's bookkeeping, and the hand-off to a thread.
-_CHUNK_WORK, _THREAD_WORK = 150_000, 400_000
+_MAX_CHUNKS, _MIN_CHUNK_BLOCKS = 48, 3
+# In multiply-adds: n chunks are worth their bookkeeping from n**2 times the first, and a thread
+# is worth the hand-off from the second.
+_CHUNK_WORK, _THREAD_WORK = 60_000, 400_000
 _MAX_PARTIAL_SUMS = 2**22
 # The blocks that are packed at a time, and the values that repay a thread for it.
 _PACKED_BLOCKS, _THREAD_VALUES = 32, 200_000
@@ -84,21 +85,10 @@ class RiskSet:
         return sample.fisher_sums(coef, log_likelihood=False).information / (share or 1.0)
 
     def _unscented_sums(
-        self,
-        center: Floats,
-        offsets: Floats,
-        center_weight: float,
-        side_weight: float,
-        variance_ridge: float,
-        min_variance: float,
+        self, center: Floats, offsets: Floats, settings: Floats
     ) -> tuple[Floats, Floats, int]:
         """Return the three sums of `unscented_sums`."""
-        lowest, highest = min_variance, np.inf
-        if self._rows.link.discrete:
-            lowest = 2 * min_variance / (1 + math.sqrt(1 - 4 * min_variance))
-            highest = 1 - lowest
-        settings = [center_weight, side_weight, variance_ridge, lowest, highest, min_variance]
-        points = (center + self._shift, np.ascontiguousarray(offsets), np.array(settings, float))
+        points = (center + self._shift, np.ascontiguousarray(offsets), settings)
         size = 2 * len(center)
         (sums,) = self._rows._reduce(unscented_sums, self._active, self._edges, points, size, size)
         return sums[:size], sums[size], int(sums[-1, 0])
@@ -184,15 +174,24 @@ class RiskSets:
         bounds = self._bounds
         return ((bounds[FIRST_START] < edges[-1]) & (bounds[LAST_STOP] > edges[0])).nonzero()[0]
 
+    @staticmethod
+    def _plan(n_rows: int, shape: tuple[int, int, int]) -> tuple[int, int]:
+        """Return how many chunks and threads suit a kernel whose sums have this shape."""
+        n_intervals, height, size = shape
+        work = int(n_rows) * (size * height // 2 + 2 * size + 30)
+        most = min(
+            int(n_rows) // (_MIN_CHUNK_BLOCKS * BLOCK), _MAX_PARTIAL_SUMS // math.prod(shape)
+        )
+        n_chunks = max(1, min(math.isqrt(work // _CHUNK_WORK), most, _MAX_CHUNKS))
+        return n_chunks, min(n_chunks, work * n_intervals // _THREAD_WORK)
+
     def _reduce(
         self, kernel: Any, active: Ints, edges: Floats, args: Any, size: int, n_products: int
     ) -> Floats:
         """Return a kernel's sums for each interval: ``n_products`` rows, and then two more."""
         shape = (len(edges) - 1, n_products + 2, size)
-        work = len(active) * BLOCK * (size * n_products // 2 + 3 * size + 30)
-        most = min(len(active) // _MIN_CHUNK_BLOCKS, _MAX_PARTIAL_SUMS // math.prod(shape))
-        out = np.zeros((max(1, min(work // _CHUNK_WORK, most, _MAX_CHUNKS)), *shape))
-        n_threads = min(len(out), work * shape[0] // _THREAD_WORK)
+        n_chunks, n_threads = self._plan(len(active) * BLOCK, shape)
+        out = np.zeros((n_chunks, *shape))
         with self.compiled_link.calling() as link:
             self.workers.run(kernel, (*self._table, link, active, edges, *args), out, n_threads)
         return out[0] if len(out) == 1 else out.sum(axis=0)

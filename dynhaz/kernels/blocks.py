@@ -118,9 +118,14 @@ class Table(NamedTuple):
             claimed: Value = chunk.value < n_chunks
             return claimed
 
+        def begin(index: Value) -> Value:
+            # Chunks shrink towards the last, so that the threads finish together.
+            left = n_chunks - index
+            at: Value = n_active - n_active * left * (left + 1) // (n_chunks * (n_chunks + 1))
+            return at
+
         for _ in code.repeat(claim):
-            now = chunk.value
-            yield now, now * n_active // n_chunks, (now + 1) * n_active // n_chunks
+            yield chunk.value, begin(chunk.value), begin(chunk.value + 1)
 
 
 @helper

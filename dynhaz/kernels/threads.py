@@ -16,7 +16,6 @@ from dynhaz.kernels.waiting import add_and_wait, yield_address
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_number
 
-_ALWAYS = np.ones(1, dtype=np.int64)
 _NO_MORE_TICKETS = 2**62
 
 
@@ -93,7 +92,9 @@ class _Crew:
 
     def _wait_for_helpers(self) -> None:
         finished = self._n_finished
-        while not add_and_wait(finished, 0, finished, self._n_joined, _ALWAYS, yield_address()):
+        while not add_and_wait(
+            finished, 0, finished, self._n_joined, finished[:0], yield_address()
+        ):
             time.sleep(1e-4)
 
     def _serve(self) -> None:

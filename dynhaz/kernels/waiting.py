@@ -28,7 +28,7 @@ def yield_address() -> int:
 
 
 @intrinsic
-def _add(typing_context: Any, counter: Any, amount: Any) -> Any:
+def add(typing_context: Any, counter: Any, amount: Any) -> Any:
     """Add to ``counter[0]``, after all that this thread has written."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -66,14 +66,15 @@ def _call(typing_context: Any, address: Any) -> Any:
 def add_and_wait(
     told: Ints, amount: int, watched: Ints, target: int, then: Ints, give_way: int
 ) -> bool:
-    """Add to ``told[0]``. Wait until ``watched[0]`` reaches a target and ``then[0]`` is not 0.
+    """Add to ``told[0]``. Wait until ``watched[0]`` reaches a target and any ``then[0]`` is not 0.
 
     Return false if that takes long. ``give_way`` is the `yield_address`.
     """
-    _add(told, amount)
+    if amount:
+        add(told, amount)
     for _ in range(_ROUNDS):
         for _ in range(_PAUSES):
-            if _pause_and_read(watched) >= target and _pause_and_read(then):
+            if _pause_and_read(watched) >= target and (not len(then) or _pause_and_read(then)):
                 return True
         _call(give_way)
     return False
