@@ -1,5 +1,6 @@
 """Data and estimators that many tests share."""
 
+import copy
 import json
 import math
 from functools import cache
@@ -91,6 +92,29 @@ def competing_cohort(n=300, seed=0, period=None):
 
 def competing_rates(X):
     return np.exp(np.c_[-0.8 + 0.7 * X.x - 0.5 * X.treated, -1.2 - 0.4 * X.x + 0.3 * X.treated])
+
+
+def variance_by_differences(model, result):
+    """Apply the delta method to ``result(model)`` of CauseSpecific over Cox, jump by jump."""
+    here, variance = result(model), 0.0
+
+    def slope(k, on_hazard, on_coef):
+        moved = copy.deepcopy(model)
+        moved.estimators_[k]._fields["baseline"]["running"][:, 0] += 1e-7 * on_hazard
+        moved.estimators_[k].coef_ += 1e-7 * on_coef
+        return (result(moved) - here) / 1e-7
+
+    for k, cox in enumerate(model.estimators_):
+        running, stratum = cox._baseline.running, np.cumsum(np.r_[0, cox._baseline.opens_stratum])
+        for j in range(1, len(running)):
+            noise = running[j, 1] - running[j - 1, 1] * (stratum[j] == stratum[j - 1])
+            later = (np.arange(len(running)) >= j) & (stratum == stratum[j])
+            variance += noise * slope(k, later, 0.0) ** 2
+        for move in np.linalg.cholesky(cox.coef_cov_).T:
+            variance += slope(k, -running[:, 2:] @ move, move) ** 2
+        if isinstance(cox, FrailtyCox):
+            variance += cox._fields["frailties"]["mean_error"] * slope(k, running[:, 0], 0.0) ** 2
+    return variance
 
 
 def censored(time, at):

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy.special import ndtr, softmax
 
 from dynhaz.competing.likelihood import Likelihood, Parameters, member_terms, product_grid
@@ -13,28 +14,30 @@ _CELLS_AT_ONCE = 2**20
 _MOST_NODES = 4096
 
 
+def _risks(parameters: Parameters, design: Floats, effects: Floats, weights: Floats) -> Floats:
+    """Return each cause's risk at each node, times the node's weight: (n_rows, nodes, K)."""
+    K = len(parameters.slope)
+    odds = (design @ parameters.risk.T)[:, None] + effects[..., :K]
+    return softmax(np.pad(odds, [(0, 0), (0, 0), (0, 1)]), axis=2)[..., :K] * weights[:, None]
+
+
 def incidence_over(
     parameters: Parameters,
     design: Floats,
     warp: Floats,
     effects: Floats,
     weights: Floats,
-    blur: Floats | float = 1.0,
 ) -> Floats:
-    """Return shape (n_rows, K, n_times), averaged over ``effects`` (1 or n_rows, nodes, 2K).
-
-    ``blur`` is the standard deviation of the timing, with any part of its effect that is left.
-    """
+    """Return shape (n_rows, K, n_times), averaged over ``effects`` (1 or n_rows, nodes, 2K)."""
     K = len(parameters.slope)
     out = np.empty((len(design), K, len(warp)))
     step = max(1, _CELLS_AT_ONCE // (len(weights) * K * max(len(warp), 1)))
     for rows in (slice(at, at + step) for at in range(0, len(design), step)):
         own = effects if len(effects) == 1 else effects[rows]
-        odds = (design[rows] @ parameters.risk.T)[:, None] + own[..., :K]
-        risk = softmax(np.pad(odds, [(0, 0), (0, 0), (0, 1)]), axis=2)[..., :K] * weights[:, None]
-        delay = ((design[rows] @ parameters.timing.T)[:, None] + own[..., K:]) / blur
+        risk = _risks(parameters, design[rows], own, weights)
+        delay = (design[rows] @ parameters.timing.T)[:, None] + own[..., K:]
         out[rows] = np.einsum(
-            "nik,nikt->nkt", risk, ndtr(np.outer(parameters.slope / blur, warp) - delay[..., None])
+            "nik,nikt->nkt", risk, ndtr(np.outer(parameters.slope, warp) - delay[..., None])
         )
     return out
 
@@ -47,9 +50,29 @@ def population_incidence(parameters: Parameters, design: Floats, warp: Floats) -
     )
     blur = np.sqrt(1 + (root[K:, K:] ** 2).sum(axis=1))
     distinct, inverse = np.unique(design, axis=0, return_inverse=True)
-    return incidence_over(parameters, distinct, warp, (nodes @ root[:, :K].T)[None], weights, blur)[
-        inverse.ravel()
-    ]
+    effects, out = nodes @ root[:, :K].T, np.empty((len(distinct), K, len(warp)))
+    shifts, blends = _fewer_shifts(effects[:, K:] / blur)
+    step = max(1, _CELLS_AT_ONCE // (K * (len(weights) + shifts.shape[1] * len(warp))))
+    for rows in (slice(at, at + step) for at in range(0, len(distinct), step)):
+        risk = _risks(parameters, distinct[rows], effects[None], weights).transpose(2, 0, 1)
+        delay = (distinct[rows] @ parameters.timing.T / blur).T[..., None] + shifts[:, None]
+        timing = ndtr(np.outer(parameters.slope / blur, warp)[:, None, None] - delay[..., None])
+        shares = risk if blends is None else risk @ blends
+        out[rows] = np.einsum("kni,knit->nkt", shares, timing)
+    return np.maximum(out, 0.0, out=out)[inverse.ravel()]
+
+
+def _fewer_shifts(shifts: Floats) -> tuple[Floats, Floats | None]:
+    """Return each cause's shifts of timing, and how to interpolate from them to all the nodes'.
+
+    The normal distribution function is so smooth that a few Chebyshev points give twelve decimals.
+    """
+    reach = np.maximum(np.abs(shifts).max(axis=0), 1e-300)
+    if (degree := int(np.ceil(8 * reach.max() + 10 * min(reach.max(), 1) ** 0.25))) >= len(shifts):
+        return shifts.T, None
+    points = chebpts1(degree + 1)
+    blends = chebvander((shifts / reach).T, degree) @ np.linalg.inv(chebvander(points, degree))
+    return np.outer(reach, points), blends
 
 
 def posterior_grids(

@@ -1,13 +1,11 @@
 """The merged steps of Cox models, the intervals of incidences, and what is too large."""
 
-import copy
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
-from support import ESTIMATORS, competing_cohort, mgus, reference
+from support import ESTIMATORS, competing_cohort, mgus, reference, variance_by_differences
 
 from dynhaz import (
     CauseSpecific,
@@ -20,8 +18,11 @@ from dynhaz import (
 )
 from dynhaz.competing.errors import cox_errors
 from dynhaz.competing.grids import FINE, cox_grids
+from dynhaz.competing.incidence import incidence_over, population_incidence
+from dynhaz.competing.likelihood import Parameters
 from dynhaz.covariates import CovariateTable
 from dynhaz.frailty import Shared
+from dynhaz.numerics.quadrature import normal_grid
 
 R = reference("competing_risks")
 
@@ -96,25 +97,8 @@ def test_cox_errors_equal_the_delta_method_by_differences(inner):
     X, y = competing_cohort(200, period=0.4)
     X["site"] %= 2
     model, times = CauseSpecific(inner).fit(X, y), np.array([0.4, 2.1])
-    rows, variance = X[:4].assign(site=X.site[:4] + 9 * isinstance(inner, FrailtyCox)), 0.0
-    here = model.predict_cumulative_incidence(rows, times)
-
-    def slope(k, on_hazard, on_coef):
-        moved = copy.deepcopy(model)
-        moved.estimators_[k]._fields["baseline"]["running"][:, 0] += 1e-7 * on_hazard
-        moved.estimators_[k].coef_ += 1e-7 * on_coef
-        return (moved.predict_cumulative_incidence(rows, times) - here) / 1e-7
-
-    for k, cox in enumerate(model.estimators_):
-        running, stratum = cox._baseline.running, np.cumsum(np.r_[0, cox._baseline.opens_stratum])
-        for j in range(1, len(running)):
-            noise = running[j, 1] - running[j - 1, 1] * (stratum[j] == stratum[j - 1])
-            later = (np.arange(len(running)) >= j) & (stratum == stratum[j])
-            variance += noise * slope(k, later, 0.0) ** 2
-        for move in np.linalg.cholesky(cox.coef_cov_).T:
-            variance += slope(k, -running[:, 2:] @ move, move) ** 2
-        if isinstance(cox, FrailtyCox):
-            variance += cox._fields["frailties"]["mean_error"] * slope(k, running[:, 0], 0.0) ** 2
+    rows = X[:4].assign(site=X.site[:4] + 9 * isinstance(inner, FrailtyCox))
+    variance = variance_by_differences(model, lambda m: m.predict_cumulative_incidence(rows, times))
     errors = cox_errors(model._models(), model._designs(rows), times)
     assert_allclose(errors, np.sqrt(variance), rtol=1e-5)
 
@@ -175,3 +159,22 @@ def test_thirty_clustered_causes_are_refused():
         ClusteredCompetingRisks("site").fit(
             X, make_competing_target(y["stop"], np.arange(300) % 31)
         )
+
+
+@pytest.mark.parametrize("size", [0, 1e-4, 0.05, 0.5, 3])
+def test_few_shifts_of_timing_stand_for_all_nodes(size):
+    rng = np.random.default_rng(0)
+    root, design = np.tril(rng.normal(size=(4, 4))), rng.normal(size=(5, 2))
+    root[2:, :2] *= size
+    parameters = Parameters(*rng.normal(size=(2, 2, 2)), np.array([1.5, 3.0]), root)
+    warp, (nodes, weights) = np.r_[-np.inf, -3:3:25j, np.inf], normal_grid(20, 2)
+    blur = np.sqrt(1 + (root[2:, 2:] ** 2).sum(axis=1))
+    scaled = parameters._replace(
+        timing=parameters.timing / blur[:, None], slope=parameters.slope / blur
+    )
+    effects = nodes @ root[:, :2].T / np.r_[1, 1, blur]
+    assert_allclose(
+        population_incidence(parameters, design, warp),
+        incidence_over(scaled, design, warp, effects[None], weights),
+        atol=1e-12,
+    )

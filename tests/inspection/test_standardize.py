@@ -10,7 +10,15 @@ from sklearn.compose import make_column_transformer
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
-from support import ESTIMATORS, competing_cohort, competing_rates, load, mgus, reference
+from support import (
+    ESTIMATORS,
+    competing_cohort,
+    competing_rates,
+    load,
+    mgus,
+    reference,
+    variance_by_differences,
+)
 
 from dynhaz import (
     CauseSpecific,
@@ -67,22 +75,9 @@ def test_errors_of_curves_and_time_lost_equal_the_delta_method_by_differences():
         each = np.stack([F[..., 1], F @ [0.5, 0.5, 0.3]], axis=-1)
         return np.array([each[0], each[1], each[1] - each[0]])
 
-    def slope(k, on_hazard, on_coef):
-        moved = copy.deepcopy(model)
-        moved.estimators_[k]._fields["baseline"]["running"][:, 0] += 1e-7 * on_hazard
-        moved.estimators_[k].coef_ += 1e-7 * on_coef
-        return (outcomes(moved) - here).mean(axis=1) / 1e-7
-
     here = outcomes(model)
-    variance = here.var(axis=1) / len(rows)
-    for k, cox in enumerate(model.estimators_):
-        running, stratum = cox._baseline.running, np.cumsum(np.r_[0, cox._baseline.opens_stratum])
-        for j in range(1, len(running)):
-            noise = running[j, 1] - running[j - 1, 1] * (stratum[j] == stratum[j - 1])
-            later = (np.arange(len(running)) >= j) & (stratum == stratum[j])
-            variance += noise * slope(k, later, 0.0) ** 2
-        for move in np.linalg.cholesky(cox.coef_cov_).T:
-            variance += slope(k, -running[:, 2:] @ move, move) ** 2
+    variance = variance_by_differences(model, lambda m: outcomes(m).mean(axis=1))
+    variance += here.var(axis=1) / len(rows)
     found = standardize(model, rows, "treated", [0, 1], [1], horizon=1.8)
     for part, expected in enumerate([here.mean(axis=1), np.sqrt(variance)]):
         risks = np.r_[found.curves[part], found.risk_difference[part][1:]]
