@@ -19,7 +19,7 @@ EDGES = [0, 6, 12, 18, 24, 60]
 def measure(size: int, n_nodes: Any) -> tuple[float, MultilevelHazard]:
     X, y, _ = make_multilevel_cohort(12_587 * size, 11_038 * size, 21 * size, random_state=0)
     model = MultilevelHazard([3, 4], bins=EDGES, n_nodes=n_nodes)
-    return best_time(lambda: model.fit(X, y), 3 if size == 1 else 1), model
+    return best_time(lambda: model.fit(X, y), 2), model
 
 
 def prediction_times(size: int, model: MultilevelHazard) -> dict[str, float]:

@@ -12,7 +12,7 @@ import numpy as np
 from dynhaz.exceptions import BreakdownError
 from dynhaz.multilevel.hierarchy import Tree, chains, times
 from dynhaz.multilevel.modes import Mode, find_mode
-from dynhaz.multilevel.nested_quadrature import Integral, integrate
+from dynhaz.multilevel.nested_quadrature import Integral, Workspace, integrate
 from dynhaz.multilevel.outcomes import Outcomes
 from dynhaz.support.arrays import Floats
 
@@ -42,6 +42,7 @@ class Engine:
         self.outcomes, self.tree, self.designs, self.n_nodes = outcomes, tree, designs, n_nodes
         self.n_fixed = len(outcomes.start())
         self._last: Mode | None = None
+        self._space: Workspace | None = None
         self._shifts = [
             np.zeros((len(parents), d)) for parents, d in zip(tree.parents, tree.dims, strict=False)
         ]
@@ -50,7 +51,7 @@ class Engine:
     def with_nodes(self, n_nodes: list[int]) -> Self:
         """Return an engine with another rule, which starts from this one's mode and centres."""
         other = copy.copy(self)
-        other.n_nodes, other.off_centre = n_nodes, _OFF_CENTRE
+        other.n_nodes, other.off_centre, other._space = n_nodes, _OFF_CENTRE, None
         return other
 
     def parts(self, parameters: Floats) -> tuple[Floats, Floats, Floats]:
@@ -145,9 +146,10 @@ class Engine:
         With many small clusters inside it, an outer cluster's joint mode lies far from the
         middle of its own posterior.
         """
+        space = self._space = self._space or Workspace.of(self.n_nodes, self.tree, len(extra))
 
         def at(shifts: list[Floats]) -> tuple[Integral, float]:
-            found = integrate(self.outcomes, mode, shifts, extra, self.n_nodes)
+            found = integrate(self.outcomes, mode, shifts, extra, space)
             tilt = max((np.abs(tilt).max() for tilt in found.tilts), default=0.0)
             return found, tilt if np.isfinite(tilt) else np.inf
 

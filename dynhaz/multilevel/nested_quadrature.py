@@ -4,11 +4,12 @@ Each cluster is integrated on a grid that follows its normal approximation given
 nodes. With the grid held still, a gradient is the posterior mean of the joint density's.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.multilevel.hierarchy import Gaussian, chains, times
+from dynhaz.multilevel.hierarchy import Gaussian, Tree, chains, times
 from dynhaz.multilevel.modes import Mode
 from dynhaz.multilevel.outcomes import Outcomes
 from dynhaz.numerics.quadrature import normal_grid
@@ -60,11 +61,29 @@ def _to_chances(log_like: Floats, weights: Floats) -> Floats:
     return (np.log(total) + highest)[..., 0]
 
 
+class Workspace(NamedTuple):
+    """A rule's large arrays. Made anew for each integral, they would be paged in each time."""
+
+    n_nodes: list[int]
+    log_like: Floats
+    """For each innermost cluster and node."""
+    slopes: Floats
+    """In the predictor and in any extra number, for each observation and node."""
+
+    @classmethod
+    def of(cls, n_nodes: list[int], tree: Tree, n_extra: int) -> "Workspace":
+        total = math.prod(k**d for k, d in zip(n_nodes, tree.dims, strict=True))
+        clusters, observations = map(len, tree.parents[-2:])
+        return cls(
+            n_nodes, np.empty((clusters, total)), np.empty((1 + n_extra, observations, total))
+        )
+
+
 def integrate(
-    outcomes: Outcomes, mode: Mode, shifts: list[Floats], extra: Floats, n_nodes: list[int]
+    outcomes: Outcomes, mode: Mode, shifts: list[Floats], extra: Floats, space: Workspace
 ) -> Integral:
     """Integrate on grids that lie ``shifts`` standard deviations from the mode."""
-    gaussian = mode.gaussian
+    gaussian, (n_nodes, log_like, slopes) = mode.gaussian, space
     tree, roots, moves = gaussian.tree, gaussian.chain_roots(), gaussian.unwhiten(shifts)
     centres = [z + move for z, move in zip(mode.effects, moves, strict=True)]
     eta = mode.eta[:, 0] + np.einsum("ni,ni->n", gaussian.loadings, chains(tree, moves)[-1])
@@ -73,13 +92,13 @@ def integrate(
     reach = times(roots[-1][leaf].swapaxes(1, 2), gaussian.loadings)
     parts = _blocks(len(eta), len(nodes))
 
-    log_like, slopes = np.zeros((len(roots[-1]), len(nodes))), []
+    log_like[:] = 0.0
     for part in parts:
         at_nodes = eta[part, None] + reach[part] @ nodes.T
         terms = outcomes.terms(at_nodes, extra, part, 1)
-        slopes.append(
-            [terms[1], *(outcomes.extra_slopes(at_nodes, extra, part, terms) if len(extra) else [])]
-        )
+        slopes[0, part] = terms[1]
+        if len(extra):
+            slopes[1, part] = outcomes.extra_slopes(at_nodes, extra, part, terms)[0]
         begins = np.flatnonzero(np.diff(leaf[part], prepend=-1))
         log_like[leaf[part][begins]] += np.add.reduceat(
             outcomes.weight[part, None] * terms[0], begins
@@ -113,7 +132,8 @@ def integrate(
         products = np.tensordot(posterior, basis[:, :, None] * basis[:, None], 1)
         own_moments.append(np.dstack([centres[depth], roots[depth][:, -d:]]) @ products)
     moments, by_extra = np.empty((len(eta), 1 + nodes.shape[1])), np.zeros(len(extra))
-    for part, (slope, *others) in zip(parts, slopes, strict=True):
+    for part in parts:
+        slope, *others = slopes[:, part]
         weight = posterior[leaf[part]] * outcomes.weight[part, None]
         moments[part] = (weight * slope) @ np.column_stack([np.ones(len(nodes)), nodes])
         by_extra += [np.sum(weight * other) for other in others]
