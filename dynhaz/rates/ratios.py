@@ -57,7 +57,7 @@ class Ratio(_Fields):
         vars(self).update(tests)
         return self
 
-    def _replace(self, /, **changes: Any) -> Self:  # type: ignore[override]
+    def _replace(self, /, **changes: Any) -> Self:
         return super()._replace(**changes)._with(**vars(self))
 
     def __repr__(self) -> str:
