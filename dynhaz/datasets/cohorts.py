@@ -10,6 +10,8 @@ from dynhaz.numerics.linalg import square_root
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import Seed, as_generator, check_number
 
+_MAX_AREAS = 2**15
+
 
 def make_frailty_cohort(
     n_subjects: int = 10_000,
@@ -53,6 +55,11 @@ def make_frailty_cohort(
     for name, count in counts.items():
         check_number(name, count, 1, whole=True)
     check_number("n_areas", n_areas, n_cities, whole=True)
+    if n_areas > _MAX_AREAS:
+        raise ValueError(
+            f"The distances between {n_areas:,} areas would need {8 * n_areas**2 / 2**30:,.0f} "
+            f"GiB. Use at most {_MAX_AREAS:,} for `n_areas`."
+        )
     for variance, correlation in zip(variances, rho, strict=True):
         check_number("variances", variance, 0)
         check_number("rho", correlation, 0, 1)

@@ -5,16 +5,23 @@ from typing import Any, Self
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from scipy.sparse import issparse
+from scipy.sparse import csr_array, diags_array, issparse
 from sklearn.base import clone
 
-from dynhaz.frailty.shapes import Averaging, Decay, Shape
+from dynhaz.frailty.shapes import Averaging, CutDecay, EndlessDecay, Shape
 from dynhaz.inputs.labels import Labels, find_labels, tidy_labels
 from dynhaz.inputs.target import as_labels, as_numbers, first_few
-from dynhaz.support.arrays import Floats, Ints
-from dynhaz.support.params import Configurable, as_finite, check_number
+from dynhaz.support.arrays import Ints
+from dynhaz.support.params import Configurable, as_finite, check_choice, check_number
 
 _COLUMN_TYPES: Any = (str, int, np.integer)
+# Each decay's shape, and the power in it.
+_DECAYS: dict[str, Any] = {
+    "exponential": (EndlessDecay, 1),
+    "gaussian": (EndlessDecay, 2),
+    "linear": (CutDecay, 1),
+    "quadratic": (CutDecay, 2),
+}
 
 
 class Covariance(Configurable):
@@ -23,6 +30,9 @@ class Covariance(Configurable):
     column: str | int
     variance: float | None
     rho: float | None = None
+    # Pickles from before these two were arguments find them here.
+    decay: str = "exponential"
+    cutoff: float | None = None
 
     def _check_params(self) -> None:
         if self.variance is not None:
@@ -33,7 +43,8 @@ class Covariance(Configurable):
         return None
 
     def __repr__(self) -> str:
-        fixed = [f", {k}={v!r}" for k in ("variance", "rho") if (v := getattr(self, k)) is not None]
+        values = {name: getattr(self, name) for name in ("variance", "rho", "decay", "cutoff")}
+        fixed = [f", {k}={v!r}" for k, v in values.items() if v not in (None, Covariance.decay)]
         return f"{type(self).__name__}({self.column!r}{''.join(fixed)})"
 
 
@@ -53,19 +64,25 @@ class Shared(Covariance):
 
 
 class DistanceDecay(Covariance):
-    """Frailties whose covariance is ``variance * weight_r * weight_s * rho ** distance``.
+    """Frailties whose covariance is ``variance * weight_r * weight_s * correlation(distance)``.
 
     Parameters
     ----------
     column : str or int
-    distances : square DataFrame or array
-        Infinity means unrelated. A DataFrame's column names label the clusters; so may
-        ``labels``. Otherwise clusters are numbered from 0, or taken in sorted order.
+    distances : square DataFrame, array or sparse matrix
+        Infinity, or an absent entry, means unrelated. A DataFrame's column names label the
+        clusters; so may ``labels``. Otherwise they are numbered from 0, or taken in sorted order.
     weights : dict, Series or array-like, optional
         By label, or in the order of ``distances``.
     variance, rho : float, optional
         The default is to estimate them. ``rho`` is the correlation at a distance of 1.
     labels : array-like, optional
+    decay : {"exponential", "gaussian", "quadratic", "linear"}, default="exponential"
+        The correlation at a distance d: ``rho ** d``, ``rho ** (d ** 2)``,
+        ``(1 - d / cutoff) ** 2`` or ``1 - d / cutoff``. The last two are 0 beyond the cut-off.
+        "linear" is sure to give a covariance only for places along a line.
+    cutoff : float, optional
+        It takes the place of ``rho`` for "quadratic" and "linear". The default is to estimate it.
     """
 
     def __init__(
@@ -76,19 +93,32 @@ class DistanceDecay(Covariance):
         variance: float | None = None,
         rho: float | None = None,
         labels: Any = None,
+        decay: str = "exponential",
+        cutoff: float | None = None,
     ) -> None:
         self.column, self.distances, self.weights = column, distances, weights
         self.variance, self.rho, self.labels = variance, rho, labels
+        self.decay, self.cutoff = decay, cutoff
 
-    def _shape(self, labels: Labels) -> Shape:
+    def _check_params(self) -> None:
+        super()._check_params()
+        check_choice("decay", self.decay, _DECAYS)
+        own = _DECAYS[self.decay][0].parameter
+        if getattr(self, other := "cutoff" if own == "rho" else "rho") is not None:
+            others = [repr(name) for name, (kind, _) in _DECAYS.items() if kind.parameter == other]
+            raise ValueError(
+                f"decay={self.decay!r} takes `{own}`, not `{other}`. For `{other}`, set `decay` to "
+                f"{' or '.join(others)}."
+            )
         if self.rho is not None:
             check_number("rho", self.rho, 0, 1)
+        if self.cutoff is not None:
+            check_number("cutoff", self.cutoff, 0, strict=True)
+
+    def _shape(self, labels: Labels) -> Shape:
         distances, known, index = _read_square(self.distances, self.labels, labels, "distances")
-        if (
-            (distances < 0).any()
-            or distances.diagonal().any()
-            or not np.allclose(distances, distances.T)
-        ):
+        is_negative = (_entries(distances) < 0).any()
+        if is_negative or distances.diagonal().any() or not _is_symmetric(distances):
             raise ValueError(
                 "`distances` must be symmetric and not negative, with zeros on the diagonal."
             )
@@ -102,7 +132,8 @@ class DistanceDecay(Covariance):
             raise ValueError(
                 f"`weights` must hold {len(known)} positive numbers, one for each cluster."
             )
-        return Decay(known, index, distances, weights)
+        kind, power = _DECAYS[self.decay]
+        return kind(known, index, distances, weights, power)
 
 
 class MovingAverage(Covariance):
@@ -136,15 +167,20 @@ class MovingAverage(Covariance):
             check_number("rho", self.rho, 0, 0.5)
         matrix, names = self.neighbours, self.labels
         if isinstance(matrix, Mapping):
-            names, matrix = as_labels(list(matrix), "neighbours"), np.zeros((len(matrix),) * 2)
-            for row, others in zip(matrix, self.neighbours.values(), strict=True):
-                row[_positions(names, as_labels(list(others), "neighbours"), "neighbours")] = 1.0
+            names, lists = as_labels(list(matrix), "neighbours"), list(map(list, matrix.values()))
+            others = as_labels([label for each in lists for label in each], "neighbours")
+            rows = np.repeat(np.arange(len(names)), list(map(len, lists)))
+            pairs = rows, _positions(names, others, "neighbours")
+            matrix = csr_array((np.ones(len(rows)), pairs), shape=(len(names),) * 2) > 0
         matrix, known, index = _read_square(matrix, names, labels, "neighbours")
-        matrix = np.where(np.isinf(matrix) | np.eye(len(matrix), dtype=bool), 0.0, matrix)
-        if (matrix < 0).any():
+        matrix = csr_array(matrix).tocoo(copy=True)
+        matrix.data[np.isinf(matrix.data) | (matrix.row == matrix.col)] = 0.0
+        if (matrix.data < 0).any():
             raise ValueError("`neighbours` must not be negative.")
-        matrix += np.diag(~matrix.any(axis=1))  # an island is its own neighbour
-        return Averaging(known, index, matrix / matrix.sum(axis=1, keepdims=True))
+        matrix = matrix + diags_array(1.0 * (matrix.sum(axis=1) == 0))  # an island is its own
+        averages = csr_array(diags_array(1 / matrix.sum(axis=1)) @ matrix)
+        is_dense = len(known) ** 2 < max(2**22, 20 * averages.nnz)
+        return Averaging(known, index, averages.toarray() if is_dense else averages)
 
 
 class Nested(Configurable):
@@ -191,24 +227,38 @@ def levels_of(frailty: Any) -> list[Covariance]:
     return levels
 
 
-def _read_square(
-    table: Any, names: Any, labels: Labels, argument: str
-) -> tuple[Floats, Labels, Ints]:
+def _entries(matrix: Any) -> Any:
+    return matrix.data if issparse(matrix) else matrix
+
+
+def _is_symmetric(matrix: Any) -> bool:
+    if not issparse(matrix):
+        return np.allclose(matrix, matrix.T)
+    one, other = matrix.sorted_indices(), matrix.T.tocsr().sorted_indices()
+    return (
+        np.array_equal(one.indptr, other.indptr)
+        and np.array_equal(one.indices, other.indices)
+        and np.allclose(one.data, other.data)
+    )
+
+
+def _read_square(table: Any, names: Any, labels: Labels, argument: str) -> tuple[Any, Labels, Ints]:
     """Return a square matrix, its labels, and the position in it of each of ``labels``."""
     frame = nw.from_native(table, eager_only=True, pass_through=True)
     if names is None and isinstance(frame, nw.DataFrame):
         names = list(frame.columns)
-    matrix = np.asarray(table.toarray() if issparse(table) else table, dtype=np.float64)
-    if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or np.isnan(matrix).any():
+    matrix = (csr_array if issparse(table) else np.asarray)(table, dtype=np.float64)
+    if matrix.ndim != 2 or len(set(matrix.shape)) > 1 or np.isnan(_entries(matrix)).any():
         raise ValueError(
             f"`{argument}` must be a square matrix without NaN, but has shape {matrix.shape}."
         )
+    size = matrix.shape[0]
     if names is None:
         distinct = np.unique(labels)
-        names = distinct if len(distinct) == len(matrix) else np.arange(len(matrix))
+        names = distinct if len(distinct) == size else np.arange(size)
     known = tidy_labels(as_labels(names, "labels"))
-    if len(np.unique(known)) != len(matrix) or len(known) != len(matrix):
-        raise ValueError(f"`{argument}` needs {len(matrix)} distinct labels.")
+    if len(np.unique(known)) != size or len(known) != size:
+        raise ValueError(f"`{argument}` needs {size} distinct labels.")
     return matrix, known, _positions(known, labels, argument)
 
 

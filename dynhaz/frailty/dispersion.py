@@ -9,8 +9,10 @@ from scipy.optimize import brentq
 from dynhaz.frailty.blup import Predictor
 from dynhaz.frailty.covariances import Covariance
 from dynhaz.frailty.gamma import GammaPosterior
+from dynhaz.frailty.shapes import CutDecay, Shape
 from dynhaz.frailty.tree import Level
 from dynhaz.support.arrays import Bools, Floats
+from dynhaz.support.warning import warn
 
 MAX_VARIANCE = 100.0
 # A weaker correlation counts as none.
@@ -48,9 +50,16 @@ def solve_moments(
         shape, start = levels[depth].shape, solved[depth, kind]
         if kind == 0:
             solved[depth, 0] = falling_root(equation, start, 0.0, MAX_VARIANCE, 0.2 * start + 1e-3)
+            is_lost = not solved[depth, 0] and free[depth, 1]
+            if shape and is_lost and solved[depth, 1] > _FIRST_STRENGTH * shape.highest:
+                # A correlation that ran away can hide a variance, and none would bring it back.
+                solved[depth, 1] = LEAST_STRENGTH
+                if equation(0.0) > 0:
+                    shape.by_least_squares = False
+                    solved[depth, 0] = falling_root(equation, 0.0, 0.0, MAX_VARIANCE, 1e-3)
         elif shape is not None and solved[depth, 0] > 0:
             solved[depth, 1] = falling_root(
-                equation, start, min(LEAST_STRENGTH, shape.highest), shape.highest, 0.03
+                equation, start, min(LEAST_STRENGTH, shape.highest), shape.highest, shape.first_step
             )
     return solved
 
@@ -93,31 +102,52 @@ def first_dispersions(models: list[Covariance], levels: list[Level]) -> tuple[Fl
         free[depth, 0], dispersions[depth, 0] = model.variance is None, model.variance or 0.0
         if level.shape is None:
             continue
-        free[depth, 1] = model.rho is None
-        highest = level.shape.highest
+        shape = level.shape
+        fixed = getattr(model, shape.parameter)
+        free[depth, 1] = fixed is None
         dispersions[depth, 1] = (
-            _FIRST_STRENGTH * highest if model.rho is None else level.shape.from_rho(model.rho)
+            _FIRST_STRENGTH * shape.highest if fixed is None else shape.from_parameter(fixed)
         )
-        matrices = (
-            level.shape.matrix(dispersions[depth, 1], level.at(block)) for block in level.blocks
-        )
-        if dispersions[depth, 1] > highest and any(
-            np.linalg.eigvalsh(m).min() < -1e-8 for m in matrices
-        ):
-            raise ValueError(
-                f"rho={model.rho} gives no valid covariance for {model.column!r} at these "
-                "distances. "
-                f"Use at most {level.shape.to_rho(highest):.3g}."
-            )
+        check_covariance(model, shape, dispersions[depth, 1])
     return dispersions, free
 
 
-def fitted_rho(model: Covariance, level: Level, dispersion: Floats) -> float:
-    if model.rho is not None:
-        return model.rho
-    variance, strength = dispersion
-    return (
-        level.shape.to_rho(strength)
-        if level.shape and variance and strength > 1.001 * LEAST_STRENGTH
-        else 0.0
+def check_covariance(model: Covariance, shape: Shape, strength: float) -> None:
+    """Refuse a strength at which some sum of frailties would have a negative variance."""
+    if shape.is_valid(strength):
+        return
+    # Rounding must not spoil the advice.
+    limit = shape.to_parameter(min(shape.highest, 0.99 * strength))
+    shown = (float(f"{limit:.{digits}g}") for digits in range(3, 18))
+    valid = next((value for value in shown if shape.is_valid(shape.from_parameter(value))), None)
+    remedy = "Use other distances" if valid is None else f"Use {shape.parameter}={valid}"
+    raise ValueError(
+        f"{shape.parameter}={shape.to_parameter(strength):.10g} gives no valid covariance for "
+        f"{model.column!r} at these distances. {remedy}{_other_decay(model)}."
     )
+
+
+def _other_decay(model: Covariance) -> str:
+    safer = {"linear": "quadratic", "gaussian": "exponential"}.get(model.decay)
+    return f", or try decay={safer!r}" if safer else ""
+
+
+def fitted_decay(model: Covariance, level: Level, dispersion: Floats) -> tuple[float, float]:
+    """Return a level's rho and cut-off. Warn if an estimate is held at the last valid one."""
+    shape, (variance, strength) = level.shape, dispersion
+    if shape is None:
+        return 0.0, np.inf
+    if (value := getattr(model, shape.parameter)) is None:
+        value = shape.to_parameter(strength) * bool(variance and strength > 1.001 * LEAST_STRENGTH)
+        if value:
+            check_covariance(model, shape, strength)
+        if value and shape.is_limited and strength >= shape.highest:
+            warn(
+                f"The estimate of `{shape.parameter}` for {model.column!r} stopped at {value:.4g}, "
+                "beyond which these distances give no valid covariance. The data ask for more "
+                "correlation, so errors may be too small. Check the distances"
+                f"{_other_decay(model)}."
+            )
+    if not isinstance(shape, CutDecay):
+        return value, np.inf
+    return float(shape.correlation(strength, np.ones(1))[0]) if value else 0.0, value

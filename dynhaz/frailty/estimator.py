@@ -23,7 +23,7 @@ from dynhaz.frailty.covariances import Covariance, Nested, Shared, levels_of
 from dynhaz.frailty.dispersion import (
     MAX_VARIANCE,
     first_dispersions,
-    fitted_rho,
+    fitted_decay,
     solve_gamma,
     solve_moments,
 )
@@ -33,6 +33,7 @@ from dynhaz.frailty.gamma import GammaPosterior
 from dynhaz.frailty.inference import (
     cov_from_variances,
     drift_scores,
+    marginal_log_likelihood,
     score_residuals,
     warn_if_moments_are_biased,
 )
@@ -88,6 +89,8 @@ class FrailtyCox(CoxModel):
         As in `CoxPoisson`. The errors allow for the frailties.
     variances_, rho_ : ndarray of shape (n_levels,)
         Outermost level first. ``rho_`` is 0 for independent clusters.
+    cutoff_ : ndarray of shape (n_levels,)
+        The distance at which a level's correlation ends, or infinity if it has no such decay.
     random_effects_ : list of Bunch
         For each level: its name ``level``, and its clusters' ``labels``, frailty ``estimate``
         and ``se``. An inner frailty includes its parents', and its label is a tuple.
@@ -142,6 +145,9 @@ class FrailtyCox(CoxModel):
                 state["_fields"] = state["_fields"] | added
         if version < 5 and "_fields" in state:
             state["_fields"] = {"n_clusters": None} | state["_fields"]
+        if version < 6 and "_fields" in state:
+            state.setdefault("cutoff_", np.full(len(state["rho_"]), np.inf))
+            state["_fields"] = {"strengths": None} | state["_fields"]
 
     def _tree(self, data: Data) -> tuple[list[Level], Ints]:
         """Return the levels, and the innermost cluster of each row of X."""
@@ -269,11 +275,10 @@ class FrailtyCox(CoxModel):
         names, errors = feature_names(self), fit.predictor.errors()[1:]
         self.__dict__.pop("log_likelihood_", None)
         if isinstance(fit.predictor, GammaPosterior):
-            self.log_likelihood_ = _log_likelihood(fit, fit.predictor)
+            self.log_likelihood_ = marginal_log_likelihood(fit, fit.predictor)
         self.variances_ = fit.dispersions[:, 0].copy()
-        self.rho_ = np.array(
-            [fitted_rho(*parts) for parts in zip(models, levels, fit.dispersions, strict=True)]
-        )
+        decays = list(map(fitted_decay, models, levels, fit.dispersions))
+        self.rho_, self.cutoff_ = np.array(decays, dtype=np.float64).T.copy()
         self.random_effects_ = [
             cluster_effects(
                 names[find_column(model.column, names, "frailty")],
@@ -287,6 +292,7 @@ class FrailtyCox(CoxModel):
         self._fields |= {
             "frailties": prediction_tables(fit, errors, getattr(self.frailty, "undivided", None)),
             "method": "gamma" if fit.problem.is_gamma else "blup",
+            "strengths": fit.dispersions[:, 1].copy(),
         }
         if n_low := int(np.sum(fit.unguarded < fit.frailty)):
             warn(
@@ -308,11 +314,14 @@ class FrailtyCox(CoxModel):
         facts: dict[str, Any] = {"strata": len(self.strata_)}
         if fields["n_clusters"]:
             facts["independent clusters"] = fields["n_clusters"]
-        for effects, variance, rho in zip(
-            self.random_effects_, self.variances_, self.rho_, strict=True
+        for effects, variance, rho, cutoff in zip(
+            self.random_effects_, self.variances_, self.rho_, self.cutoff_, strict=True
         ):
             described = f"{len(effects.labels):,} clusters, variance {variance:.4g}"
-            facts[f"level {effects.level}"] = described + f", rho {rho:.4g}" * bool(rho)
+            decay = (
+                f", cut-off {cutoff:.4g}" if 0 < cutoff < np.inf else f", rho {rho:.4g}" * bool(rho)
+            )
+            facts[f"level {effects.level}"] = described + decay
         if hasattr(self, "log_likelihood_"):
             facts["marginal log-likelihood"] = self.log_likelihood_
         return coefficient_summary(
@@ -329,9 +338,12 @@ class FrailtyCox(CoxModel):
         """Return the fit's equations again, from its training data."""
         data, fields = self._check_data(X, y, sample_weight), self._fields
         levels, node = self._tree(data)
-        dispersions = np.column_stack([self.variances_, np.zeros(len(levels))])
-        for row, level, rho in zip(dispersions, levels, self.rho_, strict=True):
-            row[1] = level.shape.from_rho(rho) if level.shape else 0.0
+        if (strengths := fields["strengths"]) is None:  # saved in an earlier format
+            pairs = zip(levels, self.rho_, strict=True)
+            strengths = [
+                each.shape.from_parameter(rho) if each.shape else 0.0 for each, rho in pairs
+            ]
+        dispersions = np.column_stack([self.variances_, strengths])
         usable, hazard = fields["model_cov"].diagonal() > 0, self._baseline.hazard
         if len(hazard) == len(data.cohort.times):
             is_gamma = fields["method"] == "gamma"
@@ -383,14 +395,3 @@ class FrailtyCox(CoxModel):
         data, fit = self._equations(X, y, sample_weight)
         scores = drift_scores(fit, drift_in_slots(data.cohort, data.followup, transform))
         return proportionality_table(*scores, transform, self.coef_names_, self._term_groups())
-
-
-def _log_likelihood(fit: Equations, posterior: GammaPosterior) -> float:
-    cohort = fit.problem.cohort
-    events = cohort.event_weight
-    at_events = sum(
-        (b.weight * b.event) @ (b.values @ fit.coef + b.offset) for b in cohort.batches()
-    )
-    poisson = at_events + events @ np.log(fit.hazard) + posterior.log_likelihood
-    # The last term turns a Poisson log-likelihood into a partial one.
-    return float(poisson - events @ (np.log(events) - 1))

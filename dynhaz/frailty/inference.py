@@ -7,6 +7,7 @@ from dynhaz.cox.likelihood import log_risk
 from dynhaz.frailty.dispersion import MAX_VARIANCE, gamma_slopes
 from dynhaz.frailty.equations import Equations, Information
 from dynhaz.frailty.fitting import solve_coefficients
+from dynhaz.frailty.gamma import GammaPosterior
 from dynhaz.inputs.validation import Followup
 from dynhaz.numerics.linalg import symmetric
 from dynhaz.numerics.quasinewton import positive_inverse
@@ -15,6 +16,17 @@ from dynhaz.support.warning import warn
 
 # The moment estimate of a variance is too low by about this share, or more, when it warns.
 _TOLERATED_BIAS = 0.08
+
+
+def marginal_log_likelihood(fit: Equations, posterior: GammaPosterior) -> float:
+    cohort = fit.problem.cohort
+    events = cohort.event_weight
+    at_events = sum(
+        (b.weight * b.event) @ (b.values @ fit.coef + b.offset) for b in cohort.batches()
+    )
+    poisson = at_events + events @ np.log(fit.hazard) + posterior.log_likelihood
+    # The last term turns a Poisson log-likelihood into a partial one.
+    return float(poisson - events @ (np.log(events) - 1))
 
 
 def cov_from_variances(fit: Equations, free: Bools) -> Floats:

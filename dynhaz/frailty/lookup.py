@@ -11,6 +11,8 @@ from dynhaz.frailty.tree import is_undivided
 from dynhaz.inputs.labels import Labels, find_labels, find_paths
 from dynhaz.support.arrays import Floats
 
+_UNSEEN_AT_ONCE = 500
+
 
 def prediction_tables(fit: Equations, errors: list[Floats], undivided: Any) -> dict[str, Any]:
     """Return plain tables of the known clusters, and of the variance of a new one at each level."""
@@ -46,15 +48,17 @@ def _unseen_neighbours(fit: Equations, linear: Predictor) -> dict[str, Any] | No
     variance, strength = fit.dispersions[0]
     seen = level.shape.index
     unseen = np.setdiff1d(np.arange(len(level.shape.known)), seen)
-    cov = variance * level.shape.matrix(strength, np.append(unseen, seen)[None])[0, : len(unseen)]
-    cross = cov[:, len(unseen) :]
     score = linear.predict(fit.problem.observed - fit.expected)[1][level.nodes]
+    shifts, variances = [], []
+    for some in np.array_split(unseen, 1 + len(unseen) // _UNSEEN_AT_ONCE):
+        cov = variance * level.shape.matrix(strength, np.append(some, seen)[None])[0, : len(some)]
+        cross = cov[:, len(some) :]
+        shifts.append(cross @ score)
+        variances.append(cov.diagonal() - (cross @ factor.passed[0][0] * cross).sum(axis=1))
     return {
         "labels": level.shape.known[unseen],
-        "frailty": np.maximum(1 + cross @ score, LEAST_FRAILTY),
-        "variance": np.maximum(
-            cov.diagonal() - (cross @ factor.passed[0][0] * cross).sum(axis=1), 0.0
-        ),
+        "frailty": np.maximum(1 + np.concatenate(shifts), LEAST_FRAILTY),
+        "variance": np.maximum(np.concatenate(variances), 0.0),
     }
 
 

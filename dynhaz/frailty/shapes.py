@@ -1,11 +1,16 @@
 """The covariance of correlated clusters per unit of variance: the interface of a model."""
 
 from abc import ABC, abstractmethod
+from itertools import filterfalse
+from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from dynhaz.inputs.labels import Labels
 from dynhaz.support.arrays import Floats, Ints
+
+HIGHEST_DECAY = 0.99
 
 
 class Shape(ABC):
@@ -17,6 +22,12 @@ class Shape(ABC):
     highest: float
     by_least_squares: bool
     """Which estimating equations apply; see `Predictor.equations`."""
+    parameter = "rho"
+    """The argument by which a user fixes the strength."""
+    first_step = 0.03
+    """Of a search for the strength."""
+    is_limited = False
+    """Whether ``highest`` was lowered, because stronger correlations are no covariance."""
 
     def __init__(self, known: Labels, index: Ints) -> None:
         self.known, self.index = known, index
@@ -32,64 +43,131 @@ class Shape(ABC):
         """Learn which clusters will be related to each other."""
         return
 
-    def to_rho(self, strength: float) -> float:
+    def is_valid(self, strength: float) -> bool:
+        """Say if the related clusters' matrices are covariances."""
+        return True
+
+    def to_parameter(self, strength: float) -> float:
         return strength
 
-    def from_rho(self, rho: float) -> float:
-        return rho
+    def from_parameter(self, value: float) -> float:
+        return value
 
 
-def _pairs(matrix: Floats, at: Ints) -> Floats:
-    return matrix[at[:, :, None], at[:, None, :]]
+def _pairs(matrix: Any, at: Ints) -> Floats:
+    if not issparse(matrix):
+        return matrix[at[:, :, None], at[:, None, :]]
+    rows, columns = np.broadcast_arrays(at[:, :, None], at[:, None, :])
+    return np.asarray(matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
 
 
 class Decay(Shape):
-    """The strength is the correlation at a typical nearest distance, so units do not matter."""
+    """Correlations that fall with distance, measured against a typical nearest distance.
 
-    by_least_squares = True
+    A sparse matrix holds its distances as d + 1j, so that one of 0 is not taken for an absent one.
+    """
 
-    def __init__(self, known: Labels, index: Ints, distances: Floats, weights: Floats) -> None:
+    _TRIALS: tuple[float, ...] = (0.3, 0.7, HIGHEST_DECAY)
+
+    def __init__(
+        self, known: Labels, index: Ints, distances: Any, weights: Floats, power: int
+    ) -> None:
         super().__init__(known, index)
-        self._distances, self._weights = distances, weights
-        self._unit, self.highest = 1.0, 0.99
+        if issparse(distances):
+            distances = distances.astype(np.complex128)
+            distances.data += 1j
+        self._distances, self._weights, self._power = distances, weights, power
+        self._unit, self._least, self.highest = 1.0, 1.0, HIGHEST_DECAY
+        self._blocks: list[Ints] = []
+        # Least squares understate the reach of the squared decays. The linear one's likelihood has
+        # many peaks.
+        self.by_least_squares = power == 1
+
+    @abstractmethod
+    def correlation(self, strength: float, distances: Floats) -> Floats: ...
+
+    def _between(self, at: Ints) -> Floats:
+        found = _pairs(self._distances, at)
+        if not issparse(self._distances):
+            return found
+        return np.where((found != 0) | (at[:, :, None] == at[:, None, :]), found.real, np.inf)
+
+    def _weighted(self, matrices: Floats, at: Ints) -> Floats:
+        return matrices * self._weights[at][:, :, None] * self._weights[at][:, None, :]
 
     def prepare(self, blocks: list[Ints]) -> None:
-        distances = [_pairs(self._distances, at) for at in blocks]
+        self._blocks = blocks
         nearest = np.concatenate(
-            [np.where(d > 0, d, np.inf).min(axis=2).ravel() for d in distances]
+            [np.where(d > 0, d, np.inf).min(axis=2).ravel() for d in map(self._between, blocks)]
         )
-        if np.isfinite(nearest).any():
-            self._unit = float(np.median(nearest[np.isfinite(nearest)]))
-
-        def is_valid(strength: float) -> bool:
-            return all(
-                np.linalg.eigvalsh(self.matrix(strength, at)).min() > -1e-10 for at in blocks
-            )
-
-        # Distances that are not Euclidean give a covariance only up to some strength.
-        if not all(map(is_valid, (0.3, 0.7, self.highest))):
-            low, high = 0.0, self.highest
+        if len(nearest := nearest[np.isfinite(nearest)]):
+            self._unit, self._least = float(np.median(nearest)), float(nearest.min())
+        # Some decays, and distances that are not Euclidean, give a covariance only so far.
+        if (high := next(filterfalse(self.is_valid, self._TRIALS), None)) is not None:
+            low = 0.0
             for _ in range(12):
                 middle = (low + high) / 2
-                low, high = (middle, high) if is_valid(middle) else (low, middle)
-            self.highest = low
+                low, high = (middle, high) if self.is_valid(middle) else (low, middle)
+            self.highest, self.is_limited = low, True
+
+    def is_valid(self, strength: float) -> bool:
+        try:
+            for at in self._blocks:
+                jitter = 1e-9 * np.eye(at.shape[1])
+                np.linalg.cholesky(self.correlation(strength, self._between(at)) + jitter)
+        except np.linalg.LinAlgError:
+            return False
+        return True
 
     def matrix(self, strength: float, at: Ints) -> Floats:
-        distances, weights = _pairs(self._distances, at), self._weights[at]
-        correlation = np.where(np.isinf(distances), 0.0, strength ** (distances / self._unit))
-        return correlation * weights[:, :, None] * weights[:, None, :]
+        return self._weighted(self.correlation(strength, self._between(at)), at)
 
-    def slope(self, strength: float, at: Ints) -> Floats:
-        distances = _pairs(self._distances, at)
-        return self.matrix(strength, at) * np.where(
-            np.isinf(distances), 0.0, distances / self._unit
+
+class EndlessDecay(Decay):
+    """rho ** (distance ** power). The strength is the correlation at the typical distance."""
+
+    def correlation(self, strength: float, distances: Floats) -> Floats:
+        return np.where(
+            np.isinf(distances), 0.0, strength ** ((distances / self._unit) ** self._power)
         )
 
-    def to_rho(self, strength: float) -> float:
-        return float(strength ** (1 / self._unit))
+    def slope(self, strength: float, at: Ints) -> Floats:
+        distances = self._between(at)
+        exponent = np.where(np.isinf(distances), 0.0, distances / self._unit) ** self._power
+        return self._weighted(self.correlation(strength, distances), at) * exponent
 
-    def from_rho(self, rho: float) -> float:
-        return float(rho**self._unit)
+    def to_parameter(self, strength: float) -> float:
+        return float(strength ** (self._unit**-self._power))
+
+    def from_parameter(self, value: float) -> float:
+        return float(value ** (self._unit**self._power))
+
+
+class CutDecay(Decay):
+    """(1 - distance / cutoff) ** power, and 0 beyond the cut-off.
+
+    A strength of 0 puts the cut-off at the least distance. Below it nothing would change, and a
+    search could not tell which way to go.
+    """
+
+    parameter = "cutoff"
+    first_step = 3e-4  # each distance puts a kink in the equation, so roots can lie close together
+    # A longer cut-off can be valid where a shorter one is not, so look closely.
+    _TRIALS = (*np.arange(1, 10) / 10, 0.95, HIGHEST_DECAY)
+
+    def correlation(self, strength: float, distances: Floats) -> Floats:
+        return np.maximum(1 - distances / self.to_parameter(strength), 0.0) ** self._power
+
+    def slope(self, strength: float, at: Ints) -> Floats:
+        share = np.minimum(self._between(at) / self.to_parameter(strength), 1.0)
+        return self._weighted((share < 1) * share * (1 - share) ** (self._power - 1), at)
+
+    def to_parameter(self, strength: float) -> float:
+        return self._least + (1 + self._power) * self._unit * strength / (1 - strength)
+
+    def from_parameter(self, value: float) -> float:
+        odds = (value - self._least) / ((1 + self._power) * self._unit)
+        return odds / (1 + odds)
 
 
 class Averaging(Shape):
@@ -98,7 +176,7 @@ class Averaging(Shape):
     highest = 0.5
     by_least_squares = False  # those equations often have no root for this shape
 
-    def __init__(self, known: Labels, index: Ints, averages: Floats) -> None:
+    def __init__(self, known: Labels, index: Ints, averages: Any) -> None:
         super().__init__(known, index)
         self._mutual, self._common = averages + averages.T, averages @ averages.T
 

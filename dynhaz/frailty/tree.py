@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dynhaz.frailty.covariances import Covariance
+from dynhaz.frailty.covariances import Covariance, Shared
 from dynhaz.frailty.shapes import Shape
 from dynhaz.inputs.labels import Labels, find_labels, number_paths
 from dynhaz.inputs.target import as_labels
 from dynhaz.support.arrays import Ints
 
 MAX_CORRELATED = 4000
+_BYTES_A_PAIR, _MAX_BYTES = 100, 8 * 2**30
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,17 @@ def is_undivided(labels: Labels, marker: Any) -> Any:
     return find_labels(as_labels([marker], "undivided"), labels) == 0
 
 
+def _check_size(column: Any, sizes: Ints) -> None:
+    """Refuse families of correlated clusters whose dense matrices would not fit."""
+    needed = _BYTES_A_PAIR * int(sizes @ sizes)
+    if sizes.max() > MAX_CORRELATED or needed > _MAX_BYTES:
+        raise ValueError(
+            f"{sizes.sum():,} correlated clusters of {column!r}, up to {sizes.max():,} together, "
+            f"would need {needed / 2**30:,.1f} GiB. The limits are {MAX_CORRELATED:,} together and "
+            f"{_MAX_BYTES // 2**30} GiB. Nest them in regions of fewer clusters, or pool them."
+        )
+
+
 def grow_tree(
     models: list[Covariance], columns: list[Labels], undivided: Any
 ) -> tuple[list[Level], Ints]:
@@ -68,15 +80,10 @@ def grow_tree(
         paths = [path[parent] for path in levels[-1].paths] if depth else []
         node[rows] = n_nodes + code
         sizes = np.bincount(parent, minlength=n_parents)
+        if not isinstance(model, Shared):
+            _check_size(model.column, sizes)
         blocks, shape = [], model._shape(own)
         if shape is not None:
-            if sizes.max() > MAX_CORRELATED:
-                raise ValueError(
-                    f"{sizes.max():,} correlated clusters of {model.column!r} would need "
-                    f"{100 * sizes.max() ** 2 / 2**30:.2g} GiB, and the limit is "
-                    f"{MAX_CORRELATED:,}. "
-                    "Nest them in larger regions."
-                )
             begins = np.cumsum(sizes) - sizes
             blocks = [
                 begins[sizes == size, None] + np.arange(size)

@@ -93,6 +93,10 @@ def between_cities(labels, rho):
     return np.outer(SIZES, SIZES) * rho**BETWEEN
 
 
+def with_cutoff(labels, cutoff):
+    return np.maximum(1 - BETWEEN / cutoff, 0) ** 2
+
+
 def within_cities(labels, rho):
     city, area = np.array(labels).T
     return (city[:, None] == city) * rho ** WITHIN[np.ix_(area, area)]
@@ -106,6 +110,7 @@ MODELS = {
         [independent] * 3,
     ),
     "decay": (DistanceDecay("city", BETWEEN, SIZES), [between_cities]),
+    "cut-off": (DistanceDecay("city", BETWEEN, decay="quadratic"), [with_cutoff]),
     "average": (MovingAverage("city", NEAR), [moving_average]),
     "two-level decay": (
         Nested(DistanceDecay("city", BETWEEN, SIZES), DistanceDecay("area", WITHIN)),
@@ -139,10 +144,11 @@ def test_equals_the_dense_formulas_on_the_expanded_table(name):
         (FRAME[columns[: k + 1]].to_numpy()[rows, None] == path).all(axis=2)
         for k, path in enumerate(paths)
     ]
+    decays = model.cutoff_ if name == "cut-off" else model.rho_
     covs = [
         v * shape(e.labels, rho)
         for v, shape, e, rho in zip(
-            model.variances_, shapes, model.random_effects_, model.rho_, strict=True
+            model.variances_, shapes, model.random_effects_, decays, strict=True
         )
     ]
     loadings = [mu[:, None] * member @ cov for member, cov in zip(members, covs, strict=True)]
@@ -172,9 +178,11 @@ def test_equals_the_dense_formulas_on_the_expanded_table(name):
         deviation = loadings[k].T @ precision @ (outcome - mu)
         K = np.outer(deviation, deviation) + covs[k] - loadings[k].T @ precision @ loadings[k]
         assert model.variances_[k] > 0.01
-        variance, near = model.variances_[k], model.rho_[k] + np.array([0, -1e-3, 1e-3])
-        grid = [shapes[k](effects.labels, r) for r in near.clip(0, 0.5 if name == "average" else 1)]
-        if name == "average":  # maximises the expected normal likelihood
+        variance, near = model.variances_[k], decays[k] + np.array([0, -1e-3, 1e-3])
+        grid = [
+            shapes[k](effects.labels, r) for r in near.clip(0, 0.5 if name == "average" else None)
+        ]
+        if name in ("average", "cut-off"):  # maximises the expected normal likelihood
             best = np.trace(np.linalg.solve(grid[0], K)) / len(K)
             fits = [
                 np.linalg.slogdet(S)[1] + np.trace(np.linalg.solve(variance * S, K)) for S in grid
