@@ -49,10 +49,17 @@ class RiskSet:
     """The rows at risk in one bin, as a filter sees them."""
 
     _rows: "RiskSets"
-    _edges: Floats
+    _low: float
+    _high: float
     _active: Ints
+    _covers: None = None
+    """The kernels find this themselves. It keeps its place among the released arguments."""
     _shift: Floats | float = 0.0
     """The bin's offset, as a change of the coefficients."""
+
+    @property
+    def _edges(self) -> Floats:
+        return np.array([self._low, self._high])
 
     def fisher_sums(
         self,
@@ -245,7 +252,7 @@ class RiskSets:
         edges = self._edges[index : index + 2]
         if len(edges) < 2:
             raise IndexError(f"Bins run from 0 to {self.n_bins - 1}, but got {index}.")
-        return RiskSet(self, edges, self._active(edges), self._shifts[index])
+        return RiskSet(self, edges[0], edges[1], self._active(edges), _shift=self._shifts[index])
 
     def pooled(self, coef: Floats, information: bool = True) -> FisherSums:
         """Return the sums over all bins at constant coefficients."""
