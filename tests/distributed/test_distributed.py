@@ -143,6 +143,14 @@ def test_survey_weights_are_judged_by_all_rows():
     assert str(ours[0].message) == str(local[0].message)
 
 
+def test_the_advice_for_event_codes_works():
+    frame = partitioned(DATA.assign(event=DATA.event + 1))
+    with pytest.raises(ValueError, match=r"with frame\['event'\] = frame\['event'\] == value"):
+        fit_dask(LAPLACE, frame, **ROLES)
+    frame["event"] = frame["event"] == 2
+    assert_same(fit_dask(LAPLACE, frame, **ROLES), clone(LAPLACE).fit(*as_arguments(DATA)))
+
+
 def test_other_filters_and_frames_are_refused():
     with pytest.raises(ValueError, match=r"filter='laplace'.*each bin"):
         fit_dask(DynamicHazard(), partitioned(DATA), **ROLES)
