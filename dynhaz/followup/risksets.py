@@ -6,11 +6,12 @@ so a risk set is a list of blocks, nearly all of them wholly at risk.
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from dynhaz.followup.proportional import proportional_sums
 from dynhaz.followup.spells import Spells
 from dynhaz.inputs.columns import take_rows
 from dynhaz.kernels.blocks import EVENT, FIRST_START, LAST_STOP, N_EXTRA, START, STOP, WEIGHT
@@ -224,6 +225,12 @@ class RiskSets:
         if path.shape != (len(edges) - 1, self.n_coef):
             raise ValueError(f"Expected {self.n_coef} coefficients, but got shape {path.shape}.")
         path = np.ascontiguousarray(path, dtype=np.float64)
+        if self._is_proportional(path):
+            take = partial(
+                self._fisher_sums, ridge=0.0, log_likelihood=True, information=information
+            )
+            if sums := proportional_sums(take, self._bounds, edges, path, information=information):
+                return sums
         each = self.n_coef * (self.n_coef + 2 if information else 2)
         step, parts = max(1, _MAX_PARTIAL_SUMS // (4 * _MAX_CHUNKS * each)), []
         for at in range(0, len(path), step):
@@ -231,6 +238,12 @@ class RiskSets:
             parts.append(self._fisher_sums(self._active(some), some, coef, 0.0, True, information))
         score, matrices, log_likelihood = map(np.concatenate, zip(*parts, strict=True))
         return score, matrices, log_likelihood
+
+    def _is_proportional(self, path: Floats) -> bool:
+        """Say if the hazards in several intervals differ only by a factor."""
+        is_exponential = is_canonical(self.link) and not self.link.discrete
+        is_constant = bool((path[:, 1:] == path[0, 1:]).all() and np.isfinite(path).all())
+        return len(path) > 1 and self._n_ones == 1 and is_exponential and is_constant
 
     @cached_property
     def compiled_link(self) -> CompiledLink:

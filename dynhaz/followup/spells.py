@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dynhaz.followup.search import count_up_to
 from dynhaz.inputs.target import RELATIVE_TOLERANCE, subject_order
 from dynhaz.inputs.validation import Followup
 from dynhaz.support.arrays import Bools, Floats, Ints
@@ -42,14 +43,15 @@ class Spells:
     def totals(self) -> tuple[Floats, Floats]:
         """Return the weighted events and time at risk in each bin."""
         edges, n_bins = self.edges, len(self.edges) - 1
-        events = np.bincount(self.last[self.event], self.weight[self.event], n_bins)
+        first, last = self.first.astype(np.intp), self.last.astype(np.intp)  # once, not at each use
+        events = np.bincount(last, self.weight * self.event, n_bins)
         # Sums within bins stay exact where differences of running sums of time would not.
-        opening = np.minimum(self.stop, edges[1:][self.first]) - self.start
-        exposure = np.bincount(self.first, self.weight * opening, n_bins)
-        longer = self.weight * (self.first < self.last)
-        exposure += np.bincount(self.last, longer * (self.stop - edges[self.last]), n_bins)
-        ending = np.bincount(self.last, longer, n_bins)
-        change = np.bincount(self.first, longer, n_bins) - ending
+        opening = np.minimum(self.stop, edges[1:][first]) - self.start
+        exposure = np.bincount(first, self.weight * opening, n_bins)
+        longer = self.weight * (first < last)
+        exposure += np.bincount(last, longer * (self.stop - edges[last]), n_bins)
+        ending = np.bincount(last, longer, n_bins)
+        change = np.bincount(first, longer, n_bins) - ending
         through = np.append(0.0, np.cumsum(change)[:-1]) - ending
         through[through < 1e-12 * longer.sum()] = 0.0
         return events.astype(np.float64), exposure + through * np.diff(edges)
@@ -81,8 +83,9 @@ class _Placed(NamedTuple):
 def _place(followup: Followup, edges: Floats) -> _Placed:
     tolerance = max(followup.tolerance, RELATIVE_TOLERANCE * float(np.abs(edges).max()))
     start = followup.start if followup.has_start else followup.start[:1]
-    entry = (np.searchsorted(edges, start + tolerance, side="right") - 1).astype(np.int16)
-    leave = (np.searchsorted(edges, followup.stop - tolerance, side="left") - 1).astype(np.int16)
+    entry = count_up_to(edges, start + tolerance).astype(np.int16) - 1
+    # A stop on an edge belongs to the bin below.
+    leave = count_up_to(np.nextafter(edges, np.inf), followup.stop - tolerance).astype(np.int16) - 1
     if abs(edges[0]) <= tolerance and not followup.has_start:
         leave[leave < 0] = 0  # a time of 0 belongs to the first bin
     return _Placed(np.minimum(entry, leave), leave, tolerance)

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dynhaz import make_target
 from dynhaz.filters import UKF
+from dynhaz.followup import proportional
 from dynhaz.followup.risksets import RiskSets
 from dynhaz.followup.spells import make_spells
 from dynhaz.inputs.validation import check_followup
@@ -153,3 +154,40 @@ def test_another_processor_shares_the_cache_folder_and_gets_the_same_sums():
     assert lanes == 2
     for ours, theirs in zip(sums, expected, strict=True):
         assert_allclose(ours, theirs, rtol=1e-12, atol=1e-11)
+
+
+@pytest.mark.parametrize("information", [True, False])
+@pytest.mark.parametrize("late", [0.0, 0.3, 1.0])
+def test_proportional_hazards_read_few_blocks_and_give_the_plain_sums(
+    late, information, monkeypatch
+):
+    n, rng = 20_000, np.random.default_rng(0)
+    X, weight = rng.normal(size=(n, 6)), rng.random(n) + 0.1
+    # Many times lie on an edge, and nobody is at risk in the first bin or the last.
+    edges = np.r_[-1, 0, np.cumsum(rng.integers(1, 4, 30)), 200].astype(float)
+    start = rng.integers(0, 40, n) / 2 * (rng.random(n) < late)
+    stop = np.minimum(start + rng.integers(1, 200, n) / 2, edges[-2])
+    y = make_target(stop, rng.random(n) < 0.5, start)
+    spells = make_spells(check_followup(y, weight), edges, discrete=False)
+    scaling = (np.arange(-1, 6), np.zeros(7), np.ones(7))
+    rows = RiskSets(X, spells, *scaling, BY_NAME["exponential"](), Workers(1))
+    path = np.column_stack([rng.normal(-3, 2, 32), np.tile(rng.normal(0, 0.2, 6), (32, 1))])
+
+    visits, read = [], RiskSets._fisher_sums
+
+    def counted(self, active, edges, *args, **options):
+        visits.append(len(active) * (len(edges) - 1))
+        return read(self, active, edges, *args, **options)
+
+    monkeypatch.setattr(proportional, "_CALL_WORK", 0)
+    monkeypatch.setattr(RiskSets, "_fisher_sums", counted)
+    score, matrices, value = rows.sweep(path, information)
+    assert sum(visits) < rows.n_at_risk.sum() / 128 / 3
+    for t, coef in enumerate(path):
+        i, outcome, exposure = textbook.risk_set(y, edges[t], edges[t + 1], "exponential")
+        design = np.c_[np.ones(n), X][i]
+        plain = textbook.fisher_sums("exponential", design, coef, outcome, exposure, weight[i], 0)
+        assert_allclose(score[t], plain[0], rtol=1e-11, atol=1e-10)
+        assert_allclose(value[t], plain[2], rtol=1e-11, atol=1e-10)
+        if information:
+            assert_allclose(matrices[t], plain[1], rtol=1e-11, atol=1e-10)
