@@ -5,6 +5,7 @@ from dynhaz.plotting.coefficients import CoefficientDisplay
 from dynhaz.plotting.comparison import ComparisonDisplay
 from dynhaz.plotting.covariate import EffectDisplay
 from dynhaz.plotting.effects import ClusterEffectDisplay
+from dynhaz.plotting.forecast import ForecastDisplay
 from dynhaz.plotting.forest import ForestDisplay
 from dynhaz.plotting.incidence import IncidenceDisplay
 from dynhaz.plotting.steps import StepCurveDisplay
@@ -16,6 +17,7 @@ __all__ = [
     "CoefficientDisplay",
     "ComparisonDisplay",
     "EffectDisplay",
+    "ForecastDisplay",
     "ForestDisplay",
     "IncidenceDisplay",
     "StepCurveDisplay",

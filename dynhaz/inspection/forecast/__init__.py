@@ -1,0 +1,1 @@
+"""Counts of future events among the units that are still at risk."""

@@ -1,0 +1,182 @@
+"""From a model and the units at risk to a forecast of their events."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from dynhaz.base.contract import HazardEstimator
+from dynhaz.base.memory import fits_in_memory
+from dynhaz.base.wrappers import unwrap
+from dynhaz.competing.cause_specific import CauseSpecific
+from dynhaz.cox.model import CoxModel
+from dynhaz.dynamic.results import FittedPaths
+from dynhaz.gam.model import AdditiveModel
+from dynhaz.inputs.target import first_few, rows_where
+from dynhaz.inputs.validation import check_weights
+from dynhaz.inspection.forecast.chances import Fleet
+from dynhaz.inspection.forecast.result import EventForecast
+from dynhaz.inspection.forecast.schedule import check_schedule
+from dynhaz.inspection.forecast.simulation import simulate
+from dynhaz.multilevel.curves import N_KNOWN, MixedCurves
+from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.params import Seed, as_generator, check_number
+from dynhaz.support.warning import warn
+
+
+def forecast_events(
+    model: Any,
+    X: ArrayLike,
+    given: ArrayLike,
+    times: ArrayLike,
+    *,
+    until: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    ahead: bool | None = None,
+    cause: Any = None,
+    level: float = 0.9,
+    n_draws: int = 1000,
+    random_state: Seed = 0,
+) -> EventForecast:
+    """Forecast how many of the units that are still at risk have the event, period by period.
+
+    The prediction intervals allow for chance, for the errors of the fit, and with `DynamicHazard`
+    for the drift of its coefficients past the last bin. Other models have no drift. A unit has at
+    most one event, and its covariates stay as they are.
+
+    Parameters
+    ----------
+    model : fitted estimator, or a pipeline or search that ends in one
+        `DynamicHazard`, `HazardGAM`, a multilevel model, or `CauseSpecific` of one of those.
+    X : array-like of shape (n_rows, n_features)
+        The units that are free of the event, with their latest covariates.
+    given : float or array-like of shape (n_rows,)
+        The time now, on the model's clock: today's date, or each unit's age.
+    times : array-like of shape (n_periods,)
+        The ends of the periods; see ``ahead``. They may begin with the start of the first.
+    until : float or array-like of shape (n_rows,), optional
+        When each unit retires or matures, on the model's clock; ``np.inf`` if it stays.
+    sample_weight : array-like of shape (n_rows,), optional
+        How many units each row stands for, in whole numbers.
+    ahead : bool, optional
+        If true, ``times`` count from each row's ``given``. If false, they are on the model's clock,
+        and a row joins at its ``given``. The default is false for one ``given``, and true for an
+        array.
+    cause : label, optional
+        For `CauseSpecific`, the cause that is counted. The others remove units.
+    level : float, default=0.9
+    n_draws : int, default=1000
+        How many futures are simulated.
+    random_state : int, Generator or None, default=0
+
+    Returns
+    -------
+    EventForecast
+        Its expected counts are means over the draws of the parameters. For rare events they exceed
+        those of ``predict_survival_function``, which takes the parameters as known.
+
+    Examples
+    --------
+    >>> from dynhaz import DynamicHazard
+    >>> from dynhaz.datasets import make_dynamic_hazard
+    >>> from dynhaz.inspection import forecast_events
+    >>> X, y, _ = make_dynamic_hazard(1000, n_bins=12, censoring=0, random_state=0)
+    >>> model = DynamicHazard(bins=12).fit(X, y)
+    >>> forecast = forecast_events(model, X[~y["event"]], given=12, times=[13, 14, 15])
+    >>> forecast.by_period.expected.shape
+    (3,)
+    """
+    check_number("level", level, 0, 1, strict=True)
+    check_number("n_draws", n_draws, 2, whole=True)
+    final: Any = unwrap(model)[0]
+    models, counted = _hazard_models(final), _find_cause(final, cause)
+    table, is_competing = unwrap(model, X)[1], isinstance(final, CauseSpecific)
+    designs = final._designs(table) if is_competing else [final._design(table)]
+    schedule = check_schedule(given, times, until, ahead, len(designs[0]))
+    counts = _check_counts(sample_weight, len(designs[0]))
+    _check_size(n_draws, len(schedule.edges) - 1)
+    fleet = Fleet(
+        models, designs, schedule, counted, final._trial_edges() if is_competing else None
+    )
+    if not counts.all():
+        fleet, counts = fleet.take(np.flatnonzero(counts)), counts[counts > 0]
+    _warn_of_new_clusters(models[counted], fleet.designs[counted], counts)
+    expected, draws = simulate(fleet, counts, n_draws, as_generator(random_state))
+    return EventForecast(
+        float(schedule.edges[0]),
+        schedule.edges[1:],
+        schedule.ahead,
+        draws,
+        int(counts.sum()),
+        level,
+        cause,
+        expected,
+        any(isinstance(each, FittedPaths) and each._paths.plausible_Qs.any() for each in models),
+    )
+
+
+def _hazard_models(final: Any) -> list[Any]:
+    """Return the model of each cause, if they can give draws."""
+    models = final._models() if isinstance(final, CauseSpecific) else [final]
+    for model in models:
+        if isinstance(model, CoxModel) or not isinstance(model, HazardEstimator):
+            name = type(getattr(model, "estimator", model)).__name__
+            raise ValueError(
+                f"A forecast needs draws of a hazard that goes on after follow-up ends, and {name} "
+                "gives none. Use DynamicHazard, HazardGAM, MultilevelHazard or MultilevelAFT, or "
+                "for competing risks CauseSpecific of one of them."
+            )
+        check_is_fitted(model)
+    return models
+
+
+def _find_cause(final: Any, cause: Any) -> int:
+    if not isinstance(final, CauseSpecific):
+        if cause is not None:
+            raise ValueError(f"`cause` is {cause!r}, but the model has one kind of event.")
+        return 0
+    causes = final.causes_.tolist()
+    if np.ndim(cause) or cause not in causes:
+        raise ValueError(
+            f"`cause` must name the one to count, of {first_few(causes)}, but is {cause!r}."
+        )
+    return int(causes.index(cause))
+
+
+def _check_counts(sample_weight: Any, n_rows: int) -> Ints:
+    if sample_weight is not None and np.ndim(sample_weight) and len(sample_weight) != n_rows:
+        raise ValueError(f"`sample_weight` has {len(sample_weight)} values for {n_rows} rows of X.")
+    weight = check_weights(sample_weight, n_rows)
+    if (broken := np.abs(weight - np.round(weight)) > 1e-9 * weight).any():
+        raise ValueError(
+            f"`sample_weight` counts units, but is not whole in {rows_where(broken)}. Round it if "
+            "it is a count. An amount, such as a balance, would make chance look too small."
+        )
+    if not 0 < weight.sum() < 2**53:
+        raise ValueError(f"`sample_weight` must sum to 1 to 2**53 units, not {weight.sum():g}.")
+    return np.round(weight).astype(np.int64)
+
+
+def _check_size(n_draws: int, n_periods: int) -> None:
+    if not fits_in_memory(size := 32 * int(n_draws) * n_periods):
+        raise ValueError(
+            f"{n_draws:,} draws of {n_periods:,} periods would need {size / 2**30:,.1f} GiB, which "
+            "is more memory than there is. Lower `n_draws`."
+        )
+
+
+def _warn_of_new_clusters(model: Any, design: Floats, counts: Ints) -> None:
+    if isinstance(model, MixedCurves):
+        is_new = design[:, N_KNOWN] < len(model._fields["tables"]) - bool(
+            model._fields["n_subjects"]
+        )
+    elif isinstance(model, AdditiveModel):
+        is_new = model._unknown_spread(design).sum(axis=1) > 0
+    else:
+        return
+    if (n_new := counts[is_new].sum()) > 1:
+        warn(
+            f"{n_new:,} units are in clusters or levels that the fit has not seen. Each gets an "
+            "effect of its own, so if many share one, the intervals are too narrow."
+        )
