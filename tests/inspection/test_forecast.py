@@ -255,6 +255,7 @@ def test_the_errors_of_clusters_cancel_in_a_sum(clustered):
     assert every.std() / every.mean() == pytest.approx(y["event"].sum() ** -0.5, rel=0.3)
 
 
+@pytest.mark.filterwarnings("ignore:30 row.s. have a level")
 @pytest.mark.parametrize("estimator", [HazardGAM(), MultilevelHazard(levels="site", bins=1)])
 def test_new_clusters_get_a_warning(clustered, estimator):
     X, y = clustered
@@ -351,3 +352,15 @@ def test_models_without_draws_are_refused(fitted):
             forecast_events(model, X, NOW, [11])
     with pytest.raises(NotFittedError):
         forecast_events(DynamicHazard(), X, NOW, [11])
+
+
+@pytest.mark.filterwarnings("ignore:.*(bin|width)")
+@pytest.mark.parametrize("link", list(OUTLASTING))
+@pytest.mark.parametrize("bins", ["auto", [0, 1, 2, 5, 6, 10], [0, 3, 6, 9, 9.5, 10]], ids=str)
+def test_uneven_bins_give_the_curves_of_the_intervals(link, bins):
+    X, y, _ = make_dynamic_hazard(500, 1, NOW, link=link, random_state=0)
+    model, times = DynamicHazard(link=link, bins=bins).fit(X, y), [8, 10, 17]
+    forecast = forecast_events(model, X[:1], 5.5, times, n_draws=2)
+    # The widest limits of two draws are those draws.
+    survival = model.predict_survival_interval(X[:1], times, 5.5, level=1 - 1e-12, n_draws=2)
+    np.testing.assert_allclose(forecast.cumulative.expected, 1 - np.mean(survival, axis=0)[0])

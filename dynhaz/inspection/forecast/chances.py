@@ -6,16 +6,18 @@ period, or with competing causes a part of one.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from dynhaz.base.contract import Curve
-from dynhaz.competing.errors import hazard_draws
+from dynhaz.competing.errors import Draws, hazard_draws
 from dynhaz.competing.grids import smooth_grid
 from dynhaz.competing.integration import alive_before, in_batches
-from dynhaz.followup.curves import find_bins
+from dynhaz.dynamic.results import FittedPaths
+from dynhaz.followup.binning import are_equal
+from dynhaz.followup.curves import accumulate, find_bins
 from dynhaz.inspection.forecast.schedule import Schedule
 from dynhaz.multilevel.curves import CLUSTER, EFFECT, ERROR, N_KNOWN, MixedCurves
 from dynhaz.support.arrays import Floats, Ints
@@ -76,9 +78,9 @@ class Fleet:
 
     def drawn_rises(self, n_draws: int, rng: np.random.Generator) -> Iterator[Floats]:
         """Yield the rises under one draw after another, which all rows share."""
-        end, batches = self.schedule.end(), list(self.batches())
+        span, batches = (self.times.min(), self.times.max()), list(self.batches())
         draws = [
-            hazard_draws(model, design, end, n_draws, rng)
+            _draws(model, design, span, n_draws, rng)
             for model, design in zip(self.models, self.designs, strict=True)
         ]
         designs = [
@@ -113,6 +115,27 @@ class Fleet:
         total = own + np.delete(rises, self.cause, axis=1).sum(axis=1)
         chances = alive_before(total) * -np.expm1(-total) * own / np.maximum(total, 1e-300)
         return np.add.reduceat(chances, self._first_steps[:-1], axis=1)
+
+
+def _draws(
+    model: Any, design: Floats, span: tuple[float, float], n_draws: int, rng: np.random.Generator
+) -> Draws:
+    """Return draws of the cumulative hazard, whose rises are right within a span of time."""
+    if not isinstance(model, FittedPaths):
+        return hazard_draws(model, design, span[1], n_draws, rng)
+    paths = model._paths
+    n_future = paths.n_future_bins(np.array(span))
+    edges, draws = paths.extended_edges(n_future), paths.draw(n_future, n_draws, rng)
+    first, last = find_bins(edges, np.array(span))
+    # A long history costs nothing, unless a bin's place is needed to tell its width.
+    if paths.link.discrete and not are_equal(np.diff(paths.edges)):
+        first = 0
+    edges = edges[first : last + 2]
+
+    def curve(coef: Floats, rows: Floats, times: Floats) -> Floats:
+        return accumulate(paths.hazards(rows, edges, coef), edges, times)
+
+    return Draws([partial(curve, coef) for coef in draws[:, first : last + 1]], design)
 
 
 def _designs_by_draw(model: Any, design: Floats, rng: np.random.Generator) -> Iterator[Floats]:
