@@ -1,4 +1,4 @@
-"""fit_dask on Parquet, beside a fit in memory: dask_scale.py [millions of rows, default 50]."""
+"""fit_dask on Parquet, beside a fit in memory: dask_scale.py [millions of rows, default 12]."""
 
 import pickle
 import sys
@@ -15,6 +15,7 @@ from distributed import Client, LocalCluster
 
 from dynhaz import DynamicHazard, make_target
 from dynhaz.distributed import fit_dask, reductions
+from dynhaz.distributed.storage import needs_disk
 
 N_FEATURES, N_BINS, ROWS_IN_FILE, HELD_MILLIONS = 8, 20, 500_000, 5
 MODEL = DynamicHazard(filter="laplace", bins=np.arange(N_BINS + 1), n_threads=THREADS)
@@ -27,20 +28,21 @@ def write_file(folder: str, seed: int) -> None:
     wait = rng.exponential(
         np.exp(3 - start / N_BINS - X[:, 0] * (1 - start / N_BINS) - 0.1 * X[:, 1:].sum(axis=1))
     )
+    failure, leaves = start + np.maximum(wait, 1e-6), np.minimum(start + 8, N_BINS)
     frame = (
         pd.DataFrame(X)
         .add_prefix("x")
-        .assign(start=start, stop=start + np.clip(wait, 1e-6, 8), event=wait < 8)
+        .assign(start=start, stop=np.minimum(failure, leaves), event=failure < leaves)
     )
     frame.to_parquet(Path(folder) / f"{seed:04}.parquet", compression=None, use_dictionary=False)
 
 
 def timed_fit(files: list[Path]) -> tuple[float, int, float]:
-    """Return the seconds, the sweeps, and the bytes to and from the workers in one sweep."""
+    """Return the seconds, the sweeps, and the bytes to and from the workers in a full sweep."""
     sweep, sizes = reductions.PartitionedRows.sweep, []
 
-    def counted(rows: Any, path: Any) -> Any:
-        result = sweep(rows, path)
+    def counted(rows: Any, path: Any, information: bool = True) -> Any:
+        result = sweep(rows, path, information)
         sizes.append(len(rows._parts) * len(pickle.dumps((path, result))))
         return result
 
@@ -48,12 +50,12 @@ def timed_fit(files: list[Path]) -> tuple[float, int, float]:
     began = time.perf_counter()
     fit_dask(MODEL, dd.read_parquet(files), "stop", "event", "start")
     reductions.PartitionedRows.sweep = sweep
-    return time.perf_counter() - began, len(sizes), sizes[0] / 1e6
+    return time.perf_counter() - began, len(sizes), max(sizes) / 1e6
 
 
 if __name__ == "__main__":
     describe_machine()
-    millions = int(sys.argv[1]) if len(sys.argv) > 1 else 50
+    millions = int(sys.argv[1]) if len(sys.argv) > 1 else 12
     options = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
@@ -65,6 +67,8 @@ if __name__ == "__main__":
         LocalCluster(n_workers=THREADS, threads_per_worker=1, **options) as cluster,
         Client(cluster) as client,
     ):
+        if not needs_disk(client, millions * 10**6, N_FEATURES):
+            sys.exit(f"{millions} million rows would be held on the workers. Give more.")
         client.gather(
             [
                 client.submit(write_file, folder, seed)
