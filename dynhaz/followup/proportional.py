@@ -14,8 +14,9 @@ from dynhaz.support.arrays import Floats, Ints
 
 Sums = tuple[Floats, Floats, Floats]
 
-# A call of the kernel costs as much as this many multiply-adds.
-_CALL_WORK = 1e6
+# In multiply-adds: a call of the kernel, and a value's way from memory. A plain sweep fetches each
+# block only once.
+_CALL_WORK, _FETCH_WORK = 1e6, 20
 _MAX_ENTRIES = 2**24
 
 
@@ -42,6 +43,7 @@ def proportional_sums(
     each = p * p * information + p
     spared = float((high - low - 1)[lasting].sum()) * BLOCK * (each / 2 + 2 * p + 30)
     cost = (len(spans) + n_bins) * _CALL_WORK + len(spans) * n_bins * each
+    cost += float((last - first - np.maximum(high - low, 0)).sum()) * BLOCK * p * _FETCH_WORK
     if spared < cost or len(spans) * (n_bins + each) > _MAX_ENTRIES:
         return None
 

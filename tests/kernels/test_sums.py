@@ -180,6 +180,7 @@ def test_proportional_hazards_read_few_blocks_and_give_the_plain_sums(
         return read(self, active, edges, *args, **options)
 
     monkeypatch.setattr(proportional, "_CALL_WORK", 0)
+    monkeypatch.setattr(proportional, "_FETCH_WORK", 0)
     monkeypatch.setattr(RiskSets, "_fisher_sums", counted)
     score, matrices, value = rows.sweep(path, information)
     assert sum(visits) < rows.n_at_risk.sum() / 128 / 3
