@@ -17,7 +17,7 @@ from dynhaz import DynamicHazard, make_target
 from dynhaz.distributed import fit_dask, reductions
 from dynhaz.distributed.storage import needs_disk
 
-N_FEATURES, N_BINS, ROWS_IN_FILE, HELD_MILLIONS = 8, 20, 500_000, 5
+N_FEATURES, N_BINS, ROWS_IN_FILE, HELD_MILLIONS = 8, 20, 1_000_000, 5
 MODEL = DynamicHazard(filter="laplace", bins=np.arange(N_BINS + 1), n_threads=THREADS)
 
 
