@@ -24,6 +24,7 @@ from dynhaz.dynamic.cautions import warn_of_repeats
 from dynhaz.dynamic.coordinates import Coordinates
 from dynhaz.dynamic.estimator import DynamicHazard
 from dynhaz.dynamic.problem import Moments, measure_columns, prepare
+from dynhaz.dynamic.solving import solve
 from dynhaz.followup.risksets import RiskSets
 from dynhaz.followup.usage import Usage
 from dynhaz.inputs.design import dummy_encoding, encode, numbers_in
@@ -114,4 +115,4 @@ def fit_dynamic(model: DynamicHazard, frame: Any, roles: Roles, persist: bool) -
             standardize=standardize,
             separating=separating,
         )
-        model._solve(problem, axis, progress)
+        solve(model, problem, axis, progress)

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dynhaz.dynamic.coordinates import Coordinates
 from dynhaz.followup.binning import Bins, are_equal
 from dynhaz.followup.offsets import jump_offsets, width_offsets
 from dynhaz.followup.usage import Usage
 from dynhaz.links import Link
+from dynhaz.statespace.walk import RandomWalk
 from dynhaz.support.arrays import Floats
 
 
@@ -59,6 +61,14 @@ class Axis(NamedTuple):
         """The width of a future bin, for the walk."""
         is_even = self.automatic or are_equal(np.diff(self.edges))
         return float(self.clock[-1]) if is_even else self.future_width
+
+    def walk(self, coordinates: Coordinates, order: int, half_life: float) -> RandomWalk:
+        """Return the walk of these coefficients in these bins."""
+        sizes, pace = (
+            (len(coordinates.terms), coordinates.n_varying),
+            self.future_width / self.future_clock,
+        )
+        return RandomWalk(*sizes, order, self.clock, half_life, pace)
 
 
 def _future_width(widths: Floats, *, automatic: bool) -> float:

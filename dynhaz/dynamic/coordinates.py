@@ -114,13 +114,14 @@ class Coordinates:
     def Q0_to_user(self, Q0: Floats, walk: RandomWalk) -> Floats:
         matrix = self.to_user
         if walk.order == 2:
-            matrix = _with_lags(matrix, self.varying, self.varying[self.terms])
-        return symmetric(matrix @ Q0 @ matrix.T)
+            matrix = with_anchors(matrix, self.varying, self.varying[self.terms])
+        size = matrix.shape[1]
+        return symmetric(matrix @ Q0[:size, :size] @ matrix.T)
 
     def Q0_from_user(self, Q0: Any, walk: RandomWalk) -> Floats:
         matrix, n_terms = self.from_user, len(self.varying)
         if walk.order == 2:
-            matrix = _with_lags(matrix, self.varying[self.terms], self.varying)
+            matrix = with_anchors(matrix, self.varying[self.terms], self.varying)
         sizes = sorted({n_terms, matrix.shape[1]})
         meaning = "the intercept and the columns of X" + ", then any lags" * (len(sizes) > 1)
         given = as_covariance(Q0, sizes, "Q0", meaning)
@@ -128,11 +129,13 @@ class Coordinates:
             terms, given = given, np.zeros((sizes[1], sizes[1]))
             given[:n_terms, :n_terms] = terms
             given[n_terms:, n_terms:] = terms[np.ix_(self.varying, self.varying)]
+        if walk.reverts:
+            matrix = walk.at_rest @ matrix
         return symmetric(matrix @ given @ matrix.T)
 
 
-def _with_lags(matrix: Floats, lagged_rows: Bools, lagged_columns: Bools) -> Floats:
-    """Extend a map of coefficients to lags. A fixed coefficient is its own lag."""
+def with_anchors(matrix: Floats, lagged_rows: Bools, lagged_columns: Bools) -> Floats:
+    """Extend a map of coefficients to whole states. A fixed coefficient is its own anchor."""
     lags = matrix[lagged_rows]
     return np.block(
         [

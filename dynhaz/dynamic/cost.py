@@ -31,7 +31,8 @@ def check_size(n_bins: int, n_states: int) -> None:
         most_bins = _MAX_STATE_BYTES // _state_bytes(1, n_states)
         raise ValueError(
             f"{need}, and the limit is {_MAX_STATE_BYTES // 2**30}. The intercept and each column "
-            f"are a state, or two with order=2. Use at most {most_states:,} states"
+            "are a state, or two with order=2 or a half_life. "
+            f"Use at most {most_states:,} states"
             + (f", or at most bins={most_bins}." if most_bins > 1 else ".")
         )
     if not fits_in_memory(size):

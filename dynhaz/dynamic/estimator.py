@@ -2,28 +2,23 @@
 
 import numbers
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
 
 from dynhaz import filters, links
 from dynhaz.base.progress import Progress
 from dynhaz.base.separation import separating_columns
 from dynhaz.dynamic.axis import Axis
-from dynhaz.dynamic.cautions import review_fit, warn_of_repeats
+from dynhaz.dynamic.cautions import warn_of_repeats
 from dynhaz.dynamic.coordinates import Coordinates, is_intercept
-from dynhaz.dynamic.cost import check_rows_fit, check_size, warn_if_slow
-from dynhaz.dynamic.fitting import Fitter
-from dynhaz.dynamic.overall import with_overall_effects
-from dynhaz.dynamic.paths import Paths
-from dynhaz.dynamic.priors import starting_point
-from dynhaz.dynamic.problem import Problem, measure_columns, prepare
-from dynhaz.dynamic.results import Coefficients, FittedPaths
-from dynhaz.filters import UKF, Filter, Laplace
+from dynhaz.dynamic.cost import check_rows_fit, check_size
+from dynhaz.dynamic.half_life import check_half_life
+from dynhaz.dynamic.problem import measure_columns, prepare
+from dynhaz.dynamic.results import FittedPaths
+from dynhaz.dynamic.solving import algebra_for, solve
+from dynhaz.filters import Filter, Laplace
 from dynhaz.followup.binning import (
     Bins,
     check_bins,
@@ -39,18 +34,11 @@ from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.terms import coded_names, find_terms
 from dynhaz.inputs.validation import Followup, check_followup
 from dynhaz.inputs.weights import on_sample_scale
-from dynhaz.kernels.threads import Workers, available_threads, check_threads
+from dynhaz.kernels.threads import Workers, check_threads
 from dynhaz.links import Link
 from dynhaz.links.base import freeze
-from dynhaz.numerics.blas import serial_algebra
-from dynhaz.statespace.em import Iteration
-from dynhaz.statespace.uncertainty import plausible_Qs
-from dynhaz.statespace.walk import RandomWalk
 from dynhaz.support.arrays import Bools
 from dynhaz.support.params import check_choice, check_number
-from dynhaz.support.warning import warn
-
-_FEWEST_FOR_BLAS_THREADS = 400
 
 
 class DynamicHazard(FittedPaths):
@@ -110,6 +98,11 @@ class DynamicHazard(FittedPaths):
     formula : str, optional
         The terms, such as ``"bs(age, df=4) + treatment * grade"``. It needs the ``formula`` extra.
         The default is all columns that no other argument names.
+    half_life : float or "auto", optional
+        With order 1, each varying coefficient returns to a long-run level, and this is the time in
+        which half of its distance goes; ``a0`` and ``Q0`` then describe that level. With order 2,
+        it is the time in which a trend halves. Either way, long forecasts level off. "auto" takes
+        the value with the highest marginal likelihood. The default is a plain random walk.
 
     Attributes
     ----------
@@ -129,6 +122,9 @@ class DynamicHazard(FittedPaths):
         Intercept first. A variance of zero means that the effect is constant.
     Q0_ : ndarray
         Over the intercept and all columns, then for order 2 the lags of the varying terms.
+    half_life_ : float
+        Infinite for a plain random walk, which "auto" may choose too. A half-life of over 100
+        times the follow-up counts as none.
     log_likelihood_ : float
         The Laplace approximation to the marginal log-likelihood.
     n_iter_ : int
@@ -172,6 +168,7 @@ class DynamicHazard(FittedPaths):
         verbose: int = 0,
         Q_prior: str = "half-cauchy",
         formula: str | None = None,
+        half_life: float | str | None = None,
     ) -> None:
         self.link = link
         self.order = order
@@ -191,6 +188,7 @@ class DynamicHazard(FittedPaths):
         self.verbose = verbose
         self.Q_prior = Q_prior
         self.formula = formula
+        self.half_life = half_life
 
     def _check_params(self) -> None:
         check_choice("link", self.link, links.BY_NAME, Link)
@@ -203,6 +201,7 @@ class DynamicHazard(FittedPaths):
         for name in ("estimate_Q0", "standardize", "accelerate"):
             check_choice(name, getattr(self, name), (True, False))
         check_choice("Q_prior", self.Q_prior, ("half-cauchy", "flat"))
+        check_half_life(self.half_life)
         check_number("max_iter", self.max_iter, 1, whole=True)
         check_number("tol", self.tol, 0)
         check_threads(self.n_threads)
@@ -214,7 +213,8 @@ class DynamicHazard(FittedPaths):
         varying = np.r_[not any(map(is_intercept, fixed)), np.ones(len(names), dtype=bool)]
         columns = [term for term in fixed if not is_intercept(term)]
         varying[1:][find_terms(self, names, columns, "fixed")] = False
-        check_size(count_bins(self.bins), len(varying) + (self.order - 1) * int(varying.sum()))
+        has_anchors = self.order == 2 or self.half_life is not None
+        check_size(count_bins(self.bins), len(varying) + has_anchors * int(varying.sum()))
         return varying
 
     def _bins_for(self, followup: Followup) -> Bins:
@@ -249,14 +249,15 @@ class DynamicHazard(FittedPaths):
         del followup
         usage.check(bins, discrete=link.discrete)
         axis = Axis.of(bins, usage, link, baseline_moves=varying[0])
-        with Workers(self.n_threads) as workers, _algebra_for(len(varying)):
+        with Workers(self.n_threads) as workers, algebra_for(len(varying)):
 
             def pack(by: Coordinates) -> RiskSets:
                 columns = (by.terms - 1, by.center, by.scale)
                 return RiskSets(X, spells, *columns, link, workers, axis.offsets)
 
             moments = measure_columns(X, spells, names, by_bin=bins.automatic)
-            self._solve(
+            solve(
+                self,
                 prepare(
                     moments,
                     usage,
@@ -270,86 +271,3 @@ class DynamicHazard(FittedPaths):
                 axis,
                 progress,
             )
-
-    def _solve(self, problem: Problem, axis: Axis, progress: Progress) -> None:
-        coordinates, filter = problem.coordinates, filters.as_filter(self.filter)
-        walk = RandomWalk(
-            len(coordinates.terms), coordinates.n_varying, int(self.order), axis.clock
-        )
-        unscented, n_passes = isinstance(filter, UKF), None if self.accelerate else self.max_iter
-        n_at_risk = int(problem.rows.n_at_risk.sum())
-        warn_if_slow(walk, n_at_risk, self.Q_structure, n_passes, unscented=unscented)
-        guess, unknowns = starting_point(
-            problem,
-            walk,
-            self.a0,
-            self.Q,
-            self.Q0,
-            Q_structure=self.Q_structure,
-            estimate_Q0=self.estimate_Q0,
-            unscented=unscented,
-        )
-        self.n_at_risk_, self.n_events_ = problem.rows.n_at_risk, problem.rows.n_events
-
-        def report(filter: Filter | Laplace, n_iter: int, last: Iteration) -> bool:
-            return progress.step(
-                f"{type(filter).__name__} pass {n_iter}: log-likelihood gain {last.gain:.3g}",
-                lambda: _attributes(
-                    Paths.of(problem, axis, walk, last, None), last, n_iter, filter
-                ),
-            )
-
-        fitter = Fitter(
-            problem, walk, axis.edges, unknowns, self.accelerate, self.max_iter, self.tol, report
-        )
-        result = fitter.fit(
-            filter,
-            guess,
-            may_recover=self.a0 is None and self.Q is None and self.Q0 is None,
-        )
-        last, Qs, n_threads = result.last, None, self.n_threads or available_threads()
-        if self.Q0 is None and self.Q_structure != "fixed" and unknowns.noisy.any():
-            # Effects are often constant, but a baseline seldom is.
-            shrunk = (coordinates.terms[: walk.n_varying] > 0) & (self.Q_prior == "half-cauchy")
-            Qs = plausible_Qs(
-                last.evidence, walk, last.posterior.parameters, unknowns, shrunk, n_threads
-            )
-        paths = with_overall_effects(Paths.of(problem, axis, walk, last, Qs, n_threads), problem)
-        self.__dict__.update(_attributes(paths, last, result.n_iter, result.filter))
-        self.log_likelihood_ = result.log_likelihood
-        review_fit(problem, paths)
-        if not self.converged_ and not result.interrupted:
-            warn(
-                f"EM did not converge in {self.n_iter_} iterations; the last gained "
-                f"{result.last.gain:.2g} in log-likelihood. Raise `max_iter` or `tol`"
-                + (
-                    ", or use filter='laplace'." if self.accelerate else ", or use accelerate=True."
-                ),
-                ConvergenceWarning,
-            )
-
-
-def _algebra_for(n_coef: int) -> AbstractContextManager[None]:
-    return serial_algebra() if n_coef < _FEWEST_FOR_BLAS_THREADS else nullcontext()
-
-
-def _attributes(
-    paths: Paths, last: Iteration, n_iter: int, filter: Filter | Laplace
-) -> dict[str, Any]:
-    """Return the fitted attributes, in the units of X."""
-    coordinates, p = paths.coordinates, paths.walk.n_coef
-    cov, to_user = paths.cov[1:, :p, :p], coordinates.to_user
-    coefficients = Coefficients.of(paths, paths.coef, cov)
-    return {
-        "_fields": paths.as_fields(),
-        "bin_edges_": paths.edges.copy(),
-        "times_": paths.edges[1:].copy(),
-        **{f"{name}_": value for name, value in coefficients._asdict().items()},
-        "coef_cov_": to_user[1:] @ cov @ to_user[1:].T,
-        "a0_": to_user @ last.parameters.a0[:p],
-        "Q_": coordinates.Q_to_user(last.parameters.Q),
-        "Q0_": coordinates.Q0_to_user(last.parameters.Q0, paths.walk),
-        "n_iter_": n_iter,
-        "converged_": last.converged,
-        "filter_": clone(filter),
-    }

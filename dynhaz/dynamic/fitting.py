@@ -11,7 +11,7 @@ from dynhaz.dynamic.problem import Problem
 from dynhaz.dynamic.reuse import ReusedRows
 from dynhaz.exceptions import BreakdownError
 from dynhaz.filters import EKF, UKF, Filter, Laplace
-from dynhaz.statespace.em import MOST_SLACK, Guess, Iteration, iterate_em
+from dynhaz.statespace.em import MOST_SLACK, Guess, Iteration, iterate_em, opening_from
 from dynhaz.statespace.evidence import BinBreakdown, Evidence, value_at
 from dynhaz.statespace.mstep import Unknowns
 from dynhaz.statespace.walk import RandomWalk
@@ -93,8 +93,7 @@ class Fitter:
             fallback = self._attempt(Laplace(), guess)
             if fallback.interrupted:
                 return fallback
-            posterior = fallback.last.posterior
-            opening = (posterior.mean[0], posterior.cov[0])
+            opening = opening_from(fallback.last.posterior, self.walk)
             guess = Guess(fallback.last.parameters, opening, fallback.last.evidence)
 
     def _is_sound(self, result: Result, fallback: Result | None) -> bool:
@@ -116,7 +115,10 @@ class Fitter:
         def run_filter(guess: Guess) -> Evidence:
             if reused:
                 reused.begin_pass(guess.slack)
-            return filter._run(cast(Any, reused or rows), walk, guess)
+            is_opened = guess.opening is not None and not isinstance(filter, Laplace)
+            return filter._run(
+                cast(Any, reused or rows), walk.resumed if is_opened else walk, guess
+            )
 
         iterations = iterate_em(
             run_filter,

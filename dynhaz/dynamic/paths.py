@@ -63,6 +63,7 @@ class Paths:
     # The constant effects under a moving baseline, in the units of X. Older formats lack them.
     overall_coef: Floats | None = None
     overall_cov: Floats | None = None
+    half_life: float = np.inf
 
     @classmethod
     def of(
@@ -104,6 +105,7 @@ class Paths:
             axis.period,
             problem.average,
             problem.ridge > 0,
+            half_life=walk.half_life,
         )
 
     def as_fields(self) -> dict[str, Any]:
@@ -119,7 +121,7 @@ class Paths:
 
     @cached_property
     def walk(self) -> RandomWalk:
-        return RandomWalk(len(self.terms), len(self.Q), self.order, self.axis.clock)
+        return self.axis.walk(self.coordinates, self.order, self.half_life)
 
     @cached_property
     def axis(self) -> Axis:
@@ -215,8 +217,8 @@ class Paths:
 
     def reaching(self, times: Floats) -> tuple[Floats, Floats]:
         """Return edges and expected coefficients, with as many future bins as ``times`` need."""
-        # A first-order forecast is flat, so the hazard of one bin can simply run on.
-        n_future = int(self._counts_periods) if self.order == 1 else self.n_future_bins(times)
+        # If the forecast is flat, the hazard of one bin can simply run on.
+        n_future = self.n_future_bins(times) if self.walk.has_anchors else int(self._counts_periods)
         future = self.walk.forecast(self.mean[-1], n_future, self.axis.future_clock)
         future = self._with_offsets(future, np.full(n_future, len(self.offsets)))
         return self.extended_edges(n_future), np.r_[self.coef, future]

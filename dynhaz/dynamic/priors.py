@@ -1,12 +1,14 @@
 """Starting values and priors: the user's, or defaults that follow the scale of the data."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dynhaz.dynamic.problem import Problem
-from dynhaz.statespace.em import Guess
-from dynhaz.statespace.mstep import Unknowns
+from dynhaz.statespace.em import Guess, opening_from
+from dynhaz.statespace.evidence import Evidence
+from dynhaz.statespace.mstep import Unknowns, maximize
+from dynhaz.statespace.smoother import Posterior
 from dynhaz.statespace.walk import Parameters, RandomWalk
 from dynhaz.support.arrays import Floats
 
@@ -20,6 +22,28 @@ _WILDEST_STEP = 25.0  # a change from one bin to the next that leaves them unrel
 _WIDEST_SIGMA_STEP = 1.0
 
 
+class Start(NamedTuple):
+    """A walk, the first guess at its parameters, and what EM may change in them."""
+
+    walk: RandomWalk
+    guess: Guess
+    unknowns: Unknowns
+
+
+def settled(start: Start, evidence: Evidence, Q: Floats, tol: float) -> Posterior:
+    """Return the posterior under the likeliest parameters for some evidence, searched from Q."""
+    walk, guess, unknowns = start
+    begin = guess.parameters if unknowns.Q_structure == "fixed" else guess.parameters._replace(Q=Q)
+    return maximize(evidence, walk, begin, unknowns, tol, np.full(walk.n_varying, np.inf))
+
+
+def warmed(start: Start, evidence: Evidence, Q: Floats, tol: float) -> Start:
+    """Return a start from which a fit whose evidence is about this ends in a pass or two."""
+    posterior = settled(start, evidence, Q, tol)
+    opening = start.guess.opening and opening_from(posterior, start.walk)
+    return start._replace(guess=Guess(posterior.parameters, opening, evidence))
+
+
 def starting_point(
     problem: Problem,
     walk: RandomWalk,
@@ -30,13 +54,12 @@ def starting_point(
     Q_structure: str,
     estimate_Q0: bool,
     unscented: bool,
-) -> tuple[Guess, Unknowns]:
-    """Return the first guess, and what EM may change in it."""
+) -> Start:
+    """Return the start that the user's arguments, or else the data, suggest."""
     coordinates, m = problem.coordinates, walk.n_varying
     unit = 1 / np.diagonal(problem.second_moments)
     separating = problem.ridge > 0
-    # The variance that a unit Q builds up over follow-up, to within a small factor.
-    reach = walk.widths.sum() * max(1.0, len(walk.widths) ** 2 / 3) ** (walk.order - 1)
+    reach = walk.reach
 
     coef = problem.static_coef if a0 is None else coordinates.a0_from_user(a0)
     noise = np.diag(_FIRST_DRIFT * unit[:m] / reach) if Q is None else coordinates.Q_from_user(Q)
@@ -47,27 +70,27 @@ def starting_point(
     # A separating column's prior stays centred on 0, or EM would carry it off to infinity.
     start = walk.at_rest @ np.where(separating, 0.0, coef)
     estimated = walk.at_rest @ ~separating
+    # Only the levels are estimated. The first slopes have a proper prior, centred on 0.
+    of_levels = estimated[:, None] * walk.at_rest @ np.eye(walk.n_coef, walk.n_states)
+    is_free = walk.order == 2 and (Q0 is not None or estimate_Q0)
     if Q0 is None:
         trend = _trend_variance(walk, unit * np.where(separating, 1 / _VAGUE_TREND, 1.0))
         level = _VAGUE_LEVEL * (unit + np.diagonal(problem.static_cov))
         level[separating] = 1 / problem.ridge[separating]
-        prior = walk.at_rest @ np.diag(level) @ walk.at_rest.T + _VAGUE_TREND * trend
+        prior = walk.at_rest @ np.diag(level) @ walk.at_rest.T
+        if not walk.is_stationary:
+            prior += _VAGUE_TREND * trend
         working = walk.at_rest @ problem.static_cov @ walk.at_rest.T + _FIRST_DRIFT * trend
         opening = (walk.at_rest @ coef, working)
-        # Only the levels are estimated. The first slopes have a proper prior, centred on 0.
-        projector = estimated[:, None] * walk.at_rest @ np.eye(walk.n_coef, walk.n_states)
     else:
         prior, opening = coordinates.Q0_from_user(Q0, walk), None
-        projector = np.diag(estimated)
-    if estimate_Q0:
-        projector = np.diag(estimated)
 
     ceiling = _WILDEST_STEP
     if unscented and Q is None:
         ceiling = _WIDEST_SIGMA_STEP / walk.n_states / walk.order**2
-    step = walk.steps.max() if unscented and walk.order == 2 else walk.steps.min()
+    step = walk.resumed.steps.max() if unscented and walk.order == 2 else walk.steps.min()
     unknowns = Unknowns(
-        a0_projector=projector,
+        a0_projector=np.diag(estimated) if is_free else of_levels,
         Q_structure=Q_structure,
         noisy=noisy,
         Q_resolution=1 / (np.diagonal(problem.static_information)[:m] * reach),
@@ -75,10 +98,10 @@ def starting_point(
         Q_ceiling=ceiling * unit[:m] / step,
         estimate_Q0=estimate_Q0,
     )
-    return Guess(Parameters(start, prior, noise), opening), unknowns
+    return Start(walk, Guess(Parameters(start, prior, noise), opening), unknowns)
 
 
 def _trend_variance(walk: RandomWalk, unit: Floats) -> Floats:
     """Return the covariance of a state whose slopes move each term by one unit in follow-up."""
     lags = unit[: walk.n_states - walk.n_coef] / len(walk.widths) ** 2
-    return np.diag(np.r_[np.zeros(walk.n_coef), lags])
+    return np.diag(np.r_[np.zeros(walk.n_coef), lags * (walk.order == 2)])

@@ -57,6 +57,7 @@ def summarize(model: Any, paths: Paths) -> Summary:
         facts={
             **model._counts,
             **bin_facts(paths.edges, int(model.n_events_.sum()), paths.n_left_out),
+            **_half_life_fact(model, paths),
             "log-likelihood": model.log_likelihood_,
             "iterations": f"{model.n_iter_} ({'' if model.converged_ else 'not '}converged)",
             **joint_tests(*overall, term_groups(model, names[1:])),
@@ -66,6 +67,15 @@ def summarize(model: Any, paths: Paths) -> Summary:
         shown=[ratio, "lower_95", "upper_95", "p_value", "p_change", "early", "late"],
         remarks=remarks,
     )
+
+
+def _half_life_fact(model: Any, paths: Paths) -> dict[str, str]:
+    origin = "estimated" if isinstance(model.half_life, str) else "given"
+    if paths.half_life < np.inf:
+        return {
+            "half-life" + " of trends" * (paths.order == 2): f"{paths.half_life:.3g} ({origin})"
+        }
+    return {"half-life": "none (estimated)"} if origin == "estimated" else {}
 
 
 def _early_and_late(paths: Paths) -> Ints:

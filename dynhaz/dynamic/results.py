@@ -72,6 +72,10 @@ class FittedPaths(HazardEstimator):
     def future_width_(self) -> float:
         return self._paths.future_width
 
+    @property
+    def half_life_(self) -> float:
+        return self._paths.half_life
+
     def _migrate(self, state: dict[str, Any], version: int) -> None:
         super()._migrate(state, version)
         if version < 4:
@@ -83,6 +87,8 @@ class FittedPaths(HazardEstimator):
         if version < 5 and "_fields" in state:
             state["_fields"] = _new_in_format_5(state["_fields"]) | state["_fields"]
             state["_subjects_at_risk"] = None
+        if version < 6:
+            state.setdefault("half_life", None)
 
     def summary(self) -> Summary:
         """Return each term's overall ratio, whether it changes, and its ratio early and late.
@@ -114,8 +120,8 @@ class FittedPaths(HazardEstimator):
     def coefficients_at(self, times: ArrayLike) -> Coefficients:
         """Return the coefficients at any times; past the last bin, they are forecasts.
 
-        A forecast is flat for order 1 and a straight line for order 2. Its standard errors
-        grow with each further bin, of width ``future_width_``.
+        A forecast is flat for order 1 and a straight line for order 2; with a ``half_life`` it
+        levels off. Its standard errors grow with each further bin, of width ``future_width_``.
 
         Returns
         -------

@@ -39,7 +39,7 @@ def compiled_pass(
         return None
     n_chunks, n_threads = np.transpose([rows._plan(n, (1, size + 2, size)) for n in rows.n_at_risk])
     mean, cov = guess.opening or (guess.parameters.a0, guess.parameters.Q0)
-    n_moves = n_bins if walk.order == 2 else 0
+    n_moves = n_bins * walk.has_anchors
     transitions = np.array([walk.transition(t) for t in range(n_moves)]).reshape(-1, *cov.shape)
     bins = (rows._edges, rows._shifts, n_chunks * (rows.n_at_risk > 0))
     noise = np.ascontiguousarray(walk.steps[:n_bins, None, None] * guess.parameters.Q)

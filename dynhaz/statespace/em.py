@@ -92,7 +92,7 @@ def iterate_em(
         yield Iteration(evidence, reported, parameters, gain, bool(converged))
 
         last_path = updated.mean
-        opening = None if guess.opening is None else (updated.mean[0], updated.cov[0])
+        opening = None if guess.opening is None else opening_from(updated, walk)
         slack = min(abs(gain), MOST_SLACK) if accelerate else 0.0
         target = Guess(parameters, opening, evidence, slack)
         if not accelerate:
@@ -100,7 +100,10 @@ def iterate_em(
             evidence, posterior = e_step(guess)
             continue
         began = guess.parameters.a0 if guess.opening is None else guess.opening[0]
-        move = np.r_[Q_move, _in_errors(began, updated)[0]]
+        move = np.r_[
+            Q_move,
+            _in_errors(began, updated)[int(walk.is_stationary and guess.opening is not None)],
+        ]
         if last_move is not None:
             damping = _aitken(damping, last_move, move)
             radius = _trust_radius(radius, last_move[: walk.n_varying], Q_move, np.sqrt(tol))
@@ -115,6 +118,11 @@ def iterate_em(
                     raise
                 damping /= 3
         guess = trial
+
+
+def opening_from(posterior: Posterior, walk: RandomWalk) -> tuple[Floats, Floats]:
+    """Return the state from which a sequential filter takes the steps of ``walk.resumed``."""
+    return posterior.mean[int(walk.is_stationary)], posterior.cov[int(walk.is_stationary)]
 
 
 def _in_errors(other: Floats, posterior: Posterior) -> Floats:

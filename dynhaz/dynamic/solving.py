@@ -1,0 +1,166 @@
+"""From a prepared problem to a DynamicHazard's fitted attributes."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from dynhaz import filters
+from dynhaz.base.progress import Progress
+from dynhaz.dynamic.axis import Axis
+from dynhaz.dynamic.cautions import review_fit
+from dynhaz.dynamic.cost import warn_if_slow
+from dynhaz.dynamic.fitting import Fitter, Result
+from dynhaz.dynamic.half_life import checked_against, likeliest_half_life
+from dynhaz.dynamic.overall import with_overall_effects
+from dynhaz.dynamic.paths import Paths
+from dynhaz.dynamic.priors import Start, starting_point, warmed
+from dynhaz.dynamic.problem import Problem
+from dynhaz.dynamic.results import Coefficients
+from dynhaz.filters import UKF, Filter, Laplace
+from dynhaz.kernels.threads import available_threads
+from dynhaz.numerics.blas import serial_algebra
+from dynhaz.statespace.em import Iteration
+from dynhaz.statespace.uncertainty import plausible_Qs
+from dynhaz.support.warning import warn
+
+_FEWEST_FOR_BLAS_THREADS = 400
+# A new half-life moves the evidence a little, and that the half-life less still.
+_HALF_LIFE_ROUNDS = 2
+
+
+def algebra_for(n_coef: int) -> AbstractContextManager[None]:
+    return serial_algebra() if n_coef < _FEWEST_FOR_BLAS_THREADS else nullcontext()
+
+
+def solve(model: Any, problem: Problem, axis: Axis, progress: Progress) -> None:
+    """Fit the paths, and set the model's attributes."""
+    solver = Solver(model, problem, axis, progress)
+    start = solver.start_with(solver.half_life(np.inf))
+    n_at_risk, n_passes = (
+        int(problem.rows.n_at_risk.sum()),
+        None if model.accelerate else model.max_iter,
+    )
+    warn_if_slow(start.walk, n_at_risk, model.Q_structure, n_passes, unscented=solver.unscented)
+    start, result = solver.run(start)
+    solver.finish(with_overall_effects(solver.paths(start, result), problem), result)
+
+
+@dataclass(frozen=True)
+class Solver:
+    """The steps that a fit and an update share."""
+
+    model: Any
+    problem: Problem
+    axis: Axis
+    progress: Progress
+
+    @property
+    def unscented(self) -> bool:
+        return isinstance(filters.as_filter(self.model.filter), UKF)
+
+    def half_life(self, if_estimated: float) -> float:
+        """Return the half-life to begin with."""
+        if isinstance(self.model.half_life, str):
+            return if_estimated
+        if self.model.half_life is None:
+            return np.inf
+        return checked_against(float(self.model.half_life), self.axis.clock)
+
+    def start_with(self, half_life: float) -> Start:
+        model = self.model
+        return starting_point(
+            self.problem,
+            self.axis.walk(self.problem.coordinates, int(model.order), half_life),
+            model.a0,
+            model.Q,
+            model.Q0,
+            Q_structure=model.Q_structure,
+            estimate_Q0=model.estimate_Q0,
+            unscented=self.unscented,
+        )
+
+    def run(self, start: Start) -> tuple[Start, Result]:
+        """Run EM; and if the half-life is estimated, again with the likeliest."""
+        rows = self.problem.rows
+        self.model.n_at_risk_, self.model.n_events_ = rows.n_at_risk, rows.n_events
+        result = self._run_once(start)
+        for _ in range(_HALF_LIFE_ROUNDS * isinstance(self.model.half_life, str)):
+            if result.interrupted:
+                break
+            evidence, Q = result.last.evidence, result.last.parameters.Q
+            half_life, Q = likeliest_half_life(self.start_with, start, evidence, Q)
+            if half_life == start.walk.half_life:
+                break
+            start = warmed(self.start_with(half_life), evidence, Q, self.model.tol)
+            result = self._run_once(start)
+        return start, result
+
+    def _run_once(self, start: Start) -> Result:
+        model, (walk, guess, unknowns) = self.model, start
+
+        def report(filter: Filter | Laplace, n_iter: int, last: Iteration) -> bool:
+            return self.progress.step(
+                f"{type(filter).__name__} pass {n_iter}: log-likelihood gain {last.gain:.3g}",
+                lambda: _attributes(
+                    Paths.of(self.problem, self.axis, walk, last, None), last, n_iter, filter
+                ),
+            )
+
+        limits = model.accelerate, model.max_iter, model.tol
+        fitter = Fitter(self.problem, walk, self.axis.edges, unknowns, *limits, report)
+        has_default_priors = model.a0 is None and model.Q is None and model.Q0 is None
+        return fitter.fit(filters.as_filter(model.filter), guess, may_recover=has_default_priors)
+
+    def paths(self, start: Start, result: Result) -> Paths:
+        """Return the fitted paths, with errors that allow for the uncertainty of Q."""
+        model, (walk, _, unknowns), last = self.model, start, result.last
+        Qs, n_threads = None, model.n_threads or available_threads()
+        if model.Q0 is None and model.Q_structure != "fixed" and unknowns.noisy.any():
+            # Effects are often constant, but a baseline seldom is.
+            is_effect = self.problem.coordinates.terms[: walk.n_varying] > 0
+            shrunk, parameters = (
+                is_effect & (model.Q_prior == "half-cauchy"),
+                last.posterior.parameters,
+            )
+            Qs = plausible_Qs(last.evidence, walk, parameters, unknowns, shrunk, n_threads)
+        return Paths.of(self.problem, self.axis, walk, last, Qs, n_threads)
+
+    def finish(self, paths: Paths, result: Result) -> None:
+        """Set the model's attributes, and warn of what would mislead."""
+        model = self.model
+        vars(model).update(_attributes(paths, result.last, result.n_iter, result.filter))
+        model.log_likelihood_ = result.log_likelihood
+        review_fit(self.problem, paths)
+        if not model.converged_ and not result.interrupted:
+            warn(
+                f"EM did not converge in {model.n_iter_} iterations; the last gained "
+                f"{result.last.gain:.2g} in log-likelihood. Raise `max_iter` or `tol`, or use "
+                + ("filter='laplace'." if model.accelerate else "accelerate=True."),
+                ConvergenceWarning,
+            )
+
+
+def _attributes(
+    paths: Paths, last: Iteration, n_iter: int, filter: Filter | Laplace
+) -> dict[str, Any]:
+    """Return the fitted attributes, in the units of X."""
+    coordinates, p = paths.coordinates, paths.walk.n_coef
+    cov, to_user = paths.cov[1:, :p, :p], coordinates.to_user
+    coefficients = Coefficients.of(paths, paths.coef, cov)
+    return {
+        "_fields": paths.as_fields(),
+        "bin_edges_": paths.edges.copy(),
+        "times_": paths.edges[1:].copy(),
+        **{f"{name}_": value for name, value in coefficients._asdict().items()},
+        "coef_cov_": to_user[1:] @ cov @ to_user[1:].T,
+        "a0_": to_user @ last.parameters.a0[:p],
+        "Q_": coordinates.Q_to_user(last.parameters.Q),
+        "Q0_": coordinates.Q0_to_user(last.parameters.Q0, paths.walk),
+        "n_iter_": n_iter,
+        "converged_": last.converged,
+        "filter_": clone(filter),
+    }
