@@ -1,7 +1,7 @@
 """HazardGAM on partitions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +19,7 @@ from dynhaz.gam.estimator import MAX_BINS, HazardGAM
 from dynhaz.gam.rows import Rows
 from dynhaz.gam.table import Reader, check_levels
 from dynhaz.gam.training import read_rows
+from dynhaz.gam.weights import Scatter, sampling_factor
 from dynhaz.inputs.factors import LabelCounts
 from dynhaz.inputs.labels import native_column
 from dynhaz.support.extras import require
@@ -75,6 +76,10 @@ def _read(binning: Binning, reader: Reader, first_row: int, part: Any) -> Rows |
     return read_rows(features(part, binning.roles), reader, found[1], binning.link, map, first_row)
 
 
+def _scatter(binning: Binning, usage: Usage, part: Any) -> Scatter | None:
+    return None if (found := binning.spells(part)) is None else Scatter.of(*found, usage)
+
+
 @with_callbacks
 def fit_gam(model: HazardGAM, frame: Any, roles: Roles, persist: bool) -> None:
     named, fields = model._read_header(features(frame._meta, roles)), model._fields
@@ -98,6 +103,13 @@ def fit_gam(model: HazardGAM, frame: Any, roles: Roles, persist: bool) -> None:
     binning = Binning(cohort.roles, cohort.tolerance, bins, link)
     usage = Usage(*add_up(gather(binning.usage, cohort.parts)))
     usage.check(bins, discrete=link.discrete)
+    if roles.weight is not None:
+        whole = replace(binning, roles=replace(cohort.roles, subject=roles.subject))
+        found = gather(partial(_scatter, whole, usage), cohort.by_subject or cohort.parts)
+        applied = cohort.roles.weight_factor
+        if (factor := sampling_factor(Scatter(*add_up(found)), applied)) != 1:
+            binning = replace(binning, roles=replace(cohort.roles, weight_factor=factor * applied))
+            usage = Usage(*add_up(gather(binning.usage, cohort.parts)))
 
     parts = [
         lazily(partial(_read, binning, model._reader, int(first)), [part])[0]
@@ -107,4 +119,3 @@ def fit_gam(model: HazardGAM, frame: Any, roles: Roles, persist: bool) -> None:
     with track(model, None, None, None) as progress:
         fit = model._solve(_Partitions(parts, persist, on_disk), n_rows, bins, usage, progress)
     cautions.warn_of_dependence(fit, cohort.counts["subjects"], cohort.n_repeaters)
-    cautions.warn_of_small_weights(cohort.mean_weight)

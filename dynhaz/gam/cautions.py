@@ -2,17 +2,29 @@
 
 import numpy as np
 
+from dynhaz.gam.bases import Basis
 from dynhaz.gam.fitting import Fit
 from dynhaz.gam.learning import Learned
 from dynhaz.inputs.target import first_few
 from dynhaz.numerics.linalg import lower_root
+from dynhaz.support.arrays import Floats
 from dynhaz.support.warning import warn
 
-_SMALL_WEIGHT = 0.3
 # Rows that should have this many events have none by chance once in 20,000 times.
 _MANY_EVENTS, _FEW_VALUES = 10.0, 12
+# Among many values a few lack events by chance, so those that should have some must add up.
+_SOME_EVENTS, _LARGE_SHARE = 5.0, 0.25
 # The information may have been summed in single precision.
 _UNEXPLAINED = 1e-5
+
+
+def _separates(basis: Basis, events: Floats) -> bool:
+    # A share counts observed and expected events alike.
+    lacking = 2 * events.sum() * basis.shares * (events == 0)
+    if np.count_nonzero(basis.shares) <= _FEW_VALUES:
+        return bool(lacking.max() >= _MANY_EVENTS)
+    in_gaps, in_all = lacking[-2], lacking[lacking >= _SOME_EVENTS].sum()
+    return bool(in_gaps >= _MANY_EVENTS or in_all >= max(_MANY_EVENTS, _LARGE_SHARE * events.sum()))
 
 
 def warn_of_columns(learned: Learned, names: list[str]) -> None:
@@ -20,11 +32,7 @@ def warn_of_columns(learned: Learned, names: list[str]) -> None:
     constant, separating = [], []
     for name, basis, events in zip(names, learned.bases, learned.events, strict=True):
         constant += [name] * basis.is_constant
-        # A share counts observed and expected events alike.
-        lacking = 2 * events.sum() * basis.shares * (events == 0)
-        if np.count_nonzero(basis.shares) > _FEW_VALUES:
-            lacking = lacking[len(basis.knots) :][:1] if len(basis.knots) else lacking[:0]
-        separating += [name] * bool((lacking >= _MANY_EVENTS).any())
+        separating += [name] * _separates(basis, events)
     if constant:
         warn(f"Column {first_few(constant)} of X is constant, so it gets no effect.")
     if separating:
@@ -56,12 +64,4 @@ def warn_of_dependence(fit: Fit, n_subjects: int, n_repeaters: int) -> None:
             f"{n_repeaters:,} subject(s) have several events, which the model takes as "
             "independent. To allow for those who are prone to them, add the subject to X and name "
             "it in `categorical`."
-        )
-
-
-def warn_of_small_weights(mean: float) -> None:
-    if mean < _SMALL_WEIGHT:
-        warn(
-            f"`sample_weight` is {mean:.2g} on average. Weights count as that many rows, so "
-            "the effects are shrunk as if there were few. Divide them by their mean."
         )

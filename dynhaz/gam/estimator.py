@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,8 +35,10 @@ from dynhaz.gam.model import AdditiveModel
 from dynhaz.gam.posterior import Levels, Posterior
 from dynhaz.gam.report import summarize
 from dynhaz.gam.rows import InMemory, Source
+from dynhaz.gam.spans import learn_spans
 from dynhaz.gam.table import learn_levels
 from dynhaz.gam.threads import ordered_map
+from dynhaz.gam.weights import Scatter, sampling_factor
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.design import as_table
 from dynhaz.inputs.labels import as_list
@@ -89,7 +92,8 @@ class HazardGAM(AdditiveModel):
         For each factor, the standard deviation of its levels' effects.
     random_effects_ : list of Bunch
         For each factor, its ``level`` (the column's name), ``labels``, ``estimate`` and ``se``:
-        log ratios against an average row, on average over time.
+        log ratios against the factor's average, which weighs levels by their events if there are
+        up to 100. Each is the average over the bins. Gaps are the level "(missing)".
     bin_edges_, bins_
         As in `DynamicHazard`.
     log_likelihood_, times_, follow_up_, n_iter_, converged_
@@ -191,19 +195,24 @@ class HazardGAM(AdditiveModel):
         self._check_params()
         named, fields = self._read_header(X := as_table(X)), self._fields
         fields["levels"] = learn_levels(X, feature_names(self), fields["columns"], named)
-        followup = on_sample_scale(check_followup(y, sample_weight, X.shape[0]), announce=True)
+        followup = on_sample_scale(given := check_followup(y, sample_weight, X.shape[0]))
         bins, link = self._bins_for(followup), fields["link"]
         if link.discrete:
             warn_if_subjects_are_unknown(followup.has_start, followup.subject is not None)
         spells = bins.spells(followup, discrete=link.discrete)
         usage, self.follow_up_ = Usage.of(followup, bins, spells), followup.span()
         usage.check(bins, discrete=link.discrete)
+        if sample_weight is not None:
+            applied = followup.weight[0] / given.weight[0]
+            if (factor := sampling_factor(Scatter.of(followup, spells, usage), applied)) != 1:
+                followup = replace(followup, weight=factor * followup.weight)
+                spells = replace(spells, weight=factor * spells.weight)
+                usage = Usage.of(followup, bins, spells)
         with ordered_map(self.n_threads) as apply:
             source = InMemory(training.read_rows(X, self._reader, spells, link, apply))
             fit = self._solve(source, len(followup.rows), bins, usage, progress)
         if followup.subject is not None and (n_repeaters := followup.n_repeaters()):
             cautions.warn_of_dependence(fit, len(np.unique(followup.subject)), n_repeaters)
-        cautions.warn_of_small_weights(float(followup.weight.mean()))
 
     def _solve(
         self, source: Source, n_rows: int, bins: Bins, usage: Usage, progress: Progress
@@ -228,6 +237,7 @@ class HazardGAM(AdditiveModel):
             report=lambda change: progress.step(f"squared step {change:.3g}"),
         )
         self._store(fit, bins, learned.bin_offsets, usage)
+        self._fields["spans"] = learn_spans(source, learned.bases, bins.edges)
         cautions.warn_of_collinear(fit, names, n_rows)
         lines = np.array([p.at.start for p in fit.layout.parts if p.kind == "linear"], np.intp)
         coef, se = fit.posterior.mean[lines], standard_deviations(fit.posterior.covariance(lines))
@@ -246,6 +256,8 @@ class HazardGAM(AdditiveModel):
                 "nested": sparse_factors([Basis(*each) for each in fields["bases"]])[-1:],
                 "posterior": Posterior(mean, root, levels, np.empty((0, len(mean)))).as_fields(),
             }
+        if version < 6 and "_fields" in state:
+            state["_fields"] = {"spans": None} | state["_fields"]
 
     def _store(self, fit: Fit, bins: Bins, offsets: Floats, usage: Usage) -> None:
         layout = fit.layout

@@ -17,7 +17,8 @@ from dynhaz.followup.residuals import totals_in_spells
 from dynhaz.gam.bases import Basis, positions
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.posterior import Posterior
-from dynhaz.gam.table import Reader
+from dynhaz.gam.spans import shared_span
+from dynhaz.gam.table import MISSING, Reader
 from dynhaz.gam.terms import (
     Term,
     all_terms,
@@ -29,7 +30,7 @@ from dynhaz.gam.terms import (
 from dynhaz.inputs.design import as_table
 from dynhaz.inputs.validation import Followup, check_header, feature_names
 from dynhaz.links.base import integrated_hazard
-from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.arrays import Bools, Floats, Ints
 from dynhaz.support.params import check_number
 from dynhaz.support.warning import warn
 
@@ -89,11 +90,12 @@ class AdditiveModel(HazardEstimator):
     def random_effects_(self) -> list[Bunch]:
         layout, (names, columns, levels, _), found = self._layout, self._reader, []
         for j, labels in levels.items():
-            seen = np.flatnonzero(layout.bases[k := columns.index(j)].shares[: len(labels)])
+            seen = np.flatnonzero(layout.bases[k := columns.index(j)].shares)
             places = np.zeros((len(seen), len(columns)))
             places[:, k] = seen
             estimate, se = self._term_moments(places, [(k,)], None)[:, :, 0]
-            found.append(cluster_effects(names[j], [labels[seen]], estimate, se, neutral=0.0))
+            shown = np.array([*labels.tolist(), MISSING], dtype=object)[seen]
+            found.append(cluster_effects(names[j], [shown], estimate, se, neutral=0.0))
         return found
 
     def _design(self, X: Any) -> Floats:
@@ -264,3 +266,9 @@ class AdditiveModel(HazardEstimator):
         design = self._design(X)
         bins = self._bin_at(time)
         return contrast_moments(self._layout, self._posterior, design, bins)
+
+    def _at_risk_with_first_row(self, X: Any, time: float) -> Bools:
+        """Say if anyone was at risk with the values that set a later row and the first apart."""
+        design = self._design(X)
+        since, until = shared_span(self._fields["spans"], design[1:], design[:1]).T
+        return (since <= time) & (time <= until)

@@ -7,13 +7,31 @@ from scipy.special import ndtri
 
 from dynhaz.dynamic.coordinates import is_intercept
 from dynhaz.followup.offsets import width_offsets
-from dynhaz.gam.terms import comparisons, linear_moments, term_gradient
+from dynhaz.gam.spans import shared_span
+from dynhaz.gam.terms import Comparison, comparisons, importance, linear_moments, term_gradient
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import as_list
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_number
 
-_N_DRAWS = 4000
+_N_DRAWS, _MOST_PANELS = 4000, 20
+
+
+def _comparisons(model: Any, j: int) -> list[Comparison]:
+    levels = model._fields["levels"].get(model._fields["columns"][j])
+    return comparisons(model._layout, model._posterior.mean, j, levels)
+
+
+def _default_columns(model: Any) -> tuple[list[int], str | None]:
+    """Return the most important columns that one figure holds, and a note if others remain."""
+    layout, coef = model._layout, model._posterior.mean
+    sizes = {j: n for j in range(len(layout.bases)) if (n := len(_comparisons(model, j)))}
+    ranked = sorted(sizes, key=lambda j: -importance(layout, coef, (j,)))
+    n_kept = np.count_nonzero(np.cumsum([sizes[j] for j in ranked]) < _MOST_PANELS)
+    if n_kept == len(sizes):
+        return list(sizes), None
+    note = f"The {n_kept} most important of {len(sizes)} columns; `terms` names others"
+    return ranked[:n_kept], note
 
 
 def effect_paths(model: Any, terms: Any, level: float, *, simultaneous: bool) -> dict[str, Any]:
@@ -22,22 +40,27 @@ def effect_paths(model: Any, terms: Any, level: float, *, simultaneous: bool) ->
     layout, posterior, fields = model._layout, model._posterior, model._fields
     columns, bins = model.term_names_[: len(layout.bases)], np.arange(layout.n_bins)
     panels: list[tuple[str, Any, Floats, Any]] = []
-    for term in ["intercept", *columns] if terms is None else as_list(terms):
+    spans, title = [], None
+    if terms is None:
+        kept, title = _default_columns(model)
+        terms = ["intercept", *kept]
+    for term in as_list(terms):
         if is_intercept(term):
             shift = fields["bin_offsets"] - width_offsets(fields["link"], model.bins_, rigid=False)
             panels.append(("intercept", shift, layout.baseline, bins))
+            spans.append([-np.inf, np.inf])
             continue
         j = find_column(term, columns, "terms")
-        found = comparisons(layout, j, fields["levels"].get(fields["columns"][j]))
-        if not found and terms is not None:
+        if not (found := _comparisons(model, j)):
             raise ValueError(
                 f"{columns[j]!r} is constant, or has too many levels to change over time. "
                 "EffectDisplay draws a factor's levels."
             )
-        for label, change in found.items():
-            own = term_gradient(layout, (j,), np.tile(change, (len(bins), 1)), bins)
-            note = " (interacts)" * any(j in pair for pair in layout.pairs)
-            panels.append((f"{columns[j]}: {label}{note}", 0.0, *own))
+        for pair in found:
+            own = term_gradient(layout, (j,), np.tile(pair.change(layout), (len(bins), 1)), bins)
+            note = " (interacts)" * any(j in both for both in layout.pairs)
+            panels.append((f"{columns[j]}: {pair.label}{note}", 0.0, *own))
+            spans += shared_span(fields["spans"], pair.places[1:], pair.places[:1]).tolist()
     estimates, margins = [], []
     for _, shift, gradient, index in panels:
         mean, se = linear_moments(posterior, gradient, index)
@@ -56,5 +79,7 @@ def effect_paths(model: Any, terms: Any, level: float, *, simultaneous: bool) ->
         "lower": estimate - margin,
         "upper": estimate + margin,
         "names": names,
+        "spans": np.array(spans),
+        "note": title,
         "static": np.where(np.array(names) == "intercept", np.nan, estimate.mean(axis=0)),
     }

@@ -18,6 +18,8 @@ from dynhaz.inputs.validation import as_matrix, not_numbers
 from dynhaz.support.arrays import Floats
 from dynhaz.support.warning import warn
 
+MISSING = "(missing)"
+"""The label of a factor's gaps."""
 _FEWEST_IDENTIFIERS, _IDENTIFYING_SHARE = 20, 0.9
 
 
@@ -78,7 +80,8 @@ def read_codes(X: Any, j: int, name: str, levels: Labels) -> Floats:
     if (unseen := codes > len(levels)).any():
         warn(
             f"{unseen.sum():,} row(s) have a level of {name!r} that the fit has not seen: "
-            f"{first_few(labels[found < 0])}. Their curves average over its unknown effect."
+            f"{first_few(labels[found < 0])}. Their curves average over its unknown effect. "
+            "Their intervals are for that mean over levels; one level may lie far outside."
         )
     return codes
 

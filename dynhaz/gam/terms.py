@@ -1,14 +1,20 @@
 """Each term's part of the linear predictor, with its standard error."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from dynhaz.gam.bases import Basis
 from dynhaz.gam.layout import Layout, Part
 from dynhaz.gam.posterior import Posterior
+from dynhaz.gam.table import MISSING
 from dynhaz.inputs.labels import Labels, label_text
 from dynhaz.support.arrays import Floats, Ints
 
 Term = tuple[int, ...]
 """One column, or a pair."""
+# A number with no more values than this is a grade or a score, whose quartiles say little.
+_FEW_VALUES = 10
 
 
 def all_terms(layout: Layout) -> list[Term]:
@@ -69,32 +75,84 @@ def contrast_moments(
     return change @ posterior.mean, np.sqrt(posterior.variances_of(change))
 
 
-def landmarks(layout: Layout, j: int, levels: Labels | None) -> dict[str, Floats]:
-    """Return the features of a number's quartiles, or of a factor's levels, by their labels."""
+def importance(layout: Layout, coef: Floats, term: Term) -> float:
+    """Return the standard deviation of a term, over rows and bins."""
+    steady, moving = 0.0, 0.0
+    basis = layout.bases[term[0]]
+    for kind, columns, at in layout.parts:
+        if columns != term:
+            continue
+        if kind == "pair":  # as if the two columns were independent
+            sizes = [layout.bases[j].shares @ layout.bases[j].scores ** 2 for j in term]
+            return float(np.sqrt(np.outer(*sizes).ravel() @ coef[at] ** 2))
+        if kind == "time":
+            paths = coef[at].reshape(basis.scores.shape[1], -1) @ layout.time.T
+            moving = basis.shares @ ((basis.scores @ paths) ** 2).mean(axis=1)
+        else:
+            steady += np.r_[coef[at], 0] if kind == "levels" else basis.parts[kind] @ coef[at]
+    values = steady + 0 * basis.shares
+    return float(np.sqrt(basis.shares @ (values - basis.shares @ values) ** 2 + moving))
+
+
+def _quartiles(basis: Basis) -> Ints:
+    ranks = np.cumsum(shares := basis.shares[:-2]) / shares.sum()
+    low, high = np.searchsorted(ranks, [0.25 + 1e-9, 0.75 + 1e-9])
+    # Where most rows share one value, the rest are compared with it.
+    if low == high:
+        above, below = 1 - ranks[low], ranks[low] - shares[low] / shares.sum()
+        middle = 1 - above / 2 if above >= below else below / 2
+        low, high = sorted((low, np.searchsorted(ranks, middle - 1e-12)))
+    return np.array([low, high])
+
+
+def _places(layout: Layout, j: int, rows: Ints) -> Floats:
+    places = np.zeros((len(rows), len(layout.bases)))
+    places[:, j] = rows
+    return places
+
+
+def _extremes(layout: Layout, coef: Floats, j: int, rows: Ints) -> Ints:
+    """Return those of some rows of a covariate's tables with the least and the greatest effect."""
+    gradient, index = term_gradient(layout, (j,), layout.features(_places(layout, j, rows)), None)
+    return rows[np.argsort(gradient @ coef[index], kind="stable")[[0, -1]]]
+
+
+class Comparison(NamedTuple):
+    """One value of a covariate against another."""
+
+    label: str
+    places: Floats
+    """Of two rows that differ in nothing else, the reference first."""
+
+    def change(self, layout: Layout) -> Floats:
+        """Return the difference of the features, as one row."""
+        return np.diff(layout.features(self.places), axis=0)
+
+
+def comparisons(
+    layout: Layout, coef: Floats, j: int, levels: Labels | None, *, widest: bool = False
+) -> list[Comparison]:
+    """Compare a factor's levels with the first, or only the ``widest`` pair, or two numbers.
+
+    Those are the quartiles, or among few values the two whose effects differ most.
+    """
     basis = layout.bases[j]
     if basis.is_large or not basis.scores.size:
-        return {}
+        return []
     if levels is None:
-        ranks = np.cumsum(shares := basis.shares[:-2]) / shares.sum()
-        low, high = np.searchsorted(ranks, [0.25 + 1e-9, 0.75 + 1e-9])
-        # Where most rows share one value, the rest are compared with it.
-        if low == high:
-            above, below = 1 - ranks[low], ranks[low] - shares[low] / shares.sum()
-            middle = 1 - above / 2 if above >= below else below / 2
-            low, high = sorted((low, np.searchsorted(ranks, middle - 1e-12)))
-        rows = np.array([low, high])
+        if len(basis.knots) <= _FEW_VALUES:
+            rows = np.sort(_extremes(layout, coef, j, np.arange(len(basis.knots))))
+        else:
+            rows = _quartiles(basis)
         ends = basis.knots[rows]
         digits = 3 + int(np.log10(np.abs(ends).max() / (np.ptp(ends) or 1.0) + 1))
         names = [np.format_float_positional(v, digits, fractional=False, trim="-") for v in ends]
     else:
         rows = np.flatnonzero(basis.shares)
-        names = [[*map(label_text, levels.tolist()), "(missing)"][k] for k in rows]
-    places = np.zeros((len(rows), len(layout.bases)))
-    places[:, j] = rows
-    return dict(zip(names, layout.features(places), strict=True))
-
-
-def comparisons(layout: Layout, j: int, levels: Labels | None) -> dict[str, Floats]:
-    """Return the differences of features between each later landmark and the first."""
-    found = list(landmarks(layout, j, levels).items())
-    return {f"{name} vs {found[0][0]}": each - found[0][1] for name, each in found[1:]}
+        if widest and len(rows) > 2:
+            rows = _extremes(layout, coef, j, rows)
+        names = [[*map(label_text, levels.tolist()), MISSING][k] for k in rows]
+    return [
+        Comparison(f"{names[k]} vs {names[0]}", _places(layout, j, rows[[0, k]]))
+        for k in range(1, len(rows))
+    ]

@@ -39,16 +39,21 @@ def read_rows(
     return Rows(values.T, reader.offsets(X)[rows], np.empty(0), spells, link, apply)
 
 
+def expected_events(spells: Spells, usage: Usage) -> Floats:
+    """Return each row's, under the overall hazard. No bin is taken to be quite without events."""
+    events = usage.events + 0.01 * usage.events.mean()
+    gained = events * np.diff(spells.edges) / np.where(usage.exposure > 0, usage.exposure, np.inf)
+    cumulative = np.r_[0, np.cumsum(gained)]
+    since, until = (np.interp(t, spells.edges, cumulative) for t in (spells.start, spells.stop))
+    return until - since
+
+
 def row_weights(spells: Spells, usage: Usage) -> Floats:
     """Return what each row counts for in means and ranks: its events, observed and expected.
 
     Unlike a count of rows, that is the same however follow-up is split into them.
     """
-    events = usage.events + 0.01 * usage.events.mean()
-    gained = events * np.diff(spells.edges) / np.where(usage.exposure > 0, usage.exposure, np.inf)
-    cumulative = np.r_[0, np.cumsum(gained)]
-    since, until = (np.interp(t, spells.edges, cumulative) for t in (spells.start, spells.stop))
-    return spells.weight * np.maximum(until - since + spells.event, 1e-15)
+    return spells.weight * np.maximum(expected_events(spells, usage) + spells.event, 1e-15)
 
 
 def bin_offsets(link: Link, bins: Bins, usage: Usage) -> Floats:

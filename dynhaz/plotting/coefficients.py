@@ -1,5 +1,6 @@
 """Coefficient paths with their bands."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -15,10 +16,12 @@ from dynhaz.gam.paths import effect_paths
 from dynhaz.inputs.labels import as_list
 from dynhaz.links import Link, ratio_name
 from dynhaz.plotting.ratios import as_ratio
-from dynhaz.plotting.style import GREY, literal, panels, ratio_axis
+from dynhaz.plotting.style import GREY, NONE_AT_RISK, literal, panels, ratio_axis
 from dynhaz.plotting.time_axis import is_crowded, spread_bins
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_choice, check_number
+
+_MOST_IN_THREE_COLUMNS = 18
 
 
 class CoefficientDisplay:
@@ -39,12 +42,20 @@ class CoefficientDisplay:
     at_risk_label : str, default="Rows at risk"
     baseline_label : str, default="intercept"
         The title of the term that is named "intercept".
+    spans : ndarray of shape (n_terms, 2), optional
+        From and until when the data bear on each path. It is faded at other times.
+    note : str, optional
+        Written above the panels.
 
     Attributes
     ----------
     figure_ : matplotlib Figure
     axes_ : ndarray of matplotlib Axes
     """
+
+    # For displays pickled without them.
+    spans: Floats | None = None
+    note: str | None = None
 
     def __init__(
         self,
@@ -60,7 +71,10 @@ class CoefficientDisplay:
         ratio_labels: Sequence[str] | None = None,
         at_risk_label: str = "Rows at risk",
         baseline_label: str = "intercept",
+        spans: Floats | None = None,
+        note: str | None = None,
     ) -> None:
+        self.spans, self.note = spans, note
         self.bin_edges, self.names = bin_edges, names
         self.estimate, self.lower, self.upper = estimate, lower, upper
         self.static, self.n_at_risk, self.band_label = static, n_at_risk, band_label
@@ -84,15 +98,17 @@ class CoefficientDisplay:
     ) -> Self:
         """Draw the coefficients of a fitted `DynamicHazard`, or of a pipeline that ends in one.
 
-        For `HazardGAM`, a panel shows a number's upper quartile against its lower, or a level
-        against the first, apart from any interactions.
+        For `HazardGAM`, a panel compares the two values of a number that its summary does, or a
+        level with the first, apart from any interactions. A path is faded at times when no one
+        with one of those values was at risk.
 
         Parameters
         ----------
         estimator : fitted estimator, pipeline or search
         terms : list of str or int, optional
             Names or positions in ``term_names_``; a factor's name, for all its levels; and
-            "intercept", which is drawn as the baseline of an average row. The default is all.
+            "intercept", which is drawn as the baseline of an average row. The default is all, or
+            for `HazardGAM` the most important that fit in 20 panels.
         scale : {"log", "ratio"}, default="log"
             Coefficients, or their exponentials: hazard ratios, or odds ratios for the logit link.
         level : float, default=0.95
@@ -162,12 +178,12 @@ class CoefficientDisplay:
         ax: Any = None,
         *,
         scale: str = "log",
-        n_cols: int = 3,
+        n_cols: int | None = None,
         xlabel: str = "Time",
         color: Any = "C0",
         time_scale: str = "auto",
     ) -> Self:
-        """Draw the panels, ``n_cols`` to a row.
+        """Draw the panels, ``n_cols`` to a row: by default 3, or more if a new figure has over 18.
 
         ``time_scale`` is "linear", or "bins" to give each bin the same room. "auto" takes the
         second if most bins would otherwise be too narrow to see.
@@ -175,8 +191,12 @@ class CoefficientDisplay:
         check_choice("time_scale", time_scale, ("auto", "linear", "bins"))
         by_bin = time_scale == "bins" or (time_scale == "auto" and is_crowded(self.bin_edges))
         check_choice("scale", scale, ("log", "ratio"))
+        n_panels = len(self.names) + (self.n_at_risk is not None)
+        if n_cols is None:
+            is_tall = ax is None and n_panels > _MOST_IN_THREE_COLUMNS
+            n_cols = math.ceil(math.sqrt(0.7 * n_panels)) if is_tall else 3
         check_number("n_cols", n_cols, 1, whole=True)
-        self.axes_ = panels(ax, len(self.names) + (self.n_at_risk is not None), n_cols)
+        self.axes_ = panels(ax, n_panels, n_cols)
         self.figure_ = self.axes_[0].figure
         labels = self._axis_labels(scale)
         for j, name in enumerate(self.names):
@@ -196,10 +216,16 @@ class CoefficientDisplay:
             panel.set_xlabel(f"{xlabel} (uneven scale)" if by_bin and xlabel else xlabel)
         if ax is None:
             # The baseline has no constant effect, so the first panel may lack an entry.
-            found = (panel.get_legend_handles_labels() for panel in self.axes_)
-            entries = max(found, key=lambda entry: len(entry[0]))
+            found = (zip(*panel.get_legend_handles_labels(), strict=True) for panel in self.axes_)
+            entries = {label: handle for each in found for handle, label in each}
             self.figure_.legend(
-                *entries, loc="outside upper center", ncols=3, frameon=False, fontsize="small"
+                entries.values(),
+                entries.keys(),
+                title=self.note,
+                loc="outside upper center",
+                ncols=3 if len(self.axes_) > 1 else 2,
+                frameon=False,
+                fontsize="small",
             )
         return self
 
@@ -217,22 +243,27 @@ class CoefficientDisplay:
         def shown(values: Any) -> Any:
             return as_ratio(values) if scale == "ratio" else values
 
-        # A coefficient holds over its whole bin, so the path is drawn as steps.
-        path, lower, upper = (
-            shown(np.append(values[:, j], values[-1, j]))
-            for values in (self.estimate, self.lower, self.upper)
-        )
-        ax.plot(self.bin_edges, path, drawstyle="steps-post", color=color, label="estimate")
-        ax.fill_between(
-            self.bin_edges,
-            lower,
-            upper,
-            step="post",
-            color=color,
-            alpha=0.2,
-            linewidth=0,
-            label=self.band_label,
-        )
+        def draw(since: float, until: float, alpha: float, band: str | None, **line: Any) -> None:
+            # A coefficient holds over its whole bin, so the path is drawn as steps.
+            times = np.r_[since, edges[(since < edges) & (edges < until)], until]
+            bins = np.searchsorted(edges, times[:-1], side="right") - 1
+            path, lower, upper = (
+                shown(values[np.append(bins, bins[-1]), j])
+                for values in (self.estimate, self.lower, self.upper)
+            )
+            ax.plot(times, path, drawstyle="steps-post", color=color, **line)
+            ax.fill_between(
+                times, lower, upper, step="post", color=color, alpha=alpha, linewidth=0, label=band
+            )
+
+        edges = np.asarray(self.bin_edges)
+        first, last = edges[[0, -1]]
+        since, until = (first, last) if self.spans is None else np.clip(self.spans[j], first, last)
+        if since < until:
+            draw(since, until, 0.2, self.band_label, label="estimate")
+        for ends in [(first, since), (until, last)] if since < until else [(first, last)]:
+            if ends[0] < ends[1]:
+                draw(ends[0], ends[1], 0.06, None, linestyle=":", label=NONE_AT_RISK)
         if self.static is not None and not np.isnan(self.static[j]):
             ax.axhline(
                 shown(self.static[j]),

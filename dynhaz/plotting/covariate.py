@@ -16,11 +16,22 @@ from dynhaz.inputs.target import as_labels
 from dynhaz.inputs.validation import feature_names
 from dynhaz.plotting.contrasts import against_first_row
 from dynhaz.plotting.ratios import factor_terms, fits_by_cause, ratio_label, ratios_with_limits
-from dynhaz.plotting.style import GREY, legend, line_label, literal, one_axes, ratio_axis
+from dynhaz.plotting.style import (
+    GREY,
+    NONE_AT_RISK,
+    legend,
+    line_label,
+    literal,
+    one_axes,
+    ratio_axis,
+)
 from dynhaz.plotting.typical import Table
-from dynhaz.support.arrays import Floats
+from dynhaz.plotting.value_axis import spread_values
+from dynhaz.support.arrays import Bools, Floats
+from dynhaz.support.params import check_choice
 
-_N_POINTS, _MOST_IN_RUG = 200, 500
+_N_POINTS, _MOST_IN_RUG, _MOST_LABELS = 200, 500, 30
+_SCALE_NOTES = {"log": "; log scale", "function": "; uneven scale"}
 # A band that flares by more than this factor, where data are few, runs off the axes.
 _FLARE = 30.0
 
@@ -39,12 +50,16 @@ class EffectDisplay:
     rug : ndarray, optional
         Observed values, marked along the axis.
     ratio_label : str, default="Hazard ratio"
+    at_risk : ndarray of bool, optional
+        Whether the data bear on each ratio. The others are faded.
 
     Attributes
     ----------
     figure_ : matplotlib Figure
     ax_ : matplotlib Axes
     """
+
+    at_risk: Bools | None = None  # for displays pickled without it
 
     def __init__(
         self,
@@ -58,7 +73,9 @@ class EffectDisplay:
         is_factor: bool = False,
         rug: Floats | None = None,
         ratio_label: str = "Hazard ratio",
+        at_risk: Bools | None = None,
     ) -> None:
+        self.at_risk = at_risk
         self.values, self.column, self.reference = values, column, reference
         self.estimate, self.lower, self.upper = estimate, lower, upper
         self.is_factor, self.rug, self.ratio_label = is_factor, rug, ratio_label
@@ -92,12 +109,14 @@ class EffectDisplay:
             Where the ratio is 1. The default is the median, or a factor's first level.
         values : array-like, optional
             Where to find the ratio. The default is a fine grid over the range, or every level.
+            For `HazardGAM`, a factor's gaps are the level "(missing)".
         at : dict, optional
             Values for other columns, which matter if they interact with this one. The default
             is the lower median, or a factor's commonest level.
         time : float, optional
             Needed if the effect changes over time, as in `DynamicHazard`. For `HazardGAM`, the
-            default is the average over time.
+            default is the average over the bins; at a given time, ratios are faded where no one
+            with the value or with the reference was at risk.
         cause : label, optional
             Needed for `CauseSpecific`.
         level : float, default=0.95
@@ -118,13 +137,18 @@ class EffectDisplay:
         if values is None and len(np.unique(observed)) <= 2:
             table.labelled.add(j)
         is_factor = j in table.labelled
+        if is_factor and _fits_gaps(model, table.names[j]) and len(table.gaps(j)):
+            table.with_gap_level.add(j)
         if reference is None and j in orders:
             chosen = dict(factor_terms(model).values()).get(table.names[j])
             reference = chosen if chosen in table.levels(j, None).tolist() else None
         values, reference = _places(table, j, values, reference, orders.get(j))
         given = {k: [value] * (len(values) + 1) for k, value in _held(table, j, at).items()}
         rows = table.build(given | {j: [reference, *values.tolist()]}, len(values) + 1)
-        log_ratio, se = against_first_row(model, unwrap(fit, unwrap(estimator, rows)[1])[1], time)
+        rows, at_risk = unwrap(fit, unwrap(estimator, rows)[1])[1], None
+        log_ratio, se = against_first_row(model, rows, time)
+        if isinstance(model, HazardGAM) and time is not None:
+            at_risk = model._at_risk_with_first_row(rows, time)
         if is_factor:
             own, base = (table.rows_with(j, each, "values") for each in (values, [reference]))
             log_ratio[(own != base) & (se == 0)] = np.nan
@@ -144,15 +168,24 @@ class EffectDisplay:
             is_factor=is_factor,
             rug=None if is_factor else _thinned(observed),
             ratio_label=ratio_label(model),
+            at_risk=at_risk,
         ).plot(ax, **options)
 
     def plot(
-        self, ax: Any = None, *, name: Any = None, show_rug: bool = True, **line_options: Any
+        self,
+        ax: Any = None,
+        *,
+        name: Any = None,
+        show_rug: bool = True,
+        x_scale: str = "auto",
+        **line_options: Any,
     ) -> Self:
         """Draw the effect; further keywords go to matplotlib's ``plot``.
 
-        ``name`` is for the legend, when several effects share the axes.
+        ``name`` is for the legend, when several effects share the axes. ``x_scale`` is "linear",
+        or "auto" to spread out a skewed column on a log or an uneven scale.
         """
+        check_choice("x_scale", x_scale, ("auto", "linear"))
         self.ax_ = ax = one_axes(ax)
         self.figure_ = ax.figure
         earlier = [line for line in ax.lines if line.get_gid() == "effect"]
@@ -161,9 +194,16 @@ class EffectDisplay:
             self._draw_levels(0.1 * len(earlier), options | line_options)
         else:
             self._draw_curve(show_rug, options | line_options)
+            if x_scale == "auto" and self.rug is not None and not earlier:
+                spread_values(ax, self.rug, self.values[0], self.values[-1])
         ax.axhline(1, color=GREY, linewidth=0.7, zorder=0)
         reference = self.reference if self.is_factor else f"{self.reference:.6g}"
-        ax.set_xlabel(f"{literal(self.column)} (reference: {literal(reference)})")
+        note = _SCALE_NOTES.get(ax.get_xscale(), "")
+        if self.is_factor and len(self.values) > _MOST_LABELS:
+            note = f"; {len(self.values):,} levels, not all named"
+        ax.set_xlabel(f"{literal(self.column)} (reference: {literal(reference)}{note})")
+        if self._faded.any():
+            ax.set_title(f"Faded: {NONE_AT_RISK}", loc="right", fontsize="small", color=GREY)
         ax.set_ylabel(literal(self.ratio_label))
         self._set_ratio_axis(keep=ax.get_ylim() if earlier else (1.0, 1.0))
         if name is not None:
@@ -172,10 +212,19 @@ class EffectDisplay:
             legend(ax, **(above if self.is_factor else {}))
         return self
 
+    @property
+    def _faded(self) -> Bools:
+        return np.zeros(len(self.values), bool) if self.at_risk is None else ~self.at_risk
+
     def _draw_curve(self, show_rug: bool, options: dict[str, Any]) -> None:
-        ax, values = self.ax_, self.values
-        color = ax.plot(values, self.estimate, **options)[0].get_color()
-        ax.fill_between(values, self.lower, self.upper, color=color, alpha=0.18, linewidth=0)
+        ax, values, faded = self.ax_, self.values, self._faded
+        color = ax.plot(values, np.where(faded, np.nan, self.estimate), **options)[0].get_color()
+        band = {"color": color, "linewidth": 0}
+        ax.fill_between(values, self.lower, self.upper, where=~faded, alpha=0.18, **band)
+        if faded.any():
+            joined = faded | np.r_[faded[1:], False] | np.r_[False, faded[:-1]]
+            ax.plot(values, np.where(joined, self.estimate, np.nan), color=color, linestyle=":")
+            ax.fill_between(values, self.lower, self.upper, where=joined, alpha=0.06, **band)
         if show_rug and self.rug is not None:
             rug = self.rug[(values[0] <= self.rug) & (self.rug <= values[-1])]
             place = {"transform": ax.get_xaxis_transform()}
@@ -184,15 +233,25 @@ class EffectDisplay:
 
     def _draw_levels(self, shift: float, options: dict[str, Any]) -> None:
         ax, ticks = self.ax_, np.arange(len(self.values))
-        points = {"marker": "o", "linestyle": ""} | options
-        color = ax.plot(ticks + shift, self.estimate, **points)[0].get_color()
-        ax.vlines(ticks + shift, self.lower, self.upper, color=color, linewidth=1.3)
-        for tick in ticks[np.isnan(self.estimate)] + shift:
+        faded, is_few = self._faded, len(ticks) <= _MOST_LABELS
+        points = {"marker": "o" if is_few else ".", "linestyle": ""} | options
+        line = ax.plot(ticks + shift, np.where(faded, np.nan, self.estimate), **points)[0]
+        bars = {"color": line.get_color(), "linewidth": 1.3 if is_few else 0.5}
+        ax.vlines(ticks[~faded] + shift, self.lower[~faded], self.upper[~faded], **bars)
+        if faded.any():
+            at, marker = ticks[faded] + shift, line.get_marker()
+            ax.plot(at, self.estimate[faded], ls="", marker=marker, color=bars["color"], alpha=0.3)
+            ax.vlines(at, self.lower[faded], self.upper[faded], alpha=0.3, **bars)
+        for tick in ticks[np.isnan(self.estimate) & is_few] + shift:
             place = {"transform": ax.get_xaxis_transform(), "ha": "center", "va": "center"}
             ax.text(tick, 0.5, "not estimable", color=GREY, rotation=90, **place)
-        labels = [literal(value) for value in self.values.tolist()]
+        # The last level is always named, since it may be that of the gaps.
+        named = (
+            ticks if is_few else np.linspace(0, ticks[-1], _MOST_LABELS // 2).round().astype(int)
+        )
+        labels = [literal(value) for value in self.values[named].tolist()]
         is_long = len(labels) * max(map(len, labels)) > 50
-        ax.set_xticks(ticks + shift / 2, labels, rotation=90 * is_long)
+        ax.set_xticks(named + shift / 2, labels, rotation=90 * is_long)
         ax.set_xlim(-0.5, len(ticks) - 0.5 + shift)
 
     def _set_ratio_axis(self, keep: tuple[float, float]) -> None:
@@ -216,6 +275,14 @@ def _fitted_levels(model: Any, table: Table, *, is_direct: bool) -> dict[int, La
     return found
 
 
+def _fits_gaps(model: Any, name: str) -> bool:
+    """Say if the model has learned an effect of lacking a column."""
+    if not isinstance(model, HazardGAM):
+        return False
+    bases = dict(zip(model.term_names_, model._layout.bases, strict=False))
+    return name in bases and bool(bases[name].shares[-2])
+
+
 def _places(
     table: Table, j: int, values: Any, reference: Any, order: Labels | None
 ) -> tuple[NDArray[Any], Any]:
@@ -228,7 +295,10 @@ def _places(
         table.check(j, values := as_list(values), "values")
     if j in table.labelled:
         levels = table.levels(j, order)
-        shown = levels if values is None else as_labels(values, "values")
+        shown = levels
+        if values is not None:
+            is_mixed = j in table.with_gap_level
+            shown = np.array(values, dtype=object) if is_mixed else as_labels(values, "values")
         return shown, levels.tolist()[0] if reference is None else reference
     reference = float(np.median(observed) if reference is None else reference)
     if values is None:

@@ -7,7 +7,9 @@ import numpy as np
 from scipy.special import gammaincinv, ndtri
 
 from dynhaz.base.wrappers import unwrap
+from dynhaz.gam.estimator import HazardGAM
 from dynhaz.inputs.columns import find_column
+from dynhaz.inputs.validation import feature_names
 from dynhaz.plotting.ratios import as_ratio, ratio_label
 from dynhaz.plotting.style import GREY, literal, one_axes, ratio_axis
 from dynhaz.support.arrays import Floats
@@ -78,6 +80,14 @@ class ClusterEffectDisplay:
         check_number("level", level, 0, 1, strict=True)
         model = unwrap(estimator)[0]
         levels = getattr(model, "random_effects_", None)
+        if isinstance(model, HazardGAM) and levels is not None:
+            factors = [each.level for each in levels]
+            if not factors or (clusters in feature_names(model) and clusters not in factors):
+                what = f"takes {clusters!r} as a number" if factors else "has no factor"
+                raise ValueError(
+                    f"This HazardGAM {what}. If a column of numbers holds the clusters' labels, "
+                    "name it in HazardGAM(categorical=...) and fit again."
+                )
         if not levels:
             raise ValueError("This needs a fitted model with clusters, such as FrailtyCox.")
         effects = levels[find_column(clusters, [each.level for each in levels], "clusters")]

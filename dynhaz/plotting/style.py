@@ -11,6 +11,7 @@ from dynhaz.inputs.labels import label_text
 from dynhaz.support.extras import require
 
 GREY = "0.45"
+NONE_AT_RISK = "no one at risk with a compared value"
 # What matplotlib calls a line that was given no label.
 _UNLABELLED = re.compile(r"_child\d+|_nolegend_")
 

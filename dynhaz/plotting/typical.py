@@ -8,6 +8,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from scipy.sparse import issparse
 
+from dynhaz.gam.table import MISSING
 from dynhaz.inputs.labels import Labels, category_order, find_labels, native_column, tidy_labels
 from dynhaz.inputs.target import as_labels, first_few
 from dynhaz.inputs.validation import not_numbers
@@ -29,11 +30,17 @@ class Table:
         self.names = [str(self.frame.columns[j]) if self.is_frame else f"x{j}" for j in columns]
         self.labelled = {j for kind in not_numbers(X) for j in kind}
         """The columns that hold labels rather than amounts."""
+        self.with_gap_level: set[int] = set()
+        """Those of them whose gaps are a level too."""
 
     def observed(self, j: int) -> tuple[Ints, Labels]:
         """Return the rows that have a value, which a pipeline may not need, and their values."""
         if self.is_frame:
-            rows = np.flatnonzero(~self.frame[:, j].is_null().to_numpy())
+            column = self.frame[:, j]
+            is_gap = (
+                column.is_null() | column.is_nan() if column.dtype.is_float() else column.is_null()
+            )
+            rows = np.flatnonzero(~is_gap.fill_null(True).to_numpy())
             cells = self.frame[:, j][rows].to_native()
         else:
             cells = self.frame[:, j]
@@ -48,9 +55,17 @@ class Table:
         """Return a column's distinct values: in the given order, its categories', or sorted."""
         levels = tidy_labels(np.unique(self.observed(j)[1]))
         order = category_order(native_column(self.X, j)) if order is None else order
-        if order is None:
-            return levels
-        return levels[np.argsort(find_labels(order, levels) % (len(order) + 1), kind="stable")]
+        if order is not None:
+            levels = levels[
+                np.argsort(find_labels(order, levels) % (len(order) + 1), kind="stable")
+            ]
+        if j in self.with_gap_level:
+            return np.array([*levels.tolist(), MISSING], dtype=object)
+        return levels
+
+    def gaps(self, j: int) -> Ints:
+        """Return the rows that have no value."""
+        return np.delete(np.arange(len(self.frame)), self.observed(j)[0])
 
     def typical_row(self, j: int) -> int:
         """Return a row with the commonest label, or the lower median, which is a real value."""
@@ -64,6 +79,16 @@ class Table:
 
     def rows_with(self, j: int, wanted: Any, argument: str) -> Ints:
         """Return a row for each of some labels."""
+        if j not in self.with_gap_level:
+            return self._rows_with_values(j, wanted, argument)
+        wanted = np.array(wanted, dtype=object)
+        is_value = np.array([not isinstance(each, str) or each != MISSING for each in wanted])
+        rows = np.full(len(wanted), self.gaps(j)[0])
+        if is_value.any():
+            rows[is_value] = self._rows_with_values(j, wanted[is_value].tolist(), argument)
+        return rows
+
+    def _rows_with_values(self, j: int, wanted: Any, argument: str) -> Ints:
         rows, values = self.observed(j)
         levels, first = np.unique(values, return_index=True)
         wanted = as_labels(wanted, argument)

@@ -192,6 +192,7 @@ def assert_same_gam(ours, local, X):
     assert_allclose(*(m.predict_survival_function(X, [900]) for m in (ours, local)), atol=1e-7)
     assert str(ours.summary()) == str(local.summary())
     assert vars(ours).keys() == vars(local).keys()
+    assert_allclose(*(np.hstack(m._fields["spans"]) for m in (ours, local)))
 
 
 @pytest.mark.parametrize("as_objects", [False, True])
@@ -213,6 +214,15 @@ def test_the_gam_equals_the_local_one(link):
     ours = fit_dask(model.set_params(offset="known"), partitioned(data), **ROLES, persist=True)
     assert len(ours._layout.nested) == 2
     assert_same_gam(ours, model.fit(X, y, weight), X)
+
+
+def test_sampling_weights_are_scaled_as_in_the_local_gam():
+    data = DATA.assign(w=1.5 + 4 * (DATA.id % 3 == 0))
+    X, y, weight = as_arguments(data)
+    with pytest.warns(UserWarning, match="divided by") as caught:
+        fits = fit_dask(HazardGAM(), partitioned(data), **ROLES), HazardGAM().fit(X, y, weight)
+    assert str(caught[0].message) == str(caught[1].message)
+    assert_same_gam(*fits, X)
 
 
 def test_knots_come_from_the_same_sample_of_rows(monkeypatch):

@@ -1,5 +1,8 @@
 """HazardGAM on simulated truth and on awkward tables."""
 
+from pathlib import Path
+
+import joblib
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -234,7 +237,7 @@ def test_a_new_cluster_gets_the_population_curve(size):
     rng, home = np.random.default_rng(1), np.arange(4000) // size
     y = censored(rng.exponential(np.exp(-rng.normal(0, 1.2, 4000)[home])), 2)
     model, grid = HazardGAM(categorical=0).fit(home[:, None], y), np.linspace(0, 1.9, 2001)
-    with pytest.warns(UserWarning, match="average over its unknown effect"):  # noqa: PT031
+    with pytest.warns(UserWarning, match="unknown effect.*for that mean over levels"):  # noqa: PT031
         survival = model.predict_survival_function([[-1]], grid)[0]
         hazard = model.predict_hazard_function([[-1]], grid)[0]
         lower, upper = model.predict_survival_interval([[-1], [0]], [1.9], n_draws=100)
@@ -251,6 +254,18 @@ def test_a_column_that_is_mostly_zero_gets_a_curve():
     assert_allclose(terms[1:] - terms[0], [1.5, 0], atol=0.25)
 
 
-def test_weights_that_sum_to_one_are_named():
-    with pytest.warns(UserWarning, match="Divide them by their mean"):
-        HazardGAM().fit(X, Y, np.full(240, 1 / 240))
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_sparse_factor_of_format_5_predicts_as_it_did():
+    saved = joblib.load(Path(__file__).parents[1] / "data" / "sparse_gam_format_5.joblib")
+    model, rows = saved["model"], saved["X"]
+    with pytest.warns(UserWarning, match="has not seen"):
+        found = {
+            "survival": model.predict_survival_function(rows, [0.3, 1]),
+            "terms": model.predict_terms(rows, 0.5, return_se=True),
+            "interval": model.predict_survival_interval(rows, [1.0], n_draws=50, random_state=0),
+        }
+    for name, values in found.items():
+        assert_allclose(values, saved[name], atol=1e-12)
+    assert model.summary().remarks[1].startswith("200 levels")
+    assert np.isinf(CoefficientDisplay.from_estimator(model).spans).all()
+    plt.close("all")

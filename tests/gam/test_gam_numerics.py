@@ -32,7 +32,7 @@ def hard_table(n=300):
     time = rng.exponential(np.exp(-0.5 * X.b - rng.normal(0, 0.5, 20)[X.home]))
     start = np.where(rng.random(n) < 0.3, 0.4, 0.0)
     y = make_target(np.minimum(start + time, 2), start + time < 2, start, np.arange(n))
-    return X, y, rng.uniform(0.5, 2, n)
+    return X, y, rng.integers(1, 4, n)
 
 
 def long_form(model, X, y):
