@@ -63,6 +63,6 @@ def sampling_factor(scatter: Scatter, applied: float) -> float:
     elif excess < _SMALL:
         warn(
             f"`sample_weight` is typically {excess:.2g}. Weights count as that many rows, so "
-            "the effects are shrunk as if there were few. Divide them by their mean."
+            f"the effects are shrunk as if there were few. Multiply them by {1 / excess:.3g}."
         )
     return factor

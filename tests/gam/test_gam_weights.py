@@ -65,6 +65,10 @@ def test_copies_that_share_a_subject_are_left_alone():
     assert_allclose(halves.predict(X), HazardGAM().fit(X, Y).predict(X), atol=1e-6)
 
 
-def test_weights_that_sum_to_one_are_named():
-    with pytest.warns(UserWarning, match="Divide them by their mean"):
-        HazardGAM().fit(X, Y, np.full(240, 1 / 240))
+def test_the_advice_for_small_weights_works():
+    weight = np.where(EVENT, 1, 4.5) / 1000
+    with pytest.warns(UserWarning, match="as if there were few") as caught:
+        HazardGAM().fit(X, Y, weight)
+    factor = float(re.search(r"Multiply them by (\S+)\.$", str(caught[0].message))[1])
+    assert factor == pytest.approx(1000 / divisor(X, Y, 1000 * weight)[0], rel=0.05)
+    HazardGAM().fit(X, Y, factor * weight)  # with no warning
