@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 import textbook
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import logsumexp, softmax
+from scipy.special import digamma, logsumexp, polygamma, softmax
+from scipy.stats import betaprime
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -16,6 +17,7 @@ from support import Probit, errors, terms
 from dynhaz import CoxPoisson, DynamicHazard, make_target
 from dynhaz.datasets import load_veteran, make_dynamic_hazard
 from dynhaz.filters import EKF
+from dynhaz.followup.binning import Bins
 from dynhaz.inspection import check_approximation
 
 
@@ -96,6 +98,22 @@ def test_against_quadrature(link, options):
     assert np.abs((three(terms(model)) - mean) / se).max() > 0.15
     assert abs(model.log_likelihood_ - marginal) > 5 * check.log_likelihood_se
     assert_allclose(check.shift[:, 1:], (check.coef - model.coef_) / model.coef_se_)
+
+
+def test_a_group_with_one_event_against_the_closed_form():
+    """Under a flat prior each group's rate has a gamma law, whose log has a long left tail."""
+    y = tiny()[1]
+    group = np.isin(np.arange(40), [1, 12, 13, 14, 15])
+    X, ratio = 1.0 * group[:, None], y["stop"][~group].sum() / y["stop"][group].sum()
+    check = check_approximation(fit(X, y, bins=1, fixed=["intercept", 0]), X, y)
+    se = np.sqrt(polygamma(1, [1, 12]).sum())
+    assert check.verdict == "corrected"
+    assert check.coef.item() == pytest.approx(
+        digamma(1) - digamma(12) + np.log(ratio), abs=0.03 * se
+    )
+    assert check.coef_se.item() == pytest.approx(se, rel=0.04)
+    band = np.log(ratio * betaprime.ppf([0.025, 0.975], 1, 12))
+    assert_allclose([check.lower[0, 1], check.upper[0, 1]], band, atol=0.1 * se)
 
 
 def by_markov_chain(model, X, y, weight, prior_mean, prior_cov):
@@ -183,7 +201,8 @@ def test_with_many_events_nothing_moves(link):
     X = rng.normal([5, 0], [2, 1], size=(200, 2))
     time = rng.exponential(np.exp(-0.1 * X[:, 0])) * np.where(rng.random(200) < 0.3, 0.003, 1)
     y, weight = make_target(np.minimum(time, 2), time < 2), np.full(200, 300.0)
-    model = fit(X, y, weight, link=link, fixed=[0, 1])
+    bins = Bins(np.array([0, 0.01, 0.2, 0.5, 1, 2]), automatic=True)
+    model = fit(X, y, weight, link=link, fixed=[0, 1], bins=bins)
     assert np.ptp(model._paths.offsets) > 1
     check = check_approximation(model, X, y, weight, n_draws=1000)
     assert (check.verdict, check.trusted) == ("holds", True)
