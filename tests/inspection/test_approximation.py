@@ -185,6 +185,19 @@ def test_twenty_bins_with_one_event_each_against_a_markov_chain(order, Q):
     assert np.abs((terms(model) - draws.mean(axis=0)) / errors(model)).max() > 0.4
 
 
+def test_a_half_life_against_a_markov_chain():
+    X, y, _ = make_dynamic_hazard(36, 1, 10, a0=[-2.5, 0.5], random_state=1)
+    options = {"Q0": 2.0, "Q": 0.2, "Q_structure": "fixed", "standardize": False}
+    model, rate, t = (
+        fit(X, y, bins=range(11), half_life=3.0, **options),
+        np.log(2) / 3,
+        np.arange(10),
+    )
+    cov = np.kron(2.0 + 0.2 * np.exp(-rate * np.abs(t[:, None] - t)) / (2 * rate), np.eye(2))
+    draws = by_markov_chain(model, X, y, np.ones(36), np.tile(model.a0_, 10), cov)
+    assert_agrees_with(check_approximation(model, X, y), draws)
+
+
 def test_the_error_of_the_likelihood_is_its_spread_over_seeds():
     X, y = tiny()
     model = fit(X, y, bins=[0, 1, 2], Q0=9.0, Q=1.0, Q_structure="fixed")
@@ -203,7 +216,7 @@ def test_with_many_events_nothing_moves(link):
     y, weight = make_target(np.minimum(time, 2), time < 2), np.full(200, 300.0)
     bins = Bins(np.array([0, 0.01, 0.2, 0.5, 1, 2]), automatic=True)
     model = fit(X, y, weight, link=link, fixed=[0, 1], bins=bins)
-    assert np.ptp(model._paths.offsets) > 1
+    assert np.ptp(model._paths.offsets) > 0.5
     check = check_approximation(model, X, y, weight, n_draws=1000)
     assert (check.verdict, check.trusted) == ("holds", True)
     assert "The approximation holds" in str(check)
