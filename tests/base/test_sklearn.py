@@ -1,6 +1,7 @@
 """scikit-learn's own checks, searches over filters, threads, progress and interrupts."""
 
 import _thread
+import signal
 import threading
 import warnings
 
@@ -117,7 +118,10 @@ def test_the_progress_bar_works(name, capsys):
     assert type(model).__name__ in capsys.readouterr().out
 
 
-def test_ctrl_c_stops_a_threaded_fit_and_its_threads():
+def test_ctrl_c_stops_a_threaded_fit_and_its_threads(request):
+    # A shell's background jobs start with the signal ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     X, y, _ = make_dynamic_hazard(40_000, 5, 10, random_state=0)
     model = DynamicHazard(bins=10, n_threads=2).fit(X, y)
     before = model.coef_

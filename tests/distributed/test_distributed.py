@@ -93,8 +93,8 @@ def test_searches_the_bootstrap_and_prediction_on_a_cluster(client):
 def test_a_worker_may_be_lost_part_way(client, link, monkeypatch):
     sweep, lost = reductions.PartitionedRows.sweep, []
 
-    def sweep_then_lose_a_worker(self, path):
-        result = sweep(self, path)
+    def sweep_then_lose_a_worker(self, path, **options):
+        result = sweep(self, path, **options)
         if not lost:
             held = client.has_what()
             lost.append(max(held, key=lambda worker: len(held[worker])))
