@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dynhaz.followup.search import count_below, count_up_to
 from dynhaz.inputs.validation import Followup
 from dynhaz.support.arrays import Floats
 
@@ -35,9 +36,7 @@ def weight_at_risk(data: Followup, times: Floats) -> Floats:
     """Return the weight with start < time <= stop, for increasing times and merged ties."""
 
     def from_each_time_on(edge: Floats) -> Floats:
-        passed = np.bincount(
-            np.searchsorted(times, edge, side="right"), data.weight, len(times) + 1
-        )
+        passed = np.bincount(count_up_to(times, edge), data.weight, len(times) + 1)
         return np.cumsum(passed[::-1])[::-1][1:]
 
     return np.maximum(from_each_time_on(data.stop) - from_each_time_on(data.start), 0.0)
@@ -47,7 +46,7 @@ def life_table(data: Followup, times: Floats | None = None) -> LifeTable:
     """Count at ``times``, which must include all event times. Ties must have been merged."""
     stops = data.stop[data.event]
     times = np.unique(stops) if times is None else times
-    events = np.bincount(np.searchsorted(times, stops), data.weight[data.event], len(times))
+    events = np.bincount(count_below(times, stops), data.weight[data.event], len(times))
     return LifeTable(times, weight_at_risk(data, times), events.astype(np.float64))
 
 

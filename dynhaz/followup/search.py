@@ -78,9 +78,14 @@ def count_each(
 
 def count_up_to(values: Floats | Ints, limits: Floats | Ints) -> Ints:
     """Return ``searchsorted`` from the right, through an index if the limits are worth one."""
-    if limits.size < _FEWEST_LIMITS + len(values) // 16:
+    if not len(values) or limits.size < _FEWEST_LIMITS + len(values) // 16:
         return np.searchsorted(values, limits, side="right")
     return SortedIndex.of(values).count_up_to(limits)
+
+
+def count_below(values: Floats, limits: Floats) -> Ints:
+    """Return ``searchsorted`` from the left, as `count_up_to` does from the right."""
+    return count_up_to(np.nextafter(values, np.inf), limits)
 
 
 @kernel

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dynhaz.followup.search import count_up_to
+from dynhaz.followup.search import count_below, count_up_to
 from dynhaz.inputs.target import RELATIVE_TOLERANCE, subject_order
 from dynhaz.inputs.validation import Followup
 from dynhaz.support.arrays import Bools, Floats, Ints
@@ -84,8 +84,7 @@ def _place(followup: Followup, edges: Floats) -> _Placed:
     tolerance = max(followup.tolerance, RELATIVE_TOLERANCE * float(np.abs(edges).max()))
     start = followup.start if followup.has_start else followup.start[:1]
     entry = count_up_to(edges, start + tolerance).astype(np.int16) - 1
-    # A stop on an edge belongs to the bin below.
-    leave = count_up_to(np.nextafter(edges, np.inf), followup.stop - tolerance).astype(np.int16) - 1
+    leave = count_below(edges, followup.stop - tolerance).astype(np.int16) - 1
     if abs(edges[0]) <= tolerance and not followup.has_start:
         leave[leave < 0] = 0  # a time of 0 belongs to the first bin
     return _Placed(np.minimum(entry, leave), leave, tolerance)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dynhaz.followup.search import count_below
 from dynhaz.inputs.target import subject_order
 from dynhaz.inputs.validation import Followup
 from dynhaz.support.arrays import Bools, Floats
@@ -24,5 +25,5 @@ def censored_rows(data: Followup, n_rows: int) -> Bools:
 
 def weight_ending(data: Followup, chosen: Bools, times: Floats) -> Floats:
     """Return the weight of the chosen rows of y that stops at each time."""
-    place = np.searchsorted(times, data.stop)
+    place = count_below(times, data.stop)
     return np.bincount(place, data.weight * chosen[data.rows], len(times)).astype(np.float64)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dynhaz.followup.lifetable import LifeTable
+from dynhaz.followup.search import count_up_to, counting_order
 from dynhaz.inputs.validation import Followup
 from dynhaz.inputs.weights import warn_if_survey
 from dynhaz.support.arrays import Floats, Ints
@@ -33,7 +34,7 @@ def running_variance(
     products of a and b give the sum without a table of subjects by times.
     """
     drift, codes = np.append(0.0, np.cumsum(per_event * hazard)), subject_codes(data)
-    enters, leaves = (np.searchsorted(times, t, side="right") for t in (data.start, data.stop))
+    enters, leaves = (count_up_to(times, t) for t in (data.start, data.stop))
     jump = data.event * per_event[leaves - 1] - drift[leaves]
     # A change holds from this index of `times` on.
     when, who = np.r_[enters, leaves - 1], np.r_[codes, codes]
@@ -41,10 +42,12 @@ def running_variance(
         np.r_[drift[enters], jump],
         np.repeat([-1.0, 1.0], len(codes)),
     ]
-    order = np.lexsort((when, who))
+    order = counting_order(when)
+    order = order[counting_order(who[order])]
     when, who, steps = when[order], who[order], steps[:, order]
     totals = np.cumsum(steps, axis=1)
-    a, b = totals - (totals - steps)[:, np.searchsorted(who, who)]
+    sizes = np.bincount(who)
+    a, b = totals - (totals - steps)[:, (np.cumsum(sizes) - sizes)[who]]
     before_a, before_b = a - steps[0], b - steps[1]
     share = 1 / multiplicities(data, codes, are_counts=are_counts)[who]
     aa, ab, bb = (
