@@ -5,7 +5,7 @@ import numpy as np
 from dynhaz.cox.cohort import Batch, Cohort, RangeSums, RiskSetSums
 from dynhaz.cox.exact import TiedSets
 from dynhaz.cox.kernels.products import clipped_predictor, weighted_products
-from dynhaz.cox.kernels.ranges import add_rows
+from dynhaz.cox.kernels.ranges import add_at, add_rows
 from dynhaz.numerics.newton import Sums
 from dynhaz.support.arrays import Floats
 
@@ -140,7 +140,7 @@ class PartialLikelihood:
             sums *= np.exp(log_risk(batch, self.coef))[:, None]
             own = batch.event[:, None] * (batch.values - means[batch.last])
             np.add.at(expected, batch.rows, sums[:, 0])
-            np.add.at(scores, batch.rows, own - sums[:, :1] * batch.values + sums[:, 1:])
+            add_at(scores, batch.rows, own - sums[:, :1] * batch.values + sums[:, 1:])
         if self.tied is not None:
             for slot, rows, values, chance in self.tied.chances(lambda b: log_risk(b, self.coef)):
                 expected[rows] += chance

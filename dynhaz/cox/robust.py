@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dynhaz.base.inference import ChiSquareTest, quadratic_test
+from dynhaz.cox.kernels.ranges import add_at
 from dynhaz.inputs.validation import Followup
 from dynhaz.support.arrays import Floats
 from dynhaz.support.warning import warn
@@ -25,7 +26,7 @@ def sandwich(influence: Floats, groups: Any) -> Floats:
         if len(distinct) < 2:
             raise ValueError("Robust errors need at least two clusters or subjects.")
         totals = np.zeros((len(distinct), influence.shape[1]))
-        np.add.at(totals, codes, influence)
+        add_at(totals, codes, np.ascontiguousarray(influence))
         influence = totals
     return influence.T @ influence
 

@@ -1,7 +1,8 @@
 """Where a confidence limit of the cumulative hazard first reaches a level.
 
 A limit need not rise, so a binary search could miss its first crossing. The search here takes a
-stride only if a bound shows that no step within it crosses.
+stride only if a bound shows that no step within it crosses. Any stride is safe to try, so each
+aims a little short of where a straight line would cross.
 """
 
 import math
@@ -14,11 +15,18 @@ from dynhaz.support.arrays import Floats, Ints
 HAZARD, VARIANCE, LENGTH, N_SCALARS = range(4)
 """Columns of running sums. Moments follow, and LENGTH is that of the path which they take."""
 
+_SHORT, _MOST_GROWTH, _MOST_SHRINKAGE = 0.9, 8.0, 0.1
+
 
 @scalar
 def _limit(hazard: float, variance: float, error: float, z: float) -> float:
     relative = variance / max(hazard * hazard, 1e-300) + error
     return hazard * math.exp(min(max(z * math.sqrt(relative), -100.0), 100.0))
+
+
+@scalar
+def _scaled(stride: int, share: float, least: float, most: float) -> int:
+    return max(int(stride * (min(share, most) if share > least else least)), 1)
 
 
 @kernel
@@ -49,6 +57,7 @@ def find_band_crossings(
             size += values[row, j] ** 2
             gradient += earlier[row, N_SCALARS + j] ** 2
         size, gradient, previous = math.sqrt(size), math.sqrt(gradient), base
+        reached = earlier[row, HAZARD]
         while at < until[row]:
             stride = min(stride, until[row] - at)
             to = at + stride
@@ -68,17 +77,19 @@ def find_band_crossings(
                     least = own * (running[at + 1, HAZARD] - running[base, HAZARD])
                     most = max(most, _limit(earlier[row, HAZARD] + least, variance, error[row], z))
                 if not most < level[row]:
-                    stride //= 2
+                    share = _SHORT * (level[row] - reached) / (most - reached)
+                    stride = _scaled(stride, share, _MOST_SHRINKAGE, 0.8)
                     continue
             square = 0.0
             for j in range(width):
                 moment = own * (running[to, N_SCALARS + j] - running[base, N_SCALARS + j])
                 square += (earlier[row, N_SCALARS + j] + rise * values[row, j] - moment) ** 2
-            if stride == 1:
-                variance = own * own * (running[to, VARIANCE] - running[base, VARIANCE])
-                variance += earlier[row, VARIANCE] + square
-                if _limit(hazard, variance, error[row], z) >= level[row]:
-                    found[row] = to
-                    break
-            at, previous, stride, gradient = to, to, 2 * stride, math.sqrt(square)
+            variance = own * own * (running[to, VARIANCE] - running[base, VARIANCE])
+            limit = _limit(hazard, variance + (earlier[row, VARIANCE] + square), error[row], z)
+            if stride == 1 and limit >= level[row]:
+                found[row] = to
+                break
+            share = _SHORT * (level[row] - limit) / max(limit - reached, 1e-300)
+            stride = _scaled(stride, share, 0.0, _MOST_GROWTH)
+            at, previous, reached, gradient = to, to, limit, math.sqrt(square)
     return found

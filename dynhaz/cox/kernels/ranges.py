@@ -97,3 +97,11 @@ def sum_ranges(first: Ints, last: Ints, running: Floats, tree: Floats, out: Floa
                 if high & 1:
                     out[row, j] += tree[high - 1, j]
             low, high = (low + 1) >> 1, high >> 1
+
+
+@kernel
+def add_at(totals: Floats, places: Ints, values: Floats) -> None:
+    """Do as ``np.add.at`` does with whole rows, for which it is slow."""
+    for i in range(len(places)):
+        for j in range(values.shape[1]):
+            totals[places[i], j] += values[i, j]
