@@ -1,6 +1,8 @@
 """What every estimator shares: a fit that is all or nothing, and a versioned pickle."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -76,23 +78,29 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
         -------
         self
         """
-        with track(self, X, y, sample_weight) as progress:
-            before = vars(self).copy()
-            try:
-                warn_if_misaligned(X=X, sample_weight=sample_weight)
-                self._fit(X, y, sample_weight, progress)
-                self._counts = _count(y, sample_weight)
-                if sample_weight is not None and (remedy := self._remedy_for_survey_weights()):
-                    warn_if_survey(check_weights(sample_weight, np.size(y)), remedy)
-            except BaseException:
-                self.__dict__ = before
-                raise
+        with track(self, X, y, sample_weight) as progress, all_or_nothing(self):
+            warn_if_misaligned(X=X, sample_weight=sample_weight)
+            self._fit(X, y, sample_weight, progress)
+            self._counts = _count(y, sample_weight)
+            if sample_weight is not None and (remedy := self._remedy_for_survey_weights()):
+                warn_if_survey(check_weights(sample_weight, np.size(y)), remedy)
         return self
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = tags.input_tags.sparse = True
         return tags
+
+
+@contextmanager
+def all_or_nothing(estimator: Any) -> Iterator[None]:
+    """Put an estimator's attributes back if the block fails or is interrupted."""
+    before = vars(estimator).copy()
+    try:
+        yield
+    except BaseException:
+        estimator.__dict__ = before
+        raise
 
 
 def _count(y: Any, sample_weight: Any) -> dict[str, int]:

@@ -105,6 +105,11 @@ def weak_ridge(ranges: Floats) -> Floats:
     return (ranges / _SPREAD) ** 2
 
 
+def range_of_ridge(ridge: Floats) -> Floats:
+    """Undo `weak_ridge`."""
+    return _SPREAD * np.sqrt(ridge)
+
+
 def warn_separating(names: np.ndarray) -> None:
     if len(names):
         distinct = list(dict.fromkeys(names.tolist()))

@@ -1,17 +1,21 @@
-"""fit_dask."""
+"""fit_dask and partial_fit_dask."""
 
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
+from numpy.typing import ArrayLike
 from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
 
 from dynhaz import filters
-from dynhaz.distributed.dynamic import fit_dynamic
+from dynhaz.base.estimator import all_or_nothing
+from dynhaz.distributed.dynamic import fit_dynamic, update_dynamic
 from dynhaz.distributed.gam import fit_gam
 from dynhaz.distributed.partitions import Roles, check_columns, check_frame
 from dynhaz.distributed.reductions import active_client
 from dynhaz.dynamic.estimator import DynamicHazard
 from dynhaz.gam.estimator import HazardGAM
+from dynhaz.inputs.validation import check_header
 
 Model = TypeVar("Model", DynamicHazard, HazardGAM)
 
@@ -60,17 +64,83 @@ def fit_dask(
     model._check_params()
     if isinstance(model, DynamicHazard):
         _check_dynamic(model)
+    roles = _roles(frame, time, event, start, subject, weight, features)
+    fit = fit_dynamic if isinstance(model, DynamicHazard) else fit_gam
+    fit(model, frame[roles.used], roles, _persists(persist))
+    return model
+
+
+def partial_fit_dask(
+    estimator: DynamicHazard,
+    frame: Any,
+    time: str,
+    event: str,
+    start: str | None = None,
+    subject: str | None = None,
+    weight: str | None = None,
+    features: Sequence[str] | None = None,
+    *,
+    bins: int | ArrayLike | None = None,
+    persist: bool | None = None,
+) -> DynamicHazard:
+    """Update a fitted model from a Dask DataFrame, as `DynamicHazard.partial_fit` does in memory.
+
+    Parameters
+    ----------
+    estimator : DynamicHazard
+        With any filter, fitted in memory or by `fit_dask`. It is updated in place, unless the
+        update fails. The new bins are read as the Laplace filter would; in one bin, that is what
+        the default EKF does too.
+    frame : dask.dataframe.DataFrame
+    time, event, start, subject, weight, persist
+        As in `fit_dask`.
+    features : list of str, optional
+        The default is the model's columns or, if it has no names for them, all other columns.
+    bins : int or array-like, optional
+        The new edges, or a count of equal bins. The default is one bin that ends with the frame.
+
+    Returns
+    -------
+    DynamicHazard
+        The same estimator.
+    """
+    check_frame(frame, "partial_fit_dask", "partial_fit")
+    if not isinstance(estimator, DynamicHazard):
+        raise ValueError(
+            f"partial_fit_dask updates a DynamicHazard, but got {type(estimator).__name__}."
+        )
+    check_is_fitted(estimator, msg="There is no fit to update. Call fit or fit_dask first.")
+    estimator._check_params()
+    own = getattr(estimator, "feature_names_in_", getattr(estimator, "_column_numbers", None))
+    roles = _roles(
+        frame, time, event, start, subject, weight, own if features is None else features
+    )
+    if own is not None:
+        check_header(estimator, frame._meta[list(roles.features)], reset=False)
+    elif len(roles.features) != estimator.n_features_in_:
+        raise ValueError(
+            f"The model has {estimator.n_features_in_} columns, but the frame has "
+            f"{len(roles.features)} besides those of y. Name them, in order, as `features`."
+        )
+    with all_or_nothing(estimator):
+        update_dynamic(estimator, frame[roles.used], roles, bins, _persists(persist))
+    return estimator
+
+
+def _roles(
+    frame: Any, time: str, event: str, start: Any, subject: Any, weight: Any, features: Any
+) -> Roles:
     named = [time, event, start, subject, weight]
     chosen = [name for name in frame.columns if name not in named] if features is None else features
     roles = Roles(time, event, start, subject, weight, tuple(chosen))
     check_columns(frame, roles.used)
     if not roles.features:
         raise ValueError("There must be at least one feature.")
-    fit = fit_dynamic if isinstance(model, DynamicHazard) else fit_gam
-    fit(
-        model, frame[roles.used], roles, active_client() is not None if persist is None else persist
-    )
-    return model
+    return roles
+
+
+def _persists(persist: bool | None) -> bool:
+    return active_client() is not None if persist is None else persist
 
 
 def _check_dynamic(model: DynamicHazard) -> None:

@@ -72,8 +72,13 @@ def _survey(parts: list[Any], roles: Roles, tolerance: float, check: CheckTable)
     return found
 
 
-def check_cohort(frame: Any, roles: Roles, check: CheckTable, *, discrete: bool) -> Cohort:
-    """Run the local checks on each partition, and then those on whole subjects."""
+def check_cohort(
+    frame: Any, roles: Roles, check: CheckTable, *, discrete: bool, factor: float | None = None
+) -> Cohort:
+    """Run the local checks on each partition, and then those on whole subjects.
+
+    An update gives the ``factor`` that scaled its model's weights, and needs no events.
+    """
     times = frame[list(dict.fromkeys(n for n in (roles.time, roles.start) if n is not None))]
     tolerance = max(gather(partial(partitions.tolerance_of, roles), times.to_delayed()))
     found = _survey(parts := frame.to_delayed(), roles, tolerance, check)
@@ -84,9 +89,12 @@ def check_cohort(frame: Any, roles: Roles, check: CheckTable, *, discrete: bool)
     warn_empty(np.concatenate(empty), sum(each.n_empty for each in found))
     rows = WeightSums(*add_up([each.row_weights for each in found]))
     events = WeightSums(*add_up([each.event_weights for each in found]))
-    if not events.n_positive:
-        raise no_events(sum(sizes))
-    factor = survey_factor(rows, events, announce=True)
+    if factor is None:
+        if not events.n_positive:
+            raise no_events(sum(sizes))
+        factor = survey_factor(rows, events, announce=True)
+    elif not rows.n_positive:
+        raise ValueError("The frame has no time at risk, so there is nothing to update with.")
     if discrete:
         warn_if_subjects_are_unknown(roles.start is not None, roles.subject is not None)
     labels = [each.labels for each in found if each.n_rows]

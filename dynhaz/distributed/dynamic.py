@@ -8,7 +8,7 @@ import numpy as np
 
 from dynhaz import links
 from dynhaz.base.progress import track, with_callbacks
-from dynhaz.distributed.cohort import check_cohort, find_label_columns
+from dynhaz.distributed.cohort import Cohort, check_cohort, find_label_columns
 from dynhaz.distributed.partitions import Binning, Roles, features
 from dynhaz.distributed.reductions import (
     PartitionedRows,
@@ -23,22 +23,29 @@ from dynhaz.dynamic.axis import Axis
 from dynhaz.dynamic.cautions import warn_of_repeats
 from dynhaz.dynamic.coordinates import Coordinates
 from dynhaz.dynamic.estimator import DynamicHazard
+from dynhaz.dynamic.held import Held
 from dynhaz.dynamic.problem import Moments, measure_columns, prepare
 from dynhaz.dynamic.solving import solve
+from dynhaz.dynamic.updating import Binned, Period, update
+from dynhaz.followup.binning import Bins
 from dynhaz.followup.risksets import RiskSets
 from dynhaz.followup.usage import Usage
 from dynhaz.inputs.design import dummy_encoding, encode, numbers_in
 from dynhaz.inputs.factors import Factor, LabelCounts
 from dynhaz.inputs.labels import native_column
+from dynhaz.inputs.levels import with_levels
 from dynhaz.inputs.terms import coded_names
 from dynhaz.inputs.validation import as_matrix, check_header, feature_names
 from dynhaz.kernels.threads import Workers
+from dynhaz.links import Link
 from dynhaz.links.base import freeze
 from dynhaz.support.arrays import Floats
 
 
-def _check_table(names: list[str], factors: list[int], X: Any) -> dict[int, LabelCounts]:
-    numbers_in(X, [j for j in range(len(names)) if j not in factors], names)
+def _check_table(
+    names: list[str], factors: list[int], X: Any, used: Any = None
+) -> dict[int, LabelCounts]:
+    numbers_in(X, [j for j in used or range(len(names)) if j not in factors], names)
     return {j: LabelCounts.of(native_column(X, j), names[j]) for j in factors}
 
 
@@ -54,12 +61,12 @@ class _Packing:
             return as_matrix(X, self.names)
         return encode(X, self.names, self.encoding)
 
-    def measure(self, coded: list[str], part: Any) -> tuple[Usage, Moments] | None:
+    def measure(self, coded: list[str], part: Any) -> tuple[Usage, Moments, int] | None:
         if (found := self.binning.spells(part)) is None:
             return None
         (followup, spells), bins = found, self.binning.bins
         moments = measure_columns(self._values(part), spells, coded, by_bin=bins.automatic)
-        return Usage.of(followup, bins, spells), moments
+        return Usage.of(followup, bins, spells), moments, int(spells.counts()[0].sum())
 
     def pack(self, by: Coordinates, offsets: Floats, part: Any) -> RiskSets | None:
         if (found := self.binning.spells(part)) is None or not len(found[1].rows):
@@ -67,6 +74,29 @@ class _Packing:
         columns, link = (by.terms - 1, by.center, by.scale), self.binning.link
         # Dask runs partitions side by side, so each keeps to one thread.
         return RiskSets(self._values(part), found[1], *columns, link, Workers(1), offsets)
+
+
+def _binned(
+    model: DynamicHazard, cohort: Cohort, subject: Any, link: Link, persist: bool, bins: Bins
+) -> Binned:
+    warn_of_repeats(cohort.n_repeaters)
+    binning, coded = Binning(cohort.roles, cohort.tolerance, bins, link), coded_names(model)
+    packing = _Packing(binning, feature_names(model), model._encoding)
+    usages, moments, sizes = zip(
+        *gather(partial(packing.measure, coded), cohort.parts), strict=True
+    )
+    subjects = None
+    if cohort.by_subject is not None:
+        count = replace(binning, roles=replace(cohort.roles, subject=subject)).count_subjects
+        (subjects,) = add_up(gather(count, cohort.by_subject))
+    on_disk = persist and needs_disk(active_client(), cohort.counts["rows"], len(coded))
+
+    def pack(by: Coordinates, offsets: Floats) -> PartitionedRows:
+        packed = lazily(partial(stored, partial(packing.pack, by, offsets), on_disk), cohort.parts)
+        return PartitionedRows(hold(packed) if persist else packed, link)
+
+    pooled = Moments.pool([each for each in moments if each.exposure], len(coded))
+    return Binned(Usage(*add_up(usages)), pooled, sum(sizes), subjects, pack)
 
 
 @with_callbacks
@@ -79,40 +109,50 @@ def fit_dynamic(model: DynamicHazard, frame: Any, roles: Roles, persist: bool) -
     factors = {j: Factor.of(own, names[j], is_text=j in text) for j, own in cohort.labels.items()}
     model._encoding = dummy_encoding(names, list(range(len(names))), factors)
     model.follow_up_, model._counts = cohort.span, cohort.counts
+    model._weight_factor, model._surprise = cohort.roles.weight_factor, None
     coded, varying = coded_names(model), model._check_terms()
-    warn_of_repeats(cohort.n_repeaters)
 
     bins = model._choose_bins(cohort.span, cohort.timeline)
-    binning = Binning(cohort.roles, cohort.tolerance, bins, link)
-    packing = _Packing(binning, names, model._encoding)
-    usages, moments = zip(*gather(partial(packing.measure, coded), cohort.parts), strict=True)
-    usage = Usage(*add_up(usages))
-    usage.check(bins, discrete=link.discrete)
-    axis = Axis.of(bins, usage, link, baseline_moves=varying[0])
-
-    model._subjects_at_risk = None
-    if cohort.by_subject is not None:
-        count = replace(binning, roles=replace(cohort.roles, subject=roles.subject)).count_subjects
-        (model._subjects_at_risk,) = add_up(gather(count, cohort.by_subject))
-
-    on_disk = persist and needs_disk(active_client(), cohort.counts["rows"], len(coded))
-
-    def pack(by: Coordinates) -> PartitionedRows:
-        of_part = partial(stored, partial(packing.pack, by, axis.offsets), on_disk)
-        packed = lazily(of_part, cohort.parts)
-        return PartitionedRows(hold(packed) if persist else packed, link)
-
-    pooled = Moments.pool([each for each in moments if each.exposure], len(coded))
-    standardize, separating = model.standardize, np.zeros(len(coded), dtype=bool)
+    binned = _binned(model, cohort, roles.subject, link, persist, bins)
+    binned.usage.check(bins, discrete=link.discrete)
+    axis = Axis.of(bins, binned.usage, link, baseline_moves=varying[0])
+    model._subjects_at_risk = binned.subjects_at_risk
     with track(model, None, None, None) as progress:
         problem = prepare(
-            pooled,
-            usage,
-            pack,
+            binned.moments,
+            binned.usage,
+            lambda by: binned.pack(by, axis.offsets),
             coded,
             varying,
             link,
-            standardize=standardize,
-            separating=separating,
+            standardize=model.standardize,
+            separating=np.zeros(len(coded), dtype=bool),
         )
         solve(model, problem, axis, progress)
+
+
+def _first_rows(roles: Roles, part: Any) -> Any:
+    return features(part, roles).head()
+
+
+@with_callbacks
+def update_dynamic(
+    model: DynamicHazard, frame: Any, roles: Roles, bins: Any, persist: bool
+) -> None:
+    held, names, encoding = Held.of(model), feature_names(model), model._encoding
+    link, factors = held.paths.link, list((encoding or {}).get("factors", ()))
+    used = list(range(len(names))) if encoding is None else encoding["used"]
+    check = partial(_check_table, names, factors, used=used)
+    cohort = check_cohort(frame, roles, check, discrete=link.discrete, factor=model._weight_factor)
+    sample = None
+    if model.formula is not None:
+        (sample,) = gather(
+            partial(_first_rows, roles), [frame.to_delayed()[np.argmax(cohort.sizes)]]
+        )
+    model._encoding = with_levels(
+        encoding, names, cohort.labels, model._counts.get("rows", 0), sample
+    )
+    binned = partial(_binned, model, cohort, roles.subject, link, persist)
+    period = Period(cohort.span, roles.start is not None, cohort.counts, cohort.timeline, binned)
+    with track(model, None, None, None) as progress:
+        update(model, held, period, bins, progress)

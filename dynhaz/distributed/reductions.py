@@ -57,6 +57,9 @@ class PartitionedRows:
     def sweep(self, path: Floats, information: bool = True) -> tuple[Floats, Floats, Floats]:
         return self._total("sweep", path, information)
 
+    def scores(self, paths: Floats) -> Floats:
+        return np.sum(gather(call, self._parts, "scores", paths), axis=0)
+
     def limits(self) -> Floats:
         lowest, highest = np.array(gather(call, self._parts, "limits")).swapaxes(0, 1)
         return np.array([lowest.min(axis=0), highest.max(axis=0)])

@@ -24,42 +24,49 @@ class Axis(NamedTuple):
     future_width: float
     n_left_out: int | None
     period: float | None
+    n_added: int = 0
 
     @classmethod
     def of(cls, bins: Bins, usage: Usage, link: Link, *, baseline_moves: bool) -> "Axis":
         offsets = width_offsets(link, bins, rigid=not baseline_moves)
         if bins.automatic and baseline_moves:
-            offsets = offsets + jump_offsets(link, usage)
-        width = _future_width(np.diff(bins.edges), automatic=bins.automatic)
-        return cls(
-            bins.edges,
-            bins.automatic,
-            bins.tie_factors,
-            offsets,
-            width,
-            usage.n_left_out,
-            bins.period,
-        )
+            first = slice(len(offsets) - bins.n_added)
+            own = usage._replace(events=usage.events[first], time=usage.time[first])
+            offsets[first] += jump_offsets(link, own)
+        return cls.with_offsets(bins, offsets, usage.n_left_out)
+
+    @classmethod
+    def with_offsets(cls, bins: Bins, offsets: Floats, n_left_out: int | None) -> "Axis":
+        widths = np.diff(bins.edges)
+        if bins.automatic and bins.n_added:
+            width = _future_width(widths[-bins.n_added :], automatic=False)
+        else:
+            width = _future_width(widths, automatic=bins.automatic)
+        counting = bins.automatic, bins.tie_factors
+        return cls(bins.edges, *counting, offsets, width, n_left_out, bins.period, bins.n_added)
 
     @property
     def bins(self) -> Bins:
-        return Bins(self.edges, self.automatic, self.tie_factors, self.period)
+        return Bins(self.edges, self.automatic, self.tie_factors, self.period, self.n_added)
 
     @property
     def clock(self) -> Floats:
         """The bins' widths for the walk.
 
         Automatic bins count alike. By the calendar, one wide bin of a long tail would hold
-        nearly all of the drift, and the bins with most of the events none.
+        nearly all of the drift, and the bins with most of the events none. Added bins go by the
+        calendar, so that a month does not count for as much as a year.
         """
         widths = np.diff(self.edges)
-        is_even = self.automatic or are_equal(widths)
-        return np.full(len(widths), widths.mean()) if is_even else widths
+        if self.automatic or are_equal(widths):
+            alike = slice(len(widths) - self.automatic * self.n_added)
+            widths[alike] = widths[alike].mean()
+        return widths
 
     @property
     def future_clock(self) -> float:
         """The width of a future bin, for the walk."""
-        is_even = self.automatic or are_equal(np.diff(self.edges))
+        is_even = not self.n_added if self.automatic else are_equal(np.diff(self.edges))
         return float(self.clock[-1]) if is_even else self.future_width
 
     def walk(self, coordinates: Coordinates, order: int, half_life: float) -> RandomWalk:

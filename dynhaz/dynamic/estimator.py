@@ -2,22 +2,26 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dynhaz import filters, links
-from dynhaz.base.progress import Progress
+from dynhaz.base.estimator import all_or_nothing
+from dynhaz.base.progress import Progress, track, with_callbacks
 from dynhaz.base.separation import separating_columns
 from dynhaz.dynamic.axis import Axis
 from dynhaz.dynamic.cautions import warn_of_repeats
 from dynhaz.dynamic.coordinates import Coordinates, is_intercept
 from dynhaz.dynamic.cost import check_rows_fit, check_size
 from dynhaz.dynamic.half_life import check_half_life
+from dynhaz.dynamic.held import Held
+from dynhaz.dynamic.period import read_period
 from dynhaz.dynamic.problem import measure_columns, prepare
 from dynhaz.dynamic.results import FittedPaths
 from dynhaz.dynamic.solving import algebra_for, solve
+from dynhaz.dynamic.updating import update
 from dynhaz.filters import Filter, Laplace
 from dynhaz.followup.binning import (
     Bins,
@@ -31,6 +35,7 @@ from dynhaz.followup.spells import subjects_at_risk
 from dynhaz.followup.timeline import LocalTimeline, Timeline
 from dynhaz.followup.usage import Usage
 from dynhaz.inputs.labels import as_list
+from dynhaz.inputs.target import warn_if_misaligned
 from dynhaz.inputs.terms import coded_names, find_terms
 from dynhaz.inputs.validation import Followup, check_followup
 from dynhaz.inputs.weights import on_sample_scale
@@ -125,6 +130,10 @@ class DynamicHazard(FittedPaths):
     half_life_ : float
         Infinite for a plain random walk, which "auto" may choose too. A half-life of over 100
         times the follow-up counts as none.
+    surprise_ : table
+        After `partial_fit`: how surprising the new period was under the previous forecast. Print
+        it, or read ``surprise_.p_value`` for all terms together, and ``surprise_["z"]`` and
+        ``surprise_["p_value"]`` for each, intercept first.
     log_likelihood_ : float
         The Laplace approximation to the marginal log-likelihood.
     n_iter_ : int
@@ -234,7 +243,9 @@ class DynamicHazard(FittedPaths):
         self._check_params()
         link = freeze(links.as_link(self.link))
         X = self._columns(X, reset=True).values
-        followup = on_sample_scale(check_followup(y, sample_weight, len(X)), announce=True)
+        followup = check_followup(y, sample_weight, len(X))
+        first_weight, followup = followup.weight[0], on_sample_scale(followup, announce=True)
+        self._weight_factor, self._surprise = float(followup.weight[0] / first_weight), None
         names, varying = coded_names(self), self._check_terms()
         check_rows_fit(len(followup.rows), len(names))
         bins = self._bins_for(followup)
@@ -271,3 +282,48 @@ class DynamicHazard(FittedPaths):
                 axis,
                 progress,
             )
+
+    def partial_fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        bins: int | ArrayLike | None = None,
+    ) -> Self:
+        """Take in the follow-up after the last edge, without the earlier rows.
+
+        All paths and ``Q_`` are estimated again, and come out as from a fit of all rows with
+        ``bins=model.bins_``. ``surprise_`` then says how well the period was forecast. If the
+        update fails, the model stays as it was. A model that is not yet fitted is fitted.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            A factor may have new levels.
+        y : structured array of shape (n_rows,)
+            With start times, none before ``bin_edges_[-1]``. It need have no events.
+        sample_weight : array-like of shape (n_rows,), optional
+        bins : int or array-like, optional
+            The new edges, or a count of equal bins. The default is one bin that ends with y.
+
+        Returns
+        -------
+        self
+        """
+        if hasattr(self, "_fields"):
+            return self._update(X, y, sample_weight, bins)
+        own, self.bins = self.bins, self.bins if bins is None else bins
+        try:
+            return self.fit(X, y, sample_weight)
+        finally:
+            self.bins = own
+
+    @with_callbacks
+    def _update(self, X: Any, y: Any, sample_weight: Any, bins: Any) -> Self:
+        with track(self, X, y, sample_weight) as progress, all_or_nothing(self):
+            self._check_params()
+            warn_if_misaligned(X=X, sample_weight=sample_weight)
+            held = Held.of(self)
+            with Workers(self.n_threads) as workers:
+                update(self, held, read_period(self, X, y, sample_weight, workers), bins, progress)
+        return self

@@ -29,6 +29,8 @@ _WORTH_REUSING = 5e6
 # A filter with fewer steps may stop short of the mode, so its result depends on the information.
 _SEARCHING_STEPS = 20
 
+SequentialPass = Callable[[Filter, RandomWalk, Guess], Evidence]
+
 
 class Result(NamedTuple):
     """A finished fit."""
@@ -55,6 +57,8 @@ class Fitter:
     tol: float
     report: Callable[[Filter | Laplace, int, Iteration], bool]
     """Told of each iteration; returns true to stop the fit there."""
+    sequential_pass: SequentialPass | None = None
+    """Stands in for a sequential filter's pass, where not all bins have rows."""
 
     def fit(self, filter: Filter | Laplace, guess: Guess, *, may_recover: bool) -> Result:
         """Return the fit, or raise a BreakdownError."""
@@ -115,10 +119,12 @@ class Fitter:
         def run_filter(guess: Guess) -> Evidence:
             if reused:
                 reused.begin_pass(guess.slack)
-            is_opened = guess.opening is not None and not isinstance(filter, Laplace)
-            return filter._run(
-                cast(Any, reused or rows), walk.resumed if is_opened else walk, guess
-            )
+            if isinstance(filter, Laplace):
+                return filter._run(reused or rows, walk, guess)
+            steps = walk if guess.opening is None else walk.resumed
+            if self.sequential_pass:
+                return self.sequential_pass(filter, steps, guess)
+            return filter._run(cast(Any, reused or rows), steps, guess)
 
         iterations = iterate_em(
             run_filter,
@@ -153,12 +159,10 @@ class Fitter:
     def _reused_rows(self, filter: Filter | Laplace) -> ReusedRows | None:
         """Return rows that spare a search for modes some sums, if those cost enough to care."""
         rows, p = self.problem.rows, self.walk.n_coef
-        if type(filter) is not Laplace and (type(filter) is not EKF or filter.variance_ridge):
-            return None
         is_cheap = rows.n_at_risk.mean() * (p + 10) ** 2 < _WORTH_REUSING
-        if is_cheap or not self.accelerate or filter.max_steps < _SEARCHING_STEPS:
+        if is_cheap or not self.accelerate or self.sequential_pass or not finds_modes(filter):
             return None
-        return ReusedRows(rows, p, near=min(np.sqrt(self.tol) / 3, 10 * filter.tol))
+        return ReusedRows(rows, p, near=min(np.sqrt(self.tol) / 3, 10 * cast(EKF, filter).tol))
 
     def _check_path(self, path: Floats) -> None:
         shift = path - self.problem.static_coef
@@ -179,6 +183,12 @@ class Fitter:
     def _loss_by_bin(self, path: Floats) -> Floats:
         """Return how much worse each bin's log-likelihood is than under constant coefficients."""
         return self.problem.static_by_bin - self.problem.rows.sweep(path, information=False)[2]
+
+
+def finds_modes(filter: Any) -> bool:
+    """Say if a filter's evidence is the exact score and information at a posterior mode."""
+    is_exact = type(filter) is Laplace or (type(filter) is EKF and not filter.variance_ridge)
+    return is_exact and filter.max_steps >= _SEARCHING_STEPS
 
 
 def _remedy(filter: Filter | Laplace, has_default_priors: bool) -> str:

@@ -9,8 +9,9 @@ from dynhaz.base.inference import ChiSquareTest, quadratic_test
 from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.problem import Problem
 from dynhaz.filters import Laplace
+from dynhaz.followup.risksets import Rows
 from dynhaz.statespace.em import Guess
-from dynhaz.statespace.evidence import BinBreakdown
+from dynhaz.statespace.evidence import BinBreakdown, Evidence
 from dynhaz.statespace.smoother import smooth
 from dynhaz.statespace.walk import Parameters, RandomWalk
 from dynhaz.support.arrays import Floats
@@ -39,14 +40,20 @@ def with_overall_effects(paths: Paths, problem: Problem) -> Paths:
     The fit's own evidence was taken along the moving paths. It gives a good start, but misses by
     several standard errors where an effect changes much.
     """
+    return fitted_to(paths, problem.rows, problem.ridge, paths.evidence, _LAST_STEP)
+
+
+def fitted_to(paths: Paths, rows: Rows | None, ridge: Floats, start: Evidence, tol: float) -> Paths:
+    """Return the paths with the overall effects of any rows, searched from some evidence."""
     if not paths.varying[paths.terms[paths.terms > 0]].any():
         coef, cov = _in_units_of_X(paths, paths.mean[1], paths.cov[1])  # the fit is that model
         return replace(paths, overall_coef=coef, overall_cov=cov)
-    walk, parameters = _only_baseline_moves(paths, problem.ridge)
+    if rows is None:
+        return paths
+    walk, parameters = _only_baseline_moves(paths, ridge, rows.n_bins)
     try:
         with np.errstate(all="ignore"):
-            guess = Guess(parameters, None, paths.evidence)
-            evidence = Laplace(tol=_LAST_STEP)._run(problem.rows, walk, guess)
+            evidence = Laplace(tol=tol)._run(rows, walk, Guess(parameters, None, start))
             posterior = smooth(evidence, walk, parameters)
     except BinBreakdown:
         return paths  # the paths are sound, and the summary says that its ratios are approximate
@@ -59,17 +66,17 @@ def overall_effects(paths: Paths) -> Overall:
     if paths.overall_coef is not None and paths.overall_cov is not None:
         return Overall(paths.overall_coef, paths.overall_cov)
     ridge = paths.separating / np.maximum(paths.Q0.diagonal()[: paths.walk.n_coef], 1e-12)
-    posterior = smooth(paths.evidence, *_only_baseline_moves(paths, ridge))
+    posterior = smooth(paths.evidence, *_only_baseline_moves(paths, ridge, len(paths.point)))
     return _in_units_of_X(paths, posterior.mean[1], posterior.cov[1])
 
 
-def _only_baseline_moves(paths: Paths, ridge: Floats) -> tuple[RandomWalk, Parameters]:
+def _only_baseline_moves(paths: Paths, ridge: Floats, n_bins: int) -> tuple[RandomWalk, Parameters]:
     """Hold the columns' effects still, and leave the baseline nearly free, as Cox does.
 
     The fit's own baseline will not do: it can be flat because the effects do the moving.
     """
     n_moving, separating = paths.coordinates.intercept + 1, ridge > 0
-    walk = RandomWalk(len(ridge), n_moving, 1, np.ones(len(paths.edges) - 1))
+    walk = RandomWalk(len(ridge), n_moving, 1, np.ones(n_bins))
     level = _VAGUE * (1 + paths.static_cov.diagonal())
     level[separating] = 1 / ridge[separating]
     steps = np.where(paths.terms[:n_moving] == 0, _BASELINE_STEP, 0.0)

@@ -64,6 +64,9 @@ class Paths:
     overall_coef: Floats | None = None
     overall_cov: Floats | None = None
     half_life: float = np.inf
+    n_added: int = 0
+    # The fields of a `Tally`, for updates. Older formats lack it.
+    tally: dict[str, Any] | None = None
 
     @classmethod
     def of(
@@ -106,6 +109,8 @@ class Paths:
             problem.average,
             problem.ridge > 0,
             half_life=walk.half_life,
+            n_added=axis.n_added,
+            tally=problem.tally._asdict(),
         )
 
     def as_fields(self) -> dict[str, Any]:

@@ -16,7 +16,23 @@ from dynhaz.followup.usage import Usage
 from dynhaz.inputs.columns import column_moments, find_collinear, warn_constant
 from dynhaz.links.base import Link, linear_predictor_for
 from dynhaz.numerics.linalg import solve_scaled
+from dynhaz.numerics.newton import Sums
 from dynhaz.support.arrays import Bools, Floats
+
+
+class Tally(NamedTuple):
+    """What an update needs of earlier rows, beside their evidence. It is in the saved format."""
+
+    exposure: float
+    mean: Floats
+    deviation: Floats
+    total_events: float
+    loadings: Floats
+    """Shape (n_coef, n_terms): each of the user's terms as a mix of the scaled columns."""
+    unknown: Bools
+    """The terms that were not estimated, and whose loadings an older format did not keep."""
+    ridge: Floats
+    """`Problem.ridge`, for the user's terms and in their units."""
 
 
 @dataclass(frozen=True)
@@ -30,9 +46,16 @@ class Problem:
     static_log_likelihood: float
     ridge: Floats
     """The prior precision of each separating column's coefficient, and 0 for the others."""
-    total_events: float
-    average: Floats
-    """The scaled columns of an average row."""
+    tally: Tally
+
+    @property
+    def total_events(self) -> float:
+        return self.tally.total_events
+
+    @property
+    def average(self) -> Floats:
+        """The scaled columns of an average row."""
+        return self.coordinates.design(self.tally.mean[None])[0]
 
     @cached_property
     def static_cov(self) -> Floats:
@@ -98,42 +121,86 @@ def prepare(
     separating: Bools,
 ) -> Problem:
     """Scale and pack the rows, set aside what cannot be estimated, and fit a static model."""
-    total_events, (_, mean, deviation) = float(usage.events.sum()), moments
+    total_events = float(usage.events.sum())
     rate = crude_rate(total_events, usage.exposure.sum(), discrete=link.discrete)
-    warn_constant([name for name, spread in zip(names, deviation, strict=True) if not spread])
-    labels, usable = np.array(["intercept", *names]), np.r_[True, deviation > 0]
 
+    def with_start(by: Coordinates) -> tuple[Rows, Floats]:
+        return pack(by), np.where(by.terms == 0, linear_predictor_for(link, rate), 0.0)
+
+    unknown = np.zeros(len(varying), dtype=bool)
+    packed = pack_usable(moments, with_start, names, varying, unknown, standardize=standardize)
+    return fit_static(
+        packed,
+        total_events,
+        np.append(False, separating)[packed.coordinates.terms],
+        lambda: np.ptp(packed.rows.limits(), axis=0),
+    )
+
+
+class Packed(NamedTuple):
+    """The rows of the terms that can be estimated, and their sums at a first guess."""
+
+    rows: Rows
+    coordinates: Coordinates
+    labels: list[str]
+    start: Floats
+    at_start: Sums
+    moments: Moments
+    loadings: Floats
+    unknown: Bools
+
+
+def pack_usable(
+    moments: Moments,
+    pack: Callable[[Coordinates], tuple[Rows, Floats]],
+    names: list[str],
+    varying: Bools,
+    unknown: Bools,
+    *,
+    standardize: bool,
+) -> Packed:
+    """Set aside constant, collinear and ``unknown`` columns. ``pack`` gives a first guess too."""
+    (_, mean, deviation), labels = moments, np.array(["intercept", *names])
+    usable, loadings = np.r_[True, deviation > 0] & ~unknown, None
+    warn_constant(labels[~usable & ~unknown].tolist())
     while True:
         coordinates = Coordinates.choose(mean, deviation, varying, usable, standardize=standardize)
         terms = coordinates.terms
-        rows = pack(coordinates)
-        crude = np.where(terms == 0, linear_predictor_for(link, rate), 0.0)
-        at_crude = rows.pooled(crude)
+        if loadings is None:
+            loadings = coordinates.from_user.copy()
+            loadings[coordinates.intercept, ~usable] = np.r_[1.0, mean][~usable]
+        rows, start = pack(coordinates)
+        at_start = rows.pooled(start)
         order = np.argsort(terms != 0, kind="stable")  # the intercept is never the one to go
-        redundant = find_collinear(at_crude[1][np.ix_(order, order)], labels[terms[order]].tolist())
-        if not redundant.any():
-            break
-        usable[terms[order][redundant]] = False
+        information, gone = at_start[1], np.zeros(len(terms), dtype=bool)
+        gone[order] = find_collinear(
+            information[np.ix_(order, order)], labels[terms[order]].tolist()
+        )
+        if not gone.any():
+            own = labels[terms].tolist()
+            return Packed(rows, coordinates, own, start, at_start, moments, loadings, unknown)
+        recipe = solve_scaled(information[np.ix_(~gone, ~gone)], information[np.ix_(~gone, gone)])
+        loadings = loadings[~gone] + recipe @ loadings[gone]
+        usable[terms[gone]] = False
         del rows
 
+
+def fit_static(
+    packed: Packed, total_events: float, separating: Bools, ranges: Callable[[], Floats]
+) -> Problem:
+    """Fit constant coefficients. Those known to be ``separating`` get a weak prior at once."""
+    rows, coordinates = packed.rows, packed.coordinates
     static, ridge = maximize_finite(
         rows.pooled,
-        crude,
-        at_crude,
-        labels[terms].tolist(),
-        lambda: np.ptp(rows.limits(), axis=0),
-        terms != 0,
-        known=np.append(False, separating)[terms],
+        packed.start,
+        packed.at_start,
+        packed.labels,
+        ranges,
+        coordinates.terms != 0,
+        known=separating,
         tol=1e-10 * min(total_events, 1.0),
     )
-    average = coordinates.design(mean[None])[0]
-    return Problem(
-        rows,
-        coordinates,
-        static.coef,
-        static.information,
-        static.value,
-        ridge,
-        total_events,
-        average,
-    )
+    user_ridge = np.zeros(len(coordinates.varying))
+    user_ridge[coordinates.terms] = ridge * coordinates.scale**2
+    tally = Tally(*packed.moments, total_events, packed.loadings, packed.unknown, user_ridge)
+    return Problem(rows, coordinates, static.coef, static.information, static.value, ridge, tally)

@@ -21,6 +21,7 @@ from dynhaz.dynamic.diagnostics import (
 from dynhaz.dynamic.overall import overall_effects
 from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.report import constancy_table, summarize
+from dynhaz.dynamic.surprise import Surprise, report
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.curves import (
     accumulate,
@@ -58,6 +59,9 @@ class FittedPaths(HazardEstimator):
     _fields: dict[str, Any]
     _subjects_at_risk: Ints | None
     """In each bin, if y named the subjects."""
+    _surprise: dict[str, Any] | None
+    _weight_factor: float
+    """What scaled the weights, if they were survey weights."""
 
     @property
     def _paths(self) -> Paths:
@@ -76,6 +80,12 @@ class FittedPaths(HazardEstimator):
     def half_life_(self) -> float:
         return self._paths.half_life
 
+    @property
+    def surprise_(self) -> Surprise:
+        if (fields := getattr(self, "_surprise", None)) is None:
+            raise AttributeError("`surprise_` is set when partial_fit updates a fitted model.")
+        return report(fields, self.term_names_)
+
     def _migrate(self, state: dict[str, Any], version: int) -> None:
         super()._migrate(state, version)
         if version < 4:
@@ -89,6 +99,9 @@ class FittedPaths(HazardEstimator):
             state["_subjects_at_risk"] = None
         if version < 6:
             state.setdefault("half_life", None)
+        if version < 6 and "_fields" in state:
+            state.setdefault("_surprise", None)
+            state.setdefault("_weight_factor", 1.0)
 
     def summary(self) -> Summary:
         """Return each term's overall ratio, whether it changes, and its ratio early and late.

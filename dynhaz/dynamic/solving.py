@@ -13,7 +13,7 @@ from dynhaz.base.progress import Progress
 from dynhaz.dynamic.axis import Axis
 from dynhaz.dynamic.cautions import review_fit
 from dynhaz.dynamic.cost import warn_if_slow
-from dynhaz.dynamic.fitting import Fitter, Result
+from dynhaz.dynamic.fitting import Fitter, Result, SequentialPass
 from dynhaz.dynamic.half_life import checked_against, likeliest_half_life
 from dynhaz.dynamic.overall import with_overall_effects
 from dynhaz.dynamic.paths import Paths
@@ -57,6 +57,7 @@ class Solver:
     problem: Problem
     axis: Axis
     progress: Progress
+    sequential_pass: SequentialPass | None = None
 
     @property
     def unscented(self) -> bool:
@@ -75,7 +76,7 @@ class Solver:
         return starting_point(
             self.problem,
             self.axis.walk(self.problem.coordinates, int(model.order), half_life),
-            model.a0,
+            None if self.sequential_pass else model.a0,  # an update knows a better start
             model.Q,
             model.Q0,
             Q_structure=model.Q_structure,
@@ -111,7 +112,9 @@ class Solver:
             )
 
         limits = model.accelerate, model.max_iter, model.tol
-        fitter = Fitter(self.problem, walk, self.axis.edges, unknowns, *limits, report)
+        fitter = Fitter(
+            self.problem, walk, self.axis.edges, unknowns, *limits, report, self.sequential_pass
+        )
         has_default_priors = model.a0 is None and model.Q is None and model.Q0 is None
         return fitter.fit(filters.as_filter(model.filter), guess, may_recover=has_default_priors)
 

@@ -49,7 +49,7 @@ def quantile_edges(events: EventTimes, span: tuple[float, float]) -> Floats:
 def automatic_edges(
     timeline: Timeline, n_quantiles: int, *, discrete: bool, n_equal: int = 1
 ) -> tuple[Floats, Floats, float | None]:
-    """Return edges over all follow-up, `_tie_factors` for the bins, and the events' period.
+    """Return edges over all follow-up, `tie_factors` for the bins, and the events' period.
 
     The ends of ``n_equal`` equal bins join the quantiles.
     """
@@ -75,7 +75,7 @@ def automatic_edges(
     first_cuts = np.searchsorted(grid, _distinct(np.r_[equal, quantiles], origin, end, gap) - gap)
     cells, widths = timeline.cells(grid, period), np.diff(grid)
     cuts = _refined(np.unique(first_cuts), cells, widths, discrete=discrete)
-    factors = np.ones(len(cuts) - 1) if discrete else _tie_factors(cuts, cells, widths)
+    factors = np.ones(len(cuts) - 1) if discrete else tie_factors(cuts, cells, widths)
     return grid[cuts], factors, period
 
 
@@ -150,7 +150,7 @@ def _refined(cuts: Ints, cells: Cells, widths: Floats, *, discrete: bool) -> Int
     return np.unique(list(bins))
 
 
-def _tie_factors(cuts: Ints, cells: Cells, widths: Floats) -> Floats:
+def tie_factors(cuts: Ints, cells: Cells, widths: Floats) -> Floats:
     """Return the factors on each bin's time at risk that allow for heavy ties, or else ones.
 
     If half of those at risk fail at once, exact times give a cumulative hazard of 1/2 where

@@ -37,6 +37,8 @@ class Bins:
     """What multiplies each bin's time at risk, to allow for heavy ties."""
     period: float | None = None
     """The period at whose ends all events were recorded, from the first edge on."""
+    n_added: int = 0
+    """How many of the last bins were added by updates."""
 
     def __repr__(self) -> str:
         kind, (low, high) = "automatic " * self.automatic, self.edges[[0, -1]]

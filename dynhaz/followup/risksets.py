@@ -114,6 +114,8 @@ class Rows(Protocol):
 
     def sweep(self, path: Floats, information: bool = True) -> tuple[Floats, Floats, Floats]: ...
 
+    def scores(self, paths: Floats) -> Floats: ...
+
     def limits(self) -> Floats: ...
 
 
@@ -295,6 +297,10 @@ class RiskSets:
     def sweep(self, path: Floats, information: bool = True) -> tuple[Floats, Floats, Floats]:
         """Return every bin's score, information and log-likelihood along a path."""
         return self._along(self._edges, path + self._shifts, information)
+
+    def scores(self, paths: Floats) -> Floats:
+        """Return every bin's score along each of some paths."""
+        return np.reshape([self.sweep(path, False)[0] for path in paths], paths.shape)
 
 
 def _pack(

@@ -120,9 +120,16 @@ def _learn(X: Any, names: list[str], covariates: list[int], formula: Any) -> dic
     if text is None:
         return dummy_encoding(names, used, factors)
     encoding: dict[str, Any] = {"used": used, "factors": {j: tuple(f) for j, f in factors.items()}}
-    frame = _frame(*_read(X, names, encoding))
+    frame = formula_frame(*read_columns(X, names, encoding))
     learned = Formula.of(text, frame, names)
     learned.refuse_terms_across_rows(frame, names)
+    return formula_encoding(encoding, learned, names)
+
+
+def formula_encoding(
+    encoding: dict[str, Any], learned: Formula, names: list[str]
+) -> dict[str, Any]:
+    """Complete an encoding that holds the used columns and the factors."""
     coded = [formulas.with_names(name, names) for name in learned.columns]
     terms = {formulas.with_names(term, names): index for term, index in learned.terms.items()}
     involved = {
@@ -132,7 +139,7 @@ def _learn(X: Any, names: list[str], covariates: list[int], formula: Any) -> dic
             if j in formulas.columns_in(term)
             for k in index
         ]
-        for j in used
+        for j in encoding["used"]
     }
     return encoding | {
         "formula": tuple(learned),
@@ -161,7 +168,7 @@ def dummy_encoding(
     return encoding | {"formula": None, "names": coded, "terms": terms, "involved": involved}
 
 
-def _read(
+def read_columns(
     X: Any, names: list[str], encoding: dict[str, Any]
 ) -> tuple[int, dict[int, Floats], dict[int, tuple[Factor, Ints]]]:
     """Return the number of rows, the numeric columns, and the factors with their codes."""
@@ -176,7 +183,7 @@ def _read(
 
 def encode(X: Any, names: list[str], encoding: dict[str, Any]) -> Floats:
     _check_size(X.shape[0], len(encoding["names"]))
-    n_rows, numbers, factors = _read(X, names, encoding)
+    n_rows, numbers, factors = read_columns(X, names, encoding)
     if encoding["formula"] is not None:
         values = _over_levels(Formula(*encoding["formula"]), names, n_rows, numbers, factors)
         if (bad := ~np.isfinite(values)).any():
@@ -195,7 +202,9 @@ def encode(X: Any, names: list[str], encoding: dict[str, Any]) -> Floats:
     return values
 
 
-def _frame(n_rows: int, numbers: dict[int, Floats], factors: dict[int, tuple[Factor, Ints]]) -> Any:
+def formula_frame(
+    n_rows: int, numbers: dict[int, Floats], factors: dict[int, tuple[Factor, Ints]]
+) -> Any:
     require("formulaic", "`formula`")
     pandas = require("pandas", "`formula`")
     columns = {j: np.asarray(values, dtype=np.float64) for j, values in numbers.items()} | {
@@ -220,7 +229,7 @@ def _over_levels(
     """Evaluate a formula. A row with an unseen level gets the average over the known ones."""
     unseen = [j for j, (_, codes) in factors.items() if (codes < 0).any()]
     if not unseen:
-        return formula.values(_frame(n_rows, numbers, factors), names)
+        return formula.values(formula_frame(n_rows, numbers, factors), names)
     factor, codes = factors[unseen[0]]
     known, new, n_levels = np.flatnonzero(codes >= 0), np.flatnonzero(codes < 0), len(factor.levels)
     rows = np.r_[known, np.repeat(new, n_levels)]

@@ -65,6 +65,20 @@ class Factor(NamedTuple):
         levels, counts = found.in_order()
         return cls(levels, counts / counts.sum())
 
+    def joined(self, found: LabelCounts, n_before: int, name: str) -> "Factor":
+        """Return the factor after further rows. New levels go last, so the reference stays."""
+        labels, counts = found.in_order()
+        place = find_labels(self.levels, labels)
+        levels = (
+            np.concatenate([self.levels, labels[place < 0]]) if (place < 0).any() else self.levels
+        )
+        totals = np.r_[self.shares * n_before, counts[place < 0]]
+        totals[place[place >= 0]] += counts[place >= 0]
+        if len(levels) > len(self.levels):
+            _refuse_identifier(len(levels), n_before + int(counts.sum()), name)
+            warn_of_variants(levels, name)
+        return Factor(levels, totals / totals.sum())
+
     def codes(self, column: Any, name: str) -> Ints:
         """Return each row's level, or -1 with a warning if the fit has not seen it."""
         labels, index = number_labels(column, name)

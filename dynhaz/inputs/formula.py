@@ -89,7 +89,17 @@ class Formula(NamedTuple):
 
     @classmethod
     def of(cls, text: str, frame: Any, names: list[str]) -> "Formula":
-        spec = _evaluate(text, frame, names, {}, {}).model_spec
+        return cls._from_spec(text, _evaluate(text, frame, names, {}, {}).model_spec)
+
+    def with_categories(
+        self, changed: dict[str, list[Any]], frame: Any, names: list[str]
+    ) -> "Formula":
+        """Return the formula with other levels of some factors, and the same knots and means."""
+        state = copy.deepcopy(self.transforms), self.categories | changed
+        return self._from_spec(self.text, _evaluate(self.text, frame, names, *state).model_spec)
+
+    @classmethod
+    def _from_spec(cls, text: str, spec: Any) -> "Formula":
         columns = [name for name in spec.column_names if name != "Intercept"]
         terms = {
             str(term): [columns.index(spec.column_names[k]) for k in index]

@@ -47,6 +47,16 @@ def value_at(evidence: Evidence, coef: Floats) -> Floats:
     return ((evidence.score + score_at(evidence, coef)) * (coef - evidence.point)).sum(axis=-1) / 2
 
 
+def in_bins(evidence: Evidence, bins: slice) -> Evidence:
+    """Return the part of stacked evidence that is about some bins."""
+    return Evidence(*(part[bins] for part in evidence))
+
+
+def stacked(first: Evidence, second: Evidence) -> Evidence:
+    """Return the evidence of some bins, and then of others."""
+    return Evidence(*map(np.concatenate, zip(first, second, strict=True)))
+
+
 class BinBreakdown(Exception):
     """The numbers stopped making sense in one bin; the estimator words it for the user."""
 

@@ -72,7 +72,7 @@ class RandomWalk:
     def after(self, n_bins: int) -> "RandomWalk":
         """Return the rest of the walk, after its first bins."""
         earlier = (*self.earlier, *self.widths[:n_bins])
-        return replace(self, widths=self.widths[n_bins:], earlier=earlier)
+        return replace(self, widths=self.widths[n_bins:], earlier=earlier, is_resumed=True)
 
     @property
     def is_stationary(self) -> bool:
