@@ -125,7 +125,7 @@ class CoefficientDisplay:
         ax : Axes or array of Axes, optional
             One for each panel, or one whose place is divided among them.
         **options
-            Passed to `plot`.
+            Passed to `plot`. A new figure of over 18 panels gets a larger ``n_cols`` by default.
         """
         model = unwrap(estimator)[0]
         if isinstance(model, HazardGAM):
@@ -139,7 +139,7 @@ class CoefficientDisplay:
                 band_label=f"{100 * level:g}% {'simultaneous ' * simultaneous}band",
                 ratio_labels=labels if ratio else None,
                 baseline_label="Baseline (average row)",
-            ).plot(ax, scale=scale, **options)
+            ).plot(ax, scale=scale, **(_grid(ax, len(labels)) | options))
         if not hasattr(model, "bands"):
             raise ValueError(
                 f"{type(model).__name__} has no coefficient paths to draw; see its summary()."
@@ -171,19 +171,19 @@ class CoefficientDisplay:
             ratio_labels=[ratio if j else baseline for j in index] if ratio else None,
             at_risk_label="Rows at risk" if subjects is None else "Subjects at risk",
             baseline_label="Baseline (average row)",
-        ).plot(ax, scale=scale, **options)
+        ).plot(ax, scale=scale, **(_grid(ax, len(index)) | options))
 
     def plot(
         self,
         ax: Any = None,
         *,
         scale: str = "log",
-        n_cols: int | None = None,
+        n_cols: int = 3,
         xlabel: str = "Time",
         color: Any = "C0",
         time_scale: str = "auto",
     ) -> Self:
-        """Draw the panels, ``n_cols`` to a row: by default 3, or more if a new figure has over 18.
+        """Draw the panels, ``n_cols`` to a row.
 
         ``time_scale`` is "linear", or "bins" to give each bin the same room. "auto" takes the
         second if most bins would otherwise be too narrow to see.
@@ -191,12 +191,8 @@ class CoefficientDisplay:
         check_choice("time_scale", time_scale, ("auto", "linear", "bins"))
         by_bin = time_scale == "bins" or (time_scale == "auto" and is_crowded(self.bin_edges))
         check_choice("scale", scale, ("log", "ratio"))
-        n_panels = len(self.names) + (self.n_at_risk is not None)
-        if n_cols is None:
-            is_tall = ax is None and n_panels > _MOST_IN_THREE_COLUMNS
-            n_cols = math.ceil(math.sqrt(0.7 * n_panels)) if is_tall else 3
         check_number("n_cols", n_cols, 1, whole=True)
-        self.axes_ = panels(ax, n_panels, n_cols)
+        self.axes_ = panels(ax, len(self.names) + (self.n_at_risk is not None), n_cols)
         self.figure_ = self.axes_[0].figure
         labels = self._axis_labels(scale)
         for j, name in enumerate(self.names):
@@ -276,6 +272,13 @@ class CoefficientDisplay:
             ax.axhline(shown(0.0), color=GREY, linewidth=0.7, zorder=0)
         if scale == "ratio":
             ratio_axis(ax.yaxis)
+
+
+def _grid(ax: Any, n_panels: int) -> dict[str, Any]:
+    """Return the option that keeps a new figure of many panels about square."""
+    if ax is not None or n_panels <= _MOST_IN_THREE_COLUMNS:
+        return {}
+    return {"n_cols": math.ceil(math.sqrt(0.7 * n_panels))}
 
 
 def _find(model: Any, names: list[str], terms: Any) -> list[int]:
