@@ -1,42 +1,60 @@
 """The rows of a finished fit, packed again from X and y, which must be the same."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dynhaz.dynamic.paths import Paths
-from dynhaz.dynamic.results import FittedPaths
+from dynhaz.dynamic.problem import measure_columns
 from dynhaz.followup.risksets import RiskSets
 from dynhaz.inputs.target import warn_if_misaligned
 from dynhaz.inputs.validation import check_followup
 from dynhaz.inputs.weights import on_sample_scale
 from dynhaz.kernels.threads import Workers
 from dynhaz.numerics.linalg import solve_scaled
+from dynhaz.support.arrays import Floats, Ints
 
-# Sums agree if they differ by less than this share of themselves, or of a standard error.
-_CLOSE = 2e-3
+# How far sums over the rows may be from the fit's: in standard errors, and as a log ratio.
+_AFTER_FIT = 1e-3, 1e-3
+# An update only approximates the earlier rows' sums. Unrelated rows are off by 1.4 or more.
+_AFTER_UPDATE = 0.5, 0.2
+_HARMLESS = 0.1
 _REMEDY = (
     "Give the X, y and `sample_weight` that the model was fitted to; after partial_fit, all the "
     "follow-up so far."
 )
 
 
-def training_rows(
-    model: FittedPaths, X: Any, y: Any, sample_weight: Any, workers: Workers
-) -> RiskSets:
+def training_rows(model: Any, X: Any, y: Any, sample_weight: Any, workers: Workers) -> RiskSets:
     """Return a fit's risk sets. Its follow-up may come in any order, and any split into rows."""
-    paths, design = model._paths, model._design(X)
+    paths, design, bins = model._paths, model._design(X), model.bins_
     warn_if_misaligned(X=X, sample_weight=sample_weight)
-    followup = on_sample_scale(check_followup(y, sample_weight, len(design), needs_events=False))
-    spells = paths.axis.bins.spells(followup, discrete=paths.link.discrete)
+    followup = check_followup(y, sample_weight, len(design), needs_events=False)
+    if bins.n_added:  # the first fit set the weights' scale
+        followup = replace(followup, weight=model._weight_factor * followup.weight)
+    else:
+        followup = on_sample_scale(followup)
+    spells = bins.spells(followup, discrete=paths.link.discrete)
     n_at_risk, n_events = spells.counts()
-    fitted: Any = model
-    _compare_counts(paths, "event(s)", n_events, fitted.n_events_)
+    _compare_counts(paths, "event(s)", n_events, model.n_events_)
     columns = (paths.terms - 1, paths.center, paths.scale)
     rows = RiskSets(design, spells, *columns, paths.link, workers, paths.offsets)
-    if not (_gives_static_fit(paths, rows) or _gives_evidence(paths, rows)):
+
+    distance, size = _off_static_fit(paths, rows)
+    farthest, largest = _AFTER_UPDATE if bins.n_added else _AFTER_FIT
+    is_whole = True
+    if bins.n_added:
+        by_bin, in_level = _off_evidence(paths, rows)
+        exposure = measure_columns(design, spells, model.term_names_, by_bin=bins.automatic)[0]
+        # If an older format began the tally it is rough, and the expected events must tell.
+        is_whole = bool(np.isclose(exposure, paths.tally["exposure"], rtol=1e-9, atol=0))
+        distance, is_whole = min(distance, by_bin), is_whole or in_level <= _HARMLESS
+    is_near = distance <= farthest and size <= largest
+    if not (is_near and is_whole):
         # Only now do the counts at risk tell: splitting rows changes them, and nothing else.
-        _compare_counts(paths, "row(s) at risk", n_at_risk, fitted.n_at_risk_)
+        _compare_counts(paths, "row(s) at risk", n_at_risk, model.n_at_risk_)
+    if not is_near:
         raise ValueError(
             "These are not the training rows: each bin has the fit's numbers at risk and of "
             f"events, but the values of X, the times or the weights differ. {_REMEDY}"
@@ -44,7 +62,7 @@ def training_rows(
     return rows
 
 
-def _compare_counts(paths: Paths, what: str, found: Any, fitted: Any) -> None:
+def _compare_counts(paths: Paths, what: str, found: Ints, fitted: Ints) -> None:
     if len(differing := np.flatnonzero(found != fitted)):
         t = differing[0]
         raise ValueError(
@@ -54,21 +72,25 @@ def _compare_counts(paths: Paths, what: str, found: Any, fitted: Any) -> None:
         )
 
 
-def _gives_static_fit(paths: Paths, rows: RiskSets) -> bool:
-    """Say if the fit with constant coefficients is that of these rows. No filter changes it."""
+def _off_static_fit(paths: Paths, rows: RiskSets) -> tuple[float, float]:
+    """Compare the rows with the fit of constant coefficients, which no filter changes.
+
+    Return how far they would move it, and the log ratio of the intercept's information.
+    """
     score, information, _ = rows.pooled(paths.static_coef)
     # A prior holds a separating column back, so its score is not zero.
     score, i = score * ~paths.separating, paths.coordinates.intercept
-    expected = solve_scaled(paths.static_cov, np.eye(len(score))[i])[i]
-    is_same_size = abs(information[i, i] - expected) <= _CLOSE * expected
-    return bool(is_same_size and score @ paths.static_cov @ score <= _CLOSE**2)
+    kept = solve_scaled(paths.static_cov, np.eye(len(score))[i])[i]
+    with np.errstate(all="ignore"):  # other rows may overflow
+        distance = np.sqrt(abs(score @ paths.static_cov @ score) / len(score))
+        return float(distance), float(abs(np.log(information[i, i] / kept)))
 
 
-def _gives_evidence(paths: Paths, rows: RiskSets) -> bool:
-    """Say if each bin's evidence is that of these rows. No update changes it."""
+def _off_evidence(paths: Paths, rows: RiskSets) -> tuple[float, float]:
+    """Return how far the bins' scores are from those kept, and the intercept's total."""
     score, information, _ = rows.sweep(paths.point)
-    found, kept = (each.diagonal(axis1=1, axis2=2) for each in (information, paths.information))
-    return bool(
-        (np.abs(found - kept) <= _CLOSE * kept).all()
-        and (np.abs(score - paths.score) <= _CLOSE * np.sqrt(kept)).all()
-    )
+    gap, i = score - paths.score, paths.coordinates.intercept
+    with np.errstate(all="ignore"):
+        variance: Floats = (information + paths.information).diagonal(axis1=1, axis2=2) / 2
+        by_bin = np.sqrt((gap[variance > 0] ** 2 / variance[variance > 0]).mean())
+        return float(by_bin), float(abs(gap[:, i].sum()) / np.sqrt(variance[:, i].sum()))

@@ -13,6 +13,7 @@ from dynhaz.dynamic.bands import credible_band
 from dynhaz.dynamic.estimator import DynamicHazard
 from dynhaz.dynamic.reweighting import FEWEST_EFFECTIVE, Quality, reweight
 from dynhaz.dynamic.training import training_rows
+from dynhaz.exceptions import BreakdownError
 from dynhaz.followup.offsets import width_offsets
 from dynhaz.inputs.target import first_few
 from dynhaz.kernels.threads import Workers
@@ -20,6 +21,7 @@ from dynhaz.numerics.blas import serial_algebra
 from dynhaz.numerics.importance import highest_shape
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.plotting.approximation import ApproximationDisplay
+from dynhaz.statespace.evidence import BinBreakdown
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import Seed, as_generator, check_number
@@ -178,7 +180,14 @@ def check_approximation(
     to_user = np.vstack([paths.coordinates.to_user[0], compared])
     with Workers(final.n_threads) as workers, serial_algebra():
         rows = training_rows(final, unwrap(model, X)[1], y, sample_weight, workers)
-        exact = reweight(paths, rows, to_user, level, n_draws, as_generator(random_state))
+        try:
+            exact = reweight(paths, rows, to_user, level, n_draws, as_generator(random_state))
+        except BinBreakdown:
+            raise BreakdownError(
+                "The posterior is so wide that its hazards overflow, so the approximation does "
+                "not hold and cannot be corrected. If the weights are far below 1, divide them by "
+                "their mean and fit again. Otherwise hold terms constant with `fixed`, or lower Q."
+            ) from None
 
     p, blank = paths.walk.n_coef, np.where(paths.estimated, 0.0, np.nan)
     se = standard_deviations(compared @ paths.cov[1:, :p, :p] @ compared.T)

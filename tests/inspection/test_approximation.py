@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import textbook
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import digamma, logsumexp, polygamma, softmax
+from scipy.special import digamma, polygamma
 from scipy.stats import betaprime
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
@@ -16,6 +16,7 @@ from support import Probit, errors, terms
 
 from dynhaz import CoxPoisson, DynamicHazard, make_target
 from dynhaz.datasets import load_veteran, make_dynamic_hazard
+from dynhaz.exceptions import BreakdownError
 from dynhaz.filters import EKF
 from dynhaz.followup.binning import Bins
 from dynhaz.inspection import check_approximation
@@ -56,10 +57,9 @@ def by_quadrature(model, X, y, Q):
         precision[0, 0] * a**2 + 2 * precision[0, 1] * a * b + precision[1, 1] * b**2
     ) / 2
     cell = np.prod([grid[1] - grid[0] for grid in grids])
-    marginal = logsumexp(log_density) + np.log(
-        cell / np.sqrt((2 * np.pi) ** 3 * Q * np.linalg.det(cov))
-    )
-    mass = softmax(log_density)
+    mass = np.exp(np.maximum(log_density, -300))
+    marginal = np.log(mass.sum() * cell / np.sqrt((2 * np.pi) ** 3 * Q * np.linalg.det(cov)))
+    mass /= mass.sum()
     return marginal, np.array(grids), np.array([mass.sum(axis=k) for k in [(1, 2), (0, 2), (0, 1)]])
 
 
@@ -260,7 +260,15 @@ def test_hopeless_weights_are_flagged_and_the_advice_works():
     assert "moves" not in str(check)
     assert "not trusted" in check.plot().figure_.legends[0].get_texts()[2].get_text()
     simpler = fit(X, y, fixed=[0, 1, 2, 3], **options)
-    assert check_approximation(simpler, X, y).trusted
+    assert check_approximation(simpler, X, y, n_draws=2000).trusted
+
+
+def test_a_posterior_too_wide_to_draw_from(veteran):
+    _, X, y, _ = veteran
+    weight = np.full(len(y), 1e-6)
+    with warnings.catch_warnings(action="error"), pytest.raises((BreakdownError, UserWarning)) as e:
+        check_approximation(fit(X, y, weight), X, y, weight, n_draws=100)
+    e.match("hazards overflow|cannot be trusted")  # rounding decides which
 
 
 def test_too_few_draws_are_flagged(veteran):
@@ -272,8 +280,8 @@ def test_a_separating_column_is_named():
     X, y = tiny()
     X = pd.DataFrame({"x": X[:, 0], "spared": (np.arange(40) % 20 > 14).astype(float)})
     with pytest.warns(UserWarning, match=r"cannot be trusted.*Drop or merge 'spared'"):
-        check_approximation(fit(X, y, bins=2, Q0=None), X, y, n_draws=4000)
-    assert check_approximation(fit(X[["x"]], y, bins=2), X[["x"]], y).trusted
+        check_approximation(fit(X, y, bins=2), X, y, n_draws=2000)
+    assert check_approximation(fit(X[["x"]], y, bins=2), X[["x"]], y, n_draws=2000).trusted
 
 
 def test_rows_may_come_in_any_order_and_split(veteran):
@@ -296,6 +304,74 @@ def test_other_rows_are_refused(veteran):
     for others in [(X, y[::-1]), (X.assign(age=X["age"] / 10), y), (X, y, np.full(len(y), 2))]:
         with pytest.raises(ValueError, match="the values of X, the times or the weights differ"):
             check_approximation(model, *others)
+
+
+def window(y, low, high):
+    """Return the rows at risk between two times, and their follow-up there."""
+    rows = np.flatnonzero(y["stop"] > low)
+    stop, event = y["stop"][rows], y["event"][rows]
+    return rows, make_target(np.minimum(stop, high), event & (stop <= high), 0 * stop + low, rows)
+
+
+def updated(X, y, weight, **options):
+    """Return a model fitted up to time 4 and updated to 10, and the rows that it was given."""
+    model, parts = DynamicHazard(**options), [window(y, t, t + 2) for t in range(4, 10, 2)]
+    parts.insert(0, window(y, 0, 4))
+    with warnings.catch_warnings(action="ignore"):
+        for k, (rows, part) in enumerate(parts):
+            model.partial_fit(X.iloc[rows], part, weight[rows], bins=2 if k else None)
+    return model, *map(np.concatenate, zip(*parts, strict=True))
+
+
+@pytest.fixture(scope="module")
+def cohort():
+    X, y, _ = make_dynamic_hazard(150, 2, 10, random_state=0)
+    return pd.DataFrame(X, columns=["a", "b"]), y, np.random.default_rng(0).uniform(20, 90, 150)
+
+
+def test_after_updates_the_exact_posterior_is_that_of_one_fit(cohort):
+    options = {"Q0": 4.0, "Q": 0.05, "Q_structure": "fixed", "standardize": False}
+    X, y, weight = cohort[0], cohort[1], np.ones(150)
+    model = updated(X, y, weight, bins=4, half_life=6.0, **options)[0]
+    once = fit(X, y, bins=model.bins_, half_life=6.0, **options)
+    check, expected = (check_approximation(each, X, y, n_draws=2000) for each in (model, once))
+    assert_allclose((check.coef - expected.coef) / expected.coef_se, 0, atol=0.02)
+    assert_allclose(check.coef_se, expected.coef_se, rtol=0.02)
+    assert check.log_likelihood == pytest.approx(expected.log_likelihood, abs=0.02)
+
+
+@pytest.mark.parametrize("options", [{}, {"link": "logit", "bins": 4, "filter": "ukf"}])
+def test_after_updates_it_takes_all_follow_up_in_any_split(cohort, options):
+    X, y, weight = cohort
+    model, rows, pieces = updated(X, y, weight, **options)
+    check = check_approximation(model, X, y, weight, n_draws=500)
+    assert_same(check_approximation(model, X.iloc[rows], pieces, weight[rows], n_draws=500), check)
+    assert np.abs(check.shift).max() < 1
+
+    last, kept = pieces["start"] == 8, pieces["event"] | (pieces["subject"] % 5 > 0)
+    for some, what in [(last, "event"), (~last, "event"), (kept, "row")]:
+        with pytest.raises(ValueError, match=rf"{what}\(s\).*all the follow-up so far"):
+            check_approximation(model, X.iloc[rows[some]], pieces[some], weight[rows[some]])
+    for columns, scale in [(["b", "a"], 1), (["a", "b"], 2)]:
+        other = X[columns].set_axis(["a", "b"], axis=1).iloc[rows]
+        with pytest.raises(ValueError, match="the values of X, the times or the weights differ"):
+            check_approximation(model, other, pieces, scale * weight[rows])
+
+
+def test_a_level_that_arrived_in_an_update(cohort):
+    X, y, _ = cohort
+    is_late = (np.arange(150) % 2 == 0) & (y["stop"] > 6)
+    X = X.assign(make=np.where(is_late, "new", np.where(X["b"] > 0, "old", "older")))
+    rows, first = window(y[~is_late], 0, 6)
+    model = fit(X[~is_late].iloc[rows], first, bins=3)
+    later, second = window(y, 6, 10)
+    with warnings.catch_warnings(action="ignore"):
+        model.partial_fit(X.iloc[later], second, bins=2)
+    y = make_target(y["stop"], y["event"], start=6.0 * is_late)
+    check = check_approximation(model, X, y, n_draws=1000)
+    assert any("new" in name for name in check.term_names)
+    assert check.trusted
+    assert np.abs(check.shift).max() < 1
 
 
 def test_survey_weights_are_scaled_as_in_the_fit(veteran):
