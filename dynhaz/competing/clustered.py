@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.estimator import warn_unconverged
 from dynhaz.base.inference import ChiSquareTest, quadratic_test
-from dynhaz.base.memory import check_curves_fit
+from dynhaz.base.memory import check_curves_fit, fits_in_memory
 from dynhaz.base.progress import Progress
 from dynhaz.base.separation import separating_columns
 from dynhaz.competing.contract import IncidenceEstimator, read_causes
@@ -38,6 +38,7 @@ _AUTO_NODES = {1: (15, 11), 2: (7, 5), 3: (4, 3), 4: (3, 2)}
 _MAX_NODES = 10**6
 # A prediction needs at least two nodes for each cause's risk effect, in all combinations.
 _MOST_CAUSES = 12
+_MOST_COEFFICIENTS = 5000
 
 
 class ClusteredCompetingRisks(IncidenceEstimator):
@@ -152,6 +153,7 @@ class ClusteredCompetingRisks(IncidenceEstimator):
         self._check_params()
         columns = self._columns(X, reset=True)
         data, self.causes_, cause = read_causes(y, sample_weight, len(columns.values))
+        _check_width(len(columns.names), len(self.causes_))
         self.n_nodes_, self.follow_up_ = self._choose_nodes(len(self.causes_)), data.span()
         self.horizon_ = float(
             self.horizon or max(self.follow_up_[1], 1.001 * data.stop[data.event].max())
@@ -317,6 +319,17 @@ class ClusteredCompetingRisks(IncidenceEstimator):
         """Return the coefficients, time slopes, latent variances and correlations, with errors."""
         check_is_fitted(self)
         return summarize(self)
+
+
+def _check_width(n_columns: int, n_causes: int) -> None:
+    """Refuse more coefficients than a few copies of their information can be held for."""
+    count = n_causes * (2 * n_columns + 3)
+    if not fits_in_memory(size := 64 * count**2) or count > _MOST_COEFFICIENTS:
+        raise ValueError(
+            f"{n_columns:,} columns and {n_causes:,} causes make {count:,} coefficients, whose "
+            f"information would need {size / 2**30:,.1f} GiB. The limit is {_MOST_COEFFICIENTS:,}, "
+            "or what memory holds. Use fewer columns, or pool rare levels and causes."
+        )
 
 
 def _choose_columns(columns: Columns, data: Followup) -> dict[str, Any]:

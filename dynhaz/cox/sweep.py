@@ -49,7 +49,7 @@ class Sweep:
             totals, with_late_rows = self._exact_totals(0).ravel(), totals
             with np.errstate(over="ignore"):
                 cancelled = np.average(with_late_rows / totals, weights=cohort.event_weight)
-            entries = self._allow_for_entries(may_subtract=cancelled < _MOST_CANCELLED)
+            entries = self._allow_for_entries(may_subtract=bool(cancelled < _MOST_CANCELLED))
 
         sums, logs = np.empty((sweep.N_SUMS, n_slots)), np.empty(-(-n_slots // sweep.SLOTS_AT_ONCE))
         draws = cohort.n_events if ties == "efron" else np.ones(n_slots, dtype=np.intp)

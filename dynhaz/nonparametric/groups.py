@@ -31,7 +31,7 @@ def _number(data: Followup, groups: Any, n_rows: int, name: str) -> tuple[list[A
 def _too_many(n_groups: int, n_rows: int, what: str, size: float, limit: int) -> ValueError:
     return ValueError(
         f"`groups` has {n_groups:,} labels in {n_rows:,} rows, so it looks like an identifier or a "
-        f"measurement. {what} would need {size / 2**30:.3g} GiB, and the limit is {limit:,} "
+        f"measurement. {what} would need {size / 2**30:,.1f} GiB, and the limit is {limit:,} "
         "groups. Pass a column with fewer labels, or cut this one into classes."
     )
 

@@ -153,6 +153,13 @@ def test_an_identifier_is_no_cause(model):
         model.fit(X, make_competing_target(y["stop"], np.arange(300)))
 
 
+def test_too_many_columns_for_clustered_causes_are_refused():
+    _, y = competing_cohort()
+    X = np.random.default_rng(0).integers(30, size=(len(y), 2001))
+    with pytest.raises(ValueError, match=r"2,000 columns and 2 causes make 8,006 coef.*3\.8 GiB"):
+        ClusteredCompetingRisks(-1).fit(X, y)
+
+
 def test_thirty_clustered_causes_are_refused():
     X, y = competing_cohort()
     with pytest.raises(ValueError, match="30 causes have 60 latent effects"):
