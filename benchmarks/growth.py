@@ -26,14 +26,14 @@ from typing import Any
 
 from common import HERE, describe_machine, print_row
 from growth_cases import WITHOUT_ROWS, Case, all_cases
-from growth_refusals import REFUSALS
+from growth_refusals import FEASIBLE, REFUSALS
 
 MOST_GROWTH = 12
 # Below this ratio, fixed costs are so large a share that the case needs more rows to tell.
 LEAST_GROWTH = 4
 GIB = 2**30
 CAP, REFUSAL_CAP = 8 * GIB, 3 * GIB
-MOST_SECONDS, REFUSAL_SECONDS = 20, 5
+MOST_SECONDS, REFUSAL_SECONDS, FEASIBLE_SECONDS = 30, 5, 90
 
 Clock = Callable[[], float]
 
@@ -123,13 +123,17 @@ def uncovered(cases: list[Case]) -> list[str]:
     return sorted(names - covered)
 
 
+def seconds_allowed(name: str) -> int:
+    return FEASIBLE_SECONDS if re.search(FEASIBLE, name) else REFUSAL_SECONDS
+
+
 def try_refusal(name: str) -> None:
     """Print how one oversized call ends. It runs in a process of its own."""
     work = REFUSALS[name]()
     resource.setrlimit(resource.RLIMIT_AS, (REFUSAL_CAP, REFUSAL_CAP))
     began = time.process_time()
     try:
-        with within(REFUSAL_SECONDS):
+        with within(seconds_allowed(name)):
             work()
         outcome = "done"
     except ValueError as error:
@@ -170,7 +174,7 @@ def main() -> int:
     warnings.simplefilter("ignore")
     if options.child:
         # A signal cannot interrupt compiled code, so the system must end a hang there.
-        resource.setrlimit(resource.RLIMIT_CPU, (6 * REFUSAL_SECONDS,) * 2)
+        resource.setrlimit(resource.RLIMIT_CPU, (30 + seconds_allowed(options.child),) * 2)
         try_refusal(options.child)
         return 0
 

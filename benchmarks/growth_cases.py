@@ -3,6 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable, Iterator
+from copy import deepcopy
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -34,6 +35,7 @@ WITHOUT_ROWS = "|".join(
         r"\.(filters|links|frailty|summary)\.|<(Evidence|ChiSquareTest|Summary)>",  # parts, results
         r"\.(CovariateTable|Ratio)$|Comparison|BootstrapResult",
         r"(AdjustedCurves|RestrictedMeans)\b",  # results with a value for each group
+        r"ApproximationCheck|EventForecast|ForecastDisplay",  # and for each bin or period
         r"\.load_",  # tables of a fixed size
         r"\.(get_params|set_params|get_n_splits|get_metadata_routing|set_score_request)$",
         r"\.(wald_test|likelihood_ratio_test|variance_test|population)$",  # of estimates
@@ -135,6 +137,8 @@ def _models() -> dict[str, Model]:
             Frailty(frailty.MovingAverage("city", apart < 2)), 100_000, ("city",), "y", "fit"
         ),
         "DynamicHazard": Model(Dynamic(), 100_000, slow=("interval", 10_000)),
+        # With fewer rows, the work on the bins would hide that on the rows.
+        "DynamicHazard tall": Model(Dynamic(), 1_000_000, methods="fit partial_fit"),
         "DynamicHazard ukf": Model(Dynamic(filter="ukf"), 100_000, methods="fit"),
         "DynamicHazard laplace, logit, late entry": Model(
             Dynamic("logit", filter="laplace"), 100_000, (), "late", "fit score"
@@ -178,11 +182,28 @@ def fitted(key: str, n: int) -> Any:
     return clone(MODELS[key].estimator).fit(*data_of(key, n))
 
 
+def _update(update: Callable[[Any, Any, Any], Any], n: int) -> Callable[[], Any]:
+    """Return an update, with the follow-up after time 1, of a model fitted up to then."""
+    X, y, _ = model_selection.split_rows(cohort(n).X, cohort(n).y, [1.0])
+    is_new = y["start"] >= 1
+    model = dynhaz.DynamicHazard(bins=np.linspace(0, 1, 11)).fit(X[~is_new], y[~is_new])
+    X, y = X[is_new], y[is_new]
+    return lambda: update(deepcopy(model), X, y)
+
+
+def _update_by_dask(model: Any, X: Any, y: Any) -> Any:
+    table = X.assign(**{name: y[name] for name in ("stop", "event", "start")})
+    frame = dd.from_pandas(table, npartitions=2)
+    return distributed.partial_fit_dask(model, frame, "stop", "event", "start")
+
+
 def _method(key: str, method: str, n: int) -> Callable[[], Any]:
     """Return a call on the table that the model was fitted to, so that both grow."""
     X, y = data_of(key, n)
     if method == "fit":
         return lambda: clone(MODELS[key].estimator).fit(X, y)
+    if method == "partial_fit":
+        return _update(lambda model, X, y: model.partial_fit(X, y), n)
     call = getattr(fitted(key, n), method)
     known = {"X": X, "y": y, "times": TIMES, "start": np.arange(n) / n, "n_draws": 20}
     if hasattr(fitted(key, n), "test_proportional_hazards"):
@@ -281,6 +302,18 @@ def _selection_cases() -> Iterator[Case]:
         work = _on(lambda d, model: adjust(model, d.X), _model(key))
         yield Case(f"standardize ({key})", rows, work)
 
+    def forecast(d: Bunch, model: Any, *, own_ages: bool) -> Any:
+        given = d.table.stop / 2 if own_ages else 0.0
+        return inspection.forecast_events(model, d.X, given, TIMES, n_draws=200)
+
+    for key, rows in [("DynamicHazard", 100_000), ("HazardGAM", 100_000)]:
+        for own_ages in (False, True):
+            work = _on(partial(forecast, own_ages=own_ages), _model(key))
+            yield Case(f"forecast_events ({key}{', own ages' * own_ages})", rows, work)
+    check = partial(inspection.check_approximation, n_draws=128)
+    work = _on(lambda d, model: check(model, d.X, d.y), _model("DynamicHazard"))
+    yield Case("check_approximation", 50_000, work)
+
 
 def _classical_cases() -> Iterator[Case]:
     km, free = nonparametric.kaplan_meier, nonparametric
@@ -363,6 +396,7 @@ def _table_cases() -> Iterator[Case]:
 
     fit = partial(distributed.fit_dask, dynhaz.DynamicHazard(filter="laplace"))
     yield Case("fit_dask", 100_000, _on(lambda d, rows: fit(rows, "stop", "event"), frame))
+    yield Case("partial_fit_dask", 1_000_000, partial(_update, _update_by_dask))
     yield Case("predict_dask", 100_000, _on(predict, frame, _model("CoxPoisson")))
 
 

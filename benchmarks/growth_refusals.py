@@ -12,6 +12,8 @@ import dynhaz
 from dynhaz import datasets, frailty, nonparametric
 
 ROWS = 200_000
+# An effect for each subject is a sound model, so these must be done and not refused.
+FEASIBLE = "an identifier as clusters"
 Work = Callable[[], Any]
 
 
