@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_softmax, logsumexp, softmax
+from scipy.special import log_softmax, logsumexp, ndtr, ndtri, softmax
 
 from dynhaz.base.memory import fits_in_memory
 from dynhaz.dynamic.paths import Paths
@@ -33,7 +33,9 @@ FEWEST_EFFECTIVE = 200
 _FIRST_DRAWS, _MOST_DRAWS, _SMALL_NOISE = 512, 16_384, 0.005
 _MOST_VALUES = 2**24
 # Once they have read so many rows in bins, which takes about a second, more noise will do.
-_MUCH_WORK, _TOLERATED_NOISE = 2e8, 0.02
+_MUCH_WORK, _TOLERATED_NOISE = 2e8, 0.008
+# A limit's correction is averaged over these nearby normal scores, as single draws are far apart.
+_NEARBY = np.linspace(-0.3, 0.3, 9)
 
 
 class Quality(NamedTuple):
@@ -170,11 +172,13 @@ def _errors_and_band(
     squares = (deviations**2 + (means - estimate) ** 2).mean(axis=0)
     band = np.array([mixture_quantile(means, deviations, chance) for chance in chances])
     weights = np.array([sample.exact, sample.gaussian])
+    nearby = ndtr(ndtri(chances)[:, None] + _NEARBY).ravel().tolist()
     for t, middle in enumerate(estimate):
         terms = sample.terms_in(t, to_user)
         exact, gaussian = weights @ (terms - middle) ** 2
         squares[t] *= exact / np.where(gaussian > 0, gaussian, 1.0)
-        band[:, t] += np.subtract(*weighted_quantiles(terms, weights, chances))
+        changes = np.subtract(*weighted_quantiles(terms, weights, nearby))
+        band[:, t] += changes.reshape(2, len(_NEARBY), -1).mean(axis=1)
     return np.sqrt(squares), band[0], band[1]
 
 

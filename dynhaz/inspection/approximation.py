@@ -148,7 +148,7 @@ def check_approximation(
     n_draws : int, optional
         Draws for the estimate; the bands take as many again. Each costs a pass over the rows. By
         default they double from 512, up to 16,384, until the noise of the estimate is about
-        0.005 standard errors, or 0.02 for a large table.
+        0.005 standard errors, or 0.008 for a large table.
     random_state : int, Generator or None, default=0
 
     Returns
