@@ -64,6 +64,10 @@ class Past(NamedTuple):
             spread -= sums[:, :, None] * means[:, g, None, :]
         return cls(evidence, np.zeros(n_bins), counts, means, spread)
 
+    @property
+    def has_rare_levels(self) -> bool:
+        return bool(self.counts[:, :-1].any())
+
     def sweep(self, path: Floats, information: bool = True) -> tuple[Floats, Floats, Floats]:
         """Return every bin's score, information and log-likelihood along a path."""
         move = path - self.evidence.point

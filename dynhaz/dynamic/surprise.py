@@ -123,6 +123,7 @@ def as_fields(
         "updated": to_average @ paths.coef[-1],
         "z": z,
         "is_new": is_new,
+        "estimated": paths.estimated,
         "statistic": float(judged.independent @ judged.independent),
         "df": len(judged.independent),
     }
@@ -133,8 +134,10 @@ def report(fields: dict[str, Any], names: list[str]) -> Surprise:
     z, is_new, df = fields["z"], fields["is_new"], fields["df"]
     p_values, p_value = 2 * ndtr(-np.abs(z)), float(chdtrc(df, fields["statistic"])) if df else 1.0
     stands_out = p_values < _ALARM / max(np.isfinite(z).sum(), 1)
-    conditions = [is_new, np.isnan(z), stands_out & (z > 0), stands_out]
-    remarks = np.select(conditions, ["new", "not tested", "rose", "fell"], "").tolist()
+    conditions = [~fields["estimated"], is_new, np.isnan(z), stands_out & (z > 0), stands_out]
+    remarks = np.select(
+        conditions, ["not estimated", "new", "not tested", "rose", "fell"], ""
+    ).tolist()
     counts = fields["counts"]
     events = f"{counts['events']:,.6g}"
     if "expected" in counts:

@@ -1,6 +1,7 @@
 """Join new follow-up to a fitted model, without the rows that it was fitted to."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from dynhaz.dynamic.held import Carried, Held
 from dynhaz.dynamic.overall import fitted_to
 from dynhaz.dynamic.past import JoinedRows
 from dynhaz.dynamic.paths import Paths
-from dynhaz.dynamic.priors import warmed
+from dynhaz.dynamic.priors import Start, warmed
 from dynhaz.dynamic.problem import Moments, Packed, Problem, fit_static, pack_usable
 from dynhaz.dynamic.solving import Solver, algebra_for
 from dynhaz.dynamic.surprise import as_fields, judge
@@ -222,17 +223,22 @@ def _solve(solver: Solver, rows: JoinedRows, carried: Carried) -> None:
         ) from None
 
     start = solver.start_with(solver.half_life(old.half_life))
-    # The likelihood of Q can have several peaks. From the last Q, a model could stay on a low one.
-    start = warmed(
-        start, stacked(rows.past.evidence, evidence), start.guess.parameters.Q, model.tol
-    )
-    start, result = solver.run(start)
+    start, result = solver.run(_warm_start(solver, start, rows, evidence))
     paths = _with_overall_effects(solver.paths(start, result), problem, rows, carried)
     solver.finish(paths, result)
     expected = walk.prior_path(forecast.a0)
     model._surprise = as_fields(
         judged, paths, expected, rows.new, problem.total_events - carried.held.tally.total_events
     )
+
+
+def _warm_start(solver: Solver, start: Start, rows: JoinedRows, new: Evidence) -> Start:
+    evidence = stacked(rows.past.evidence, new)
+    if rows.past.has_rare_levels:  # their first events move them too far for a parabola
+        with np.errstate(all="ignore"), suppress(BinBreakdown):
+            evidence = Laplace()._run(rows, start.walk, start.guess._replace(evidence=evidence))
+    # The likelihood of Q can have several peaks. From the last Q, a model could stay on a low one.
+    return warmed(start, evidence, start.guess.parameters.Q, solver.model.tol)
 
 
 def _sequential_pass(rows: JoinedRows, filter: Filter, walk: RandomWalk, guess: Guess) -> Evidence:
