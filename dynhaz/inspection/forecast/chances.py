@@ -6,23 +6,19 @@ period, or with competing causes a part of one.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dynhaz.base.contract import Curve
-from dynhaz.competing.errors import Draws, hazard_draws
 from dynhaz.competing.grids import smooth_grid
 from dynhaz.competing.integration import alive_before, in_batches
-from dynhaz.dynamic.results import FittedPaths
-from dynhaz.followup.binning import are_equal
-from dynhaz.followup.curves import accumulate, find_bins
+from dynhaz.followup.curves import find_bins
+from dynhaz.inspection.forecast.rises import drawn_rises, rises_under
 from dynhaz.inspection.forecast.schedule import Schedule
-from dynhaz.multilevel.curves import CLUSTER, EFFECT, ERROR, N_KNOWN, MixedCurves
 from dynhaz.support.arrays import Floats, Ints
 
-_CELLS_AT_ONCE = 2**18
+_CELLS_AT_ONCE, _DRAWN_CELLS = 2**18, 2**15
 # The causes share each step in proportion to their rises, which is exact between knots.
 _MOST_KNOTS, _STEPS_AHEAD, _FEWEST_PARTS = 150, 48, 2
 
@@ -73,85 +69,43 @@ class Fleet:
         return in_batches(np.arange(len(self)), cells, _CELLS_AT_ONCE)
 
     def fitted_rises(self) -> Floats:
-        curves = [model._cumulative_hazard for model in self.models]
-        return self._rises(curves, self.designs, list(self.batches()))
+        batches, pairs = list(self.batches()), zip(self.models, self.designs, strict=True)
+        return _joined(
+            [rises_under(m._cumulative_hazard, d, self.times, batches) for m, d in pairs]
+        )
 
     def drawn_rises(self, n_draws: int, rng: np.random.Generator) -> Iterator[Floats]:
-        """Yield the rises under one draw after another, which all rows share."""
-        span, batches = (self.times.min(), self.times.max()), list(self.batches())
-        draws = [
-            _draws(model, design, span, n_draws, rng)
+        """Yield the rises under a few draws at a time, on a new first axis. All rows share them."""
+        batches = list(self.batches())
+        size = max(1, _DRAWN_CELLS // (len(self) * len(self.steps) * len(self.models)))
+        each = [
+            drawn_rises(model, design, self.times, batches, n_draws, size, rng)
             for model, design in zip(self.models, self.designs, strict=True)
         ]
-        designs = [
-            _designs_by_draw(model, each.design, rng)
-            for model, each in zip(self.models, draws, strict=True)
-        ]
-        for curves in zip(*(each.curves for each in draws), strict=True):
-            yield self._rises(curves, list(map(next, designs)), batches)
-
-    def _rises(self, curves: Sequence[Curve], designs: list[Floats], batches: list[Ints]) -> Floats:
-        out = np.empty((len(self), len(curves), len(self.steps) - 1))
-        for rows in (slice(batch[0], batch[-1] + 1) for batch in batches):
-            times = self.times if len(self.times) == 1 else self.times[rows]
-            for k, (curve, design) in enumerate(zip(curves, designs, strict=True)):
-                out[rows, k] = np.diff(curve(design[rows], times))
-        if not np.isfinite(out).all():
-            raise ValueError(
-                "The hazard overflows in this forecast. Check X for extreme values, or use "
-                "earlier `times`."
-            )
-        return np.maximum(out, 0.0, out=out)
+        return map(_joined, zip(*each, strict=True))
 
     def chances(self, rises: Floats, factors: Floats | None = None) -> Floats:
-        """Return shape (n_rows, n_periods). ``factors`` scale the counted hazard in each period."""
+        """Return shape (..., n_rows, n_periods). ``factors`` scale each period's counted hazard."""
         if self.trial_edges is not None:
             rises = _with_chances_added(rises, self.times, self.trial_edges)
-        own = rises[:, self.cause]
+        own = rises[..., self.cause, :]
         if factors is not None:
             own = own * np.repeat(factors, np.diff(self._first_steps))
         if len(self.models) == 1:
             return alive_before(own) * -np.expm1(-own)
-        total = own + np.delete(rises, self.cause, axis=1).sum(axis=1)
+        total = own + np.delete(rises, self.cause, axis=-2).sum(axis=-2)
         chances = alive_before(total) * -np.expm1(-total) * own / np.maximum(total, 1e-300)
-        return np.add.reduceat(chances, self._first_steps[:-1], axis=1)
+        return np.add.reduceat(chances, self._first_steps[:-1], axis=-1)
 
 
-def _draws(
-    model: Any, design: Floats, span: tuple[float, float], n_draws: int, rng: np.random.Generator
-) -> Draws:
-    """Return draws of the cumulative hazard, whose rises are right within a span of time."""
-    if not isinstance(model, FittedPaths):
-        return hazard_draws(model, design, span[1], n_draws, rng)
-    paths = model._paths
-    n_future = paths.n_future_bins(np.array(span))
-    edges, draws = paths.extended_edges(n_future), paths.draw(n_future, n_draws, rng)
-    first, last = find_bins(edges, np.array(span))
-    # A long history costs nothing, unless a bin's place is needed to tell its width.
-    if paths.link.discrete and not are_equal(np.diff(paths.edges)):
-        first = 0
-    edges = edges[first : last + 2]
-
-    def curve(coef: Floats, rows: Floats, times: Floats) -> Floats:
-        return accumulate(paths.hazards(rows, edges, coef), edges, times)
-
-    return Draws([partial(curve, coef) for coef in draws[:, first : last + 1]], design)
-
-
-def _designs_by_draw(model: Any, design: Floats, rng: np.random.Generator) -> Iterator[Floats]:
-    """Yield the design for ever, with an error of its own for each known cluster.
-
-    A multilevel model's draws move all clusters' effects in step. That is right for one row at a
-    time, but in a sum their errors would never cancel.
-    """
-    while not isinstance(model, MixedCurves):
-        yield design
-    clusters, own = np.unique(design[:, [N_KNOWN, CLUSTER]], axis=0, return_inverse=True)
-    while True:
-        moved = design.copy()
-        moved[:, EFFECT] += design[:, ERROR] * rng.standard_normal(len(clusters))[own.ravel()]
-        moved[:, ERROR] = 0.0
-        yield moved
+def _joined(causes: Sequence[Floats]) -> Floats:
+    rises = np.stack(causes, axis=-2)
+    if not np.isfinite(rises).all():
+        raise ValueError(
+            "The hazard overflows in this forecast. Check X for extreme values, or use earlier "
+            "`times`."
+        )
+    return np.maximum(rises, 0.0, out=rises)
 
 
 def _with_chances_added(rises: Floats, times: Floats, edges: Floats) -> Floats:
@@ -159,6 +113,6 @@ def _with_chances_added(rises: Floats, times: Floats, edges: Floats) -> Floats:
     widths = np.diff(edges)[find_bins(edges, (times[:, 1:] + times[:, :-1]) / 2)]
     share = np.maximum(np.diff(times) / widths, 1e-300)[:, None]
     chances = -np.expm1(-rises / share)
-    total = chances.sum(axis=1, keepdims=True)
+    total = chances.sum(axis=-2, keepdims=True)
     whole_bin = -np.log1p(-np.minimum(total, 1 - 1e-15))
     return share * whole_bin * chances / np.maximum(total, 1e-300)

@@ -6,6 +6,7 @@ under the fitted parameters, they expect just as many events in each period as a
 left to the sample is how the count responds to a draw, and groups are made small enough for that.
 """
 
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -46,14 +47,17 @@ def simulate(
     """Return each period's mean count, and simulated counts of shape (n_draws, n_periods)."""
     fleet, counts, _, factors = stand_ins(fleet, counts, rng)
     n_periods = len(fleet.schedule.edges) - 1
-    expected, futures = np.zeros(n_periods), np.empty((n_draws, n_periods), dtype=np.int64)
-    for d, rises in enumerate(fleet.drawn_rises(n_draws, rng)):
+    expected, futures, done = np.zeros(n_periods), np.zeros((n_draws, n_periods), np.int64), 0
+    for rises in fleet.drawn_rises(n_draws, rng):
         chances = fleet.chances(rises, factors)
-        expected += counts @ chances
-        risk = chances.sum(axis=1)
+        expected += (counts @ chances).sum(axis=0)
+        risk = chances @ np.ones(n_periods)
         events = rng.binomial(counts, np.minimum(risk, 1.0))
-        hit = np.flatnonzero(events)
-        futures[d] = rng.multinomial(events[hit], chances[hit] / risk[hit, None]).sum(axis=0)
+        hit = np.nonzero(events)
+        np.add.at(
+            futures, done + hit[0], rng.multinomial(events[hit], chances[hit] / risk[hit][:, None])
+        )
+        done += len(rises)
     return expected / n_draws, futures
 
 
@@ -129,7 +133,7 @@ def _noise(chosen: StandIns, rng: np.random.Generator) -> float:
     fitted = with_total(fleet.fitted_rises())
     expected = counts @ fitted
     added, variance = np.zeros((2, len(expected)))
-    for chances in map(with_total, fleet.drawn_rises(_TRIAL_DRAWS, rng)):
+    for chances in map(with_total, chain.from_iterable(fleet.drawn_rises(_TRIAL_DRAWS, rng))):
         mean = counts @ chances
         apart = chances - fitted / np.maximum(expected, 1e-100) * mean
         added += (counts * (counts - own).astype(np.float64)) @ apart**2
