@@ -17,6 +17,7 @@ from dynhaz.competing.integration import alive_before, chances_in_steps, in_batc
 from dynhaz.cox.baseline import HAZARD, MOMENTS, VARIANCE
 from dynhaz.cox.model import ERROR, FRAILTY, SPREAD, CoxModel
 from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.warning import warn
 
 _DRAWN_CELLS = 2**23
 
@@ -41,24 +42,34 @@ def parameter_cov(model: CoxModel) -> Floats:
     return block_diag(model.coef_cov_, 1.0)
 
 
+def warn_unless_baselines_are_robust(models: list[Any]) -> None:
+    if any(m._fields.get("robust") is True and "robust_variance" not in m._fields for m in models):
+        warn(
+            "This model's robust errors cover its coefficients, but not its baseline. With "
+            "clusters or sampling weights, these intervals may be too narrow. If it is a "
+            "CoxPoisson that an earlier release saved, fit it again."
+        )
+
+
 def cells_for_errors(models: list[CoxModel], grid: Grid) -> int:
     """Return roughly how many numbers `sensitivities` needs for each row."""
     return len(grid.times) * (len(models) + len(models[0].coef_))
 
 
 def sensitivities(
-    models: list[CoxModel], designs: list[Floats], grid: Grid
+    models: list[CoxModel], designs: list[Floats], grid: Grid, given: float = -np.inf
 ) -> Iterator[Sensitivity]:
-    """Yield one for each cause."""
+    """Yield one for each cause, for those who are free of events at ``given``."""
     pairs = list(zip(models, designs, strict=True))
     rises = rises_of([m._cumulative_hazard(design, grid.times[None]) for m, design in pairs])
+    rises *= (later := grid.times > given)
     total = rises.sum(axis=1, keepdims=True)
     alive, safe = alive_before(total), np.maximum(total, 1e-300)
     per_rise = -np.expm1(-safe) / safe
     bend = np.where(total < 1e-6, -0.5, (np.exp(-safe) - per_rise) / safe)
     incidence = np.cumsum(alive * per_rise * rises, axis=2)
     # Where an event is already certain, huge rises would only magnify rounding.
-    matters = ((alive > 1e-14) / np.maximum(total / 1e3, 1.0))[:, 0]
+    matters = later * ((alive > 1e-14) / np.maximum(total / 1e3, 1.0))[:, 0]
     for c, (model, design) in enumerate(pairs):
         unit, noise, slopes = _rise_errors(model, design, grid.times)
         gain = incidence + alive * bend * rises
@@ -75,12 +86,14 @@ def _rise_errors(model: CoxModel, design: Floats, times: Floats) -> tuple[Floats
     """Return the rises at a frailty of 1, their noise and their slopes, for one stratum's rows."""
     running, since = model._baseline.running, np.append(-np.inf, times[:-1])[None]
     unit = noise = slopes = np.zeros(1)
+    if (variance := model._fields.get("robust_variance")) is None:
+        variance = running[:, VARIANCE]
     for values, risk, a, b in model._periods(design, since, times[None]):
         if model._table is None:
             a, b = a[:1], b[:1]
         sums = running[b] - running[a]
         unit = unit + risk * sums[..., HAZARD]
-        noise = np.hypot(noise, risk * np.sqrt(np.maximum(sums[..., VARIANCE], 0.0)))
+        noise = np.hypot(noise, risk * np.sqrt(np.maximum(variance[b] - variance[a], 0.0)))
         slopes = slopes + risk[..., None] * (sums[..., :1] * values[:, None] - sums[..., MOMENTS])
     return unit, noise, np.dstack([slopes, unit * np.sqrt(design[:, ERROR, None])])
 
@@ -89,6 +102,7 @@ def cox_errors(models: list[CoxModel], designs: list[Floats], wanted: Floats) ->
     """Return the standard errors of the incidences, shape (n_rows, n_causes, n_times)."""
     variance = np.zeros((len(designs[0]), len(models), len(wanted)))
     covs = [parameter_cov(model) for model in models]
+    warn_unless_baselines_are_robust(models)
     for group, grid in cox_grids(models, designs, wanted, COARSE):
         at = grid.steps_at(wanted)
         for rows in in_batches(group, cells_for_errors(models, grid)):

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from dynhaz.base.baseline_sandwich import sandwich_steps
 from dynhaz.base.estimator import Estimator, warn_unconverged
 from dynhaz.base.inference import WaldMixin, coefficient_summary, opening_facts
 from dynhaz.base.progress import Progress
@@ -269,8 +270,17 @@ class Subdistribution(CoxModel):
                 fit.cov[np.ix_(free, free)], fit.cov[free]
             )
         variance = slots.total(spread**2 * rows.event) / at_fit.at_risk**2
+        jumps = subjects.event_weight > 0
+        if clusters:
+            variance[jumps] = sandwich_steps(
+                variance[jumps],
+                slots.stratum[jumps],
+                lambda chosen: rows.weight[:, None] * at_fit.hazard_influence(chosen),
+                inputs.stratum[rows.rows],
+                groups,
+            )
         moments = at_fit.hazard[:, None] * at_fit.mean_values
-        steps = np.column_stack([at_fit.hazard, variance, moments])[subjects.event_weight > 0]
+        steps = np.column_stack([at_fit.hazard, variance, moments])[jumps]
         self._finish_fit(data, fit.coef, cov, steps, np.zeros(len(steps)))
         self._fields |= {
             "ridge": fit.ridge,

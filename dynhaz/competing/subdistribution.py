@@ -148,6 +148,17 @@ class WeightedLikelihood:
         information = information - weighted_products(means, events, events)[1]
         return score, (information + information.T) / 2, self.value
 
+    def hazard_influence(self, chosen: Floats) -> Floats:
+        """Return what each row adds to sums of chosen steps of the baseline, without its weight.
+
+        ``chosen`` has a row for each slot with an event. Coefficients and G are taken as known.
+        """
+        subjects, per_event = self._subjects, np.zeros((len(self.hazard), chosen.shape[1]))
+        per_event[subjects.event_weight > 0] = chosen
+        per_event /= self.at_risk[:, None]
+        observed = subjects.event[:, None] * per_event[subjects.slots.of_row]
+        return observed - self._exposure(self.hazard[:, None] * per_event)
+
     def influence(self) -> Floats:
         """Return what each row adds to the score, itself and through G, without its weight."""
         subjects, slots, own = self._subjects, self._subjects.slots, self._subjects.slots.of_row

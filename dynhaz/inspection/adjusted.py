@@ -38,15 +38,16 @@ class AdjustedCurves:
     curves : shape (n_values, [n_causes,] n_times)
         Survival; or with competing risks, cumulative incidence.
     risk_difference, risk_ratio : shape (n_values, [n_causes,] n_times)
-        The risk is 1 less survival, or the incidence. A ratio of two zeros is 1.
+        The risk is 1 less survival, or the incidence. A ratio of two zeros is 1, with
+        limits of 0 and infinity.
     restricted_mean, restricted_mean_difference : shape (n_values, [n_causes])
-        The area under the curves up to ``horizon``: time without an event, or with competing
-        risks, time lost to the cause.
+        The area under the curves from ``origin`` to ``horizon``: time without an event, or with
+        competing risks, time lost to the cause.
     column : str
     values : list
     causes : ndarray or None
     times : ndarray of shape (n_times,)
-    horizon, level : float
+    origin, horizon, level : float
     """
 
     column: str
@@ -60,12 +61,15 @@ class AdjustedCurves:
     risk_ratio: Estimate
     restricted_mean: Estimate
     restricted_mean_difference: Estimate
+    origin: float = 0.0
 
     def summary(self) -> Summary:
         """Return the results as a table. Of more than 10 times, it has only the last."""
         shown = np.argsort(self.times)[-1 if len(self.times) > _MOST_TIMES_SHOWN else 0 :]
         names = [f"{self.column} = {label_text(value)}" for value in self.values]
         is_competing, rows = self.causes is not None, {}
+        remarks: dict[str, str] = {}
+        start = f"from {self.origin:g} " * bool(self.origin)
         curve, area = (
             ("incidence", "time lost") if is_competing else ("survival", "restricted mean")
         )
@@ -76,6 +80,8 @@ class AdjustedCurves:
             for v in range(null is not None, len(names)):
                 cells = [part[v, *at] for part in result]
                 name = names[v] + f" vs {label_text(self.values[0])}" * (null is not None)
+                if null == 1 and cells[:2] == [1, np.inf]:
+                    cells, remarks[f"{what}: {name}"] = [np.nan] * 4, "both risks are 0"
                 rows[f"{what}: {name}"] = [*cells, _p_value(cells[0], cells[1], null)]
 
         for k, cause in enumerate([None] if self.causes is None else self.causes.tolist()):
@@ -85,7 +91,7 @@ class AdjustedCurves:
                 add(f"{whose}{curve} {when}", self.curves, (*own, t))
                 add(f"{whose}risk difference {when}", self.risk_difference, (*own, t), 0.0)
                 add(f"{whose}risk ratio {when}", self.risk_ratio, (*own, t), 1.0)
-            what = f"{area} to {self.horizon:g}"
+            what = f"{area} {start}to {self.horizon:g}"
             add(whose + what, self.restricted_mean, own)
             add(f"{whose}change in {what}", self.restricted_mean_difference, own, 0.0)
         return Summary(
@@ -94,7 +100,10 @@ class AdjustedCurves:
             columns=dict(
                 zip([*Estimate._fields, "p_value"], np.transpose([*rows.values()]), strict=True)
             ),
-            note="Each figure is an average over the cohort, with everyone given that value.",
+            note="Each figure is an average over the cohort, with everyone given that value."
+            + f"\nAll start free of events at {self.origin:g}; `given` moves that start."
+            * bool(start),
+            remarks=[remarks.get(name, "") for name in rows],
         )
 
     def __repr__(self) -> str:
@@ -166,6 +175,7 @@ def adjusted_curves(
         _ratios(mean[..., :-1], variance[..., :-1], of_changes[..., :-1], z),
         bounded(mean[..., -1], se[..., -1], length),
         normal(gained, change_se[..., -1]),
+        question.span[0],
     )
 
 
@@ -179,7 +189,8 @@ def _ratios(risk: Floats, variance: Floats, of_changes: Floats, z: float) -> Est
     factor = np.exp(np.minimum(z * error, 600.0))
     # Before the first event in a stratum, its risk is 0, and the data set no limit on a ratio.
     edge = np.select([risk > risk[0], risk < risk[0]], [np.inf, 0.0], 1.0)
-    is_same = edge == 1
+    is_same = np.zeros(risk.shape, dtype=bool)
+    is_same[0] = True
     return Estimate(
         np.where(known, ratio, edge),
         np.where(known, ratio * error, np.where(is_same, 0.0, np.inf)),

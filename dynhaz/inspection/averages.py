@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dynhaz.base.wrappers import unwrap
 from dynhaz.competing.cause_specific import CauseSpecific
 from dynhaz.competing.clustered import ClusteredCompetingRisks
 from dynhaz.competing.errors import (
@@ -20,6 +21,7 @@ from dynhaz.competing.errors import (
     hazard_draws,
     parameter_cov,
     sensitivities,
+    warn_unless_baselines_are_robust,
 )
 from dynhaz.competing.fine_gray import FineGray
 from dynhaz.competing.grids import COARSE, Grid, cox_grids, smooth_grid, thinned
@@ -29,6 +31,8 @@ from dynhaz.competing.likelihood import Parameters
 from dynhaz.competing.members import warp
 from dynhaz.cox.model import CoxModel
 from dynhaz.frailty.estimator import FrailtyCox
+from dynhaz.inputs.labels import number_paths
+from dynhaz.inspection.spread import Spread
 from dynhaz.multilevel.curves import MixedCurves
 from dynhaz.numerics.linalg import square_root
 from dynhaz.support.arrays import Floats, Ints
@@ -49,6 +53,8 @@ class Question(NamedTuple):
     """Over which time is lost."""
     weight: Floats
     """Of the cohort's rows."""
+    given: float = -np.inf
+    """A time at which all are free of events."""
 
     @property
     def wanted(self) -> Floats:
@@ -72,8 +78,18 @@ class Hazards:
         for each in self.models:
             _forget_clusters(each)
         read = model._designs if isinstance(model, CauseSpecific) else self._one_design
+        inner = model.estimators_[0] if isinstance(model, CauseSpecific) else model
         self.designs = [np.stack(own) for own in zip(*map(read, tables), strict=True)]
         """For each cause, shape (n_scenarios, n_rows, width)."""
+        self.units = self._units(inner, tables[0])
+
+    def _units(self, fitted: Any, X: Any) -> Ints | None:
+        """Return the independent unit of each row, if the model's errors are robust."""
+        model, n_rows = self.models[0], self.designs[0].shape[1]
+        if not (isinstance(model, CoxModel) and model._fields.get("n_clusters")):
+            return None
+        clusters = model._columns(unwrap(fitted, X)[1], reset=False).labels.get("robust")
+        return number_paths(clusters, n_rows)[0] if clusters else np.arange(n_rows)
 
     def _one_design(self, X: Any) -> list[Floats]:
         return [self.models[0]._design(X)]
@@ -91,13 +107,14 @@ class Hazards:
         for part, grid, rises in rises_by_batch(
             self.models, designs, question.wanted, self.edges, _KNOTS_FOR_ESTIMATES
         ):
-            out[part] = _outcomes(rises, grid, question.times, question.span)
+            out[part] = _outcomes(rises, grid, question.times, question)
         return out.reshape(-1, len(rows), *out.shape[1:])
 
     def loadings(
         self, question: Question, risk: Floats, n_draws: int, rng: np.random.Generator
     ) -> Iterator[Floats]:
         if isinstance(self.models[0], CoxModel):
+            warn_unless_baselines_are_robust(self.models)
             return self._by_delta_method(question)
         return self._by_draws(question, risk, n_draws, rng)
 
@@ -112,7 +129,8 @@ class Hazards:
             on_coef = [np.zeros((*shape, len(model.coef_) + 1)) for model in models]
             for v in np.unique(group // n_rows):
                 for rows in in_batches(group[group // n_rows == v], cells_for_errors(models, grid)):
-                    each = sensitivities(models, [design[rows] for design in designs], grid)
+                    own = [design[rows] for design in designs]
+                    each = sensitivities(models, own, grid, question.given)
                     share = shares[rows % n_rows, None, None]
                     for c, (at_end, at_step, noise, slopes) in enumerate(each):
                         at_end, at_step = share * at_end, share * at_step
@@ -141,7 +159,7 @@ class Hazards:
         for v in range(len(means)):
             own = slice(v * len(rows), (v + 1) * len(rows))
             for d, rises in enumerate(drawn_rises(draws, own, grid)):
-                outcomes = _outcomes(rises, grid, times, question.span)
+                outcomes = _outcomes(rises, grid, times, question)
                 means[v, ..., d] = np.tensordot(shares, outcomes, 1)
         means -= means.mean(axis=-1, keepdims=True)
         yield _interpolated(means / np.sqrt(n_draws - 1), times, question.times)
@@ -149,6 +167,8 @@ class Hazards:
 
 class Clustered:
     """The outcomes of `ClusteredCompetingRisks`, in the population."""
+
+    units = None
 
     def __init__(self, model: ClusteredCompetingRisks, tables: list[Any]) -> None:
         if model._fields["cov"] is None:
@@ -164,20 +184,23 @@ class Clustered:
             "are flat from there, as if no event could happen. Use earlier times."
         )
 
-    def _under(self, x: Floats, rows: Ints, times: Floats, span: tuple[float, float]) -> Floats:
+    def _under(self, x: Floats, rows: Ints, times: Floats, question: Question) -> Floats:
+        span = question.span
         model, (nodes, weights) = self.model, np.polynomial.legendre.leggauss(_NODES_FOR_AREA)
         begin, end = np.minimum(span, model.horizon_)
         half = (end - begin) / 2
-        grid = warp(np.r_[times, span[1], begin + half * (nodes + 1)], model.horizon_)
+        grid = warp(np.r_[times, span[1], begin + half * (nodes + 1), span[0]], model.horizon_)
         design = self.design[:, rows].reshape(-1, self.design.shape[2])
         risks = population_incidence(Parameters.unpack(x, model._fields["mask"]), design, grid)
+        before, risks = risks[..., -1:] * (question.given > -np.inf), risks[..., :-1]
+        risks = np.maximum(risks - before, 0.0) / (1 - before.sum(axis=1, keepdims=True))
         out = risks[..., : len(times) + 1]
         out[..., -1] *= span[1] - span[0] - 2 * half
         out[..., -1] += risks[..., len(times) + 1 :] @ (half * weights)
         return out.reshape(-1, len(rows), *out.shape[1:])
 
     def outcomes(self, rows: Ints, question: Question) -> Floats:
-        return self._under(self.model._fields["x"], rows, question.times, question.span)
+        return self._under(self.model._fields["x"], rows, question.times, question)
 
     def loadings(
         self, question: Question, risk: Floats, n_draws: int, rng: np.random.Generator
@@ -186,7 +209,7 @@ class Clustered:
         x, step, times = self.model._fields["x"], 1e-5, question.sampled_times()
         rows, shares = _sample(risk, question.weight, _ROWS_WITH_EFFECTS)
         means = [
-            np.tensordot(self._under(x + move, rows, times, question.span), shares, (1, 0))
+            np.tensordot(self._under(x + move, rows, times, question), shares, (1, 0))
             for move in np.vstack([0 * x, step * np.eye(len(x))])
         ]
         gradient = np.stack([(mean - means[0]) / step for mean in means[1:]], axis=-1)
@@ -206,22 +229,18 @@ def average(
 
     ``shape`` counts the scenarios and the causes.
     """
-    weight, total = question.weight, question.weight.sum()
-    mean, squares = np.zeros((2, 2, *shape, len(question.times) + 1))
-    risk, seen = np.empty(len(weight)), 0.0
-    for rows in in_batches(np.flatnonzero(weight), mean.size, _CELLS_AT_ONCE):
-        outcomes = source.outcomes(rows, question)
-        risk[rows] = outcomes[..., -1].sum(axis=(0, 2))
-        both, own = np.stack([outcomes, outcomes - outcomes[0]]), weight[rows].sum()
-        shift = np.tensordot(both, weight[rows] / own, (2, 0)) - mean
-        both -= (mean + shift)[:, :, None]
-        squares += np.tensordot(both**2, weight[rows], (2, 0)) + shift**2 * own * seen / (
-            seen + own
-        )
-        seen += own
-        mean += shift * own / seen
+    weight, rows = question.weight, np.flatnonzero(question.weight)
+    if source.units is not None:
+        rows = rows[np.argsort(source.units[rows], kind="stable")]
+    risk, spread = np.zeros(len(weight)), Spread()
+    cells = 2 * shape[0] * shape[1] * (len(question.times) + 1)
+    for part in in_batches(rows, cells, _CELLS_AT_ONCE):
+        outcomes = np.moveaxis(source.outcomes(part, question), 1, 0)
+        risk[part] = outcomes[..., -1].sum(axis=(1, 2))
+        both = np.stack([outcomes, outcomes - outcomes[:, :1]], axis=1)
+        spread.add(both, weight[part], None if source.units is None else source.units[part])
     # The cohort is itself a sample. Under the model, the fit's errors do not depend on which.
-    variance = squares / total**2
+    mean, variance = spread.mean_with_variance()
     for loading in source.loadings(question, risk, n_draws, rng):
         variance += np.square([loading, loading - loading[0]]).sum(axis=-1)
     return mean[0], variance[0], variance[1]
@@ -238,9 +257,10 @@ def _forget_clusters(model: Any) -> None:
         model._fields = model._fields | {"frailties": unknown}
 
 
-def _outcomes(rises: Floats, grid: Grid, times: Floats, span: tuple[float, float]) -> Floats:
+def _outcomes(rises: Floats, grid: Grid, times: Floats, question: Question) -> Floats:
+    rises = rises * (grid.times > question.given)
     chances = chances_in_steps(rises, grid)
-    lost = (chances * time_left(rises, grid, span)).sum(axis=2)
+    lost = (chances * time_left(rises, grid, question.span)).sum(axis=2)
     return np.dstack([np.cumsum(chances, axis=2)[..., grid.steps_at(times)], lost])
 
 

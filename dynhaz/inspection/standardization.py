@@ -9,8 +9,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.estimator import Estimator
 from dynhaz.base.memory import fits_in_memory
+from dynhaz.base.peers.contract import Peer
 from dynhaz.base.wrappers import unwrap
 from dynhaz.competing.clustered import ClusteredCompetingRisks
+from dynhaz.competing.fine_gray import FineGray
+from dynhaz.cox.model import CoxModel
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.target import first_few
@@ -23,6 +26,7 @@ from dynhaz.support.params import Seed, as_generator, check_number
 from dynhaz.support.warning import warn
 
 _N_TIMES, _MOST_TIMES, _MOST_VALUES = 40, 1000, 100
+_FEWEST_SETS = 10
 
 
 def standardize(
@@ -33,6 +37,7 @@ def standardize(
     times: ArrayLike | None = None,
     *,
     horizon: float | None = None,
+    given: float | None = None,
     sample_weight: ArrayLike | None = None,
     level: float = 0.95,
     n_draws: int = 500,
@@ -56,8 +61,11 @@ def standardize(
         The default is a grid up to ``horizon``.
     horizon : float, optional
         The end of the restricted means. The default is the last of ``times``, or of the model's.
+    given : float, optional
+        A time at which everyone is still free of events. Curves and restricted means start there.
+        The default is the first entry in the training data.
     sample_weight : array-like of shape (n_subjects,), optional
-        How many subjects each row stands for.
+        How many subjects each row stands for. For a robust model, they are sampling weights.
     level : float, default=0.95
     n_draws : int, default=500
         Draws of the parameters. Cox models, `FineGray` and `ClusteredCompetingRisks` need none.
@@ -82,14 +90,15 @@ def standardize(
     check_number("n_draws", n_draws, 2, whole=True)
     final: Any = unwrap(model)[0]
     if not isinstance(final, Estimator):
-        check_is_fitted(model)
-        raise ValueError(f"`model` must be an estimator of dynhaz, but ends in {final!r}.")
+        if not isinstance(final, Peer):
+            check_is_fitted(model)
+        raise ValueError(f"`model` must be an estimator of dynhaz, but is {model!r}.")
     check_is_fitted(final)
     table = Table(X)
     j = find_column(column, table.names, "column")
     chosen, question = (
         _check_values(table, j, values),
-        _question(final, times, horizon, sample_weight, len(table.frame)),
+        _question(final, times, horizon, given, sample_weight, len(table.frame)),
     )
     _check_size(final, len(chosen), table.frame.shape, len(question.times))
     tables = [unwrap(model, _with_value(table, j, value))[1] for value in chosen]
@@ -101,6 +110,8 @@ def standardize(
     ):
         warn(reason)
     _warn_of_pieces(final, len(table.frame))
+    if isinstance(source, Hazards):
+        _warn_of_matched_sets(source.models[0])
     causes = getattr(final, "causes_", None)
     shape = len(chosen), 1 if causes is None else len(causes)
     mean, variance, of_changes = average(
@@ -148,10 +159,19 @@ def _check_size(model: Any, n_values: int, shape: tuple[int, int], n_times: int)
         )
 
 
-def _question(model: Any, times: Any, horizon: Any, sample_weight: Any, n_rows: int) -> Question:
-    origin = model.follow_up_[0]
+def _question(
+    model: Any, times: Any, horizon: Any, given: Any, sample_weight: Any, n_rows: int
+) -> Question:
+    origin = _origin(model, given)
     if times is not None and not 0 < len(times := check_times(times)) <= _MOST_TIMES:
         raise ValueError(f"`times` must hold 1 to {_MOST_TIMES:,} times, but has {len(times):,}.")
+    if times is not None and times.min() < origin:
+        where = f"{origin:g}, " + ("the first entry" if given is None else "which is `given`")
+        if times.max() < origin:
+            raise ValueError(
+                f"All `times` are before {where}. They must be on the scale of y, such as age."
+            )
+        warn(f"Some `times` are before {where}. Everyone counts as free of events until then.")
     if horizon is None:
         horizon = max(origin, model.times_[-1] if times is None else times.max())
     check_number("horizon", horizon, origin)
@@ -161,7 +181,24 @@ def _question(model: Any, times: Any, horizon: Any, sample_weight: Any, n_rows: 
         raise ValueError("`sample_weight` is zero in all rows.")
     if times is None:
         times = _default_times(model.times_, origin, horizon)
-    return Question(times, (origin, float(horizon)), weight)
+    # An event at time 0 counts, unless `given` rules it out.
+    since = origin if origin or given is not None else -np.inf
+    return Question(times, (origin, float(horizon)), weight, since)
+
+
+def _origin(model: Any, given: Any) -> float:
+    first, last = model.follow_up_
+    if given is None:
+        return first
+    if isinstance(model, FineGray):
+        raise ValueError(
+            "FineGray does not predict every cause, so it cannot tell who is free of them all at "
+            "`given`. Use CauseSpecific, or fit it to those who are still followed then."
+        )
+    check_number("given", given, first)
+    if given >= last:
+        raise ValueError(f"`given` is {given:g}, but the training follow-up ends at {last:g}.")
+    return float(given)
 
 
 def _default_times(knots: Floats, origin: float, horizon: float) -> Floats:
@@ -195,4 +232,15 @@ def _warn_of_pieces(model: Any, n_rows: int) -> None:
         warn(
             f"X has the {n_rows:,} rows of the fit, which belong to {counts['subjects']:,} "
             "subjects. Each row counts as a subject here, so give each subject's first row."
+        )
+
+
+def _warn_of_matched_sets(model: Any) -> None:
+    if not isinstance(model, CoxModel) or len(model.strata_) < _FEWEST_SETS:
+        return
+    if model._baseline.opens_stratum.all():
+        warn(
+            f"None of the {len(model.strata_):,} strata has events at more than one time, as in "
+            "matched sets of cases and controls. Risks then reflect how many controls were "
+            "drawn, and mean nothing. Report the model's ratios, or use a fit to the cohort."
         )

@@ -6,6 +6,11 @@ import numpy as np
 
 from dynhaz.inputs.target import first_few
 from dynhaz.plotting.style import GREY, legend, line_label, literal, one_axes, panels
+from dynhaz.support.extras import require
+
+# A line through so few times would pass for the curve between them.
+_MOST_POINTS = 10
+_DODGE = 7  # points
 
 
 class AdjustedCurveDisplay:
@@ -62,14 +67,23 @@ class AdjustedCurveDisplay:
     def _draw(self, ax: Any, result: Any, difference: bool, line_options: dict[str, Any]) -> None:
         adjusted, order = self.adjusted, np.argsort(self.adjusted.times)
         times, (estimate, _, lower, upper) = adjusted.times[order], result[..., order]
+        transforms = require("matplotlib.transforms", "Plotting")
         for v in range(difference, len(adjusted.values)):
             label = line_label(adjusted.values[v])
             label += f" vs {literal(adjusted.values[0])}" * difference
-            options = {"label": label, "color": f"C{v}", "marker": "o" * (len(times) <= 10)}
+            options = {"label": label, "color": f"C{v}"}
+            if are_few := len(times) <= _MOST_POINTS:
+                options |= {"marker": "o", "linestyle": "none"}
             (line,) = ax.plot(times, estimate[v], **(options | line_options))
             color = line.get_color()
-            if len(times) == 1:
-                ax.vlines(times, lower[v], upper[v], color=color)
+            if are_few:
+                # Side by side on the page, so that no interval hides another.
+                shift = _DODGE * (v - (len(adjusted.values) - 1 + difference) / 2)
+                beside = transforms.offset_copy(ax.transData, ax.figure, shift, units="points")
+                bars = ax.vlines(times, lower[v], upper[v], color=color)
+                ax.margins(x=0.15)
+                line.set_transform(beside)
+                bars.set_transform(beside)
             else:
                 ax.fill_between(times, lower[v], upper[v], color=color, alpha=0.18, linewidth=0)
         if difference:

@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.peers.contract import Peer
 from dynhaz.base.wrappers import final_feature_names, unwrap
+from dynhaz.competing.fine_gray import FineGray
 from dynhaz.gam.estimator import HazardGAM
 from dynhaz.inputs.labels import label_text
 from dynhaz.plotting.forest_rows import Row, peer_rows, term_rows
@@ -107,6 +108,7 @@ class ForestDisplay:
             )
         labels, depths, notes, *values = zip(*rows, strict=True)
         estimate, lower, upper = np.array(values)
+        of_cause = f"\nfor cause {label_text(outer.cause)}" if isinstance(outer, FineGray) else ""
         return cls(
             labels=list(labels),
             estimate=estimate,
@@ -114,7 +116,7 @@ class ForestDisplay:
             upper=upper,
             notes=list(notes),
             depths=list(depths),
-            ratio_label=ratio_label(model),
+            ratio_label=ratio_label(model) + of_cause,
             level=level,
         ).plot(ax, **options)
 

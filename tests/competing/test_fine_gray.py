@@ -123,7 +123,7 @@ def test_factors_formulas_summary_displays_and_pickles():
     assert model.summary().facts["events"] == (labels == "cancer").sum()
     assert model.summary().facts["competing events"] == (labels == "death").sum()
     forest = ForestDisplay.from_estimator(model)
-    assert forest.ratio_label == "Subdistribution hazard ratio"
+    assert forest.ratio_label == "Subdistribution hazard ratio\nfor cause cancer"
     assert forest.estimate[-1] == pytest.approx(np.exp(model.coef_[1]))
     assert IncidenceDisplay.from_estimator(model, rows).labels == ["cancer"]
     curved = FineGray("cancer", formula="bs(age, df=4) + male").fit(rows, y)

@@ -208,7 +208,8 @@ def test_summary_and_plot():
     table, last = adjusted.summary().to_pandas(), f"{adjusted.horizon:g}"
     row = table.loc[f"2: risk difference at {last}: male = M vs F"]
     assert row.estimate == adjusted.risk_difference.estimate[1, 1, -1]
-    assert np.isfinite([adjusted.curves, adjusted.risk_difference, adjusted.risk_ratio]).all()
+    assert np.isfinite([adjusted.curves, adjusted.risk_difference]).all()
+    assert np.isfinite(np.array(adjusted.risk_ratio)[:, adjusted.curves.estimate > 0]).all()
     panels = adjusted.plot().axes_
     assert_array_equal(panels[1].lines[0].get_ydata(), adjusted.curves.estimate[0, 1])
     (line, _) = adjusted.plot(difference=True, cause=2).ax_.lines
