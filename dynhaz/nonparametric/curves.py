@@ -11,7 +11,12 @@ from scipy.special import ndtri
 from dynhaz.inputs.labels import label_text
 from dynhaz.inputs.target import RELATIVE_TOLERANCE, first_few
 from dynhaz.inputs.validation import check_times
-from dynhaz.nonparametric.means import RestrictedMeans, area_with_error
+from dynhaz.nonparametric.means import (
+    RestrictedMeans,
+    area_with_error,
+    lost_with_error,
+    shared_errors,
+)
 from dynhaz.nonparametric.steps import Steps, tabulate
 from dynhaz.plotting.steps import StepCurveDisplay
 from dynhaz.summary import Summary
@@ -111,11 +116,14 @@ class Curves:
         median, lower, upper = np.array([curve.median(self.origin) for curve in self._steps()]).T
         return median, lower, upper
 
-    def restricted_mean(self, horizon: float, *, level: float = 0.95) -> RestrictedMeans:
+    def restricted_mean(
+        self, horizon: float, *, level: float = 0.95, cause: Any = None
+    ) -> RestrictedMeans:
         """Return each group's expected time without an event, from ``origin`` up to ``horizon``.
 
         It is the area under the survival curve, and its errors are robust if the curve's are. A
-        curve whose follow-up ends earlier is held level, with a warning.
+        curve whose follow-up ends earlier is held level, with a warning. For the curves of
+        `aalen_johansen`, name a ``cause``: the area under its incidence is the time lost to it.
 
         Examples
         --------
@@ -124,26 +132,52 @@ class Curves:
         >>> kaplan_meier(make_target([1, 2, 2, 3], [1, 1, 0, 1])).restricted_mean(3).estimate
         array([2.25])
         """
-        if self.kind != "survival":
-            raise ValueError("Only a survival curve has a restricted mean. Use kaplan_meier.")
+        if self.kind == "cumulative hazard":
+            raise ValueError("A cumulative hazard has no restricted mean. Use kaplan_meier.")
+        if self.kind == "survival" and cause is not None:
+            raise ValueError("`cause` is for the curves of aalen_johansen.")
         check_number("horizon", horizon, self.origin, strict=True)
         check_number("level", level, 0, 1, strict=True)
-        curves, reach = self._steps(), horizon - self._tolerance()
+        if cause is None and self.kind == "survival":
+            labels, curves = self.labels, self._steps()
+            alive = [curve.estimate[-1] for curve in curves]
+            areas = [area_with_error(curve, self.origin, horizon) for curve in curves]
+        else:
+            groups = self._causes_by_group(cause)
+            labels, curves = list(groups), [own[cause] for own in groups.values()]
+            alive = [1 - 1e-12 - sum(c.estimate[-1] for c in g.values()) for g in groups.values()]
+            areas = [lost_with_error([*g.values()], g[cause], horizon) for g in groups.values()]
         short = {
             label: curve.last_time()
-            for label, curve in zip(self.labels, curves, strict=True)
-            if curve.last_time() < reach and curve.estimate[-1] > 0
+            for label, curve, left in zip(labels, curves, alive, strict=True)
+            if curve.last_time() < horizon - self._tolerance() and left > 0
         }
         if short:
             warn(
                 f"Follow-up{f' of group {first_few(list(short))}' * (len(curves) > 1)} ends before "
                 f"the horizon of {horizon:g}. The mean assumes no events after that, and so is too "
-                f"long. Use a horizon of at most {min(short.values())!r}."
+                f"{'long' if cause is None else 'short'}. "
+                f"Use a horizon of at most {min(short.values())!r}."
             )
-        area, se = np.array([area_with_error(curve, self.origin, horizon) for curve in curves]).T
+        area, se = np.transpose(areas)
         margin = ndtri((1 + level) / 2) * se
         limits = np.maximum(area - margin, 0.0), np.minimum(area + margin, horizon - self.origin)
-        return RestrictedMeans(self.labels, area, se, *limits, self.origin, float(horizon), level)
+        shared = shared_errors(curves, self.origin, horizon)
+        span = self.origin, float(horizon)
+        return RestrictedMeans(labels, area, se, *limits, *span, level, cause, shared)
+
+    def _causes_by_group(self, cause: Any) -> dict[Any, dict[Any, Steps]]:
+        """Return each group's incidences, if ``cause`` is among them."""
+        groups: dict[Any, dict[Any, Steps]] = {}
+        for label, curve in zip(self.labels, self._steps(), strict=True):
+            group, own = label if isinstance(label, tuple) else ("all", label)
+            groups.setdefault(group, {})[own] = curve
+        if cause not in (causes := list(groups[group])):
+            raise ValueError(
+                "The area under an incidence is the time lost to its cause. `cause` must be one "
+                f"of {first_few(causes)}, but is {cause!r}."
+            )
+        return groups
 
     def summary(self, times: ArrayLike | None = None) -> Summary:
         """Return a long table; by default, at the times given to `at`, or at five even ones."""

@@ -26,8 +26,8 @@ def after(parts: dict[Any, Followup], given: float) -> dict[Any, Followup]:
     return later
 
 
-def _last_restart(part: Followup, *, is_product: bool) -> tuple[float, float] | None:
-    """Return when the risk set last emptied while others were still to come, and their entry."""
+def _restarts(part: Followup, *, is_product: bool) -> list[tuple[float, float, bool]]:
+    """Return when the risk set emptied before others came, their entry, and if most rows follow."""
     order = np.argsort(part.start)
     start, reach = part.start[order], np.maximum.accumulate(part.stop[order])
     emptied = reach[:-1][start[1:] > reach[:-1]]
@@ -37,22 +37,33 @@ def _last_restart(part: Followup, *, is_product: bool) -> tuple[float, float] | 
         emptied = np.append(
             emptied, table.times[(table.hazard() == 1) & (table.times <= start[-1])]
         )
-    if not len(emptied):
-        return None
-    return float(emptied.max()), float(start[np.searchsorted(start, emptied.max())])
+    entries = start[np.searchsorted(start, emptied)]
+    are_early = 2 * np.searchsorted(start, emptied) <= len(start)
+    return list(zip(emptied.tolist(), entries.tolist(), are_early.tolist(), strict=True))
 
 
 def warn_of_empty_risk_sets(parts: dict[Any, Followup], *, is_product: bool, named: bool) -> None:
     found = {
-        label: restart
+        label: restarts
         for label, part in parts.items()
-        if part.has_start and (restart := _last_restart(part, is_product=is_product))
+        if part.has_start and (restarts := _restarts(part, is_product=is_product))
     }
-    if found:
-        emptied, entry = max(found.values(), key=lambda restart: restart[1])
+
+    def opening(labels: list[Any]) -> str:
+        return f"The risk set{f' of group {first_few(labels)}' * named} empties before others enter"
+
+    early = {k: own for k, each in found.items() if (own := [(r[1], r[0]) for r in each if r[2]])}
+    late = {k: ends for k, each in found.items() if (ends := [r[0] for r in each if not r[2]])}
+    if early:
+        entry, emptied = max(map(max, early.values()))
         warn(
-            f"The risk set{f' of group {first_few(list(found))}' * named} empties before "
-            f"others enter, last at time {emptied:g}. Later values rest on the few who were at "
-            "risk until then, and assume no events while nobody was. Start later, with "
+            f"{opening(list(early))}, last at time {emptied:g}. Later values rest on the few who "
+            "were at risk until then, and assume no events while nobody was. Start later, with "
             f"given={entry!r}."
+        )
+    if late:
+        emptied = min(map(min, late.values()))
+        warn(
+            f"{opening(list(late))}, at time {emptied:g}, when most rows have ended. Later values "
+            f"assume no events while nobody was at risk. Read the curves only up to {emptied:g}."
         )

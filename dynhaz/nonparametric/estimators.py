@@ -1,7 +1,6 @@
 """Kaplan-Meier, Nelson-Aalen and interval hazards."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,10 +17,10 @@ from dynhaz.nonparametric.censoring import censored_rows, weight_ending
 from dynhaz.nonparametric.curves import Curves
 from dynhaz.nonparametric.entry import after, warn_of_empty_risk_sets
 from dynhaz.nonparametric.groups import by_group
-from dynhaz.nonparametric.robust import is_robust, product_variance, running_variance, subject_codes
+from dynhaz.nonparametric.robust import product_variance, read_robust, running_variance, with_units
 from dynhaz.nonparametric.steps import Steps
 from dynhaz.summary import Summary
-from dynhaz.support.arrays import Floats
+from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import check_number
 from dynhaz.support.warning import warn
 
@@ -37,10 +36,12 @@ def step_curves(
     level: float,
     given: float | None,
     are_counts: bool | None = None,
+    units: Ints | None = None,
 ) -> Curves:
     """Gather what ``estimates(label, rows, times, z)`` yields for each group.
 
     With ``are_counts``, which says how robust errors read the weights, curves keep their rows.
+    ``units`` numbers the independent unit of each row of y.
     """
     check_number("level", level, 0, 1, strict=True)
     if not len(followup.rows):
@@ -56,7 +57,8 @@ def step_curves(
         # With the entry times on the grid, the number at risk is constant between its points.
         times = np.unique(np.r_[part.stop, part.start[part.start > origin]])
         counts = weight_at_risk(part, times), weight_ending(part, is_censored, times)
-        rows = None if are_counts is None else replace(part, subject=subject_codes(part))
+        part = with_units(part, units)
+        rows = None if are_counts is None else part
         for label, estimate, se, lower, upper in estimates(group, part, times, z):
             labels.append(label)
             curves.append(Steps(times, estimate, se, lower, upper, *counts, rows, bool(are_counts)))
@@ -79,7 +81,7 @@ def kaplan_meier(
     *,
     level: float = 0.95,
     given: float | None = None,
-    robust: bool | None = None,
+    robust: bool | ArrayLike | None = None,
 ) -> Curves:
     """Estimate survival, with Greenwood's errors and limits on the log(-log) scale.
 
@@ -95,9 +97,10 @@ def kaplan_meier(
     given : float, optional
         A time already survived, at which the curves start. With late entry, use it to pass over
         early times at which few, or none, are at risk.
-    robust : bool, optional
+    robust : bool or array-like, optional
         If true, errors take subjects as independent, and the weights as sampling weights. By
-        default they take subjects as independent if one has several events.
+        default they take subjects as independent if one has several events. A label for each row
+        names clusters, such as the patient of each eye, and makes those the independent units.
 
     Examples
     --------
@@ -107,19 +110,20 @@ def kaplan_meier(
     """
 
     data = check_followup(y, sample_weight, needs_events=False)
-    by_subject = is_robust(robust, data)
+    are_counts, units = read_robust(robust, data, np.size(y))
     warn_of_repeats(data, "Kaplan-Meier's estimate is then no survival curve")
 
     def estimates(label: Any, rows: Followup, times: Floats, z: float) -> Estimates:
         table = life_table(rows, times)
         survival, variance = table.survival(), table.greenwood()
-        if by_subject:
-            variance = product_variance(rows, table, are_counts=not robust)
+        if are_counts is not None:
+            variance = product_variance(rows, table, are_counts=are_counts)
         se = survival * np.sqrt(variance)
         yield label, survival, se, *log_log_limits(survival, se, z)
 
-    are_counts = not robust if by_subject else None
-    return step_curves("survival", estimates, data, np.size(y), groups, level, given, are_counts)
+    return step_curves(
+        "survival", estimates, data, np.size(y), groups, level, given, are_counts, units
+    )
 
 
 def nelson_aalen(
@@ -129,29 +133,31 @@ def nelson_aalen(
     *,
     level: float = 0.95,
     given: float | None = None,
-    robust: bool | None = None,
+    robust: bool | ArrayLike | None = None,
 ) -> Curves:
     """Estimate the cumulative hazard, with limits on the log scale; see `kaplan_meier`.
 
     With repeated events, it is the mean number of events for each subject.
     """
     data = check_followup(y, sample_weight, needs_events=False)
-    by_subject = is_robust(robust, data)
+    are_counts, units = read_robust(robust, data, np.size(y))
 
     def estimates(label: Any, rows: Followup, times: Floats, z: float) -> Estimates:
         table = life_table(rows, times)
         hazard = np.cumsum(table.hazard())
         per_event = 1 / np.where(table.at_risk > 0, table.at_risk, np.inf)
         variance = np.cumsum(table.hazard() * per_event)
-        if by_subject:
+        if are_counts is not None:
             variance = running_variance(
-                rows, times, per_event, table.hazard(), are_counts=not robust
+                rows, times, per_event, table.hazard(), are_counts=are_counts
             )
         se = np.sqrt(variance)
         factor = np.exp(z * se / np.where(hazard > 0, hazard, 1.0))
         yield label, hazard, se, hazard / factor, hazard * factor
 
-    return step_curves("cumulative hazard", estimates, data, np.size(y), groups, level, given)
+    return step_curves(
+        "cumulative hazard", estimates, data, np.size(y), groups, level, given, units=units
+    )
 
 
 def interval_hazards(

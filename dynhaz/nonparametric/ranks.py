@@ -9,7 +9,7 @@ from dynhaz.base.inference import quadratic_test
 from dynhaz.inputs.validation import check_followup, merge_ties
 from dynhaz.nonparametric.groups import by_group, compared_groups
 from dynhaz.nonparametric.pooled import PooledRiskSets
-from dynhaz.nonparametric.robust import is_robust
+from dynhaz.nonparametric.robust import read_robust, with_units
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_choice
 
@@ -32,7 +32,7 @@ def rank_test(
     *,
     strata: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
-    robust: bool | None = None,
+    robust: bool | ArrayLike | None = None,
 ) -> RankTest:
     """Test that two or more groups have the same hazard.
 
@@ -47,7 +47,7 @@ def rank_test(
         Groups are compared within strata, and the differences are summed.
     sample_weight : array-like, optional
         Counts of identical rows.
-    robust : bool, optional
+    robust : bool or array-like, optional
         As in `kaplan_meier`. The robust log-rank test is the robust score test of a Cox model.
 
     Returns
@@ -57,9 +57,10 @@ def rank_test(
     check_choice("method", method, ("logrank", "gehan", "peto"))
     data, n_rows = merge_ties(check_followup(y, sample_weight, needs_events=False)), np.size(y)
     labels, code = compared_groups(data, groups, n_rows)
-    by_subject = is_robust(robust, data)
+    are_counts, units = read_robust(robust, data, n_rows)
+    data = with_units(data, units)
     sets = PooledRiskSets(data, by_group(data, strata, n_rows, "strata"), code, method)
-    cov = sets.robust_covariance(are_counts=not robust) if by_subject else sets.covariance()
+    cov = sets.covariance() if are_counts is None else sets.robust_covariance(are_counts=are_counts)
     return compare_scores(sets.scores(), cov, labels, *sets.observed_and_expected())
 
 

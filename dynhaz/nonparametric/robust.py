@@ -1,13 +1,17 @@
 """Variances that take subjects, and not events, as independent."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
+from dynhaz.cox.robust import count_clusters
 from dynhaz.followup.lifetable import LifeTable
 from dynhaz.followup.search import count_up_to, counting_order
+from dynhaz.inputs.target import as_labels
 from dynhaz.inputs.validation import Followup
 from dynhaz.inputs.weights import warn_if_survey
 from dynhaz.support.arrays import Floats, Ints
-from dynhaz.support.params import check_choice
 
 
 def subject_codes(data: Followup) -> Ints:
@@ -66,9 +70,43 @@ def product_variance(
     return running_variance(data, table.times, per_event, table.hazard(), are_counts=are_counts)
 
 
-def is_robust(robust: bool | None, data: Followup) -> bool:
-    """Read the ``robust`` argument, whose default is true if a subject has several events."""
-    check_choice("robust", robust, (None, True, False))
+def product_influence(data: Followup, table: LifeTable, factor: Floats) -> Floats:
+    """Return each row's weighted part in the last of the sums that `product_variance` squares."""
+    left = table.at_risk * (1 - table.hazard())
+    per_event = factor / np.where(left > 0, left, np.inf)
+    drift = np.append(0.0, np.cumsum(per_event * table.hazard()))
+    enters, leaves = (count_up_to(table.times, t) for t in (data.start, data.stop))
+    return data.weight * (data.event * per_event[leaves - 1] - drift[leaves] + drift[enters])
+
+
+def read_robust(robust: Any, data: Followup, n_rows: int) -> tuple[bool | None, Ints | None]:
+    """Read the ``robust`` argument, whose default is true if a subject has several events.
+
+    Return whether the weights are counts, or None if errors are not robust; and the number of the
+    independent unit of each row of y.
+    """
+    units = np.zeros(n_rows, dtype=np.intp)
+    if np.ndim(robust):
+        if len(labels := as_labels(robust, "robust")) != n_rows:
+            raise ValueError(f"`robust` has {len(labels)} labels, but y has {n_rows} rows.")
+        distinct, units[data.rows] = np.unique(labels[data.rows], return_inverse=True)
+        if len(distinct) < 2:
+            raise ValueError("Robust errors need at least two clusters.")
+        count_clusters(data, units[data.rows])
+        return False, units
+    if not (robust is None or (not isinstance(robust, str) and robust in (True, False))):
+        raise ValueError(
+            f"`robust` must be one of None, True, False, or a label for each row, but is "
+            f"{robust!r}."
+        )
     if robust is None:
         warn_if_survey(data.weight, "For right ones, use robust=True.")
-    return data.n_repeaters() > 0 if robust is None else bool(robust)
+    if not (data.n_repeaters() > 0 if robust is None else robust):
+        return None, None
+    units[data.rows] = subject_codes(data)
+    return not robust, units
+
+
+def with_units(data: Followup, units: Ints | None) -> Followup:
+    """Let the independent units stand in for the subjects."""
+    return data if units is None else replace(data, subject=units[data.rows])

@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import load, reference, table
+from support import load, mgus, reference, table
 
-from dynhaz import make_target
+from dynhaz import make_competing_target, make_target
 from dynhaz.model_selection import split_rows
-from dynhaz.nonparametric import kaplan_meier, nelson_aalen
+from dynhaz.nonparametric import aalen_johansen, kaplan_meier, nelson_aalen, rank_test
 
 X, Y = load("veteran")
 
@@ -87,7 +87,7 @@ def test_the_advice_on_a_late_horizon_works():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: nelson_aalen(Y).restricted_mean(5), "Only a survival curve"),
+        (lambda: nelson_aalen(Y).restricted_mean(5), "A cumulative hazard has no"),
         (lambda: kaplan_meier(Y, given=50).restricted_mean(50), "`horizon` .* above 50"),
         (lambda: kaplan_meier(Y).restricted_mean(np.inf), "`horizon`"),
         (lambda: kaplan_meier(Y).restricted_mean(5).difference(), "needs two groups"),
@@ -97,3 +97,38 @@ def test_the_advice_on_a_late_horizon_works():
 def test_bad_input_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_time_lost_to_a_cause_agrees_with_survfit():
+    rows, y = mgus()
+    curves = aalen_johansen(y, rows.male)
+    lost = curves.restricted_mean(200, cause=1)
+    # R's rmean of the state, and the errors from its influence.pstate.
+    assert_allclose(lost.estimate, [11.84623930558, 9.19764226288], rtol=1e-9)
+    assert_allclose(lost.se, [1.6180833603, 1.2894369127], rtol=1e-9)
+    assert "Differences in time lost to cause 1 from 0 to 200" in repr(lost)
+    with pytest.raises(ValueError, match="`cause` must be one of 1, 2, but is None"):
+        curves.restricted_mean(200)
+
+
+def test_with_one_cause_time_lost_is_the_rest_of_the_restricted_mean():
+    start = Y["stop"] * (np.arange(len(Y)) % 3 == 0) / 2
+    causes = make_competing_target(Y["stop"], 1 * Y["event"], start=start)
+    lost = aalen_johansen(causes, given=20).restricted_mean(2000, cause=1)
+    mean = kaplan_meier(make_target(Y["stop"], Y["event"], start), given=20).restricted_mean(2000)
+    assert_allclose([1980 - lost.estimate, lost.se], [mean.estimate, mean.se], rtol=1e-7)
+
+
+def test_clusters_that_span_the_groups_agree_with_survfit():
+    rats = table("rats")
+    y = make_target(rats.stop, rats.event)
+    curves = kaplan_meier(y, rats.rx, robust=rats.litter)
+    # survfit(cluster = litter), the areas under its influence.surv, and coxph's robust score test.
+    expected = [[0.018824030477, 0.026958902590], [0.031246389918, 0.046208693671]]
+    assert_allclose(curves.at([80, 100]).se, expected, rtol=1e-9)
+    means = curves.restricted_mean(100)
+    assert_allclose(means.se, [0.77806696072, 1.25969493060], rtol=1e-9)
+    assert_allclose(means.difference()["se"], 1.2174904414, rtol=1e-9)
+    assert rank_test(y, rats.rx, robust=rats.litter).statistic == pytest.approx(5.8777309304)
+    with pytest.raises(ValueError, match="`robust` has 9 labels, but y has 300 rows"):
+        nelson_aalen(y, robust=rats.litter[:9])

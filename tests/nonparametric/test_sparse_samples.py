@@ -88,3 +88,9 @@ def test_one_huge_time_does_not_chain_the_others_into_one():
     time = np.r_[np.random.default_rng(0).exponential(size=3000), 1e10]
     curve = kaplan_meier(make_target(time, np.ones(3001))).at([0.5, 1, 2])
     assert_allclose(curve.estimate[0], np.exp(-curve.times), atol=0.04)
+
+
+def test_a_gap_in_the_tail_is_no_reason_to_start_later():
+    y = make_target([5, 6, 7, 8, 20], [1, 0, 1, 0, 1], [0, 1, 2, 3, 15])
+    with pytest.warns(UserWarning, match="most rows have ended.* only up to 8"):
+        kaplan_meier(y)
