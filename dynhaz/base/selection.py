@@ -19,6 +19,12 @@ class GuardedCoefficients:
     def __get__(self, estimator: Any, owner: type | None = None) -> Any:
         if estimator is None or "coef_" not in vars(estimator):
             name = getattr(owner, "__name__", "")
+            if hasattr(estimator, "follow_up_") and _is_selecting():
+                raise ValueError(
+                    f"A selector needs one coefficient for each column of X, and {name} has none. "
+                    "Select with CoxPoisson in an earlier step of a pipeline, or judge the columns "
+                    "by permutation_importance."
+                )
             raise AttributeError(f"{name!r} object has no attribute 'coef_'")
         coef = vars(estimator)["coef_"]
         if _is_selecting():

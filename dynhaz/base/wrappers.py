@@ -95,6 +95,15 @@ def final_step(estimator: Any) -> Any:
     return final_step(estimator.estimator) if _holds_one(estimator) else estimator
 
 
+def is_frozen(estimator: Any) -> bool:
+    """Say if fitting leaves the last step as it is."""
+    if isinstance(estimator, FrozenEstimator):
+        return True
+    if isinstance(estimator, Pipeline):
+        return is_frozen(estimator[-1])
+    return _holds_one(estimator) and is_frozen(estimator.estimator)
+
+
 def fit_copy(estimator: Any, X: Any, y: Any, weight: Any) -> Any:
     """Return a fitted clone. Weights go to the last step, or wherever routing sends them."""
     if isinstance(estimator, FrozenEstimator):

@@ -17,7 +17,15 @@ from dynhaz.inputs.validation import check_weights
 from dynhaz.metrics.scorers import Scorer, default_times
 from dynhaz.model_selection.folds import as_scores, fit_and_score
 from dynhaz.model_selection.intervals import with_intervals_joined
-from dynhaz.model_selection.scoring import is_several, note_on_pairs, read_scoring, title
+from dynhaz.model_selection.scoring import (
+    describe_times,
+    is_several,
+    note_on_baselines,
+    note_on_frozen,
+    note_on_pairs,
+    read_scoring,
+    title,
+)
 from dynhaz.model_selection.splitters import ForwardSplit, SubjectKFold
 from dynhaz.model_selection.units import Sample
 from dynhaz.plotting import ComparisonDisplay
@@ -45,6 +53,8 @@ class Comparison:
         The estimators that could not be scored, and so are not in ``scores``, with the causes.
     note : str
         What else a reader of the scores must know.
+    times : str
+        When the metric is taken.
     """
 
     scores: dict[str, Floats]
@@ -52,6 +62,7 @@ class Comparison:
     test_share: float
     failures: dict[str, str] = field(default_factory=dict)
     note: str = ""
+    times: str = ""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"failures": {}} | state)  # release 0.1 had none
@@ -83,6 +94,7 @@ class Comparison:
                 "p_value": 2 * stdtr(n_folds - 1, -np.abs(mean) / np.maximum(se, 1e-100)),
             },
             facts={"folds": n_folds, "reference": reference}
+            | ({"times": self.times} if self.times else {})
             | {f"{name} could not be scored": cause for name, cause in self.failures.items()},
             note=f"Means over folds, with {100 * level:g}% intervals for the paired differences."
             + f"\n{self.note}".rstrip(),
@@ -107,6 +119,8 @@ class Comparisons(dict[str, Comparison]):
     def summary(self) -> Summary:
         """Return the mean scores, with a row for each estimator and a column for each metric."""
         names = list(dict.fromkeys(name for each in self.values() for name in each.scores))
+        failures = {name: why for each in self.values() for name, why in each.failures.items()}
+        notes = dict.fromkeys(line for each in self.values() for line in each.note.splitlines())
         return Summary(
             title="Cross-validated scores; higher is better",
             index=names,
@@ -114,7 +128,8 @@ class Comparisons(dict[str, Comparison]):
                 metric: np.array([np.mean(each.scores.get(name, np.nan)) for name in names])
                 for metric, each in self.items()
             },
-            note="Means over folds. Index by a metric for differences, intervals and failures.",
+            facts={f"{name} lacks a score": why for name, why in failures.items()},
+            note="\n".join(["Means over folds. Index by a metric for differences.", *notes]),
         )
 
     def plot(
@@ -204,6 +219,8 @@ def compare(  # type: ignore[misc]
     folds = list(cv.split(X, target, groups))
     if len(folds) < 2:
         raise ValueError("`cv` must give two or more folds, or differences have no uncertainty.")
+    if frozen := note_on_frozen(estimators):
+        warn(frozen.replace("\n", " "))
     sample = Sample(X, target, weight)
     results = Parallel(n_jobs)(
         delayed(fit_and_score)(estimator, sample, list(scorers.values()), *fold)
@@ -232,7 +249,15 @@ def compare(  # type: ignore[misc]
                 )
             else:
                 scores[name] = values
-        found[label] = Comparison(scores, title(label, scorer), test_share, failures, note)
+        notes = note, note_on_baselines(scorer, estimators, target), frozen
+        found[label] = Comparison(
+            scores,
+            title(label, scorer),
+            test_share,
+            failures,
+            "\n".join(filter(None, notes)),
+            describe_times(scorer),
+        )
     if not any(each.scores for each in found.values()):
         name, error = errors[0]
         error.add_note(f"This happened in a fold of the estimator {name!r}.")

@@ -3,8 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from dynhaz.base.wrappers import final_step
+import numpy as np
+
+from dynhaz.base.peers.lifelines_fitters import is_lifelines
+from dynhaz.base.wrappers import final_step, is_frozen
 from dynhaz.inputs.labels import as_list, label_text
+from dynhaz.inputs.target import first_few
+from dynhaz.inputs.validation import split_target
 from dynhaz.metrics.inputs import check_cause, has_causes, split_cause
 from dynhaz.metrics.scorers import Scorer, make_scorer
 from dynhaz.model_selection.folds import own_score
@@ -67,3 +72,34 @@ def note_on_pairs(scorer: Any, estimators: Mapping[str, Any]) -> str:
         "A stratified model is scored on pairs within its strata, so these concordances count "
         "different pairs."
     )
+
+
+def note_on_frozen(estimators: Mapping[str, Any]) -> str:
+    frozen = [name for name, each in estimators.items() if is_frozen(each)]
+    return bool(frozen) * (
+        f"Frozen, and so not fitted anew in each fold: {first_few(frozen)}. If that fit saw these "
+        "rows,\nits scores are too good. To cross-validate it, leave out FrozenEstimator."
+    )
+
+
+def note_on_baselines(scorer: Any, estimators: Mapping[str, Any], y: Any) -> str:
+    """Say so if a score rests on curves that ignore late entry."""
+    start = split_target(y)[0]
+    uses_curves = isinstance(scorer, Scorer) and scorer.metric != "concordance"
+    if not uses_curves or start is None or not np.ptp(start):
+        return ""
+    finals = {name: final_step(each) for name, each in estimators.items()}
+    wrong = [k for k, v in finals.items() if is_lifelines(v) and type(v).__name__ == "CoxPHFitter"]
+    return bool(wrong) * (
+        f"The baseline of {first_few(wrong)} ignores late entry, which spoils its curves' scores."
+    )
+
+
+def describe_times(scorer: Any) -> str:
+    """Say when a metric is taken."""
+    if not isinstance(scorer, Scorer) or (scorer.metric == "concordance" and scorer.cause is None):
+        return ""
+    if scorer.times is None:
+        return "quantiles of each fold's held-out events, up to their 90% point"
+    first, last, count = scorer.times[0], scorer.times[-1], len(scorer.times)
+    return f"{first:.4g}" if count == 1 else f"from {first:.4g} to {last:.4g}"

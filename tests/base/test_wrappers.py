@@ -57,7 +57,10 @@ def test_compare_weights_a_selector_and_leaves_a_frozen_model_alone():
     weight, frozen = 1 + np.arange(200) % 2, FrozenEstimator(CoxPoisson().fit(X, Y))
     models = {"rfe": make_pipeline(rfe()), "a": CoxPoisson(formula="a"), "frozen": frozen}
     before = frozen.coef_.copy()
-    scores = compare(models, X, Y, cv=2, sample_weight=weight).scores
+    with pytest.warns(UserWarning, match="not fitted anew in each fold: 'frozen'. If"):
+        result = compare(models, X, Y, cv=2, sample_weight=weight)
+    scores = result.scores
+    assert "its scores are too good" in repr(result)
     assert_allclose(scores["rfe"], scores["a"])
     assert_allclose(frozen.coef_, before)
 
@@ -112,7 +115,7 @@ def test_selectors_refuse_coefficients_that_do_not_line_up(model, rows):
 def test_rfe_refuses_too_but_a_getter_of_ones_own_is_trusted():
     with pytest.raises(ValueError, match="one coefficient for each column"):
         RFE(CoxPoisson(strata=0)).fit(X, Y)
-    with pytest.raises(ValueError, match="should have `coef_`"):
+    with pytest.raises(ValueError, match="HazardGAM has none"):
         RFE(HazardGAM()).fit(X, Y)
     selector = RFE(
         CoxPoisson(strata=0), n_features_to_select=2, importance_getter=lambda m: np.r_[9, m.coef_]

@@ -1,6 +1,7 @@
 """Several metrics at once, matched sets, and strata with few events."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -96,3 +97,16 @@ def test_a_stratum_with_next_to_no_events_is_explained_and_costs_the_others_noth
         result = compare(STRATIFIED, rows, y, cv=4)
     alone = compare({"plain": STRATIFIED["plain"]}, rows, y, cv=4)
     assert_allclose(result.scores["plain"], alone.scores["plain"])
+
+
+def test_the_table_of_all_metrics_keeps_failures_and_notes():
+    rows, y = load("veteran")
+    y = make_target(y["stop"], y["event"], y["stop"] * (np.arange(len(y)) % 2) / 2)
+    fitter = pytest.importorskip("lifelines").CoxPHFitter()
+    models = {"cox": CoxPoisson(), "theirs": fitter, "broken": CoxPoisson(strata="absent")}
+    with warnings.catch_warnings(action="ignore"):
+        results = compare(models, rows, y, cv=2, scoring=["log_likelihood", "concordance"])
+    assert "'absent'" in results.summary().facts["broken lacks a score"]
+    assert "baseline of 'theirs' ignores late entry" in results.summary().note
+    assert "late entry" not in results["concordance"].note
+    assert results["log_likelihood"].summary().facts["times"].startswith("from 0 to ")
