@@ -25,6 +25,8 @@ def check_predictions(values: Any, name: str, n_rows: int, n_times: int) -> Floa
     if array.shape != (n_rows, n_times):
         raise ValueError(
             f"`{name}` must have shape {(n_rows, n_times)}, but has {np.shape(values)}."
+            + " Of incidences, take [:, k], where k is the cause's place in `causes_`."
+            * (array.ndim == 3)
         )
     if (bad := ~np.isfinite(array).all(axis=1)).any():
         raise ValueError(f"`{name}` is NaN or infinite in {rows_where(bad)}.")

@@ -294,6 +294,11 @@ class MultilevelHazard(MultilevelModel):
             f"MultilevelHazard: {link} link, {self._fields['baseline']} baseline",
             links.ratio_name(links.as_link(link)),
             facts,
+            *(
+                f"The row of {', '.join(self._fields['names'][j] for j in each.columns)} holds "
+                f"{each.when} only. Its products with time add to it."
+                for each in self._interactions()
+            ),
         )
 
     def _first_coef(self) -> int:

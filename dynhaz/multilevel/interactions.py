@@ -18,6 +18,8 @@ class Interaction(NamedTuple):
     to_plain: Floats
     """Each of those as a sum of a constant and of the curves that ``names`` describe."""
     names: list[str]
+    when: str = "at time 1"
+    """When all those curves are 0, so that a covariate's own coefficient is its whole effect."""
 
     @property
     def size(self) -> int:
@@ -40,7 +42,11 @@ def interactions_of(fields: dict[str, Any], edges: Floats) -> list[Interaction]:
         digits = next(k for k in range(4, 18) if len({f"{t:.{k}g}" for t in begins}) > n)
         digits = max(digits, len(f"{np.abs(begins).max():.0f}"))
         names = [f"({begins[k]:.{digits}g}, {begins[k + 1]:.{digits}g}]" for k in range(n)]
-        found.append(Interaction("baseline", crossed, basis[:, 1:], np.eye(n + 1, n, -1), names))
+        first, to_plain = (
+            f"in ({edges[0]:.{digits}g}, {begins[0]:.{digits}g}]",
+            np.eye(n + 1, n, -1),
+        )
+        found.append(Interaction("baseline", crossed, basis[:, 1:], to_plain, names, first))
     return found
 
 

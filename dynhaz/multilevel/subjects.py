@@ -6,6 +6,7 @@ import numpy as np
 
 from dynhaz.inputs.design import Columns
 from dynhaz.inputs.validation import Followup
+from dynhaz.support.warning import warn
 
 SUBJECT = "subject (extra-Poisson)"
 _MAX_ROWS = 10**7
@@ -14,6 +15,11 @@ _MAX_ROWS = 10**7
 def with_subject_level(columns: Columns, followup: Followup) -> tuple[Columns, Followup]:
     """Add the subjects as a last level. A weight stands for so many, each with its own effect."""
     rows, weight = followup.rows, followup.weight
+    if followup.has_start and followup.subject is None:
+        warn(
+            "y has start times but no subjects, so `extra_poisson` gives each row an effect of its "
+            "own, and errors are too small if subjects have several. Pass `subject` to make_target."
+        )
     subject = rows if followup.subject is None else followup.subject
     _, first, code = np.unique(subject, return_index=True, return_inverse=True)
     if (weight % 1).any() or (weight != weight[first][code]).any():

@@ -133,9 +133,9 @@ class CalibrationDisplay:
             **({"marker": "o", "clip_on": False} | label | line_options),
         )
         ax.vlines(self.predicted, self.lower, self.upper, color=line.get_color(), linewidth=1)
-        risk = "risk" if self.cause is None else f"risk of cause {literal(self.cause)}"
+        whose = "" if self.cause is None else f"\nCause: {literal(self.cause)}"
         ax.set(
-            xlabel=f"Predicted {risk} by time {self.time:g}",
+            xlabel=f"Predicted risk by time {self.time:g}{whose}",
             ylabel=f"Observed risk ({'Kaplan-Meier' if self.cause is None else 'Aalen-Johansen'})",
             xlim=(0, top),
             ylim=(0, top),

@@ -13,6 +13,7 @@ from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import as_list, label_text
 from dynhaz.inputs.terms import find_terms, term_groups
 from dynhaz.inputs.validation import feature_names
+from dynhaz.multilevel.hazard import MultilevelHazard
 from dynhaz.plotting.ratios import factor_terms, ratios_with_limits
 
 _BASIS = re.compile(r"(?<![\w.])(bs|cr|cs|cc|poly)\(")
@@ -31,6 +32,8 @@ def term_rows(model: Any, names: list[str], terms: Any, level: float, depth: int
     """Yield the rows of the wanted terms, in the order asked for."""
     wanted = list(range(len(names))) if terms is None else find_terms(model, names, terms, "terms")
     groups, factors = term_groups(model, names), factor_terms(model)
+    timed = model._interactions() if isinstance(model, MultilevelHazard) else []
+    when = {name: each.when for each in timed for name in (each.label, *each.names)}
     term_of = {k: term for term, index in groups.items() for k in index}
     values = ratios_with_limits(model.coef_, model.coef_se_, level).T
     # A fit sets aside a constant or collinear column with a coefficient and an error of 0.
@@ -44,7 +47,7 @@ def term_rows(model: Any, names: list[str], terms: Any, level: float, depth: int
         whole = groups[term]
         index = [k for k in whole if k in wanted]
         levels = {k: names[k][len(term) + 1 : -1] for k in whole if names[k].startswith(f"{term}[")}
-        held = _where_it_holds(term, groups, factors, feature_names(model))
+        held = _where_it_holds(term, groups, factors, feature_names(model), when)
         if len(whole) > 1 and _BASIS.search(term) and term not in feature_names(model):
             # The ratio of one basis function means nothing by itself.
             test = quadratic_test(model.coef_[whole], model.coef_cov_[np.ix_(whole, whole)])
@@ -61,7 +64,11 @@ def term_rows(model: Any, names: list[str], terms: Any, level: float, depth: int
 
 
 def _where_it_holds(
-    term: str, terms: Iterable[str], factors: dict[str, tuple[str, Any]], columns: list[str]
+    term: str,
+    terms: Iterable[str],
+    factors: dict[str, tuple[str, Any]],
+    columns: list[str],
+    when: dict[str, str],
 ) -> str:
     """Return a mark for a term that is part of an interaction, and so is no overall effect."""
     own = _parts(term, columns)
@@ -70,8 +77,11 @@ def _where_it_holds(
     places = [
         f"{factors[part][0]} = {label_text(factors[part][1])}" if part in factors else f"{part} = 0"
         for part in others
+        if part not in when
     ]
-    return f" (at {', '.join(places)})" if places else ""
+    marks = [f"at {', '.join(places)}"] * bool(places)
+    marks += dict.fromkeys(when[part] for part in others if part in when)
+    return f" ({', '.join(marks)})" if marks else ""
 
 
 def _parts(term: str, columns: list[str]) -> list[str]:
@@ -91,4 +101,4 @@ def peer_rows(model: Peer, names: list[str], terms: Any, level: float, depth: in
     for term in names if terms is None else as_list(terms):
         k = find_column(term, names, "terms")
         note = f"{values[k, 0]:.3g} (no interval)" if cov is None else ""
-        yield Row(names[k] + _where_it_holds(names[k], names, {}, []), depth, note, *values[k])
+        yield Row(names[k] + _where_it_holds(names[k], names, {}, [], {}), depth, note, *values[k])

@@ -77,5 +77,5 @@ class IncidenceDisplay:
             ax.plot(self.times, curve, **(options | line_options))
         ax.set(xlabel=xlabel or ax.get_xlabel() or "Time", ylabel="Cumulative incidence")
         ax.set_ylim(0, max(ax.get_ylim()[1], 1.05 * self.incidence.max()))
-        legend(ax)
+        legend(ax, title="Cause")
         return self

@@ -39,7 +39,7 @@ class Ratio(_Fields):
     is_exact : bool
         Whether the limits are exact, rather than from the normal law of the logarithm.
     homogeneity : named tuple of ``statistic``, ``df`` and ``p_value``
-        The test that all strata have the same ratio.
+        The test that all strata have the same ratio. It needs large strata, not matched sets.
     n_strata : int
         The strata that carry information; the others are left out.
     p_value : float
@@ -61,8 +61,16 @@ class Ratio(_Fields):
         return super()._replace(**changes)._with(**vars(self))
 
     def __repr__(self) -> str:
-        shown = (f"{name}={value!r}" for name, value in (self._asdict() | vars(self)).items())
-        return f"Ratio({', '.join(shown)})"
+        fields = self._asdict() | vars(self)
+        names = ("estimate", "lower", "upper", "p_value", "log_se")
+        shown = [f"{name}={fields[name]:.4g}" for name in names if name in fields]
+        lines = [f"Ratio({', '.join(shown)}, is_exact={self.is_exact}, n_strata={self.n_strata})"]
+        if "score_test" in fields:
+            lines.append(f"  score_test: {self.score_test.describe()}")
+        if self.homogeneity.df:
+            caution = " (unreliable: most strata are too small)" * fields.get("_is_sparse", False)
+            lines.append(f"  homogeneity: {self.homogeneity.describe()}{caution}")
+        return "\n".join(lines)
 
 
 def as_counts(values: Any, name: str) -> Floats:
@@ -113,6 +121,9 @@ def conclude(
     gap = copies @ (strata.exposed - strata.moments(0.0)[0])
     score_test = ChiSquareTest.of(gap**2 / (copies @ strata.null_variance), 1)
 
+    # A count whose variance is below 1 is far from normal.
+    is_sparse = bool(copies @ (strata.null_variance < 1) > n_strata / 2)
+
     def exact_limit(side: int, start: float, step: float) -> float:
         sign = 1 - 2 * side
         return float(
@@ -133,7 +144,7 @@ def conclude(
             True,
             ChiSquareTest.of(0.0, n_strata - 1),
             n_strata,
-        )._with(p_value=strata.exact_p_value(start), score_test=score_test)
+        )._with(p_value=strata.exact_p_value(start), score_test=score_test, _is_sparse=is_sparse)
 
     log_ratio = np.log(top / bottom)
     is_huge = copies @ strata.moments(log_ratio)[1] > MOST_EXACT_VARIANCE
@@ -164,4 +175,4 @@ def conclude(
         bool(wants_exact and not is_huge),
         ChiSquareTest.of(statistic, n_strata - 1),
         n_strata,
-    )._with(p_value=p_value, score_test=score_test)
+    )._with(p_value=p_value, score_test=score_test, _is_sparse=is_sparse)

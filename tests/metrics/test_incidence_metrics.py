@@ -143,3 +143,8 @@ BY_CAUSE = {"a": CauseSpecific(CoxPoisson())}
 def test_bad_input_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_incidences_of_all_causes_get_advice():
+    with pytest.raises(ValueError, match=r"take \[:, k\]"):
+        incidence_brier_score(Y, PREDICTED, TIMES, cause=1)

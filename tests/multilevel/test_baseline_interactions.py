@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from support import ignore_given_bins, load, reference
 
 from dynhaz import MultilevelHazard, make_target
+from dynhaz.plotting import ForestDisplay
 
 pytestmark = ignore_given_bins
 X, Y = load("veteran")
@@ -94,3 +95,11 @@ def test_a_step_in_which_one_group_has_no_events_is_named():
 def test_bad_arguments_are_explained(arguments, message):
     with pytest.raises(ValueError, match=message):
         MultilevelHazard(baseline_interactions="trt", **arguments).fit(X, Y)
+
+
+@pytest.mark.parametrize(("baseline", "when"), [("step", "in (0, 30]"), ("weibull", "at time 1")])
+def test_a_covariates_own_row_says_when_it_holds(baseline, when):
+    rows, y = load("veteran")
+    model = MultilevelHazard(bins=[0, 30, 100, 999], baseline=baseline, baseline_interactions="trt")
+    assert f"The row of trt holds {when} only" in repr(model.fit(rows, y).summary())
+    assert f"trt ({when})" in ForestDisplay.from_estimator(model).labels

@@ -158,3 +158,10 @@ def test_a_model_that_is_too_large_is_refused_with_its_size(model, shape):
     rng = np.random.default_rng(0)
     with pytest.raises(ValueError, match=r"parameters.* GiB"):
         model.fit(rng.random(shape), make_target(rng.random(shape[0]), np.ones(shape[0])))
+
+
+def test_start_stop_rows_without_subjects_warn():
+    with pytest.warns(UserWarning, match="gives each row an effect of its own"):
+        MultilevelHazard(baseline="constant", extra_poisson=True).fit(
+            X, make_target(Y["stop"], Y["event"], Y["start"])
+        )

@@ -76,3 +76,9 @@ def test_a_ratio_still_unpacks_into_seven_and_its_copies_keep_the_tests():
     for copy in (pickle.loads(pickle.dumps(result)), result._replace(n_strata=1)):
         assert (copy, copy.p_value, copy.score_test) == (result, result.p_value, result.score_test)
     assert "p_value=0.0133" in repr(result)
+
+
+def test_homogeneity_is_shown_only_where_it_means_something():
+    assert "homogeneity" not in repr(odds_ratio([[[25, 29], [21, 138]]]))
+    assert "unreliable" not in repr(odds_ratio([[[25, 29], [21, 138]], [[42, 27], [34, 139]]]))
+    assert "unreliable" in repr(odds_ratio([[[1, 0], [1, 3]]] * 9 + [[[0, 1], [2, 2]]] * 4))
