@@ -163,7 +163,8 @@ def test_a_fitted_lifelines_model_is_fitted_again_with_its_terms():
             assert again.score(rows, Y) == pytest.approx(ours.fit(rows, Y).score(rows, Y), 1e-3)
     narrow = lifelines.CoxPHFitter().fit(DF[["age", "T", "E"]], "T", "E")
     assert_same_scores([CoxPoisson(formula="age"), narrow], scoring=["auc"])
-    assert compare({"a": FrozenEstimator(narrow)}, X, Y, cv=2).scores
+    with pytest.warns(UserWarning, match="not fitted anew"):
+        assert compare({"a": FrozenEstimator(narrow)}, X, Y, cv=2).scores
     with pytest.raises(ValueError, match="needs the column 'age'"):
         make_scorer("auc")(narrow, X.to_numpy(), Y)
 
