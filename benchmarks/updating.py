@@ -3,6 +3,8 @@
 import argparse
 import copy
 import warnings
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from common import best_time, describe_machine, print_row
@@ -14,9 +16,10 @@ FIRST, UPDATES = 12, 20  # months
 START = np.array([-4.0, 0.5, -0.3, 0.2, 0.4])
 # The baseline and two readings drift. The last column marks a model that 5% of machines are.
 DRIFT = np.array([1.0, 0.7, 0.0, 0.3, 0.0])
+OTHERS = [("link", "logit"), ("filter", "ukf"), ("half_life", "auto")]
 
 
-def monthly_rows(rng, n, step, shift=0.0):
+def monthly_rows(rng: np.random.Generator, n: int, step: float, shift: float = 0.0) -> Any:
     """Return X, y and the month, with a row for each machine in each. ``shift`` is in the last."""
     n_months = FIRST + UPDATES
     path = START + np.cumsum(rng.normal(size=(n_months, len(START))) * step * DRIFT, axis=0)
@@ -29,7 +32,7 @@ def monthly_rows(rng, n, step, shift=0.0):
     return X, y, month
 
 
-def updated(X, y, month, **options):
+def updated(X: Any, y: Any, month: Any, **options: Any) -> Iterator[DynamicHazard]:
     """Yield the model after each update."""
     model = DynamicHazard(bins=np.arange(FIRST + 1), **options)
     model.fit(X[month < FIRST], y[month < FIRST])
@@ -37,7 +40,7 @@ def updated(X, y, month, **options):
         yield model.partial_fit(X[month == now], y[month == now])
 
 
-def agreement():
+def agreement() -> None:
     print_row("Model", "Machines", "Monthly step", "Median", "Worst", header=True)
     cases = [({}, 2000, 0.06), ({}, 200, 0.06), ({}, 2000, 0.3), ({"order": 2}, 2000, 0.06)]
     cases += [({name: value}, 2000, 0.06) for name, value in OTHERS]
@@ -52,10 +55,7 @@ def agreement():
         print_row(options or "default", n, step, np.median(gaps), max(gaps))
 
 
-OTHERS = [("link", "logit"), ("filter", "ukf"), ("half_life", "auto")]
-
-
-def alarms():
+def alarms() -> None:
     print_row(
         "Machines", "Events a month", "Monthly step", "All, 5%", "All, 1%", "A term, 5%",
         "A term, 1%", "Finds a shift of 0.5", header=True,
@@ -74,7 +74,7 @@ def alarms():
         print_row(n, round(np.median(events)), step, *(f"{share:.1%}" for share in shares))
 
 
-def lifetimes(rng, n):
+def lifetimes(rng: np.random.Generator, n: int) -> Any:
     """Return X and y with one row for each machine, and its rows in the last month."""
     end, X = FIRST + UPDATES, rng.normal(size=(n, 4))
     time = rng.exponential(size=n) / np.exp(START[0] + X @ START[1:])
@@ -91,7 +91,7 @@ def lifetimes(rng, n):
     )
 
 
-def cost():
+def cost() -> None:
     print_row("Rows", "Machines", "Update, s", "Refit, s", "Ratio", header=True)
     for n in (2000, 20_000, 200_000):
         X, y, month = monthly_rows(np.random.default_rng(0), n, 0.06)

@@ -33,7 +33,6 @@ class Cohort:
     span: tuple[float, float]
     labels: dict[int, LabelCounts]
     counts: dict[str, int]
-    mean_weight: float
     by_subject: list[Any] | None = None
     """The columns of the target, with all rows of a subject in one partition."""
     n_repeaters: int = 0
@@ -73,7 +72,13 @@ def _survey(parts: list[Any], roles: Roles, tolerance: float, check: CheckTable)
 
 
 def check_cohort(
-    frame: Any, roles: Roles, check: CheckTable, *, discrete: bool, factor: float | None = None
+    frame: Any,
+    roles: Roles,
+    check: CheckTable,
+    *,
+    discrete: bool,
+    factor: float | None = None,
+    announce: bool = True,
 ) -> Cohort:
     """Run the local checks on each partition, and then those on whole subjects.
 
@@ -92,7 +97,7 @@ def check_cohort(
     if factor is None:
         if not events.n_positive:
             raise no_events(sum(sizes))
-        factor = survey_factor(rows, events, announce=True)
+        factor = survey_factor(rows, events, announce=announce)
     elif not rows.n_positive:
         raise ValueError("The frame has no time at risk, so there is nothing to update with.")
     if discrete:
@@ -107,7 +112,6 @@ def check_cohort(
         (min(each.span[0] for each in found), max(each.span[1] for each in found)),
         {j: LabelCounts.pool([each[j] for each in labels]) for j in labels[0]},
         {"rows": rows.n_positive, "subjects": rows.n_positive, "events": events.n_positive},
-        factor * rows.total / rows.n_positive,
     )
     return cohort if roles.subject is None else _with_subjects(cohort, discrete=discrete)
 

@@ -90,7 +90,7 @@ def fit_gam(model: HazardGAM, frame: Any, roles: Roles, persist: bool) -> None:
     )
     factors = sorted({*text, *categorical, *named} - {fields["offset"]})
     check = partial(_check_table, model._reader, factors)
-    cohort = check_cohort(frame, roles, check, discrete=link.discrete)
+    cohort = check_cohort(frame, roles, check, discrete=link.discrete, announce=False)
     names, n_given, n_rows = model._reader.names, sum(cohort.sizes), cohort.counts["rows"]
     fields["levels"] = {
         j: check_levels(own, names[j], n_given, is_text=j in text, is_named=j in named)

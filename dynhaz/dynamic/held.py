@@ -187,9 +187,6 @@ class Carried:
 
     @cached_property
     def _rare_levels(self) -> Floats:
-        coordinates, weight = (
-            self.coordinates,
-            self.held.tally.total_events / self.held.n_events.sum(),
-        )
+        coordinates = self.coordinates
         columns = coordinates.from_user[:, coordinates.terms[~self.is_new]]
-        return rare_levels(self._static.information[0], columns, coordinates.intercept, weight)
+        return rare_levels(self._static.information[0], columns, coordinates.intercept)

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dynhaz.base.inference import ChiSquareTest, quadratic_test
+from dynhaz.dynamic.past import JoinedRows, Past
 from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.problem import Problem
 from dynhaz.filters import Laplace
 from dynhaz.followup.risksets import Rows
 from dynhaz.statespace.em import Guess
-from dynhaz.statespace.evidence import BinBreakdown, Evidence
+from dynhaz.statespace.evidence import BinBreakdown, Evidence, in_bins, stacked
 from dynhaz.statespace.smoother import smooth
 from dynhaz.statespace.walk import Parameters, RandomWalk
 from dynhaz.support.arrays import Floats
@@ -22,6 +23,9 @@ _VAGUE = 1e4
 _BASELINE_STEP = 1.0
 # In standard errors. A last step of this size is taken without another sweep over the rows.
 _LAST_STEP = 0.2
+# Each update builds on the last one's effects, so their errors would add up.
+_UPDATE_STEP = 0.01
+_LONG_TIME = 100.0
 
 
 class Overall(NamedTuple):
@@ -40,17 +44,30 @@ def with_overall_effects(paths: Paths, problem: Problem) -> Paths:
     The fit's own evidence was taken along the moving paths. It gives a good start, but misses by
     several standard errors where an effect changes much.
     """
-    return fitted_to(paths, problem.rows, problem.ridge, paths.evidence, _LAST_STEP)
+    widths = np.ones(problem.rows.n_bins)
+    return _fitted(paths, problem.rows, problem.ridge, paths.evidence, widths, _LAST_STEP)
 
 
-def fitted_to(paths: Paths, rows: Rows | None, ridge: Floats, start: Evidence, tol: float) -> Paths:
+def with_updated_effects(paths: Paths, ridge: Floats, rows: JoinedRows, past: Past | None) -> Paths:
+    """Fit the overall effects to the new rows, and to all ``past`` bins as one, if it is known."""
+    joined, start = None, in_bins(paths.evidence, slice(rows.n_past, None))
+    if past is not None:
+        joined, start = replace(rows, past=past), stacked(past.evidence, start)
+    # That one bin's baseline is an average over a long time, which says little of the next.
+    widths = np.r_[1.0, _LONG_TIME, np.ones(rows.new.n_bins - 1)]
+    return _fitted(paths, joined, ridge, start, widths, _UPDATE_STEP)
+
+
+def _fitted(
+    paths: Paths, rows: Rows | None, ridge: Floats, start: Evidence, widths: Floats, tol: float
+) -> Paths:
     """Return the paths with the overall effects of any rows, searched from some evidence."""
     if not paths.varying[paths.terms[paths.terms > 0]].any():
         coef, cov = _in_units_of_X(paths, paths.mean[1], paths.cov[1])  # the fit is that model
         return replace(paths, overall_coef=coef, overall_cov=cov)
     if rows is None:
         return paths
-    walk, parameters = _only_baseline_moves(paths, ridge, rows.n_bins)
+    walk, parameters = _only_baseline_moves(paths, ridge, widths)
     try:
         with np.errstate(all="ignore"):
             evidence = Laplace(tol=tol)._run(rows, walk, Guess(parameters, None, start))
@@ -66,17 +83,21 @@ def overall_effects(paths: Paths) -> Overall:
     if paths.overall_coef is not None and paths.overall_cov is not None:
         return Overall(paths.overall_coef, paths.overall_cov)
     ridge = paths.separating / np.maximum(paths.Q0.diagonal()[: paths.walk.n_coef], 1e-12)
-    posterior = smooth(paths.evidence, *_only_baseline_moves(paths, ridge, len(paths.point)))
+    posterior = smooth(
+        paths.evidence, *_only_baseline_moves(paths, ridge, np.ones(len(paths.point)))
+    )
     return _in_units_of_X(paths, posterior.mean[1], posterior.cov[1])
 
 
-def _only_baseline_moves(paths: Paths, ridge: Floats, n_bins: int) -> tuple[RandomWalk, Parameters]:
+def _only_baseline_moves(
+    paths: Paths, ridge: Floats, widths: Floats
+) -> tuple[RandomWalk, Parameters]:
     """Hold the columns' effects still, and leave the baseline nearly free, as Cox does.
 
     The fit's own baseline will not do: it can be flat because the effects do the moving.
     """
     n_moving, separating = paths.coordinates.intercept + 1, ridge > 0
-    walk = RandomWalk(len(ridge), n_moving, 1, np.ones(n_bins))
+    walk = RandomWalk(len(ridge), n_moving, 1, widths)
     level = _VAGUE * (1 + paths.static_cov.diagonal())
     level[separating] = 1 / ridge[separating]
     steps = np.where(paths.terms[:n_moving] == 0, _BASELINE_STEP, 0.0)

@@ -15,21 +15,18 @@ from dynhaz.numerics.newton import Sums
 from dynhaz.statespace.evidence import Evidence
 from dynhaz.support.arrays import Bools, Floats
 
-# A level with fewer events, and a smaller share of them, gets a group of its own.
-_FEW_EVENTS, _SMALL_SHARE = 100.0, 0.25
+# A level with a smaller share of the events gets a group of its own.
+_SMALL_SHARE = 0.25
 # For a column of zeros and ones, the sum of squares is the sum, to within this share.
 _NEARLY = 0.1
 _ROUNDING = 1e-9
 
 
-def rare_levels(information: Floats, columns: Floats, intercept: int, weight: float) -> Floats:
-    """Return those of some columns, given as mixes of the scaled ones, that mark few events.
-
-    ``weight`` is that of an average event.
-    """
+def rare_levels(information: Floats, columns: Floats, intercept: int) -> Floats:
+    """Return those of some columns, given as mixes of the scaled ones, that mark few events."""
     products = information @ columns
     squares, sums = (products * columns).sum(axis=0), products[intercept]
-    is_rare = sums < min(_FEW_EVENTS * weight, _SMALL_SHARE * information[intercept, intercept])
+    is_rare = sums < _SMALL_SHARE * information[intercept, intercept]
     return columns[:, is_rare & (np.abs(squares - sums) < _NEARLY * sums)]
 
 
@@ -65,8 +62,9 @@ class Past(NamedTuple):
         return cls(evidence, np.zeros(n_bins), counts, means, spread)
 
     @property
-    def has_rare_levels(self) -> bool:
-        return bool(self.counts[:, :-1].any())
+    def fewest_events(self) -> float:
+        """The expected events of the rarest level."""
+        return float(self.counts[:, :-1].sum(axis=0).min(initial=np.inf))
 
     def sweep(self, path: Floats, information: bool = True) -> tuple[Floats, Floats, Floats]:
         """Return every bin's score, information and log-likelihood along a path."""

@@ -16,7 +16,7 @@ from dynhaz.dynamic.coordinates import Coordinates
 from dynhaz.dynamic.cost import check_size
 from dynhaz.dynamic.fitting import finds_modes
 from dynhaz.dynamic.held import Carried, Held
-from dynhaz.dynamic.overall import fitted_to
+from dynhaz.dynamic.overall import with_updated_effects
 from dynhaz.dynamic.past import JoinedRows
 from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.priors import Start, warmed
@@ -45,8 +45,7 @@ from dynhaz.support.warning import warn
 # A column no longer separates when the data are this many times as precise as its weak prior.
 # A level's first event gives 16.
 _OUTWEIGHS = 12.0
-# In standard errors. Each update builds on the last one's overall effects, so their errors add up.
-_OVERALL_TOL = 0.01
+_FEW_EVENTS = 20.0
 # Calendar months are equal enough, and so are weights within this factor.
 _UNEQUAL_WIDTHS, _UNEQUAL_WEIGHTS = 1.15, 10.0
 
@@ -224,7 +223,9 @@ def _solve(solver: Solver, rows: JoinedRows, carried: Carried) -> None:
 
     start = solver.start_with(solver.half_life(old.half_life))
     start, result = solver.run(_warm_start(solver, start, rows, evidence))
-    paths = _with_overall_effects(solver.paths(start, result), problem, rows, carried)
+    paths = with_updated_effects(
+        solver.paths(start, result), problem.ridge, rows, carried.overall()
+    )
     solver.finish(paths, result)
     expected = walk.prior_path(forecast.a0)
     model._surprise = as_fields(
@@ -234,7 +235,7 @@ def _solve(solver: Solver, rows: JoinedRows, carried: Carried) -> None:
 
 def _warm_start(solver: Solver, start: Start, rows: JoinedRows, new: Evidence) -> Start:
     evidence = stacked(rows.past.evidence, new)
-    if rows.past.has_rare_levels:  # their first events move them too far for a parabola
+    if rows.past.fewest_events < _FEW_EVENTS:  # its next events move it too far for a parabola
         with np.errstate(all="ignore"), suppress(BinBreakdown):
             evidence = Laplace()._run(rows, start.walk, start.guess._replace(evidence=evidence))
     # The likelihood of Q can have several peaks. From the last Q, a model could stay on a low one.
@@ -263,12 +264,3 @@ def _sequential_pass(rows: JoinedRows, filter: Filter, walk: RandomWalk, guess: 
         return stacked(past, runner._run(rows.new, walk.after(n_past), onward))
     except BinBreakdown as error:
         raise BinBreakdown(n_past + error.index, error.cause) from error
-
-
-def _with_overall_effects(
-    paths: Paths, problem: Problem, rows: JoinedRows, carried: Carried
-) -> Paths:
-    joined, start = None, in_bins(paths.evidence, slice(rows.n_past, None))
-    if (past := carried.overall()) is not None:
-        joined, start = replace(rows, past=past), stacked(past.evidence, start)
-    return fitted_to(paths, joined, problem.ridge, start, _OVERALL_TOL)
