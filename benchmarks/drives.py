@@ -4,6 +4,7 @@ The table has columns id, start, stop and event (age in hours), then the covaria
 """
 
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit(__doc__)
     describe_machine()
+    warnings.filterwarnings("ignore", "The bins leave out")  # both fits end at the same age
     table = pd.read_csv(sys.argv[1]).dropna().query("stop > start")
     table[COUNTERS] = np.log1p(table[COUNTERS])
     X, y = table.iloc[:, 4:], make_target(table.stop, table.event, table.start, table.id)

@@ -32,6 +32,7 @@ if __name__ == "__main__":
     base, rows, bins = (
         measure(*size) for size in [(100_000, 10, 30), (10**6, 10, 30), (100_000, 10, 300)]
     )
+    measure(500_000, 20, 50)
     if "--large" in sys.argv:
         measure(10**7, 20, 30, repeats=0)
     print(
