@@ -9,6 +9,7 @@ from scipy.special import exprel
 from dynhaz.cox.baseline import HAZARD, MOMENTS, VARIANCE, Baseline
 from dynhaz.cox.kernels import areas, bands
 from dynhaz.cox.kernels.ranges import index_times
+from dynhaz.followup.search import counting_order
 from dynhaz.numerics.linalg import square_root
 from dynhaz.support.arrays import Floats, Ints
 
@@ -110,14 +111,23 @@ def median_limits(
             _add_period(earlier, running, *last)
         values, is_first = period.values @ root, opens[period.after]
         after = np.where(is_first, -1 - period.after, period.after)
+        order = _alike_together(period)
+        first, *of_rows, sums = (
+            np.take(each, order, axis=0)
+            for each in (after, period.risk, values, error, level, earlier)
+        )
         for limit, sign in zip(out, (1, -1), strict=True):
-            until = np.where(np.isinf(limit), period.until, 0)
-            found = bands.find_band_crossings(
-                running, after, until, period.risk, values, error, level, sign * z, earlier
-            )
-            np.minimum(limit, times[found], out=limit)
+            until = np.where(np.isinf(limit), period.until, 0)[order]
+            found = bands.find_band_crossings(running, first, until, *of_rows, sign * z, sums)
+            limit[order] = np.minimum(limit[order], times[found])
         last = np.maximum(after, 0), period, values
     return out
+
+
+def _alike_together(period: Period) -> Ints:
+    """Order rows so that neighbours read the same steps, which are then in the cache."""
+    order = np.argsort(period.risk)
+    return order[counting_order(period.after[order])]
 
 
 def _add_period(
