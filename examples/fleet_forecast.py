@@ -1,59 +1,75 @@
-"""Forecast a fleet's failures for the next year, from three years of monthly sensor readings."""
+"""A monthly job for a fleet: load the saved model, update, report surprises, forecast, save."""
 
-import matplotlib.pyplot as plt
+from pathlib import Path
+
+import joblib
 import numpy as np
+import pandas as pd
 from output import save
 
-from dynhaz import DynamicHazard
-from dynhaz.datasets import make_dynamic_hazard
-from dynhaz.model_selection import ForwardSplit
+from dynhaz import DynamicHazard, make_target
+from dynhaz.inspection import EventForecast, forecast_events
 
-TODAY, END = 36, 48  # months
+MODEL = Path("build/fleet.joblib")
+READINGS = ["load", "vibration", "make"]
+HISTORY, HORIZON = 36, 6  # months
 
-# 20,000 machines, inspected once a year. The failure rate and the readings' effects drift.
-X, y, _ = make_dynamic_hazard(
-    20_000,
-    3,
-    END,
-    a0=[-5, 0.6, 0.3, -0.3],
-    Q=[0.006, 0.002, 0.001, 0],
-    censoring=0,
-    n_visits=4,
-    random_state=1,
-)
 
-# Censor everything at today, and keep the future aside to check the forecast.
-split = ForwardSplit([TODAY])
-X, y, _ = split.prepare(X, y)
-past, future = next(split.split(X, y))
-model = DynamicHazard(bins=np.arange(TODAY + 1)).fit(X[past], y[past])
+def as_arguments(log: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    return log[READINGS], make_target(log.stop, log.failed, start=log.start)
 
-# The machines still running, with today's readings.
-fleet, months = X[future], np.arange(TODAY, END + 1)
-expected = (1 - model.predict_survival_function(fleet, months, given=TODAY)).sum(axis=0)
 
-# All machines share the uncertain coefficients, so draw whole paths and count failures on each.
-rng = np.random.default_rng(0)
-counts = []
-for path in model.sample_paths(300, random_state=rng, n_future=END - TODAY)[:, TODAY:]:
-    hazard = np.exp(path[:, 0] + fleet @ path[:, 1:].T).cumsum(axis=1)
-    counts.append(np.append(0, (hazard > rng.exponential(size=(len(fleet), 1))).sum(axis=0)))
-lower, upper = np.quantile(counts, [0.05, 0.95], axis=0)
+def monthly_job(log: pd.DataFrame, today: int) -> tuple[DynamicHazard, EventForecast]:
+    """Take in the log of the month that ends today. No earlier row is needed."""
+    model = joblib.load(MODEL)
+    model.partial_fit(*as_arguments(log), bins=[today])
 
-failed = y["stop"][future][y["event"][future]]
-actual = (failed[:, None] <= months).sum(axis=0)
-print(f"Machines running today: {len(fleet):,}")
-print(
-    f"Forecast for the next year: {expected[-1]:.0f} failures (90%: {lower[-1]:.0f} to "
-    f"{upper[-1]:.0f})"
-)
-print(f"What happened: {actual[-1]}")
+    running = log.loc[~log.failed, READINGS]
+    forecast = forecast_events(model, running, today, today + np.arange(1, HORIZON + 1))
+    expected, lower, upper = forecast.total
+    print(
+        f"Month {today}: {log.failed.sum()} failures, surprise p = {model.surprise_.p_value:.2g}. "
+        f"Next {HORIZON} months: {expected:.0f} (90%: {lower:.0f} to {upper:.0f})"
+    )
+    if model.surprise_.p_value < 0.01:
+        print(f"\n{model.surprise_}\n")
 
-figure, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
-ax.plot(months, expected, label="forecast")
-ax.fill_between(months, lower, upper, alpha=0.2, linewidth=0, label="90% interval")
-ax.plot(months, actual, "o", color="black", markersize=4, label="actual")
-ax.set(xlabel="Month", ylabel="Failures since today")
-ax.spines[["top", "right"]].set_visible(False)
-ax.legend(frameon=False)
-save(figure, "fleet_forecast")
+    # A crash while writing must not cost the last good model.
+    joblib.dump(model, MODEL.with_suffix(".new"))
+    MODEL.with_suffix(".new").replace(MODEL)
+    return model, forecast
+
+
+def simulated_logs(n_months: int) -> list[pd.DataFrame]:
+    """Return a log for each month, with a row for each of 10,000 machines.
+
+    The failure rate drifts. Make C arrives in month 38, and from month 40 vibration matters more.
+    """
+    rng, n, logs = np.random.default_rng(1), 10_000, []
+    (load, vibration), make, baseline = rng.normal(size=(2, n)), rng.choice(["A", "B"], n), -5.0
+    for month in range(1, n_months + 1):
+        if month == 38:
+            make[:1500] = "C"
+        baseline += rng.normal(scale=0.06)
+        effects = 0.6 * load + (0.3 if month < 40 else 0.8) * vibration + 0.4 * (make == "B")
+        wait = rng.exponential(size=n) / np.exp(baseline + effects)
+        readings = {"load": load, "vibration": vibration, "make": make.copy()}
+        times = {"start": month - 1, "stop": month - 1 + np.minimum(wait, 1), "failed": wait < 1}
+        logs.append(pd.DataFrame(readings | times))
+        # Failed machines are replaced.
+        load, vibration = np.where(wait < 1, rng.normal(size=(2, n)), [load, vibration])
+    return logs
+
+
+logs = simulated_logs(HISTORY + 6)
+
+# Once: fit the history, and save the model.
+history = as_arguments(pd.concat(logs[:HISTORY], ignore_index=True))
+MODEL.parent.mkdir(exist_ok=True)
+joblib.dump(DynamicHazard(bins=np.arange(HISTORY + 1)).fit(*history), MODEL)
+
+# Then each month, as a scheduler would.
+for today, log in enumerate(logs[HISTORY:], start=HISTORY + 1):
+    model, forecast = monthly_job(log, today)
+
+save(forecast.plot(history=model.n_events_, xlabel="Month").figure_, "fleet_forecast")
