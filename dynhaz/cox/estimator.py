@@ -17,7 +17,7 @@ from dynhaz.cox.fitting import fit_static
 from dynhaz.cox.likelihood import PartialLikelihood, breslow_shrinkage
 from dynhaz.cox.model import CoxModel, Data
 from dynhaz.cox.proportionality import drift_in_slots, drift_scores, proportionality_table
-from dynhaz.cox.robust import count_clusters, dfbeta, robust_score_test, sandwich
+from dynhaz.cox.robust import baseline_variance, count_clusters, dfbeta, robust_score_test, sandwich
 from dynhaz.cox.sweep import likelihood_at
 from dynhaz.followup.residuals import COUNT_RESIDUALS, count_residuals
 from dynhaz.kernels.threads import check_threads
@@ -152,8 +152,10 @@ class CoxPoisson(CoxModel):
         if is_robust:
             followup, clusters = data.followup, data.columns.labels["robust"]
             groups = clusters[0][followup.rows] if clusters else followup.subject
-            influence = _dfbeta(data, PartialLikelihood(data.cohort, fit.coef, self.ties), fit.cov)
-            cov = sandwich(influence[followup.rows], groups)
+            by_rows = PartialLikelihood(data.cohort, fit.coef, self.ties)
+            cov = sandwich(_dfbeta(data, by_rows, fit.cov)[followup.rows], groups)
+            # For averages and incidences. A row's survival limits keep the model's, as R's do.
+            self._fields["robust_variance"] = baseline_variance(by_rows, followup, groups)
             n_clusters = count_clusters(followup, groups)
             null = PartialLikelihood(data.cohort, 0 * fit.coef, self.ties)
             scores = null.row_residuals(len(data.columns.values))[1][:, fit.usable]

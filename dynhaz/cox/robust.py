@@ -4,8 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from dynhaz.base.baseline_sandwich import sandwich_steps
 from dynhaz.base.inference import ChiSquareTest, quadratic_test
+from dynhaz.cox.baseline import VARIANCE, Baseline
+from dynhaz.cox.cohort import RangeSums
 from dynhaz.cox.kernels.ranges import add_at
+from dynhaz.cox.likelihood import PartialLikelihood, log_risk
 from dynhaz.inputs.validation import Followup
 from dynhaz.support.arrays import Floats
 from dynhaz.support.warning import warn
@@ -29,6 +33,28 @@ def sandwich(influence: Floats, groups: Any) -> Floats:
         add_at(totals, codes, np.ascontiguousarray(influence))
         influence = totals
     return influence.T @ influence
+
+
+def baseline_variance(fit: PartialLikelihood, followup: Followup, groups: Any) -> Floats:
+    """Return the sandwich's counterpart of the variances among a `Baseline`'s running sums."""
+    cohort, steps = fit.cohort, fit.steps()[:, : VARIANCE + 1]
+
+    def influence(chosen: Floats) -> Floats:
+        per_event = chosen * (fit.hazard / cohort.event_weight)[:, None]
+        exposure = RangeSums(cohort, per_event * fit.hazard[:, None])
+        out = np.zeros((followup.rows.max() + 1, chosen.shape[1]))
+        for batch in cohort.batches():
+            own = exposure.over(batch.first, batch.last)
+            own -= (batch.event * fit.relief[batch.last])[:, None] * per_event[batch.last]
+            own *= -np.exp(log_risk(batch, fit.coef))[:, None]
+            own += batch.event[:, None] * per_event[batch.last]
+            add_at(out, batch.rows, batch.weight[:, None] * own)
+        return out[followup.rows]
+
+    steps[:, VARIANCE] = sandwich_steps(
+        steps[:, VARIANCE], cohort.stratum, influence, cohort.row_strata, groups
+    )
+    return Baseline.of(cohort, steps, fit.relief, 0.0).running[:, VARIANCE].copy()
 
 
 def count_clusters(followup: Followup, groups: Any) -> int:
