@@ -129,6 +129,11 @@ def as_fields(
     }
 
 
+def _rounded(count: float) -> str:
+    """A row far out can expect any number of events, or overflow."""
+    return f"{count:,.1f}" if count < 1e12 else "over 1e12"
+
+
 def report(fields: dict[str, Any], names: list[str]) -> Surprise:
     """Return the table of a model's last surprise."""
     z, is_new, df = fields["z"], fields["is_new"], fields["df"]
@@ -141,7 +146,7 @@ def report(fields: dict[str, Any], names: list[str]) -> Surprise:
     counts = fields["counts"]
     events = f"{counts['events']:,.6g}"
     if "expected" in counts:
-        events += f" ({counts['expected']:,.1f} at the forecast coefficients)"
+        events += f" ({_rounded(counts['expected'])} at the forecast coefficients)"
     note = (
         "z says how far a term's effect was from its forecast, in errors that allow for drift and "
         "chance. The intercept is that of an average row. 'rose' and 'fell' mark a p_value below "

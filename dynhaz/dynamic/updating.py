@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynhaz import links
 from dynhaz.base.progress import Progress
 from dynhaz.base.separation import range_of_ridge, weak_ridge, with_ridge
 from dynhaz.dynamic.axis import Axis
@@ -23,16 +22,21 @@ from dynhaz.dynamic.priors import Start, warmed
 from dynhaz.dynamic.problem import Moments, Packed, Problem, fit_static, pack_usable
 from dynhaz.dynamic.solving import Solver, algebra_for
 from dynhaz.dynamic.surprise import as_fields, judge
+from dynhaz.dynamic.update_checks import (
+    refuse_changes,
+    review_columns,
+    review_default_bin,
+    review_rows,
+)
 from dynhaz.exceptions import BreakdownError
 from dynhaz.filters import Filter, Laplace
 from dynhaz.filters.base import run_on_evidence
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.later_bins import joined_bins, later_bins, later_edges, refuse_seen
-from dynhaz.followup.offsets import allows_for_width, width_offsets
+from dynhaz.followup.offsets import width_offsets
 from dynhaz.followup.risksets import RiskSets, Rows
 from dynhaz.followup.timeline import Timeline
 from dynhaz.followup.usage import Usage
-from dynhaz.inputs.target import first_few
 from dynhaz.inputs.terms import coded_names
 from dynhaz.numerics.linalg import solve_scaled
 from dynhaz.numerics.newton import maximize_concave
@@ -40,14 +44,11 @@ from dynhaz.statespace.em import Guess
 from dynhaz.statespace.evidence import BinBreakdown, Evidence, in_bins, stacked
 from dynhaz.statespace.walk import Parameters, RandomWalk
 from dynhaz.support.arrays import Bools, Floats, Ints
-from dynhaz.support.warning import warn
 
 # A column no longer separates when the data are this many times as precise as its weak prior.
 # A level's first event gives 16.
 _OUTWEIGHS = 12.0
 _FEW_EVENTS = 20.0
-# Calendar months are equal enough, and so are weights within this factor.
-_UNEQUAL_WIDTHS, _UNEQUAL_WEIGHTS = 1.15, 10.0
 
 
 class Binned(NamedTuple):
@@ -75,25 +76,21 @@ class Period(NamedTuple):
 def update(model: Any, held: Held, period: Period, bins: Any, progress: Progress) -> None:
     """Set the attributes of a model whose encoding already has any new levels."""
     varying, old = model._check_terms(), held.paths
-    _refuse_changes(model, held, varying)
+    refuse_changes(model, held, varying)
     refuse_seen(old.axis.bins, model.follow_up_[1], period.span, has_start=period.has_start)
-    edges = later_edges(old.axis.bins, bins, period.span)
+    edges = later_edges(old.axis.bins, bins, period.span, discrete=old.link.discrete)
     check_size(len(old.edges) + len(edges) - 2, max(old.walk.n_states, len(varying)))
     later = later_bins(old.axis.bins, edges, period.timeline if period.counts["events"] else None)
     new = period.binned(later)
-    _review(held, new, later, by_default=bins is None)
-    if bins is None and period.span[0] - edges[0] > (edges[1] - edges[0]) / 3:
-        warn(
-            f"The model's bins end at {edges[0]:g}, but the new follow-up starts at "
-            f"{period.span[0]:g}. If a period was missed, update the earlier model with it first. "
-            f"If nobody was at risk, give bins=[{period.span[0]!r}, {period.span[1]!r}]."
-        )
+    review_rows(held, new.usage, later)
+    review_columns(held, new.moments, coded_names(model))
+    if bins is None:
+        review_default_bin(old, later, period.span, seen_to=model.follow_up_[1])
     axis = _longer_axis(old, later, new.usage)
     with algebra_for(len(varying)):
         problem, rows, carried = _joined_problem(model, held, new, axis, varying)
-        _solve(
-            Solver(model, problem, axis, progress, partial(_sequential_pass, rows)), rows, carried
-        )
+        solver = Solver(model, problem, axis, progress, partial(_sequential_pass, rows))
+        _solve(solver, rows, carried)
 
     model.follow_up_ = (model.follow_up_[0], period.span[1])
     # The same subjects come back each month, so they cannot be counted.
@@ -104,60 +101,13 @@ def update(model: Any, held: Held, period: Period, bins: Any, progress: Progress
         model._subjects_at_risk = np.concatenate([n if own is None else own for own, n in counts])
 
 
-def _refuse_changes(model: Any, held: Held, varying: Bools) -> None:
-    old, same = held.paths, held.same_terms(coded_names(model))
-    link = links.as_link(model.link)
-    is_changed = {
-        "link": type(link).__name__ != type(old.link).__name__,
-        "order": model.order != old.order,
-        "fixed": (same @ varying != old.varying)[same.any(axis=1)].any(),
-        "formula": (model.formula is None) != ((model._encoding or {}).get("formula") is None),
-    }
-    if changed := [name for name, differs in is_changed.items() if differs]:
-        raise ValueError(
-            f"`{changed[0]}` has changed since the fit, and an update cannot follow that. Set it "
-            "back, or call fit on all rows."
-        )
-
-
-def _review(held: Held, new: Binned, later: Bins, *, by_default: bool) -> None:
-    """Refuse new bins that hold nobody, and warn of what would pass for a shift."""
-    old, usage = held.paths, new.usage
-    if not usage.exposure.any():
-        raise ValueError(
-            f"Nobody is at risk through a whole new bin from {later.edges[0]:g}, which this link "
-            "needs. Start the rows at that edge, or give `bins` with an edge where they start."
-        )
-    usage.report(later)
-    last, width = np.diff(old.edges[-2:])[0], later.edges[1] - later.edges[0]
-    counts_periods = old.link.discrete and not allows_for_width(old.link, later)
-    if by_default and counts_periods and max(last / width, width / last) > _UNEQUAL_WIDTHS:
-        warn(
-            f"The new bin is {width:g} wide and the last was {last:g}, but this link counts each "
-            "as one period. Give `bins`, with an edge at the end of each period."
-        )
-    before = held.tally.total_events / held.n_events.sum()
-    now = usage.events.sum() / usage.n_used if usage.n_used else before
-    if max(now / before, before / now) > _UNEQUAL_WEIGHTS:
-        warn(
-            f"The new events have a mean weight of {now:.3g}, and the earlier ones {before:.3g}. "
-            "Give `sample_weight` on the same scale in every update."
-        )
-    if unknown := np.array(held.names)[held.tally.unknown[1:]].tolist():
-        warn(
-            f"Column {first_few(unknown)} of X was not estimated when an earlier release fitted "
-            "this model, so its coefficient stays at 0. To estimate it, call fit on all rows."
-        )
-
-
 def _longer_axis(old: Paths, later: Bins, usage: Usage) -> Axis:
     """Return the axis of all bins. The earlier ones keep their spikes and lulls."""
     bins = joined_bins(old.axis.bins, later)
     offsets = width_offsets(old.link, bins, rigid=not old.varying[0])
     if old.automatic:
-        offsets[: len(old.offsets)] += old.offsets - width_offsets(
-            old.link, old.axis.bins, rigid=False
-        )
+        jumps = old.offsets - width_offsets(old.link, old.axis.bins, rigid=False)
+        offsets[: len(jumps)] += jumps
     n_left_out = None if old.n_left_out is None else old.n_left_out + usage.n_left_out
     return Axis.with_offsets(bins, offsets, n_left_out)
 
@@ -170,15 +120,18 @@ def _joined_problem(
     earlier = held.moments(names, new.moments.exposure / max(new.n_at_risk, 1))
 
     def pack(by: Coordinates) -> tuple[JoinedRows, Floats]:
-        rows = Carried(held, by, same, shifts).rows(
-            new.pack(by, axis.offsets[n_past:]), earlier.mean
-        )
-        return rows, rows.static.evidence.point[0]
+        own = new.pack(by, axis.offsets[n_past:])
+        rows = Carried(held, by, same, shifts).rows(own, earlier.mean)
+        # The earlier coefficients are a good start, unless new rows lie far from the earlier ones.
+        before = rows.static.evidence.point[0]
+        starts = before, (before @ rows.average) * (by.terms == 0)
+        with np.errstate(all="ignore"):
+            return rows, max(
+                starts, key=lambda coef: np.nan_to_num(rows.pooled(coef, False)[2], nan=-np.inf)
+            )
 
-    moments, unknown = (
-        Moments.pool([earlier, new.moments], len(names)),
-        held.tally.unknown @ same > 0,
-    )
+    moments = Moments.pool([earlier, new.moments], len(names))
+    unknown = held.tally.unknown @ same > 0
     packed = pack_usable(moments, pack, names, varying, unknown, standardize=model.standardize)
     carried, rows = Carried(held, packed.coordinates, same, shifts), packed.rows
     assert isinstance(rows, JoinedRows)
@@ -211,7 +164,10 @@ def _solve(solver: Solver, rows: JoinedRows, carried: Carried) -> None:
     forecast = carried.forecast(walk, vague)
     try:
         with np.errstate(all="ignore"):
-            evidence = Laplace()._run(rows.new, walk, Guess(forecast, None))
+            # A row far out can overflow at the forecast, but not at the fit of all rows.
+            path = np.tile(problem.static_coef, (rows.new.n_bins, 1))
+            first = Evidence(path, *rows.new.sweep(path)[:2])
+            evidence = Laplace()._run(rows.new, walk, Guess(forecast, None, first))
             judged = judge(
                 rows.new, evidence, walk, forecast, problem.coordinates, carried.is_new, limits
             )

@@ -40,11 +40,15 @@ def refuse_seen(held: Bins, seen_to: float, span: tuple[float, float], *, has_st
     )
 
 
-def later_edges(held: Bins, bins: Any, span: tuple[float, float]) -> Floats:
+def later_edges(held: Bins, bins: Any, span: tuple[float, float], *, discrete: bool) -> Floats:
     """Return the new edges, from the last one held on, for the ``bins`` argument of an update."""
     edge, tolerance = float(held.edges[-1]), _tolerance(held, span)
     if bins is None or (isinstance(bins, numbers.Integral) and int(bins) > 0):
-        return check_edges(np.linspace(edge, span[1], int(bins or 1) + 1))
+        edges = np.linspace(edge, span[1], int(bins or 1) + 1)
+        if discrete and not held.automatic and span[0] > edge + tolerance:
+            # Only those at risk at a bin's start would count, so the gap gets a bin of its own.
+            edges = np.append(edge, np.linspace(*span, len(edges)))
+        return check_edges(edges)
     if np.ndim(bins) != 1:
         raise ValueError(f"`bins` must be None, a positive count, or edges, but is {bins!r}.")
     edges = check_times(bins, "bins")

@@ -19,6 +19,7 @@ from dynhaz.datasets import make_frailty_cohort
 from dynhaz.distributed import partial_fit_dask
 from dynhaz.dynamic import updating
 from dynhaz.dynamic.past import Past
+from dynhaz.exceptions import BreakdownError
 from dynhaz.statespace.evidence import Evidence
 
 START, STEPS = np.array([-3.5, 0.5, -0.3]), np.array([0.08, 0.06, 0.0])
@@ -322,3 +323,40 @@ def test_a_missed_month_and_bins_beyond_the_follow_up_are_noticed(monthly):
             months(8, 9)[0],
             make_target(np.full(800, 10), np.arange(800) < 30, np.full(800, 8), np.arange(800)),
         )
+
+
+@pytest.mark.parametrize("link", ["exponential", "logit"])
+def test_bins_that_ended_before_the_follow_up_did_are_no_missed_month(monthly, link):
+    _, months = monthly
+    with pytest.warns(UserWarning, match="leave out"):
+        model = DynamicHazard(link, bins=np.arange(8)).fit(*months(0, 8))
+    model.partial_fit(*months(8, 9))
+    assert (model.bin_edges_[-1], model.n_events_[-1]) == (9, months(8, 9)[1]["event"].sum())
+
+
+@pytest.mark.parametrize("factor", [12.0, 1e3])
+def test_a_changed_unit_is_named(monthly, factor):
+    model, months = monthly
+    X, y = months(8, 9)
+    with pytest.warns(UserWarning, match="Column 'v' of X lies far"):
+        model = copy.copy(model).partial_fit(X.assign(v=X.v * factor), y)
+    assert np.isfinite(model.coef_se_).all()
+
+
+@pytest.mark.filterwarnings("ignore:Column 'v' of X lies far")
+def test_an_absurd_unit_breaks_the_update_and_not_the_model(monthly):
+    model, months = monthly
+    (X, y), before = months(8, 9), joblib.hash(model)
+    with pytest.raises(BreakdownError, match="same units"):
+        model.partial_fit(X.assign(v=X.v * 1e9), y)
+    assert joblib.hash(model) == before
+
+
+def test_one_wild_reading_does_not_break_an_update(monthly):
+    model, months = monthly
+    X, y = months(0, 9)
+    X.loc[X.index[-1], "v"] = -5000.0
+    with pytest.warns(UserWarning, match="largest values"):
+        model = copy.copy(model).partial_fit(X[-800:], y[-800:])
+    assert model.converged_
+    assert "over 1e12" in repr(model.surprise_)

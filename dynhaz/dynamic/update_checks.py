@@ -1,0 +1,100 @@
+"""What an update refuses, and the mistakes that would pass for a shift."""
+
+from typing import Any
+
+import numpy as np
+
+from dynhaz import links
+from dynhaz.dynamic.held import Held
+from dynhaz.dynamic.paths import Paths
+from dynhaz.dynamic.problem import Moments
+from dynhaz.followup.binning import Bins
+from dynhaz.followup.offsets import allows_for_width
+from dynhaz.followup.usage import Usage
+from dynhaz.inputs.formula import Formula, with_aliases
+from dynhaz.inputs.target import first_few
+from dynhaz.inputs.terms import coded_names
+from dynhaz.inputs.validation import feature_names
+from dynhaz.support.arrays import Bools
+from dynhaz.support.warning import warn
+
+# Calendar months are equal enough, and so are weights within this factor.
+_UNEQUAL_WIDTHS, _UNEQUAL_WEIGHTS = 1.15, 10.0
+# A gap of this share of the new bin may be a missed period.
+_LONG_GAP = 1 / 3
+# In earlier standard deviations. A column that grows steadily with time lies 2 away.
+_FAR = 6.0
+
+
+def refuse_changes(model: Any, held: Held, varying: Bools) -> None:
+    """Refuse arguments under which the stored evidence would mean something else."""
+    old, same, names = held.paths, held.same_terms(coded_names(model)), feature_names(model)
+    stored, formula = (model._encoding or {}).get("formula"), model.formula
+    if formula is not None:
+        formula = with_aliases(formula, names, list(range(len(names))))
+    is_changed = {
+        "link": repr(links.as_link(model.link)) != repr(old.link),
+        "order": model.order != old.order,
+        "fixed": (same @ varying != old.varying)[same.any(axis=1)].any(),
+        "formula": formula != (stored and Formula(*stored).text),
+    }
+    if changed := [name for name, differs in is_changed.items() if differs]:
+        raise ValueError(
+            f"`{changed[0]}` has changed since the fit, and an update cannot follow that. Set it "
+            "back, or call fit on all rows."
+        )
+
+
+def review_rows(held: Held, usage: Usage, later: Bins) -> None:
+    """Refuse new bins that hold nobody, and warn of lost events, odd weights and lost columns."""
+    if not usage.exposure.any():
+        raise ValueError(
+            "Nobody is at risk from the start of a new bin to its end, which this link needs. Give "
+            "`bins` with edges where the rows start and stop."
+        )
+    usage.report(later)
+    before = held.tally.total_events / held.n_events.sum()
+    now = usage.events.sum() / usage.n_used if usage.n_used else before
+    if max(now / before, before / now) > _UNEQUAL_WEIGHTS:
+        warn(
+            f"The new events have a mean weight of {now:.3g}, and the earlier ones {before:.3g}. "
+            "Give `sample_weight` on the same scale in every update."
+        )
+    if unknown := np.array(held.names)[held.tally.unknown[1:]].tolist():
+        warn(
+            f"Column {first_few(unknown)} of X was not estimated when an earlier release fitted "
+            "this model, so its coefficient stays at 0. To estimate it, call fit on all rows."
+        )
+
+
+def review_columns(held: Held, new: Moments, names: list[str]) -> None:
+    """Warn of numbers far from the earlier ones. The walk could absorb that with no surprise."""
+    _, mean, deviation = held.moments(names, 1.0)
+    is_level = np.isclose(deviation**2, mean * (1 - mean), rtol=0.01, atol=0)
+    distance = np.hypot(new.mean - mean, new.deviation)
+    if (far := (deviation > 0) & ~is_level & (distance > _FAR * deviation)).any():
+        j = int(far.argmax())
+        warn(
+            f"Column {first_few(np.array(names)[far])} of X lies far from its earlier values: "
+            f"{names[j]!r} had a mean of {mean[j]:.3g} and a standard deviation of "
+            f"{deviation[j]:.3g}, and now {new.mean[j]:.3g} and {new.deviation[j]:.3g}. Check its "
+            "unit, and its largest values."
+        )
+
+
+def review_default_bin(old: Paths, later: Bins, span: tuple[float, float], seen_to: float) -> None:
+    """Warn if the new follow-up is not the one period after the last."""
+    edge, (begin, end) = later.edges[0], span
+    if begin - max(edge, seen_to) > _LONG_GAP * (end - edge):
+        warn(
+            f"The model's bins end at {edge:g}, but the new follow-up starts at {begin:g}. If a "
+            "period was missed, update the earlier model with it first. If nobody was at risk, "
+            f"give bins=[{begin!r}, {end!r}]."
+        )
+    last, width = old.edges[-1] - old.edges[-2], later.edges[-1] - later.edges[-2]
+    counts_periods = old.link.discrete and not allows_for_width(old.link, later)
+    if counts_periods and max(last / width, width / last) > _UNEQUAL_WIDTHS:
+        warn(
+            f"The new bin is {width:g} wide and the last was {last:g}, but this link counts each "
+            "as one period. Give `bins`, with an edge at the end of each period."
+        )
