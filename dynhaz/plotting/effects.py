@@ -103,7 +103,8 @@ class ClusterEffectDisplay:
             lower, upper = (
                 scale * gammaincinv(estimate / scale, (1 + side * level) / 2) for side in (-1, 1)
             )
-            lower = np.maximum(lower, estimate / 1000)
+            # With an error far above the mean, nearly all of that law lies below the mean.
+            lower, upper = np.maximum(lower, estimate / 1000), np.maximum(upper, estimate + margin)
         return cls(
             estimate=estimate,
             lower=lower,

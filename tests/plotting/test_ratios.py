@@ -15,7 +15,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, SplineTransformer, StandardScaler
-from support import load
+from support import cohort, load
 
 import dynhaz as dh
 from dynhaz.frailty import Shared
@@ -228,3 +228,12 @@ def test_models_of_earlier_formats(name):
         assert np.isfinite(EffectDisplay.from_estimator(model, rows, 0, time=3).upper).all()
         if name != "dynamic":
             assert_allclose(ForestDisplay.from_estimator(model).estimate, np.exp(model.coef_))
+
+
+def test_a_frailty_far_below_its_error_stays_within_its_limits():
+    rows, time, event = cohort()
+    model = dh.FrailtyCox("site").fit(rows, dh.make_target(time, event))
+    effects = model.random_effects_[0]
+    effects.estimate[0], effects.se[0] = 0.0024, 0.3
+    display = ClusterEffectDisplay.from_estimator(model)
+    assert display.lower[0] < 0.0024 < 0.5 < display.upper[0]
