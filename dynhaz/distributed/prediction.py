@@ -11,11 +11,14 @@ from dynhaz.base.wrappers import unwrap
 from dynhaz.distributed.partitions import check_columns, check_frame
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import check_times
+from dynhaz.metrics.inputs import find_cause
 from dynhaz.support.arrays import Floats
 from dynhaz.support.extras import require
 
 
-def predict_dask(estimator: Any, frame: Any, times: ArrayLike | None = None) -> Any:
+def predict_dask(
+    estimator: Any, frame: Any, times: ArrayLike | None = None, *, cause: Any = None
+) -> Any:
     """Predict lazily over a Dask DataFrame, with any fitted estimator of dynhaz or a pipeline.
 
     The result is that of the estimator as it is now, even if it is fitted again before computing.
@@ -24,20 +27,32 @@ def predict_dask(estimator: Any, frame: Any, times: ArrayLike | None = None) -> 
     -------
     dask.dataframe.DataFrame
         A column ``risk``; or with ``times``, the survival at each, in columns ``survival_<time>``.
+        With a ``cause``, which for `FineGray` is its own, they are ``incidence_<time>`` instead.
         Columns that the estimator was not fitted on are ignored.
     """
     pandas = require("pandas", "predict_dask")
     check_frame(frame, "predict_dask", "predict")
-    check_is_fitted(unwrap(estimator)[0])
+    check_is_fitted(model := unwrap(estimator)[0])
+    k = _cause_position(model, cause, times)
+    curve = "survival" if k is None else "incidence"
     grid = None if times is None else check_times(times).copy()
-    names = ["risk"] if grid is None else [f"survival_{_exactly(time)}" for time in grid]
+    names = ["risk"] if grid is None else [f"{curve}_{_exactly(time)}" for time in grid]
     if len(set(names)) < len(names):
         raise ValueError("`times` repeats a time, and two columns cannot share a name.")
     meta = pandas.DataFrame(np.empty((0, len(names))), columns=names, index=frame._meta.index)
     frame = frame[_fitted_columns(estimator, frame)]
     return frame.map_partitions(
-        _predict, _Opaque(deepcopy(estimator)), grid, meta=meta, empty=_Opaque(meta)
+        _predict, _Opaque(deepcopy(estimator)), grid, k, meta=meta, empty=_Opaque(meta)
     )
+
+
+def _cause_position(model: Any, cause: Any, times: Any) -> int | None:
+    """Return the place among the model's causes of the one whose incidence is wanted."""
+    if cause is None:
+        return None if hasattr(model, "predict_survival_function") else 0
+    if times is None or not hasattr(model, "causes_"):
+        raise ValueError("`cause` needs `times`, and a model of competing risks.")
+    return find_cause(model.causes_, cause, type(model).__name__)
 
 
 def _exactly(time: float) -> str:
@@ -66,10 +81,17 @@ class _Opaque:
         self.value = value
 
 
-def _predict(part: Any, estimator: _Opaque, times: Floats | None, empty: _Opaque) -> Any:
+def _predict(
+    part: Any, estimator: _Opaque, times: Floats | None, k: int | None, empty: _Opaque
+) -> Any:
     if not len(part):
         return empty.value
     has_names = hasattr(estimator.value, "feature_names_in_")
     model, X = unwrap(estimator.value, part if has_names else part.to_numpy())
-    values = model.predict(X) if times is None else model.predict_survival_function(X, times)
+    if times is None:
+        values = model.predict(X)
+    elif k is None:
+        values = model.predict_survival_function(X, times)
+    else:
+        values = model.predict_cumulative_incidence(X, times)[:, k]
     return type(part)(values, index=part.index, columns=empty.value.columns)

@@ -22,9 +22,12 @@ def find_column(column: Any, names: list[str], argument: str) -> int:
     is_position = isinstance(column, numbers.Integral) and not isinstance(column, bool)
     if is_position and -len(names) <= int(column) < len(names):
         return int(column) % len(names)
+    is_bare = isinstance(column, str) and names == [f"x{j}" for j in range(len(names))]
     raise ValueError(
         f"`{argument}` names {column!r}, which is neither a column of X nor a position in it. "
         f"The columns are {first_few(names, 10)}."
+        + " RFE, and transformers by default, pass X on without its names."
+        * is_bare
     )
 
 

@@ -11,9 +11,9 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
-from support import SHAPES, errors, shaped, table, terms
+from support import SHAPES, competing_cohort, errors, shaped, table, terms
 
-from dynhaz import CoxPoisson, DynamicHazard, HazardGAM, make_target
+from dynhaz import CauseSpecific, CoxPoisson, DynamicHazard, FineGray, HazardGAM, make_target
 from dynhaz.distributed import fit_dask, predict_dask, reductions, storage
 from dynhaz.gam import learning
 from dynhaz.model_selection import SubjectKFold, bootstrap
@@ -282,6 +282,19 @@ def test_a_lazy_prediction_keeps_the_model_of_its_call():
     again = predict_dask(model.set_params(alpha=1e5).fit(X, y), partitioned(DATA))
     first, second = dask.compute(lazy, again)
     assert_allclose([first.risk, second.risk], [expected, model.predict(X)])
+
+
+@pytest.mark.parametrize(
+    ("model", "cause", "k"), [(FineGray(2), None, 0), (CauseSpecific(CoxPoisson()), 2, 1)]
+)
+def test_incidences_are_predicted(model, cause, k):
+    X, y = competing_cohort()
+    model, frame = clone(model).fit(X, y), dd.from_pandas(X, npartitions=2)
+    found = predict_dask(model, frame, [1, 2], cause=cause).compute(scheduler="sync")
+    assert list(found) == ["incidence_1", "incidence_2"]
+    assert_allclose(found, model.predict_cumulative_incidence(X, [1, 2])[:, k])
+    with pytest.raises(ValueError, match="`cause` is 3, but the causes"):
+        predict_dask(model, frame, [1], cause=3)
 
 
 def test_each_time_gets_a_name_of_its_own():
