@@ -27,14 +27,18 @@ class Progress:
         self._began = time.perf_counter()
         self.stopped = False
 
+    def say(self, message: str) -> None:
+        """Print a line, if the estimator is verbose."""
+        if getattr(self._estimator, "verbose", 0) > 0:
+            elapsed = time.perf_counter() - self._began
+            print(f"[{type(self._estimator).__name__}] {message}, {elapsed:.2f} s", flush=True)
+
     def step(self, message: str, attributes: Callable[[], dict[str, Any]] | None = None) -> bool:
         """Report an iteration, and return whether a callback asks to stop.
 
         ``attributes`` gives the fitted attributes so far, if a callback wants to predict.
         """
-        if getattr(self._estimator, "verbose", 0) > 0:
-            elapsed = time.perf_counter() - self._began
-            print(f"[{type(self._estimator).__name__}] {message}, {elapsed:.2f} s", flush=True)
+        self.say(message)
         if self._context is None:
             return False
         task = self._context.subcontext(task_name="iteration")

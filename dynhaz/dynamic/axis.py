@@ -38,7 +38,7 @@ class Axis(NamedTuple):
     @classmethod
     def with_offsets(cls, bins: Bins, offsets: Floats, n_left_out: int | None) -> "Axis":
         widths = np.diff(bins.edges)
-        if bins.automatic and bins.n_added:
+        if bins.n_added:
             width = _future_width(widths[-bins.n_added :], automatic=False)
         else:
             width = _future_width(widths, automatic=bins.automatic)

@@ -40,8 +40,16 @@ def checked_against(half_life: float, widths: Floats) -> float:
     return half_life if half_life < _ENDLESS * widths.sum() else np.inf
 
 
+def shortest_half_life(widths: Floats) -> float:
+    return _SHORTEST_IN_BINS * float(np.median(widths))
+
+
 def likeliest_half_life(
-    start_with: Callable[[float], Start], current: Start, evidence: Evidence, Q: Floats
+    start_with: Callable[[float], Start],
+    current: Start,
+    evidence: Evidence,
+    Q: Floats,
+    tell: Callable[[str], None],
 ) -> tuple[float, Floats]:
     """Return a half-life, which may be infinite, and the likeliest Q under it.
 
@@ -55,10 +63,11 @@ def likeliest_half_life(
         begin = Q if near == np.inf else found[near][1]
         posterior = settled(start_with(np.exp(log_half_life)), evidence, begin, _TOL)
         found[log_half_life] = -posterior.log_likelihood, posterior.parameters.Q
+        tell(f"half-life {np.exp(log_half_life):.4g}: log evidence {posterior.log_likelihood:.3f}")
         return -posterior.log_likelihood
 
     widths, step = current.walk.widths, np.log(_GRID_FACTOR)
-    ends = np.log([_LONGEST_IN_SPANS * widths.sum(), _SHORTEST_IN_BINS * np.median(widths)])
+    ends = np.log([_LONGEST_IN_SPANS * widths.sum(), shortest_half_life(widths)])
     grid = np.linspace(ends[0], ends[1], int((ends[0] - ends[1]) / step) + 2)
     without = loss(np.inf)
     best = int(np.argmin([loss(point) for point in grid]))

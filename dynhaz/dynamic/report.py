@@ -13,6 +13,7 @@ from dynhaz.base.inference import (
     reference_facts,
     remarks_on,
 )
+from dynhaz.dynamic.half_life import shortest_half_life
 from dynhaz.dynamic.overall import overall_effects
 from dynhaz.dynamic.paths import Paths
 from dynhaz.followup.offsets import width_offsets
@@ -71,6 +72,8 @@ def summarize(model: Any, paths: Paths) -> Summary:
 
 def _half_life_fact(model: Any, paths: Paths) -> dict[str, str]:
     origin = "estimated" if isinstance(model.half_life, str) else "given"
+    if origin == "estimated" and np.isclose(paths.half_life, shortest_half_life(paths.walk.widths)):
+        origin += ", at its lower limit"
     if paths.half_life < np.inf:
         return {
             "half-life" + " of trends" * (paths.order == 2): f"{paths.half_life:.3g} ({origin})"

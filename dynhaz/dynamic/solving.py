@@ -93,7 +93,9 @@ class Solver:
             if result.interrupted:
                 break
             evidence, Q = result.last.evidence, result.last.parameters.Q
-            half_life, Q = likeliest_half_life(self.start_with, start, evidence, Q)
+            half_life, Q = likeliest_half_life(
+                self.start_with, start, evidence, Q, self.progress.say
+            )
             if half_life == start.walk.half_life:
                 break
             start = warmed(self.start_with(half_life), evidence, Q, self.model.tol)

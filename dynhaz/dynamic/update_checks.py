@@ -82,7 +82,7 @@ def review_columns(held: Held, new: Moments, names: list[str]) -> None:
         )
 
 
-def review_default_bin(old: Paths, later: Bins, span: tuple[float, float], seen_to: float) -> None:
+def review_gap(later: Bins, span: tuple[float, float], seen_to: float) -> None:
     """Warn if the new follow-up is not the one period after the last."""
     edge, (begin, end) = later.edges[0], span
     if begin - max(edge, seen_to) > _LONG_GAP * (end - edge):
@@ -91,10 +91,19 @@ def review_default_bin(old: Paths, later: Bins, span: tuple[float, float], seen_
             "period was missed, update the earlier model with it first. If nobody was at risk, "
             f"give bins=[{begin!r}, {end!r}]."
         )
-    last, width = old.edges[-1] - old.edges[-2], later.edges[-1] - later.edges[-2]
-    counts_periods = old.link.discrete and not allows_for_width(old.link, later)
-    if counts_periods and max(last / width, width / last) > _UNEQUAL_WIDTHS:
+
+
+def review_widths(old: Paths, later: Bins, usage: Usage, bins: Any) -> None:
+    """Warn of a count that is meant as an edge, and of periods whose length has changed."""
+    before, widths = np.diff(old.edges), np.diff(later.edges)[usage.exposure > 0]
+    if np.ndim(bins) == 0 and bins is not None and 2 < bins == round(later.edges[-1]):
+        warn(f"bins={bins} is a count of new bins. For one that ends then, give bins=[{bins}].")
+    if not old.link.discrete or allows_for_width(old.link, later):
+        return
+    is_by_choice = bins is not None and before.max() > _UNEQUAL_WIDTHS * before.min()
+    if not is_by_choice and np.abs(np.log(widths / before[-1])).max() > np.log(_UNEQUAL_WIDTHS):
         warn(
-            f"The new bin is {width:g} wide and the last was {last:g}, but this link counts each "
-            "as one period. Give `bins`, with an edge at the end of each period."
+            f"A new bin is {widths[-1]:g} wide and the last was {before[-1]:g}. This link counts "
+            "each as one period, so the change passes for a shift of the baseline. Give `bins` of "
+            "the earlier width, or fit all rows with link='cloglog', which allows for width."
         )

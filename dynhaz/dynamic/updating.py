@@ -25,8 +25,9 @@ from dynhaz.dynamic.surprise import as_fields, judge
 from dynhaz.dynamic.update_checks import (
     refuse_changes,
     review_columns,
-    review_default_bin,
+    review_gap,
     review_rows,
+    review_widths,
 )
 from dynhaz.exceptions import BreakdownError
 from dynhaz.filters import Filter, Laplace
@@ -85,7 +86,8 @@ def update(model: Any, held: Held, period: Period, bins: Any, progress: Progress
     review_rows(held, new.usage, later)
     review_columns(held, new.moments, coded_names(model))
     if bins is None:
-        review_default_bin(old, later, period.span, seen_to=model.follow_up_[1])
+        review_gap(later, period.span, seen_to=model.follow_up_[1])
+    review_widths(old, later, new.usage, bins)
     axis = _longer_axis(old, later, new.usage)
     with algebra_for(len(varying)):
         problem, rows, carried = _joined_problem(model, held, new, axis, varying)

@@ -28,15 +28,17 @@ def refuse_seen(held: Bins, seen_to: float, span: tuple[float, float], *, has_st
             f"The new follow-up starts at {span[0]:g}, but the model's bins already run to "
             f"{edge:g}, past its own follow-up. Fit it again with `bins` that end at {seen_to:g}."
         )
-    begins = f"y starts at {span[0]:g}" if has_start else "y has no start times, so it starts at 0"
-    remedy = (
-        f"Keep the rows that stop after {edge!r}, and start them no earlier than that, as in "
-        f"make_target(stop, event, start=np.maximum({'start' if has_start else 0}, {edge!r}))."
-        if span[1] > edge + tolerance
-        else f"It ends at {span[1]:g}, so none of it is new. To replace it, call fit on all rows."
-    )
+    keep = f"Keep the rows that stop after {edge!r}, and"
+    if span[1] <= edge + tolerance:
+        remedy = f"It ends at {span[1]:g}, so none of it is new. To replace it, fit all rows again."
+    elif has_start:
+        remedy = f"{keep} start them at np.maximum(start, {edge!r})."
+    else:
+        remedy = f"{keep} give `start`: that time, or a row's own entry if it is later."
+    begins = f"starts at {span[0]:g}" if has_start else "has no start times, so it starts at 0"
     raise ValueError(
-        f"The model has already seen the follow-up up to {edge:g}, but {begins}. {remedy}"
+        f"The model has already seen the follow-up up to {edge:g}, but the new one {begins}. "
+        + remedy
     )
 
 

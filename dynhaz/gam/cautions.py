@@ -14,6 +14,8 @@ from dynhaz.support.warning import warn
 _MANY_EVENTS, _FEW_VALUES = 10.0, 12
 # Among many values a few lack events by chance, so those that should have some must add up.
 _SOME_EVENTS, _LARGE_SHARE = 5.0, 0.25
+# A number with a strong effect empties its safest range too, and that is no separation.
+_SHARE_OF_A_NUMBER = 0.6
 # The information may have been summed in single precision.
 _UNEXPLAINED = 1e-5
 
@@ -24,7 +26,8 @@ def _separates(basis: Basis, events: Floats) -> bool:
     if np.count_nonzero(basis.shares) <= _FEW_VALUES:
         return bool(lacking.max() >= _MANY_EVENTS)
     in_gaps, in_all = lacking[-2], lacking[lacking >= _SOME_EVENTS].sum()
-    return bool(in_gaps >= _MANY_EVENTS or in_all >= max(_MANY_EVENTS, _LARGE_SHARE * events.sum()))
+    share = _SHARE_OF_A_NUMBER if len(basis.knots) else _LARGE_SHARE
+    return bool(in_gaps >= _MANY_EVENTS or in_all >= max(_MANY_EVENTS, share * events.sum()))
 
 
 def warn_of_columns(learned: Learned, names: list[str]) -> None:

@@ -77,6 +77,12 @@ class Factor(NamedTuple):
         if len(levels) > len(self.levels):
             _refuse_identifier(len(levels), n_before + int(counts.sum()), name)
             warn_of_variants(levels, name)
+        if (place < 0).all() and len(self.levels) > 1:
+            warn(
+                f"No new row has an earlier level of {name!r}: those were "
+                f"{first_few(self.levels)}, and these are {first_few(labels)}. If only the labels "
+                "changed, change them back."
+            )
         return Factor(levels, totals / totals.sum())
 
     def codes(self, column: Any, name: str) -> Ints:

@@ -12,6 +12,7 @@ from dynhaz.support.arrays import Floats
 from dynhaz.support.extras import require
 
 _INNER_LEVEL, _SHADE = 0.5, 0.18
+_LIKE_MONTHS = 0.12
 _MOST_MARKERS, _MOST_PAST_PERIODS = 60, 10_000
 
 
@@ -57,6 +58,7 @@ class ForecastDisplay:
         history : array-like of counts, or a target y, optional
             The events of the periods up to the forecast's start, oldest first, each as long as its
             first. A target's events are counted, without weights, in the periods that it spans.
+            The model's ``n_events_`` is spread evenly over each bin's periods.
         actual : array-like of counts, or a target y, optional
             Likewise, what then happened to the forecast's units.
         ax : Axes, optional
@@ -150,6 +152,21 @@ def _width(forecast: Any) -> float:
     return float(forecast.times[0] - forecast.start)
 
 
+def _in_periods(forecast: Any, edges: Floats, counts: Floats) -> Floats:
+    """Spread the events of a model's bins evenly over periods of the forecast's length."""
+    width, tolerance = _width(forecast), RELATIVE_TOLERANCE * np.abs(edges).max()
+    if forecast.ahead or abs(edges[-1] - forecast.start) > width / 2:
+        raise ValueError(
+            f"`history` holds the events of the model's bins, which end at {edges[-1]:g} on its "
+            "own clock, and not where this forecast starts. Give the periods' counts up to then."
+        )
+    if np.allclose(np.diff(edges), width, rtol=_LIKE_MONTHS, atol=0):
+        return counts.astype(np.float64)
+    n_past = int(np.clip((edges[-1] - edges[0] + tolerance) / width, 0, _MOST_PAST_PERIODS))
+    ends = edges[-1] + width * np.arange(-n_past, 1)
+    return np.diff(np.interp(ends, edges, np.append(0, np.cumsum(counts))))
+
+
 def _counts(forecast: Any, given: Any, name: str) -> Floats:
     """Return counts as they are given, or those of a target's events."""
     if given is None:
@@ -157,7 +174,10 @@ def _counts(forecast: Any, given: Any, name: str) -> Floats:
     if not np.asarray(given).dtype.names:
         if ((counts := as_numbers(given, name)) < 0).any():
             raise ValueError(f"`{name}` must hold counts of events, but has {counts.min():g}.")
-        return counts
+        is_of_bins = forecast._bins is not None and np.array_equal(counts, forecast._bins[1])
+        return (
+            _in_periods(forecast, *forecast._bins) if is_of_bins and name == "history" else counts
+        )
     if forecast.ahead:
         raise ValueError(
             "This forecast counts time from each row's `given`, so a target's times do not say in "

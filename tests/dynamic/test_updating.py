@@ -208,11 +208,11 @@ def test_a_model_of_format_1_is_updated_as_a_new_one_is(name):
     saved = joblib.load(Path(__file__).parents[1] / "saved" / "format_1" / f"{name}.joblib")
     X, y, _ = make_frailty_cohort(1500, 2, 8, 24, variances=(0.3, 0.3), n_times=12, random_state=0)
     edges, rng = saved.bin_edges_, np.random.default_rng(0)
-    start = np.full(500, edges[-1])
-    new = rng.normal(size=(500, 2)), outcomes(rng, np.full(500, -2.5), start, whole=True)
-    ours = saved.partial_fit(*new, bins=[edges[-1] + 1])
-    fresh = clone(saved).set_params(bins=edges).fit(X[:, :2], y)
-    fresh.partial_fit(*new, bins=[edges[-1] + 1])
+    width, new = saved.future_width_, rng.normal(size=(500, 2))
+    start, failed = np.full(500, edges[-1]), rng.random(500) < 0.08
+    new = new, make_target(start + width, failed, start, np.arange(500))
+    ours = saved.partial_fit(*new)
+    fresh = clone(saved).set_params(bins=edges).fit(X[:, :2], y).partial_fit(*new)
     assert_allclose((ours.coef_ - fresh.coef_) / fresh.coef_se_, 0, atol=0.2)
     assert_array_equal(pickle.loads(pickle.dumps(ours)).surprise_["z"], ours.surprise_["z"])
     assert len(ours.summary().index) == 3
@@ -360,3 +360,21 @@ def test_one_wild_reading_does_not_break_an_update(monthly):
         model = copy.copy(model).partial_fit(X[-800:], y[-800:])
     assert model.converged_
     assert "over 1e12" in repr(model.surprise_)
+
+
+def test_periods_that_shorten_warn_once_and_set_the_width_of_forecasts():
+    X, y, month = fleet(15, whole=True)
+    y["start"][month < 12], y["stop"][month < 12] = (month[month < 12] // 3 * 3 + k for k in (0, 3))
+    model = DynamicHazard("logit", bins=4).fit(X[month < 12], y[month < 12])
+    with pytest.warns(UserWarning, match="passes for a shift"):
+        model.partial_fit(X[month == 12], y[month == 12], bins=[13])
+    assert model.partial_fit(X[month == 13], y[month == 13]).future_width_ == 1
+
+
+def test_an_edge_given_as_a_count_and_a_recoded_factor_are_noticed(monthly):
+    model, months = monthly
+    X, y = months(8, 9)
+    with pytest.warns(UserWarning, match=r"give bins=\[9\]"):
+        copy.copy(model).partial_fit(X, y, bins=9)
+    with pytest.warns(UserWarning, match="No new row has an earlier level of 'make'"):
+        copy.copy(model).partial_fit(X.assign(make="type " + X.make), y)

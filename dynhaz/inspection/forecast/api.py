@@ -13,12 +13,13 @@ from dynhaz.competing.cause_specific import CauseSpecific
 from dynhaz.cox.model import CoxModel
 from dynhaz.dynamic.results import FittedPaths
 from dynhaz.gam.model import AdditiveModel
-from dynhaz.inputs.target import first_few, rows_where
+from dynhaz.inputs.target import RELATIVE_TOLERANCE, first_few, rows_where
 from dynhaz.inputs.validation import check_weights
 from dynhaz.inspection.forecast.chances import Fleet
 from dynhaz.inspection.forecast.result import EventForecast
 from dynhaz.inspection.forecast.schedule import check_schedule
 from dynhaz.inspection.forecast.simulation import simulate
+from dynhaz.multilevel.aft import MultilevelAFT
 from dynhaz.multilevel.curves import N_KNOWN, MixedCurves
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import Seed, as_generator, check_number
@@ -94,6 +95,7 @@ def forecast_events(
     table, is_competing = unwrap(model, X)[1], isinstance(final, CauseSpecific)
     designs = final._designs(table) if is_competing else [final._design(table)]
     schedule = check_schedule(given, times, until, ahead, len(designs[0]))
+    _check_start(models[counted], given)
     counts = _check_counts(sample_weight, len(designs[0]))
     _check_size(n_draws, len(schedule.edges) - 1)
     fleet = Fleet(
@@ -113,6 +115,7 @@ def forecast_events(
         cause,
         expected,
         any(isinstance(each, FittedPaths) and each._paths.plausible_Qs.any() for each in models),
+        _fitted_bins(models[counted]),
     )
 
 
@@ -142,6 +145,28 @@ def _find_cause(final: Any, cause: Any) -> int:
             f"`cause` must name the one to count, of {first_few(causes)}, but is {cause!r}."
         )
     return int(causes.index(cause))
+
+
+def _check_start(model: Any, given: Any) -> None:
+    """Before its follow-up a model has no hazard, so units would pass that time unharmed."""
+    first, last = model.follow_up_
+    early = np.asarray(given, dtype=np.float64) < first - RELATIVE_TOLERANCE * max(
+        abs(first), abs(last)
+    )
+    if isinstance(model, MultilevelAFT) or not early.any():
+        return
+    problem = (
+        f"`given` is before the model's follow-up, which runs from {first:g} to {last:g}, and "
+        "there is no hazard before that"
+    )
+    if early.all():
+        raise ValueError(f"{problem}. Give it on the clock of y: dates for dates, ages for ages.")
+    warn(f"In {rows_where(early)}, {problem}, so the forecast is too low.")
+
+
+def _fitted_bins(model: Any) -> tuple[Floats, Ints] | None:
+    has_bins = hasattr(model, "bin_edges_") and hasattr(model, "n_events_")
+    return (model.bin_edges_, model.n_events_) if has_bins else None
 
 
 def _check_counts(sample_weight: Any, n_rows: int) -> Ints:

@@ -12,6 +12,9 @@ from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import check_number
 
+# A Poisson count's mean is less than 1 above its median.
+_SKEWED = 1.15
+
 
 class Count(NamedTuple):
     """The mean number of events, and the limits of its prediction interval."""
@@ -57,6 +60,8 @@ class EventForecast:
     cause: Any
     _expected: Floats
     _drifts: bool
+    _bins: tuple[Floats, Ints] | None = None
+    """The model's edges and its events in them, by which a plot knows that history."""
 
     @property
     def by_period(self) -> Count:
@@ -93,11 +98,20 @@ class EventForecast:
             columns={name: np.append(own[name], running[name][-1]) for name in own}
             | {f"cumulative_{name}": np.append(v, v[-1]) for name, v in running.items()},
             facts={"units": self.n_units},
-            note="The intervals allow for chance, the errors of the fit, and future drift."
-            if self._drifts
-            else "The intervals allow for chance and the errors of the fit, but for no drift.",
+            note=self._note(),
             shown=Count._fields,
         )
+
+    def _note(self) -> str:
+        note = "The intervals allow for chance and the errors of the fit, but for no drift."
+        if self._drifts:
+            note = "The intervals allow for chance, the errors of the fit, and future drift."
+        median = np.median(self.draws.sum(axis=1))
+        if self._expected.sum() > _SKEWED * median + 1:
+            note += (
+                f"\nA few steep futures raise the expected counts. The median total is {median:g}."
+            )
+        return note
 
     def __repr__(self) -> str:
         return repr(self.summary())
