@@ -22,6 +22,7 @@ from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_choice, check_number
 
 _MOST_IN_THREE_COLUMNS = 18
+_LONG_LABELS = 1e4  # such as days since 1970
 
 
 class CoefficientDisplay:
@@ -207,6 +208,8 @@ class CoefficientDisplay:
         for panel in self.axes_:
             if by_bin:
                 spread_bins(panel, self.bin_edges)
+            elif np.abs(self.bin_edges).max() >= _LONG_LABELS:
+                panel.locator_params(axis="x", nbins=4)
             panel.set_xlim(self.bin_edges[0], self.bin_edges[-1])
         for panel in self.axes_[-n_cols:]:
             panel.set_xlabel(f"{xlabel} (uneven scale)" if by_bin and xlabel else xlabel)
