@@ -98,10 +98,9 @@ class FittedPaths(HazardEstimator):
             state["_fields"] = _new_in_format_5(state["_fields"]) | state["_fields"]
             state["_subjects_at_risk"] = None
         if version < 6:
-            state.setdefault("half_life", None)
+            state["half_life"] = None
         if version < 6 and "_fields" in state:
-            state.setdefault("_surprise", None)
-            state.setdefault("_weight_factor", 1.0)
+            state.update(_surprise=None, _weight_factor=1.0)
 
     def summary(self) -> Summary:
         """Return each term's overall ratio, whether it changes, and its ratio early and late.

@@ -35,6 +35,7 @@ def fitted_models():
         X[:, :3],
         {"city": range(8), "start": [0] * 8, "stop": [12] * 8, "pm": np.sin(range(8))},
     )
+    wards = np.c_[X[:, 0], np.arange(len(X)) % 120, np.arange(len(X)) % 240]
     models = {
         "dynamic": (dh.DynamicHazard(filter=EKF()), X[:, :2]),
         "dynamic_ukf": (
@@ -48,16 +49,33 @@ def fitted_models():
         "cox_formula": (dh.CoxPoisson(formula="bs(x0, df=4) + C(x2) + x0:x1"), cities),
         "dynamic_formula": (dh.DynamicHazard(formula="center(x0) + C(x2)", fixed="x2"), cities),
         "gam": (dh.HazardGAM(categorical=[2], interactions=[(0, 1)]), cities),
+        "gam_nested": (dh.HazardGAM(categorical=[1, 2]), wards),
+        "dynamic_half_life": (dh.DynamicHazard(half_life=4.0), X[:, :2]),
         "cox_secondary": (dh.CoxPoisson(secondary=CovariateTable(air, "city", on=2)), cities),
         "frailty_gamma": (dh.FrailtyCox(Shared(2), method="gamma"), cities),
         "frailty_nested": (dh.FrailtyCox(Nested(DistanceDecay(2, truth.distances[0]), 3)), X),
         "frailty_average": (dh.FrailtyCox(MovingAverage(2, truth.distances[0] < 2.5)), cities),
+        "frailty_cutoff": (
+            dh.FrailtyCox(DistanceDecay(2, truth.distances[0], decay="quadratic")),
+            cities,
+        ),
+        "multilevel_interactions": (
+            dh.MultilevelHazard(2, bins=3, baseline_interactions=[0]),
+            cities,
+        ),
         "multilevel_hazard": (dh.MultilevelHazard([2, 3]), X),
         "multilevel_aft": (dh.MultilevelAFT(2, slopes=[1], n_nodes=1), cities),
     }
     for name, (model, rows) in models.items():
         yield name, model.fit(rows, y), rows[:4]
+    stays = ~y["event"] & (y["stop"] == 12)
+    later = dh.make_target(
+        np.full(stays.sum(), 13), np.arange(stays.sum()) % 20 == 0, start=y["stop"][stays]
+    )
+    updated = dh.DynamicHazard().fit(X[:, :2], y).partial_fit(X[stays, :2], later)
+    yield "dynamic_updated", updated, X[:4, :2]
     X, y, _ = make_clustered_competing_risks(600, 3, random_state=0)
+    yield "fine_gray", dh.FineGray(1, robust=1).fit(X, y), X[:4]
     yield "clustered", dh.ClusteredCompetingRisks(1, covariance="diagonal").fit(X, y), X[:4]
     yield (
         "cause_specific",
