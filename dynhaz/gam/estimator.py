@@ -27,6 +27,7 @@ from dynhaz.followup.timeline import LocalTimeline, Timeline
 from dynhaz.followup.usage import Usage
 from dynhaz.gam import cautions, training
 from dynhaz.gam.bases import Basis
+from dynhaz.gam.cost import warn_if_slow
 from dynhaz.gam.fitting import Fit, fit_parts
 from dynhaz.gam.layout import Layout, sparse_factors
 from dynhaz.gam.learning import find_nesting, learn_bases
@@ -228,6 +229,7 @@ class HazardGAM(AdditiveModel):
         layout = Layout(learned.bases, moves, pairs, len(bins.edges) - 1, nested)
         training.check_width(layout)
         cautions.warn_of_columns(learned, names)
+        warn_if_slow(data, layout, self.max_iter)
         fit = fit_parts(
             data,
             layout,

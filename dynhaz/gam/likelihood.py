@@ -144,25 +144,51 @@ def _information(layout: Layout, sums: dict[str, Any]) -> Information:
     return Information(np.tril(lower) + np.tril(lower, -1).T, nested)
 
 
+def _thinned(chunk: Chunk, first: int, every: int) -> Chunk:
+    """Return what the information needs of one row in ``every``, weighted to stand for all."""
+    places, features, weight = (
+        values[first::every].copy() for values in (chunk.places, chunk.features, chunk.weight)
+    )
+    return Chunk(places, features, chunk.bins, 0.0, np.empty(0), every * weight)
+
+
+def _joined(chunks: list[Chunk]) -> Chunk:
+    if len(chunks) == 1:
+        return chunks[0]
+    places, features = (
+        np.vstack([c.places for c in chunks]),
+        np.vstack([c.features for c in chunks]),
+    )
+    bins = slice(min(c.bins.start for c in chunks), max(c.bins.stop for c in chunks))
+    weight, at = np.zeros((len(places), bins.stop)), 0
+    for chunk in chunks:
+        weight[at : at + len(chunk.weight), chunk.bins] = chunk.weight
+        at += len(chunk.weight)
+    return Chunk(places, features, bins, 0.0, np.empty(0), weight[:, bins])
+
+
 def _sum_chunks(
     layout: Layout, coef: Floats, precision: Any, every: int | None, rows: Rows
 ) -> dict[str, Any]:
-    chunks = rows.chunks(layout)
-    if every and len(chunks) <= every:
-        every = 1
+    parts = rows.chunks(layout)
+    n = every if every and len(parts) > every else 1
 
-    def of_chunk(k: int) -> dict[str, Any]:
+    def of_chunk(k: int) -> tuple[dict[str, Any], Chunk]:
+        chunk = rows.chunk(layout, coef, parts[k])
+        # Rows are sorted by time, so a sample of whole chunks could miss the last bins. Each chunk
+        # starts at another row, lest the table repeat with the sample's period.
+        sample = chunk if n == 1 else _thinned(chunk, k % n, n)
+        return {"value": chunk.value, "score": _score(layout, chunk)}, sample
+
+    def of_group(first: int) -> dict[str, Any]:
         # A step that goes too far may overflow, and is then halved.
         with np.errstate(over="ignore", invalid="ignore"):
-            chunk = rows.chunk(layout, coef, chunks[k])
-            sums = {"value": chunk.value, "score": _score(layout, chunk)}
-            if not every or k % every:
-                return sums
-            products = _products(layout, chunk, precision)
-            return sums | (products if every == 1 else {n: every * v for n, v in products.items()})
+            found = [of_chunk(k) for k in range(first, min(first + n, len(parts)))]
+            sums, samples = map(list, zip(*found, strict=True))
+            return add_up(sums) | (_products(layout, _joined(samples), precision) if every else {})
 
     with np.errstate(over="ignore", invalid="ignore"):
-        return add_up(rows.map(of_chunk, range(len(chunks))))
+        return add_up(rows.map(of_group, range(0, len(parts), n)))
 
 
 def evaluate_sums(
@@ -170,7 +196,7 @@ def evaluate_sums(
 ) -> Sums:
     """Return the log-likelihood, its score and, unless it is ``known``, its information.
 
-    That is estimated from one chunk in ``every``.
+    That is estimated from one row in ``every``.
     """
     summing = partial(_sum_chunks, layout, coef, data.precision, None if known else every)
     with np.errstate(over="ignore", invalid="ignore"):

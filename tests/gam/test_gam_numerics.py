@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import eigvalsh
 from scipy.special import polygamma
 from support import Probit, load, reference
 
@@ -166,3 +167,40 @@ def test_the_short_cuts_for_many_rows_change_little(factors, monkeypatch):
     terms, se = model.fit(X, y).predict_terms(X, 0.5, return_se=True)
     assert (np.abs(terms - exact[0]) < 0.05 * se).all()
     assert_allclose(se, exact[1], rtol=0.02)
+
+
+@pytest.mark.parametrize("late_entry", [False, True])
+def test_the_sampled_information_covers_every_bin(late_entry, monkeypatch):
+    rng = np.random.default_rng(0)
+    X, time = rng.normal(size=(20_000, 2)), rng.exponential(size=20_000)
+    y = make_target(time, time < 3, start=np.maximum(time - 0.5, 0) if late_entry else None)
+    monkeypatch.setattr(rows, "_CELLS_AT_ONCE", 2**16)
+    ratios = []
+
+    def compare(data, layout, **_):
+        sampled, exact = (
+            likelihood.evaluate_sums(data, layout, np.zeros(layout.size), every=n).information.dense
+            for n in (8, 1)
+        )
+        n = layout.n_bins
+        ratios.extend(eigvalsh(sampled[:n, :n], exact[:n, :n]))
+        raise StopIteration
+
+    monkeypatch.setattr("dynhaz.gam.estimator.fit_parts", compare)
+    with pytest.raises(StopIteration):
+        HazardGAM().fit(X, y)
+    assert_allclose(ratios, 1, atol=0.35)
+    assert np.ptp(ratios) > 0.01
+
+
+def test_a_fit_of_minutes_says_so_at_its_start():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(8000, 320)), make_target(rng.exponential(size=8000), np.ones(8000))
+    # The suite turns the warning into an error, which ends the fit.
+    with pytest.raises(UserWarning, match=r"about 3 minutes.*8,000 rows.*`linear` and `fixed`"):
+        HazardGAM().fit(X, y)
+    assert (
+        HazardGAM(linear=list(range(320)), fixed=list(range(320)), interactions=None)
+        .fit(X, y)
+        .converged_
+    )
