@@ -28,11 +28,14 @@ def _number(data: Followup, groups: Any, n_rows: int, name: str) -> tuple[list[A
     return labels[first].tolist(), code
 
 
-def _too_many(n_groups: int, n_rows: int, what: str, size: float, limit: int) -> ValueError:
+def _too_many(
+    n_groups: int, n_rows: int, what: str, size: float, limit: int, rule: str
+) -> ValueError:
     return ValueError(
         f"`groups` has {n_groups:,} labels in {n_rows:,} rows, so it looks like an identifier or a "
-        f"measurement. {what} would need {size / 2**30:,.1f} GiB, and the limit is {limit:,} "
-        "groups. Pass a column with fewer labels, or cut this one into classes."
+        f"measurement. {what} would need {size / 2**30:,.1f} GiB, and for these rows the "
+        f"limit is {limit:,} groups: one for every {_FEW_ROWS} rows, but {rule}. Pass a column "
+        "with fewer labels, or cut this one into classes."
     )
 
 
@@ -44,9 +47,10 @@ def by_group(
         yield "all", data
         return
     labels, code = _number(data, groups, n_rows, name)
-    if name == "groups" and len(labels) > max(_MOST_CURVES, len(code) / _FEW_ROWS):
+    if name == "groups" and len(labels) > (limit := max(_MOST_CURVES, len(code) // _FEW_ROWS)):
         size = 48.0 * len(labels) * len(np.unique(data.stop))
-        raise _too_many(len(labels), n_rows, "Their curves on one grid", size, _MOST_CURVES)
+        rule = f"at least {_MOST_CURVES:,}"
+        raise _too_many(len(labels), len(code), "Their curves on one grid", size, limit, rule)
     ends = np.cumsum(np.bincount(code))
     for label, rows in zip(labels, np.split(np.argsort(code, kind="stable"), ends), strict=False):
         yield label, data.take(rows)
@@ -58,7 +62,8 @@ def compared_groups(data: Followup, groups: Any, n_rows: int) -> tuple[list[Any]
     if len(labels) < 2:
         raise ValueError("`groups` must hold at least two labels.")
     if len(labels) > (limit := int(np.clip(len(own) / _FEW_ROWS, _MOST_COMPARED, _MAX_COMPARED))):
-        raise _too_many(len(labels), n_rows, "A test of them", 40.0 * len(labels) ** 2, limit)
+        size, rule = 40.0 * len(labels) ** 2, f"from {_MOST_COMPARED:,} to {_MAX_COMPARED:,}"
+        raise _too_many(len(labels), len(own), "A test of them", size, limit, rule)
     code = np.zeros(n_rows, dtype=np.intp)
     code[data.rows] = own
     return labels, code

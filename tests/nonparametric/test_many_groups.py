@@ -89,3 +89,14 @@ def test_what_is_too_large_is_refused_with_its_size():
         curves.plot()
     with pytest.raises(ValueError, match=r"Gray's test of 1,600 groups .* GiB"):
         gray_test(CAUSES, np.arange(N) % 1600, 1)
+
+
+@pytest.mark.parametrize(
+    ("call", "n", "limit"),
+    [(rank_test, 5000, 2000), (rank_test, 30_000, 3000), (kaplan_meier, 120_000, 12_000)],
+)
+def test_a_refusal_gives_the_limit_for_its_rows(call, n, limit):
+    with pytest.raises(
+        ValueError, match=f"these rows the limit is {limit:,} groups: one for every"
+    ):
+        call(make_target(1.0 + np.arange(n), np.ones(n)), np.arange(n) % (limit + 1))
