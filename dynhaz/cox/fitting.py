@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynhaz.base.memory import fits_in_memory
 from dynhaz.base.separation import maximize_finite, with_ridge
 from dynhaz.cox.cohort import Cohort
 from dynhaz.cox.sweep import Sweep, likelihood_at
@@ -13,21 +12,30 @@ from dynhaz.inputs.columns import find_collinear, warn_constant
 from dynhaz.numerics.linalg import solve_scaled
 from dynhaz.numerics.newton import Sums
 from dynhaz.support.arrays import Bools, Floats
+from dynhaz.support.memory import fits_in_memory
 
 # A fit holds about this many matrices of coefficients by coefficients at once.
 _MATRICES = 12
+# Beside its columns, a sorted row holds its slots, weight, offset and place.
+_EXTRA_COLUMNS = 8
 # Beyond this, even a machine with the memory takes many minutes over each step.
 _MOST_COLUMNS = 10_000
 
 
-def check_width(n_columns: int) -> None:
-    """Refuse more columns than Newton's method can take."""
-    size = _MATRICES * 8 * n_columns**2
-    if n_columns > _MOST_COLUMNS or not fits_in_memory(size):
+def check_size(n_rows: int, n_columns: int) -> None:
+    """Refuse more columns than Newton's method can take, or more rows than can be copied."""
+    size = 8 * (_MATRICES * n_columns**2 + n_rows * (n_columns + _EXTRA_COLUMNS))
+    advice = "Select columns, reduce them with sklearn.decomposition.PCA, or pool rare levels."
+    if n_columns > _MOST_COLUMNS:
         raise ValueError(
             f"A Cox fit of {n_columns:,} columns would need {size / 2**30:,.1f} GiB, and time in "
-            f"the cube of their number. It takes at most {_MOST_COLUMNS:,}, or what memory holds. "
-            "Select columns, reduce them with sklearn.decomposition.PCA, or pool rare levels."
+            f"the cube of their number. It takes at most {_MOST_COLUMNS:,}. {advice}"
+        )
+    if not fits_in_memory(size):
+        rows = f"{n_rows:,} rows of " if n_rows else ""
+        raise ValueError(
+            f"A Cox fit of {rows}{n_columns:,} columns would need another {size / 2**30:,.1f} GiB, "
+            f"which is more memory than there is. {advice}"
         )
 
 

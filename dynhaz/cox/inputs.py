@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 from dynhaz.base.contract import HazardEstimator
 from dynhaz.covariates.table import CovariateTable, Intervals
 from dynhaz.cox.cohort import Cohort, Inputs
-from dynhaz.cox.fitting import check_width
+from dynhaz.cox.fitting import check_size
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.design import Columns, read_design
 from dynhaz.inputs.labels import find_paths, number_paths, path_names, ranks_of
@@ -117,7 +117,8 @@ class CoxInputs(HazardEstimator):
         self._fields = {"strata": strata, "table": table and table._asdict()}
         self.strata_ = path_names(strata) if strata else [None]
         self.coef_names_ = columns.names + (table.names if table else [])
-        check_width(len(self.coef_names_))
+        # With a secondary table, the rows are merged a batch at a time, and never copied whole.
+        check_size(len(followup.rows) if table is None else 0, len(self.coef_names_))
         cohort = Cohort(self._inputs(columns, stratum), followup, table, n_threads)
         if len(self.strata_) > 1 and self.coef_names_ and cohort.most_at_risk() < 2:
             raise ValueError(

@@ -2,13 +2,15 @@
 
 import math
 
-from dynhaz.base.memory import fits_in_memory
 from dynhaz.followup.binning import MAX_BINS
 from dynhaz.statespace.walk import RandomWalk
+from dynhaz.support.memory import fits_in_memory, room_in_memory
 from dynhaz.support.warning import warn
 
 _MAX_STATE_BYTES = 4 * 2**30
 _BYTES_PER_ENTRY = 8 * 16  # a fit holds up to 16 matrices for each bin
+# Advice leaves some memory spare, since a second try will not find quite the same amount free.
+_SHARE_ADVISED = 0.85
 # Beside its columns, a packed row holds its times, weight and event, and is sorted.
 _EXTRA_COLUMNS = 8
 
@@ -26,17 +28,19 @@ def check_size(n_bins: int, n_states: int) -> None:
     need = f"{n_bins:,} bins with {n_states:,} states would need {size / 2**30:,.1f} GiB"
     if n_bins > MAX_BINS:
         raise ValueError(f"{need}, and the limit is {MAX_BINS:,} bins. Use fewer.")
-    if size > _MAX_STATE_BYTES:
-        most_states = math.isqrt(_MAX_STATE_BYTES // (_BYTES_PER_ENTRY * n_bins)) - 1
-        most_bins = _MAX_STATE_BYTES // _state_bytes(1, n_states)
-        raise ValueError(
-            f"{need}, and the limit is {_MAX_STATE_BYTES // 2**30}. The intercept and each column "
-            "are a state, or two with order=2 or a half_life. "
-            f"Use at most {most_states:,} states"
-            + (f", or at most bins={most_bins}." if most_bins > 1 else ".")
-        )
-    if not fits_in_memory(size):
-        raise ValueError(f"{need}, which is more memory than there is. Use fewer bins or columns.")
+    if size <= _MAX_STATE_BYTES and fits_in_memory(size):
+        return
+    room = min(_MAX_STATE_BYTES, int(room_in_memory(2 * _MAX_STATE_BYTES) * _SHARE_ADVISED))
+    most_states = math.isqrt(room // (_BYTES_PER_ENTRY * n_bins)) - 1
+    most_bins = room // _state_bytes(1, n_states)
+    cause = "which is more memory than there is"
+    if room == _MAX_STATE_BYTES:
+        cause = f"and the limit is {_MAX_STATE_BYTES // 2**30}"
+    raise ValueError(
+        f"{need}, {cause}. The intercept and each column are a state, or two with order=2 or a "
+        f"half_life. Use at most {most_states:,} states"
+        + (f", or at most bins={most_bins}." if most_bins > 1 else ".")
+    )
 
 
 def check_rows_fit(n_rows: int, n_columns: int) -> None:

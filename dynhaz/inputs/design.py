@@ -15,8 +15,11 @@ from dynhaz.inputs.target import first_few, rows_where
 from dynhaz.inputs.validation import as_matrix, check_header, feature_names, not_numbers
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.extras import require
+from dynhaz.support.memory import fits_in_memory
 
 _MAX_BYTES = 8 * 2**30
+# Evaluating a formula holds its table this many times over.
+_FORMULA_COPIES = 3
 
 
 class Columns(NamedTuple):
@@ -60,13 +63,19 @@ def read_design(estimator: Any, X: Any, named: dict[str, Any], *, reset: bool) -
     )
 
 
-def _check_size(n_rows: int, n_columns: int) -> None:
-    if (size := 8 * n_rows * n_columns) > _MAX_BYTES:
-        raise ValueError(
-            f"{n_rows:,} rows of {n_columns:,} columns would need {size / 2**30:.3g} GiB as a "
-            f"dense table, and the limit is {_MAX_BYTES // 2**30}. Use fewer columns, or pool rare "
-            "levels."
-        )
+def _check_size(n_rows: int, n_columns: int, copies: int = 1) -> None:
+    """Refuse a table that is too large, or of which memory cannot hold so many ``copies``."""
+    size = 8 * n_rows * n_columns
+    if size > _MAX_BYTES:
+        cause = f"and the limit is {_MAX_BYTES // 2**30}"
+    elif not fits_in_memory(size := copies * size):
+        cause = "which is more memory than there is"
+    else:
+        return
+    raise ValueError(
+        f"{n_rows:,} rows of {n_columns:,} columns would need {size / 2**30:.3g} GiB as a dense "
+        f"table, {cause}. Use fewer columns, or pool rare levels."
+    )
 
 
 def as_table(X: Any) -> Any:
@@ -182,7 +191,8 @@ def read_columns(
 
 
 def encode(X: Any, names: list[str], encoding: dict[str, Any]) -> Floats:
-    _check_size(X.shape[0], len(encoding["names"]))
+    copies = 1 if encoding["formula"] is None else _FORMULA_COPIES
+    _check_size(X.shape[0], len(encoding["names"]), copies)
     n_rows, numbers, factors = read_columns(X, names, encoding)
     if encoding["formula"] is not None:
         values = _over_levels(Formula(*encoding["formula"]), names, n_rows, numbers, factors)

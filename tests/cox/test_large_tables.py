@@ -1,6 +1,7 @@
 """What tall and wide tables get: sweeps over many batches, and refusals."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -8,13 +9,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import cohort
 
 from dynhaz import CoxPoisson, FrailtyCox, make_target
-from dynhaz.base import memory
 from dynhaz.cox import cohort as cohort_module
 from dynhaz.cox import sweep
 from dynhaz.cox.kernels import products
 from dynhaz.cox.kernels.products import weighted_products
 from dynhaz.cox.likelihood import PartialLikelihood
 from dynhaz.cox.sweep import Sweep
+from dynhaz.support import memory
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -117,3 +118,18 @@ def test_curves_that_memory_cannot_hold_are_refused(monkeypatch):
         model.predict_survival_interval(X)
     times = np.linspace(*model.follow_up_, 20)
     assert model.predict_survival_function(X, times=times).shape == (6000, 20)
+
+
+@pytest.mark.parametrize(
+    ("model", "megabytes", "message"),
+    [
+        (CoxPoisson(), 128, r"60,000 rows of 299 columns would need 0\.134 GiB as a dense table"),
+        (CoxPoisson(formula="g"), 256, r"would need 0\.401 GiB as a dense table"),
+        (CoxPoisson(), 140, r"Cox fit of 60,000 rows of 299 columns would need another 0\.1 GiB"),
+    ],
+)
+def test_dummies_that_memory_cannot_hold_are_refused(model, megabytes, message, monkeypatch):
+    monkeypatch.setattr(memory, "_installed_bytes", lambda: megabytes * 2**20)
+    X = pd.DataFrame({"g": pd.Categorical(np.arange(60_000) % 300)})
+    with pytest.raises(ValueError, match=f"{message}, which is more memory than there is"):
+        model.fit(X, make_target(1.0 + np.arange(60_000), np.ones(60_000)))

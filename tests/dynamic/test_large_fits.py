@@ -1,5 +1,7 @@
 """Large fits: their short cuts change no result, and their cost is told beforehand."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -107,7 +109,7 @@ def test_a_refusal_gives_the_size_and_the_most_that_would_fit():
 
 
 def test_what_memory_cannot_hold_is_refused(monkeypatch):
-    monkeypatch.setattr("dynhaz.base.memory._installed_bytes", lambda: 2**27)
+    monkeypatch.setattr("dynhaz.support.memory._installed_bytes", lambda: 2**27)
     with pytest.raises(ValueError, match=r"401 states would need 1\.0 GiB, which is more memory"):
         DynamicHazard().fit(*few_rows(400))
     with pytest.raises(ValueError, match=r"1,000,000 rows of 20 columns would need another 0\.2"):
@@ -130,3 +132,14 @@ def test_a_fit_of_minutes_says_so_before_its_first_pass(monkeypatch, settings, a
     # The suite turns the warning into an error, which ends the fit.
     with pytest.raises(UserWarning, match=rf"about \d+ minutes.*(151|302) states.*use {advice}"):
         DynamicHazard(**settings).fit(X, y)
+
+
+@pytest.mark.parametrize("n_states", [500, 900])
+def test_the_sizes_that_are_advised_fit_in_the_memory_that_there_is(n_states, monkeypatch):
+    monkeypatch.setattr("dynhaz.support.memory._installed_bytes", lambda: 2**30)
+    with pytest.raises(ValueError, match="more memory than there is") as refusal:
+        cost.check_size(50, n_states)
+    states, bins = map(int, re.findall(r"at most (?:bins=)?(\d+)", str(refusal.value)))
+    for advised in [(50, states), (bins, n_states)]:
+        cost.check_size(*advised)
+        assert cost._state_bytes(*advised) > 0.7 * 2**30
