@@ -1,6 +1,6 @@
 """Refuse what cannot fit in memory, before any work is done."""
 
-from dynhaz.support.memory import fits_in_memory as fits_in_memory
+from dynhaz.support.memory import fits_in_memory
 
 
 def check_curves_fit(n_rows: int, n_times: int, copies: int = 1) -> None:

@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.estimator import warn_unconverged
 from dynhaz.base.inference import ChiSquareTest, quadratic_test
-from dynhaz.base.memory import check_curves_fit, fits_in_memory
+from dynhaz.base.memory import check_curves_fit
 from dynhaz.base.progress import Progress
 from dynhaz.base.separation import separating_columns
 from dynhaz.competing.contract import IncidenceEstimator, read_causes
@@ -31,6 +31,7 @@ from dynhaz.inputs.validation import Followup, check_competing, check_times
 from dynhaz.kernels.threads import Workers, check_threads
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
+from dynhaz.support.memory import fits_in_memory
 from dynhaz.support.params import as_finite, check_choice, check_number
 
 # By the number of causes: nodes for each risk effect, and for each timing effect.

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_softmax, logsumexp, ndtr, ndtri, softmax
 
-from dynhaz.base.memory import fits_in_memory
 from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.proposal import Draws, Proposal, adapt
 from dynhaz.followup.risksets import Rows
@@ -27,6 +26,7 @@ from dynhaz.numerics.importance import (
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.statespace.uncertainty import mixture_quantile
 from dynhaz.support.arrays import Floats
+from dynhaz.support.memory import fits_in_memory
 
 FEWEST_EFFECTIVE = 200
 # Without a given number, draws double until their noise is this many standard errors.

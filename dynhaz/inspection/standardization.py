@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.estimator import Estimator
-from dynhaz.base.memory import fits_in_memory
 from dynhaz.base.peers.contract import Peer
 from dynhaz.base.wrappers import unwrap
 from dynhaz.competing.clustered import ClusteredCompetingRisks
@@ -22,6 +21,7 @@ from dynhaz.inspection.adjusted import AdjustedCurves, adjusted_curves
 from dynhaz.inspection.averages import Clustered, Hazards, Question, average
 from dynhaz.plotting.typical import Table
 from dynhaz.support.arrays import Floats
+from dynhaz.support.memory import fits_in_memory
 from dynhaz.support.params import Seed, as_generator, check_number
 from dynhaz.support.warning import warn
 

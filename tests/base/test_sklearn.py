@@ -35,11 +35,21 @@ class NumericTarget:
         return super().score(X, as_target(y), sample_weight)
 
 
+class NumericUpdates(NumericTarget):
+    def partial_fit(self, X, y, sample_weight=None):
+        if not hasattr(self, "bin_edges_"):
+            return super().partial_fit(X, y, sample_weight)  # which calls `fit`
+        start = np.full(len(y), self.bin_edges_[-1])
+        later = make_target(start + as_target(y)["stop"], np.ones(len(y)), start)
+        return super().partial_fit(X, later, sample_weight)
+
+
 def with_numeric_target(estimator):
     name = f"Numeric{type(estimator).__name__}"
+    mixin = NumericUpdates if hasattr(estimator, "partial_fit") else NumericTarget
     # Pickle must find the subclass in this module.
     kind = globals().setdefault(
-        name, type(name, (NumericTarget, type(estimator)), {"__module__": __name__})
+        name, type(name, (mixin, type(estimator)), {"__module__": __name__})
     )
     return kind(**estimator.get_params(deep=False))
 

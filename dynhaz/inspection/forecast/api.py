@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.contract import HazardEstimator
-from dynhaz.base.memory import fits_in_memory
 from dynhaz.base.wrappers import unwrap
 from dynhaz.competing.cause_specific import CauseSpecific
 from dynhaz.cox.model import CoxModel
@@ -22,6 +21,7 @@ from dynhaz.inspection.forecast.simulation import simulate
 from dynhaz.multilevel.aft import MultilevelAFT
 from dynhaz.multilevel.curves import N_KNOWN, MixedCurves
 from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.memory import fits_in_memory
 from dynhaz.support.params import Seed, as_generator, check_number
 from dynhaz.support.warning import warn
 
