@@ -60,12 +60,17 @@ def _recovered_tally(model: Any, paths: Paths) -> Tally:
     """Work out what older formats did not keep. An exposure of 0 stands for an unknown one."""
     coordinates, j = paths.coordinates, paths.coordinates.intercept
     mean, deviation, ridge = np.zeros((3, len(paths.varying)))
-    mean[paths.terms] = paths.center + paths.scale * paths.average
-    deviation[paths.terms] = paths.scale * np.sqrt(np.maximum(1 - paths.average**2, 1e-12))
+    information = np.linalg.pinv(paths.static_cov, hermitian=True)
+    # A scaled column has a mean square of 1. If it was not centred, the events tell its mean.
+    share = (
+        information[j] / np.sqrt(information[j, j] * information.diagonal()) * (paths.center == 0)
+    )
+    mean[paths.terms] = paths.center + paths.scale * share
+    deviation[paths.terms] = paths.scale * np.sqrt(np.maximum(1 - share**2, 1e-12))
     if model.Q0 is None and not model.estimate_Q0:
         level = paths.Q0.diagonal()[: len(paths.terms)]
         ridge[paths.terms] = paths.separating * paths.scale**2 / level
-    total = float(np.linalg.pinv(paths.static_cov, hermitian=True)[j, j])
+    total = float(information[j, j])
     return Tally(
         0.0, mean[1:], deviation[1:], total, coordinates.from_user, ~paths.estimated, ridge
     )

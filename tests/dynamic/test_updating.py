@@ -18,6 +18,7 @@ from dynhaz import DynamicHazard, make_target
 from dynhaz.datasets import make_frailty_cohort
 from dynhaz.distributed import partial_fit_dask
 from dynhaz.dynamic import updating
+from dynhaz.dynamic.held import Held
 from dynhaz.dynamic.past import Past
 from dynhaz.exceptions import BreakdownError
 from dynhaz.statespace.evidence import Evidence
@@ -378,3 +379,14 @@ def test_an_edge_given_as_a_count_and_a_recoded_factor_are_noticed(monthly):
         copy.copy(model).partial_fit(X, y, bins=9)
     with pytest.warns(UserWarning, match="No new row has an earlier level of 'make'"):
         copy.copy(model).partial_fit(X.assign(make="type " + X.make), y)
+
+
+def test_an_older_model_recovers_the_spread_of_columns_that_it_did_not_centre():
+    X, y, month = fleet(7, 2000)
+    X = 50 + 10 * X
+    model = DynamicHazard(bins=6, standardize=False).fit(X[month < 6], y[month < 6])
+    kept = model._fields.pop("tally")
+    recovered = Held.of(model).tally
+    assert_allclose(recovered.mean, kept["mean"], rtol=0.02)
+    assert_allclose(recovered.deviation, kept["deviation"], rtol=0.15)
+    assert_like_refit(model.partial_fit(X[month == 6], y[month == 6]), X, y)
