@@ -19,14 +19,14 @@ from dynhaz.distributed.reductions import (
     lazily,
 )
 from dynhaz.distributed.storage import needs_disk, stored
-from dynhaz.dynamic.axis import Axis
+from dynhaz.dynamic.binned import Binned
 from dynhaz.dynamic.cautions import warn_of_repeats
 from dynhaz.dynamic.coordinates import Coordinates
 from dynhaz.dynamic.estimator import DynamicHazard
 from dynhaz.dynamic.held import Held
-from dynhaz.dynamic.problem import Moments, measure_columns, prepare
+from dynhaz.dynamic.problem import Moments, measure_columns
 from dynhaz.dynamic.solving import solve
-from dynhaz.dynamic.updating import Binned, Period, update
+from dynhaz.dynamic.updating import Period, update
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.risksets import RiskSets
 from dynhaz.followup.usage import Usage
@@ -114,21 +114,8 @@ def fit_dynamic(model: DynamicHazard, frame: Any, roles: Roles, persist: bool) -
 
     bins = model._choose_bins(cohort.span, cohort.timeline)
     binned = _binned(model, cohort, roles.subject, link, persist, bins)
-    binned.usage.check(bins, discrete=link.discrete)
-    axis = Axis.of(bins, binned.usage, link, baseline_moves=varying[0])
-    model._subjects_at_risk = binned.subjects_at_risk
     with track(model, None, None, None) as progress:
-        problem = prepare(
-            binned.moments,
-            binned.usage,
-            lambda by: binned.pack(by, axis.offsets),
-            coded,
-            varying,
-            link,
-            standardize=model.standardize,
-            separating=np.zeros(len(coded), dtype=bool),
-        )
-        solve(model, problem, axis, progress)
+        solve(model, binned, bins, link, varying, np.zeros(len(coded), dtype=bool), progress)
 
 
 def _first_rows(roles: Roles, part: Any) -> Any:

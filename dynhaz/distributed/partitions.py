@@ -22,7 +22,7 @@ from dynhaz.inputs.target import (
 from dynhaz.inputs.validation import Followup, check_weights, keep_informative
 from dynhaz.inputs.weights import WeightSums
 from dynhaz.links import Link
-from dynhaz.support.arrays import Bools, Ints
+from dynhaz.support.arrays import Ints
 from dynhaz.support.extras import require
 
 
@@ -76,18 +76,10 @@ def tolerance_of(roles: Roles, part: Any) -> float:
     return time_tolerance(finite[-1], finite[0])
 
 
-def _events(part: Any, name: str) -> Bools:
-    """Read the events. Codes get advice for a frame, since no target is made."""
-    try:
-        return as_events(part[name])
-    except ValueError as error:
-        advice = f"frame[{name!r}] = frame[{name!r}] == value"
-        raise ValueError(str(error).replace("make_target(..., event_value=...)", advice)) from None
-
-
 def read(part: Any, roles: Roles, tolerance: float) -> tuple[Followup, Ints]:
     """Return the checked follow-up, and the rows that were left out for having no length."""
-    event, stop = _events(part, roles.event), as_times(part[roles.time], "time")
+    how = f"frame[{roles.event!r}] = frame[{roles.event!r}] == value"
+    event, stop = as_events(part[roles.event], how=how), as_times(part[roles.time], "time")
     start = None if roles.start is None else as_times(part[roles.start], "start")
     subject = None if roles.subject is None else as_labels(part[roles.subject], "subject")
     weight = check_weights(None if roles.weight is None else part[roles.weight], len(part))

@@ -71,11 +71,8 @@ class Axis(NamedTuple):
 
     def walk(self, coordinates: Coordinates, order: int, half_life: float) -> RandomWalk:
         """Return the walk of these coefficients in these bins."""
-        sizes, pace = (
-            (len(coordinates.terms), coordinates.n_varying),
-            self.future_width / self.future_clock,
-        )
-        return RandomWalk(*sizes, order, self.clock, half_life, pace)
+        n_coef, pace = len(coordinates.terms), self.future_width / self.future_clock
+        return RandomWalk(n_coef, coordinates.n_varying, order, self.clock, half_life, pace)
 
 
 def _future_width(widths: Floats, *, automatic: bool) -> float:

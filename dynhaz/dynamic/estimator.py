@@ -11,14 +11,12 @@ from dynhaz import filters, links
 from dynhaz.base.estimator import all_or_nothing
 from dynhaz.base.progress import Progress, track, with_callbacks
 from dynhaz.base.separation import separating_columns
-from dynhaz.dynamic.axis import Axis
-from dynhaz.dynamic.cautions import warn_of_repeats
-from dynhaz.dynamic.coordinates import Coordinates, is_intercept
+from dynhaz.dynamic.binned import bin_rows
+from dynhaz.dynamic.coordinates import is_intercept
 from dynhaz.dynamic.cost import check_rows_fit, check_size
 from dynhaz.dynamic.half_life import check_half_life
 from dynhaz.dynamic.held import Held
 from dynhaz.dynamic.period import read_period
-from dynhaz.dynamic.problem import measure_columns, prepare
 from dynhaz.dynamic.results import FittedPaths
 from dynhaz.dynamic.solving import algebra_for, solve
 from dynhaz.dynamic.updating import update
@@ -28,17 +26,13 @@ from dynhaz.followup.binning import (
     check_bins,
     choose_bins,
     count_bins,
-    warn_if_subjects_are_unknown,
 )
-from dynhaz.followup.risksets import RiskSets
-from dynhaz.followup.spells import subjects_at_risk
 from dynhaz.followup.timeline import LocalTimeline, Timeline
-from dynhaz.followup.usage import Usage
 from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.target import warn_if_misaligned
 from dynhaz.inputs.terms import coded_names, find_terms
 from dynhaz.inputs.validation import Followup, check_followup
-from dynhaz.inputs.weights import on_sample_scale
+from dynhaz.inputs.weights import on_sample_scale, sample_scale, scaled
 from dynhaz.kernels.threads import Workers, check_threads
 from dynhaz.links import Link
 from dynhaz.links.base import freeze
@@ -244,44 +238,16 @@ class DynamicHazard(FittedPaths):
         link = freeze(links.as_link(self.link))
         X = self._columns(X, reset=True).values
         followup = check_followup(y, sample_weight, len(X))
-        first_weight, followup = followup.weight[0], on_sample_scale(followup, announce=True)
-        self._weight_factor, self._surprise = float(followup.weight[0] / first_weight), None
+        self._weight_factor, self._surprise = sample_scale(followup, announce=True), None
+        followup = scaled(followup, self._weight_factor)
         names, varying = coded_names(self), self._check_terms()
         check_rows_fit(len(followup.rows), len(names))
-        bins = self._bins_for(followup)
-        if link.discrete:
-            warn_if_subjects_are_unknown(followup.has_start, followup.subject is not None)
-        warn_of_repeats(followup.n_repeaters())
-        spells = bins.spells(followup, discrete=link.discrete)
-        usage, self.follow_up_ = Usage.of(followup, bins, spells), followup.span()
+        bins, self.follow_up_ = self._bins_for(followup), followup.span()
         separating = separating_columns(X, followup)
-        has_subjects = followup.subject is not None
-        self._subjects_at_risk = subjects_at_risk(followup, spells) if has_subjects else None
-        del followup
-        usage.check(bins, discrete=link.discrete)
-        axis = Axis.of(bins, usage, link, baseline_moves=varying[0])
         with Workers(self.n_threads) as workers, algebra_for(len(varying)):
-
-            def pack(by: Coordinates) -> RiskSets:
-                columns = (by.terms - 1, by.center, by.scale)
-                return RiskSets(X, spells, *columns, link, workers, axis.offsets)
-
-            moments = measure_columns(X, spells, names, by_bin=bins.automatic)
-            solve(
-                self,
-                prepare(
-                    moments,
-                    usage,
-                    pack,
-                    names,
-                    varying,
-                    link,
-                    standardize=self.standardize,
-                    separating=separating,
-                ),
-                axis,
-                progress,
-            )
+            binned = bin_rows(X, followup, names, link, workers, bins)
+            del followup
+            solve(self, binned, bins, link, varying, separating, progress)
 
     def partial_fit(
         self,

@@ -7,7 +7,7 @@ all bins step at once, in one reading, with exact scores and the information of 
 import numpy as np
 
 from dynhaz.dynamic.reuse import ReusedRows
-from dynhaz.filters.base import filtered_path
+from dynhaz.filters.base import run_on_evidence
 from dynhaz.statespace.em import Guess
 from dynhaz.statespace.evidence import BinBreakdown, Evidence
 from dynhaz.statespace.mstep import Unknowns, maximize
@@ -39,7 +39,7 @@ def head_start(rows: ReusedRows, walk: RandomWalk, guess: Guess, unknowns: Unkno
             evidence = _rough_evidence(rows, path, steps)
             posterior = maximize(evidence, walk, better.parameters, unknowns, _TOL, radius)
             better = Guess(posterior.parameters, (posterior.mean[0], posterior.cov[0]), evidence)
-            move = filtered_path(walk, better, evidence) - path
+            move = run_on_evidence(walk, better, evidence)[0] - path
             distance = rows.distance(move, evidence.information)
             path = path + move / np.maximum(distance / _LONGEST_STEP, 1.0)[:, None]
             if distance.max() < _SETTLED:

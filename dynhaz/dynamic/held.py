@@ -13,7 +13,7 @@ from dynhaz.dynamic.coordinates import Coordinates, with_anchors
 from dynhaz.dynamic.past import JoinedRows, Past, rare_levels
 from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.problem import Moments, Tally
-from dynhaz.followup.risksets import Rows
+from dynhaz.followup.risksets import PackedRows
 from dynhaz.links import CLogLog, Exponential, Logit
 from dynhaz.numerics.linalg import solve_scaled, symmetric
 from dynhaz.statespace.evidence import Evidence, value_at
@@ -60,7 +60,7 @@ def _recovered_tally(model: Any, paths: Paths) -> Tally:
     """Work out what older formats did not keep. An exposure of 0 stands for an unknown one."""
     coordinates, j = paths.coordinates, paths.coordinates.intercept
     mean, deviation, ridge = np.zeros((3, len(paths.varying)))
-    information = np.linalg.pinv(paths.static_cov, hermitian=True)
+    information = paths.static_information
     # A scaled column has a mean square of 1. If it was not centred, the events tell its mean.
     share = (
         information[j] / np.sqrt(information[j, j] * information.diagonal()) * (paths.center == 0)
@@ -128,7 +128,7 @@ class Carried:
         Q = symmetric(moving @ paths.plausible_Qs.mean(axis=0) @ moving.T)
         return Parameters(matrix @ paths.mean[-1] + shift, symmetric(cov), Q)
 
-    def rows(self, new: Rows, mean: Floats) -> JoinedRows:
+    def rows(self, new: PackedRows, mean: Floats) -> JoinedRows:
         """Return the earlier bins joined to new rows. ``mean`` is that of the earlier columns."""
         held = self.held
         paths = held.paths
@@ -154,7 +154,7 @@ class Carried:
             return None
         is_effect = paths.terms > 0
         to_state = paths.coordinates.from_user[is_effect, 1:]
-        sums = self._static_information[j]
+        sums = paths.static_information[j]
         information, coef = np.outer(sums, sums) / sums[j], paths.static_coef.copy()
         cov = to_state @ paths.overall_cov @ to_state.T
         information[np.ix_(is_effect, is_effect)] += solve_scaled(cov, np.eye(len(cov)))
@@ -163,12 +163,8 @@ class Carried:
         return self._as_one_bin(self._without_prior(coef, information))
 
     @cached_property
-    def _static_information(self) -> Floats:
-        return solve_scaled(self.held.paths.static_cov, np.eye(len(self.held.paths.terms)))
-
-    @cached_property
     def _static(self) -> Evidence:
-        return self._without_prior(self.held.paths.static_coef, self._static_information)
+        return self._without_prior(self.held.paths.static_coef, self.held.paths.static_information)
 
     def _without_prior(self, mode: Floats, information: Floats) -> Evidence:
         """Return one bin's evidence from a maximum under the separating columns' weak prior."""

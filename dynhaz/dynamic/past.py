@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynhaz.followup.risksets import Rows
+from dynhaz.followup.risksets import PackedRows
 from dynhaz.numerics.newton import Sums
 from dynhaz.statespace.evidence import Evidence
 from dynhaz.support.arrays import Bools, Floats
@@ -96,7 +96,7 @@ class JoinedRows:
     """All past bins as one, under constant coefficients."""
     average: Floats
     """The scaled columns of an average past row."""
-    new: Rows
+    new: PackedRows
     n_at_risk: Any
     n_events: Any
 
@@ -113,9 +113,6 @@ class JoinedRows:
         new = self.new.sweep(path[self.n_past :], information)
         score, matrices, value = map(np.concatenate, zip(old, new, strict=True))
         return score, matrices, value
-
-    def scores(self, paths: Floats) -> Floats:
-        return np.reshape([self.sweep(path, False)[0] for path in paths], paths.shape)
 
     def limits(self) -> Floats:
         lowest, highest = self.new.limits()

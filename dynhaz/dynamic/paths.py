@@ -11,10 +11,10 @@ from dynhaz.dynamic.axis import Axis
 from dynhaz.dynamic.coordinates import Coordinates
 from dynhaz.dynamic.problem import Problem
 from dynhaz.followup.binning import MAX_BINS
-from dynhaz.followup.offsets import allows_for_width
+from dynhaz.followup.offsets import allows_for_width, width_offsets
 from dynhaz.inputs.target import RELATIVE_TOLERANCE
 from dynhaz.links.base import Link, integrated_hazard
-from dynhaz.numerics.linalg import standard_deviations
+from dynhaz.numerics.linalg import solve_scaled, standard_deviations
 from dynhaz.statespace.draws import draw_paths
 from dynhaz.statespace.em import Iteration
 from dynhaz.statespace.evidence import Evidence
@@ -144,6 +144,15 @@ class Paths:
     def coef(self) -> Floats:
         """The smoothed coefficients, shape (n_bins, n_coef)."""
         return self._with_offsets(self.mean[1:, : len(self.terms)], np.arange(len(self.offsets)))
+
+    @property
+    def jumps(self) -> Floats:
+        """The spikes and lulls that the walk is spared: the offsets that are not for width."""
+        return self.offsets - width_offsets(self.link, self.axis.bins, rigid=False)
+
+    @cached_property
+    def static_information(self) -> Floats:
+        return solve_scaled(self.static_cov, np.eye(len(self.terms)))
 
     def _with_offsets(self, coef: Floats, index: Ints) -> Floats:
         """Add some bins' offsets to the intercept. Future bins have the last one's."""

@@ -16,7 +16,6 @@ from dynhaz.base.inference import (
 from dynhaz.dynamic.half_life import shortest_half_life
 from dynhaz.dynamic.overall import overall_effects
 from dynhaz.dynamic.paths import Paths
-from dynhaz.followup.offsets import width_offsets
 from dynhaz.followup.usage import bin_facts
 from dynhaz.inputs.terms import term_groups
 from dynhaz.links import ratio_name
@@ -48,7 +47,7 @@ def summarize(model: Any, paths: Paths) -> Summary:
     columns["p_change"] = _p_change(paths)
     remarks = _remarks(paths, columns["p_change"])
     # The test looks for drift, and can miss a short spike or lull that is beyond doubt.
-    if not remarks[0] and np.abs(_jumps(paths)).max() > 1e-9:
+    if not remarks[0] and np.abs(paths.jumps).max() > 1e-9:
         columns["p_change"][0], remarks[0] = np.nan, "changes"
     return Summary(
         title=f"DynamicHazard: {type(paths.link).__name__} link, order {paths.order}, "
@@ -161,15 +160,10 @@ def _error_of_sum(paths: Paths, posterior: Posterior, weights: Floats) -> Floats
     return cov + effect @ posterior.cov[0] @ effect.T
 
 
-def _jumps(paths: Paths) -> Floats:
-    """Return the spikes and lulls that the walk is spared. They are changes all the same."""
-    return paths.offsets - width_offsets(paths.link, paths.axis.bins, rigid=False)
-
-
 def _constancy_tests(paths: Paths) -> Floats:
     """Return the varying terms' statistics, and their p-values."""
     walk, evidence, tests = paths.walk, paths.evidence, []
-    jumps = _jumps(paths)
+    jumps = paths.jumps  # they are changes all the same
     for j in range(walk.n_varying):
         point = evidence.point + np.outer(jumps * (paths.terms[j] == 0), paths.terms == 0)
         tests.append(constancy_test(evidence._replace(point=point), walk, paths.parameters, j))

@@ -30,7 +30,7 @@ class ReusedRows:
         self.rows, self.link, self.n_bins = rows, rows.link, rows.n_bins
         self.n_at_risk: Ints = rows.n_at_risk
         self.n_events: Ints = rows.n_events
-        self.pooled, self.scores, self.limits = rows.pooled, rows.scores, rows.limits
+        self.pooled, self.limits = rows.pooled, rows.limits
         self.near = self._allowed = near
         self.is_exact = True
         """Whether all information since `begin_pass` was taken near where it was asked for."""

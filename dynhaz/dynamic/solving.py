@@ -1,4 +1,4 @@
-"""From a prepared problem to a DynamicHazard's fitted attributes."""
+"""From binned rows to a DynamicHazard's fitted attributes."""
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from dynhaz import filters
 from dynhaz.base.progress import Progress
 from dynhaz.dynamic.axis import Axis
+from dynhaz.dynamic.binned import Binned
 from dynhaz.dynamic.cautions import review_fit
 from dynhaz.dynamic.cost import warn_if_slow
 from dynhaz.dynamic.fitting import Fitter, Result, SequentialPass
@@ -18,13 +19,17 @@ from dynhaz.dynamic.half_life import checked_against, likeliest_half_life
 from dynhaz.dynamic.overall import with_overall_effects
 from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.priors import Start, starting_point, warmed
-from dynhaz.dynamic.problem import Problem
+from dynhaz.dynamic.problem import Problem, prepare
 from dynhaz.dynamic.results import Coefficients
 from dynhaz.filters import UKF, Filter, Laplace
+from dynhaz.followup.binning import Bins
+from dynhaz.inputs.terms import coded_names
 from dynhaz.kernels.threads import available_threads
+from dynhaz.links import Link
 from dynhaz.numerics.blas import serial_algebra
 from dynhaz.statespace.em import Iteration
 from dynhaz.statespace.uncertainty import plausible_Qs
+from dynhaz.support.arrays import Bools
 from dynhaz.support.warning import warn
 
 _FEWEST_FOR_BLAS_THREADS = 400
@@ -36,15 +41,35 @@ def algebra_for(n_coef: int) -> AbstractContextManager[None]:
     return serial_algebra() if n_coef < _FEWEST_FOR_BLAS_THREADS else nullcontext()
 
 
-def solve(model: Any, problem: Problem, axis: Axis, progress: Progress) -> None:
+def solve(
+    model: Any,
+    binned: Binned,
+    bins: Bins,
+    link: Link,
+    varying: Bools,
+    separating: Bools,
+    progress: Progress,
+) -> None:
     """Fit the paths, and set the model's attributes."""
+    binned.usage.check(bins, discrete=link.discrete)
+    axis = Axis.of(bins, binned.usage, link, baseline_moves=varying[0])
+    model._subjects_at_risk = binned.subjects_at_risk
+    problem = prepare(
+        binned.moments,
+        binned.usage,
+        lambda by: binned.pack(by, axis.offsets),
+        coded_names(model),
+        varying,
+        link,
+        standardize=model.standardize,
+        separating=separating,
+    )
     solver = Solver(model, problem, axis, progress)
     start = solver.start_with(solver.half_life(np.inf))
-    n_at_risk, n_passes = (
-        int(problem.rows.n_at_risk.sum()),
-        None if model.accelerate else model.max_iter,
+    n_passes = None if model.accelerate else model.max_iter
+    warn_if_slow(
+        start.walk, binned.n_at_risk, model.Q_structure, n_passes, unscented=solver.unscented
     )
-    warn_if_slow(start.walk, n_at_risk, model.Q_structure, n_passes, unscented=solver.unscented)
     start, result = solver.run(start)
     solver.finish(with_overall_effects(solver.paths(start, result), problem), result)
 
@@ -127,10 +152,8 @@ class Solver:
         if model.Q0 is None and model.Q_structure != "fixed" and unknowns.noisy.any():
             # Effects are often constant, but a baseline seldom is.
             is_effect = self.problem.coordinates.terms[: walk.n_varying] > 0
-            shrunk, parameters = (
-                is_effect & (model.Q_prior == "half-cauchy"),
-                last.posterior.parameters,
-            )
+            shrunk = is_effect & (model.Q_prior == "half-cauchy")
+            parameters = last.posterior.parameters
             Qs = plausible_Qs(last.evidence, walk, parameters, unknowns, shrunk, n_threads)
         return Paths.of(self.problem, self.axis, walk, last, Qs, n_threads)
 

@@ -10,7 +10,7 @@ from scipy.special import chdtrc, ndtr, xlog1py
 
 from dynhaz.dynamic.coordinates import Coordinates
 from dynhaz.dynamic.paths import Paths
-from dynhaz.followup.risksets import Rows
+from dynhaz.followup.risksets import PackedRows
 from dynhaz.links import is_canonical
 from dynhaz.numerics.linalg import lower_root
 from dynhaz.statespace.evidence import Evidence
@@ -45,7 +45,7 @@ class Judged(NamedTuple):
 
 
 def judge(
-    rows: Rows,
+    rows: PackedRows,
     evidence: Evidence,
     walk: RandomWalk,
     forecast: Parameters,
@@ -77,7 +77,7 @@ def judge(
 
 
 def _signed_roots(
-    rows: Rows, evidence: Evidence, shift: Shift, ways: Floats, limits: Floats
+    rows: PackedRows, evidence: Evidence, shift: Shift, ways: Floats, limits: Floats
 ) -> Floats:
     """Return the signed root of the likelihood ratio for shifts in ways of unit information.
 
@@ -93,7 +93,7 @@ def _signed_roots(
     return z * np.sqrt(np.where(small, 1.0, 2 * (xlog1py(1 + excess, excess) - excess) / squares))
 
 
-def _skews(rows: Rows, evidence: Evidence, moves: Floats, limits: Floats) -> Floats:
+def _skews(rows: PackedRows, evidence: Evidence, moves: Floats, limits: Floats) -> Floats:
     """Return minus the log-likelihood's third derivative along each of some moves of the path."""
     sizes = _PROBE / np.maximum((np.abs(moves) @ np.abs(limits).max(axis=0)).max(axis=1), 1e-300)
     steps = sizes[:, None, None] * moves
@@ -107,7 +107,7 @@ def _skews(rows: Rows, evidence: Evidence, moves: Floats, limits: Floats) -> Flo
 
 
 def as_fields(
-    judged: Judged, paths: Paths, expected: Floats, rows: Rows, n_events: float
+    judged: Judged, paths: Paths, expected: Floats, rows: PackedRows, n_events: float
 ) -> dict[str, Any]:
     """Return what a model keeps of its last surprise. ``expected`` is the forecast path."""
     n_new, to_average = len(expected), paths.to_average

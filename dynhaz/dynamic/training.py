@@ -1,6 +1,5 @@
 """The rows of a finished fit, packed again from X and y, which must be the same."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,8 @@ from dynhaz.dynamic.problem import measure_columns
 from dynhaz.followup.risksets import RiskSets
 from dynhaz.inputs.target import warn_if_misaligned
 from dynhaz.inputs.validation import check_followup
-from dynhaz.inputs.weights import on_sample_scale
+from dynhaz.inputs.weights import sample_scale, scaled
 from dynhaz.kernels.threads import Workers
-from dynhaz.numerics.linalg import solve_scaled
 from dynhaz.support.arrays import Floats, Ints
 
 # How far sums over the rows may be from the fit's: in standard errors, and as a log ratio.
@@ -31,10 +29,8 @@ def training_rows(model: Any, X: Any, y: Any, sample_weight: Any, workers: Worke
     paths, design, bins = model._paths, model._design(X), model.bins_
     warn_if_misaligned(X=X, sample_weight=sample_weight)
     followup = check_followup(y, sample_weight, len(design), needs_events=False)
-    if bins.n_added:  # the first fit set the weights' scale
-        followup = replace(followup, weight=model._weight_factor * followup.weight)
-    else:
-        followup = on_sample_scale(followup)
+    # After updates, it was the first fit that set the weights' scale.
+    followup = scaled(followup, model._weight_factor if bins.n_added else sample_scale(followup))
     spells = bins.spells(followup, discrete=paths.link.discrete)
     n_at_risk, n_events = spells.counts()
     _compare_counts(paths, "event(s)", n_events, model.n_events_)
@@ -80,7 +76,7 @@ def _off_static_fit(paths: Paths, rows: RiskSets) -> tuple[float, float]:
     score, information, _ = rows.pooled(paths.static_coef)
     # A prior holds a separating column back, so its score is not zero.
     score, i = score * ~paths.separating, paths.coordinates.intercept
-    kept = solve_scaled(paths.static_cov, np.eye(len(score))[i])[i]
+    kept = paths.static_information[i, i]
     with np.errstate(all="ignore"):  # other rows may overflow
         distance = np.sqrt(abs(score @ paths.static_cov @ score) / len(score))
         return float(distance), float(abs(np.log(information[i, i] / kept)))

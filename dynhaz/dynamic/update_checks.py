@@ -9,7 +9,7 @@ from dynhaz.dynamic.held import Held
 from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.problem import Moments
 from dynhaz.followup.binning import Bins
-from dynhaz.followup.offsets import allows_for_width
+from dynhaz.followup.offsets import UNEQUAL_WIDTHS, allows_for_width
 from dynhaz.followup.usage import Usage
 from dynhaz.inputs.formula import Formula, with_aliases
 from dynhaz.inputs.target import first_few
@@ -18,8 +18,8 @@ from dynhaz.inputs.validation import feature_names
 from dynhaz.support.arrays import Bools
 from dynhaz.support.warning import warn
 
-# Calendar months are equal enough, and so are weights within this factor.
-_UNEQUAL_WIDTHS, _UNEQUAL_WEIGHTS = 1.15, 10.0
+# Weights within this factor may be on one scale.
+_UNEQUAL_WEIGHTS = 10.0
 # A gap of this share of the new bin may be a missed period.
 _LONG_GAP = 1 / 3
 # In earlier standard deviations. A column that grows steadily with time lies 2 away.
@@ -100,8 +100,8 @@ def review_widths(old: Paths, later: Bins, usage: Usage, bins: Any) -> None:
         warn(f"bins={bins} is a count of new bins. For one that ends then, give bins=[{bins}].")
     if not old.link.discrete or allows_for_width(old.link, later):
         return
-    is_by_choice = bins is not None and before.max() > _UNEQUAL_WIDTHS * before.min()
-    if not is_by_choice and np.abs(np.log(widths / before[-1])).max() > np.log(_UNEQUAL_WIDTHS):
+    is_by_choice = bins is not None and before.max() > UNEQUAL_WIDTHS * before.min()
+    if not is_by_choice and np.abs(np.log(widths / before[-1])).max() > np.log(UNEQUAL_WIDTHS):
         warn(
             f"A new bin is {widths[-1]:g} wide and the last was {before[-1]:g}. This link counts "
             "each as one period, so the change passes for a shift of the baseline. Give `bins` of "

@@ -11,6 +11,7 @@ import numpy as np
 from dynhaz.base.progress import Progress
 from dynhaz.base.separation import range_of_ridge, weak_ridge, with_ridge
 from dynhaz.dynamic.axis import Axis
+from dynhaz.dynamic.binned import Binned
 from dynhaz.dynamic.coordinates import Coordinates
 from dynhaz.dynamic.cost import check_size
 from dynhaz.dynamic.fitting import finds_modes
@@ -35,7 +36,7 @@ from dynhaz.filters.base import run_on_evidence
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.later_bins import joined_bins, later_bins, later_edges, refuse_seen
 from dynhaz.followup.offsets import width_offsets
-from dynhaz.followup.risksets import RiskSets, Rows
+from dynhaz.followup.risksets import RiskSets
 from dynhaz.followup.timeline import Timeline
 from dynhaz.followup.usage import Usage
 from dynhaz.inputs.terms import coded_names
@@ -44,24 +45,12 @@ from dynhaz.numerics.newton import maximize_concave
 from dynhaz.statespace.em import Guess
 from dynhaz.statespace.evidence import BinBreakdown, Evidence, in_bins, stacked
 from dynhaz.statespace.walk import Parameters, RandomWalk
-from dynhaz.support.arrays import Bools, Floats, Ints
+from dynhaz.support.arrays import Bools, Floats
 
 # A column no longer separates when the data are this many times as precise as its weak prior.
 # A level's first event gives 16.
 _OUTWEIGHS = 12.0
 _FEW_EVENTS = 20.0
-
-
-class Binned(NamedTuple):
-    """New follow-up, in its bins."""
-
-    usage: Usage
-    moments: Moments
-    n_at_risk: int
-    """The total over the bins."""
-    subjects_at_risk: Ints | None
-    pack: Callable[[Coordinates, Floats], Rows]
-    """Takes the bins' offsets too."""
 
 
 class Period(NamedTuple):
@@ -108,8 +97,7 @@ def _longer_axis(old: Paths, later: Bins, usage: Usage) -> Axis:
     bins = joined_bins(old.axis.bins, later)
     offsets = width_offsets(old.link, bins, rigid=not old.varying[0])
     if old.automatic:
-        jumps = old.offsets - width_offsets(old.link, old.axis.bins, rigid=False)
-        offsets[: len(jumps)] += jumps
+        offsets[: len(old.offsets)] += old.jumps
     n_left_out = None if old.n_left_out is None else old.n_left_out + usage.n_left_out
     return Axis.with_offsets(bins, offsets, n_left_out)
 

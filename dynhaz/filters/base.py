@@ -73,15 +73,13 @@ class Filter(Configurable, ABC):
         return found
 
 
-def filtered_path(walk: RandomWalk, guess: Guess, evidence: Evidence) -> Floats:
-    """Return each bin's coefficients given the evidence up to it: where a filter would look."""
-    return run_on_evidence(walk, guess, evidence)[0]
-
-
 def run_on_evidence(
     walk: RandomWalk, guess: Guess, evidence: Evidence
 ) -> tuple[Floats, tuple[Floats, Floats]]:
-    """Return the `filtered_path`, and the last state's mean and covariance."""
+    """Return each bin's coefficients given the evidence up to it: where a filter would look.
+
+    Also return the last state's mean and covariance.
+    """
     path = np.empty_like(evidence.point)
     mean, cov = guess.opening or (guess.parameters.a0, guess.parameters.Q0)
     for t, own in enumerate(zip(*evidence, strict=True)):

@@ -16,7 +16,7 @@ _NEARLY_NONE = 0.2
 # A bin stands apart if its rate is this many times its neighbours', by this many standard errors.
 _JUMP, _LEAD_IN_JUMP, _CLEAR = 5.0, 3.0, 3.0
 # Calendar months are equal enough.
-_UNEQUAL = 1.15
+UNEQUAL_WIDTHS = 1.15
 
 
 def _per_log_hazard(link: Link) -> float:
@@ -44,7 +44,7 @@ def width_offsets(link: Link, bins: Bins, *, rigid: bool) -> Floats:
         return np.zeros(len(widths))
     if allows_for_width(link, bins):
         return _per_log_hazard(link) * np.log(widths / np.median(widths))
-    if rigid and widths.max() > _UNEQUAL * widths.min():
+    if rigid and widths.max() > UNEQUAL_WIDTHS * widths.min():
         warn(
             f"The bins are {widths.min():g} to {widths.max():g} wide, but this link gives each "
             "the same baseline chance of an event, whatever its width. Use link='cloglog'."

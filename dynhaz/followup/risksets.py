@@ -114,9 +114,13 @@ class Rows(Protocol):
 
     def sweep(self, path: Floats, information: bool = True) -> tuple[Floats, Floats, Floats]: ...
 
-    def scores(self, paths: Floats) -> Floats: ...
-
     def limits(self) -> Floats: ...
+
+
+class PackedRows(Rows, Protocol):
+    """Rows that are really held, in memory or in partitions, and not stood in for."""
+
+    def scores(self, paths: Floats) -> Floats: ...
 
 
 class RiskSets:

@@ -44,7 +44,7 @@ from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.design import as_table
 from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.validation import Followup, check_followup, check_header, feature_names
-from dynhaz.inputs.weights import on_sample_scale
+from dynhaz.inputs.weights import on_sample_scale, sample_scale, scaled
 from dynhaz.kernels.threads import check_threads
 from dynhaz.links import Link
 from dynhaz.links.base import freeze
@@ -196,19 +196,20 @@ class HazardGAM(AdditiveModel):
         self._check_params()
         named, fields = self._read_header(X := as_table(X)), self._fields
         fields["levels"] = learn_levels(X, feature_names(self), fields["columns"], named)
-        followup = on_sample_scale(given := check_followup(y, sample_weight, X.shape[0]))
+        followup = check_followup(y, sample_weight, X.shape[0])
+        followup = scaled(followup, applied := sample_scale(followup))
         bins, link = self._bins_for(followup), fields["link"]
         if link.discrete:
             warn_if_subjects_are_unknown(followup.has_start, followup.subject is not None)
         spells = bins.spells(followup, discrete=link.discrete)
         usage, self.follow_up_ = Usage.of(followup, bins, spells), followup.span()
         usage.check(bins, discrete=link.discrete)
-        if sample_weight is not None:
-            applied = followup.weight[0] / given.weight[0]
-            if (factor := sampling_factor(Scatter.of(followup, spells, usage), applied)) != 1:
-                followup = replace(followup, weight=factor * followup.weight)
-                spells = replace(spells, weight=factor * spells.weight)
-                usage = Usage.of(followup, bins, spells)
+        is_weighted = sample_weight is not None
+        factor = sampling_factor(Scatter.of(followup, spells, usage), applied) if is_weighted else 1
+        if factor != 1:
+            followup = scaled(followup, factor)
+            spells = replace(spells, weight=factor * spells.weight)
+            usage = Usage.of(followup, bins, spells)
         with ordered_map(self.n_threads) as apply:
             source = InMemory(training.read_rows(X, self._reader, spells, link, apply))
             fit = self._solve(source, len(followup.rows), bins, usage, progress)

@@ -238,8 +238,10 @@ def as_times(values: Any, name: str) -> Floats:
     )
 
 
-def as_events(values: Any, event_value: object = None) -> Bools:
-    """Return which rows end in an event, without guessing what a code means."""
+def as_events(
+    values: Any, event_value: object = None, *, how: str = "make_target(..., event_value=...)"
+) -> Bools:
+    """Return which rows end in an event. Codes get an error that says ``how`` to name one."""
     array = _as_vector(values, "event")
     if event_value is None:
         if array.dtype.kind == "b":
@@ -248,7 +250,7 @@ def as_events(values: Any, event_value: object = None) -> Bools:
             return array == 1
         raise ValueError(
             f"`event` holds {first_few(_distinct(array))}, not booleans or 0 and 1. Say which "
-            "value is the event with make_target(..., event_value=...)."
+            f"value is the event with {how}."
         )
     labels = array.astype(object)
     events = np.zeros(len(array), dtype=bool)

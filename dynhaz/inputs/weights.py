@@ -80,10 +80,18 @@ def survey_factor(of_rows: WeightSums, of_events: WeightSums, *, announce: bool)
     return factor
 
 
-def on_sample_scale(followup: Followup, *, announce: bool = False) -> Followup:
-    """Apply `survey_factor`."""
+def sample_scale(followup: Followup, *, announce: bool = False) -> float:
+    """Return the `survey_factor` of follow-up in memory."""
     weight = followup.weight
-    factor = survey_factor(
+    return survey_factor(
         WeightSums.of(weight), WeightSums.of(weight[followup.event]), announce=announce
     )
-    return followup if factor == 1 else replace(followup, weight=factor * weight)
+
+
+def scaled(followup: Followup, factor: float) -> Followup:
+    return followup if factor == 1 else replace(followup, weight=factor * followup.weight)
+
+
+def on_sample_scale(followup: Followup) -> Followup:
+    """Apply `survey_factor`."""
+    return scaled(followup, sample_scale(followup))

@@ -7,7 +7,7 @@ import numpy as np
 from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.target import first_few
 from dynhaz.plotting.style import GREY, literal, panels
-from dynhaz.plotting.time_axis import is_crowded, spread_bins
+from dynhaz.plotting.time_axis import is_crowded, show_bins
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_number
 
@@ -43,16 +43,12 @@ class ApproximationDisplay:
         check_number("n_cols", n_cols, 1, whole=True)
         chosen, edges = self._find(terms), self.bin_edges
         self.axes_ = panels(ax, len(chosen), n_cols)
-        self.figure_, by_bin = self.axes_[0].figure, is_crowded(edges)
+        self.figure_ = self.axes_[0].figure
         for panel, j in zip(self.axes_, chosen, strict=True):
             self._draw_term(panel, j)
-            if by_bin:
-                spread_bins(panel, edges)
-            panel.set_xlim(edges[0], edges[-1])
         for panel in self.axes_[::n_cols]:
             panel.set_ylabel("Coefficient")
-        for panel in self.axes_[-n_cols:]:
-            panel.set_xlabel(f"{xlabel} (uneven scale)" if by_bin and xlabel else xlabel)
+        show_bins(self.axes_, edges, n_cols, xlabel, by_bin=is_crowded(edges))
         if ax is None:
             entries = self.axes_[0].get_legend_handles_labels()
             n_entries = 2 if min(n_cols, len(chosen)) < 3 else 4

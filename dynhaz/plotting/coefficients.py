@@ -17,12 +17,11 @@ from dynhaz.inputs.labels import as_list
 from dynhaz.links import Link, ratio_name
 from dynhaz.plotting.ratios import as_ratio
 from dynhaz.plotting.style import GREY, NONE_AT_RISK, literal, panels, ratio_axis
-from dynhaz.plotting.time_axis import is_crowded, spread_bins
+from dynhaz.plotting.time_axis import is_crowded, show_bins
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_choice, check_number
 
 _MOST_IN_THREE_COLUMNS = 18
-_LONG_LABELS = 1e4  # such as days since 1970
 
 
 class CoefficientDisplay:
@@ -205,14 +204,7 @@ class CoefficientDisplay:
         if self.n_at_risk is not None:
             self.axes_[-1].stairs(self.n_at_risk, self.bin_edges, fill=True, color="0.75")
             self.axes_[-1].set_title(self.at_risk_label, fontsize="medium")
-        for panel in self.axes_:
-            if by_bin:
-                spread_bins(panel, self.bin_edges)
-            elif np.abs(self.bin_edges).max() >= _LONG_LABELS:
-                panel.locator_params(axis="x", nbins=4)
-            panel.set_xlim(self.bin_edges[0], self.bin_edges[-1])
-        for panel in self.axes_[-n_cols:]:
-            panel.set_xlabel(f"{xlabel} (uneven scale)" if by_bin and xlabel else xlabel)
+        show_bins(self.axes_, self.bin_edges, n_cols, xlabel, by_bin=by_bin)
         if ax is None:
             # The baseline has no constant effect, so the first panel may lack an entry.
             found = (zip(*panel.get_legend_handles_labels(), strict=True) for panel in self.axes_)

@@ -10,6 +10,7 @@ from dynhaz.support.extras import require
 # Shares of an ordinary axis.
 _CORNER, _SLIVER = 0.2, 0.03
 _N_TICKS, _N_POINTS = 5, 400
+_LONG_LABELS = 1e4  # such as days since 1970
 
 
 def is_crowded(edges: Floats) -> bool:
@@ -33,6 +34,18 @@ def spread_bins(ax: Any, edges: Floats) -> None:
     ticks = [_roundest(low, high) for low, high in zip(*ends, strict=True)]
     ax.set_xticks(ticks, [f"{tick:.12g}" for tick in ticks])
     ax.xaxis.set_minor_locator(require("matplotlib.ticker", "Plotting").NullLocator())
+
+
+def show_bins(panels: Any, edges: Floats, n_cols: int, xlabel: str, *, by_bin: bool) -> None:
+    """Fit a grid of panels to the bins, with the same room for each if ``by_bin``, and label it."""
+    for panel in panels:
+        if by_bin:
+            spread_bins(panel, edges)
+        elif np.abs(edges).max() >= _LONG_LABELS:
+            panel.locator_params(axis="x", nbins=4)
+        panel.set_xlim(edges[0], edges[-1])
+    for panel in panels[-n_cols:]:
+        panel.set_xlabel(f"{xlabel} (uneven scale)" if by_bin and xlabel else xlabel)
 
 
 def _roundest(low: float, high: float) -> float:

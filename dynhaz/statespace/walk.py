@@ -194,11 +194,8 @@ class RandomWalk:
         so_far = _then(_then(so_far, first, counts >= 1), second, counts >= 2)
         left = np.maximum(counts - 2, 0)
         while left.any():  # any count takes few doublings
-            so_far, usual, left = (
-                _then(so_far, usual, left % 2 == 1),
-                _then(usual, usual),
-                left // 2,
-            )
+            so_far = _then(so_far, usual, left % 2 == 1)
+            usual, left = _then(usual, usual), left // 2
         return self._levered(so_far[0][:, 0, 1]), so_far[1][:, 0, 0]
 
 
@@ -213,6 +210,5 @@ def _then(before: _Move, after: _Move, where: Bools | None = None) -> _Move:
     both = G @ F, G @ noise @ G.T + more
     if where is None:
         return both
-    return np.where(where[:, None, None], both[0], F), np.where(
-        where[:, None, None], both[1], noise
-    )
+    chosen = where[:, None, None]
+    return np.where(chosen, both[0], F), np.where(chosen, both[1], noise)

@@ -95,7 +95,7 @@ def forecast_events(
     table, is_competing = unwrap(model, X)[1], isinstance(final, CauseSpecific)
     designs = final._designs(table) if is_competing else [final._design(table)]
     schedule = check_schedule(given, times, until, ahead, len(designs[0]))
-    _check_start(models[counted], given)
+    _check_start(models[counted], schedule.given)
     counts = _check_counts(sample_weight, len(designs[0]))
     _check_size(n_draws, len(schedule.edges) - 1)
     fleet = Fleet(
@@ -147,12 +147,10 @@ def _find_cause(final: Any, cause: Any) -> int:
     return int(causes.index(cause))
 
 
-def _check_start(model: Any, given: Any) -> None:
+def _check_start(model: Any, given: Floats) -> None:
     """Before its follow-up a model has no hazard, so units would pass that time unharmed."""
     first, last = model.follow_up_
-    early = np.asarray(given, dtype=np.float64) < first - RELATIVE_TOLERANCE * max(
-        abs(first), abs(last)
-    )
+    early = given < first - RELATIVE_TOLERANCE * max(abs(first), abs(last))
     if isinstance(model, MultilevelAFT) or not early.any():
         return
     problem = (
