@@ -1,7 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo docs test
+PYTEST := -m pytest -q -n auto --dist loadgroup
+# The suites that meet other libraries' interfaces. The rest are mostly numerics.
+QUICK := $(addprefix tests/, base covariates distributed inputs metrics model_selection plotting \
+	test_docs.py test_surface.py test_workflows.py)
+
+.PHONY: demo docs test test-newest test-oldest
 
 demo: .venv/demo.stamp
 	$(BIN)/python examples/demo.py
@@ -10,7 +15,23 @@ test: .venv/test.stamp docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadgroup
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST)
+
+# scikit-survival holds scikit-learn back, so these two go without it.
+test-newest:
+	"$$(.ci/newest-python)" -m venv .venv-newest
+	.venv-newest/bin/python -m pip install -q -U --upgrade-strategy eager -e ".[dev]"
+	.venv-newest/bin/mypy
+	OPENBLAS_NUM_THREADS=1 NUMBA_CACHE_DIR=$(CURDIR)/.venv-newest/numba \
+		.venv-newest/bin/python $(PYTEST) $(QUICK)
+
+# The oldest releases have wheels for Python 3.11 and 3.12 only.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) .ci/oldest.py > .venv-oldest/pins.txt
+	.venv-oldest/bin/python -m pip install -q -e ".[dev]" -r .venv-oldest/pins.txt
+	OPENBLAS_NUM_THREADS=1 NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/numba \
+		.venv-oldest/bin/python $(PYTEST)
 
 docs: .venv/docs.stamp
 	$(BIN)/sphinx-build -q -W --keep-going docs site

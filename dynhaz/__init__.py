@@ -13,7 +13,7 @@ from dynhaz.inputs.target import make_competing_target, make_target
 from dynhaz.multilevel.aft import MultilevelAFT
 from dynhaz.multilevel.hazard import MultilevelHazard
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CauseSpecific",

@@ -8,6 +8,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from sklearn import get_config
+from sklearn.base import BaseEstimator
+from sklearn.utils.metadata_routing import process_routing
+
 try:
     from sklearn.callback import CallbackSupportMixin, with_callbacks
 except ImportError:
@@ -22,8 +26,11 @@ except ImportError:
 class Progress:
     """Reports the iterations of one fit."""
 
-    def __init__(self, estimator: Any, context: Any, data: dict[str, Any]) -> None:
-        self._estimator, self._context, self._data = estimator, context, data
+    def __init__(
+        self, estimator: BaseEstimator, context: Any, begin: dict[str, Any], end: dict[str, Any]
+    ) -> None:
+        """``begin`` and ``end`` are the arguments of the callbacks' two hooks."""
+        self._estimator, self._context, self._begin, self._end = estimator, context, begin, end
         self._began = time.perf_counter()
         self.stopped = False
 
@@ -42,25 +49,36 @@ class Progress:
         if self._context is None:
             return False
         task = self._context.subcontext(task_name="iteration")
-        task.call_on_fit_task_begin(estimator=self._estimator, **self._data)
+        task.call_on_fit_task_begin(estimator=self._estimator, **self._begin)
         self.stopped |= bool(
             task.call_on_fit_task_end(
-                estimator=self._estimator, reconstruction_attributes=attributes, **self._data
+                estimator=self._estimator, reconstruction_attributes=attributes, **self._end
             )
         )
         return self.stopped
 
 
 @contextmanager
-def track(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Iterator[Progress]:
+def track(estimator: BaseEstimator, X: Any, y: Any, sample_weight: Any) -> Iterator[Progress]:
     """Open and close the task of one fit."""
-    data = {"X": X, "y": y, "metadata": {}}
-    if sample_weight is not None:
-        data["metadata"] = {"sample_weight": sample_weight}
     if not hasattr(estimator, "_init_callback_context"):
-        yield Progress(estimator, None, data)
+        yield Progress(estimator, None, {}, {})
         return
+    begin, end = ({"X": X, "y": y, "metadata": own} for own in _metadata(estimator, sample_weight))
     context = estimator._init_callback_context(max_subtasks=None)
-    context.call_on_fit_task_begin(estimator=estimator, **data)
-    yield Progress(estimator, context, data)
-    context.call_on_fit_task_end(estimator=estimator, reconstruction_attributes={}, **data)
+    context.call_on_fit_task_begin(estimator=estimator, **begin)
+    yield Progress(estimator, context, begin, end)
+    context.call_on_fit_task_end(estimator=estimator, reconstruction_attributes={}, **end)
+
+
+def _metadata(estimator: BaseEstimator, sample_weight: Any) -> list[dict[str, Any]]:
+    """Return what the hooks at the beginning and at the end of a task get."""
+    weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+    # From scikit-learn 1.10, routing refuses weights that no callback has asked for.
+    is_routed = get_config()["enable_metadata_routing"] and hasattr(
+        estimator, "_add_callback_routing"
+    )
+    if not (weights and is_routed):
+        return [weights, weights]
+    routed = process_routing(estimator, "fit", **weights).callback
+    return [routed.on_fit_task_begin, routed.on_fit_task_end]

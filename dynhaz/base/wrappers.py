@@ -13,7 +13,8 @@ from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 from dynhaz.base.peers.contract import Peer, factor_encoder
 from dynhaz.base.peers.lifelines_fitters import LifelinesModel, is_lifelines
 from dynhaz.base.peers.scikit_survival import SksurvModel, is_sksurv, sksurv_target
-from dynhaz.inputs.validation import feature_names
+from dynhaz.inputs.design import as_table, take_columns
+from dynhaz.inputs.validation import check_header, feature_names
 
 
 def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
@@ -22,8 +23,16 @@ def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
     A model of scikit-survival or lifelines comes as a `Peer`, whose methods are like ours.
     """
     for step in (steps := _steps(estimator))[:-1]:
-        X = None if X is None else step.transform(X)
+        X = None if X is None else _transform(step, X)
     return steps[-1], X
+
+
+def _transform(step: Any, X: Any) -> Any:
+    # From scikit-learn 1.10, RFE fits its estimator on a DataFrame, but transforms to an array.
+    if isinstance(step, RFE) and hasattr(step.estimator_, "feature_names_in_"):
+        check_header(step, X := as_table(X), reset=False)
+        return take_columns(X, step.get_support(indices=True).tolist())
+    return step.transform(X)
 
 
 def _steps(estimator: Any) -> list[Any]:
@@ -54,7 +63,8 @@ def _only_scores(estimator: Any) -> bool:
 
 def _holds_one(estimator: Any) -> bool:
     """Say if this fits its ``estimator`` argument, and predicts by that fit."""
-    return hasattr(estimator, "cv") or isinstance(estimator, RFE) or _only_scores(estimator)
+    is_search = hasattr(estimator, "cv") and hasattr(estimator, "estimator")
+    return is_search or isinstance(estimator, RFE) or _only_scores(estimator)
 
 
 def _grids(estimator: Any) -> list[dict[str, Any]]:

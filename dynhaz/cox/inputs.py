@@ -77,7 +77,7 @@ class CoxInputs(HazardEstimator):
         labels = columns.labels["strata"]
         stratum = find_paths(self._fields["strata"], labels, len(columns.values))
         if (new := stratum < 0).any():
-            codes, paths = number_paths([column[new] for column in labels], new.sum())
+            codes, paths = number_paths([column[new] for column in labels], int(new.sum()))
             if not may_be_new:
                 raise ValueError(
                     f"Stratum {first_few([str(name) for name in path_names(paths)])} was not in "

@@ -278,7 +278,7 @@ class RiskSets:
         changes = np.abs(np.diff(self._shifts, axis=0)).sum(axis=1) > 1e-12
         ends = np.flatnonzero(np.r_[True, changes, True])
         sums = self._along(self._edges[ends], coef + self._shifts[ends[:-1]], information)
-        return FisherSums(*(part.sum(axis=0) for part in sums))
+        return FisherSums._make(part.sum(axis=0) for part in sums)
 
     def __sizeof__(self) -> int:
         """Tell Dask's workers how much there is to spill."""

@@ -140,7 +140,8 @@ def target_of_pieces(
     y: Any, origin: Ints, start: Floats, stop: Floats, is_last: Bools
 ) -> NDArray[np.void]:
     """Return the target of rows cut into pieces. Without subjects, each old row is one."""
-    old, names = np.asarray(y)[origin], np.asarray(y).dtype.names or ()
+    old = np.asarray(y)[origin]
+    names = list(old.dtype.names or ())
     event = as_events(old["event" if "event" in names else names[0]]) & is_last
     pieces = make_target(stop, event, start, old["subject"] if "subject" in names else origin)
     return with_fields(pieces, cause=old["cause"]) if "cause" in names else pieces

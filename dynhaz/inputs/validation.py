@@ -288,7 +288,7 @@ def not_numbers(X: Any) -> tuple[list[int], list[int], list[int]]:
     if not isinstance(cells, np.ndarray) or cells.ndim != 2 or cells.dtype.kind in "biufc":
         return [], [], []
     if cells.dtype.kind in "mM":
-        return list(range(cells.shape[1])), [], []
+        return list(range(len(cells.T))), [], []
     return [], [j for j, column in enumerate(cells.T) if _has_text(column)], []
 
 

@@ -158,7 +158,10 @@ class Engine:
         for _ in range(20):
             if tilt <= self.off_centre or size < 0.1:
                 break
-            moves = [*(size * np.clip(each, -20, 20) for each in found.tilts), 0.0]
+            moves: list[Floats | float] = [
+                *(size * np.clip(each, -20, 20) for each in found.tilts),
+                0.0,
+            ]
             shifts = [shift + move for shift, move in zip(self._shifts, moves, strict=True)]
             # Far from normal, whole moves overshoot and would carry the grids away.
             if (trial := at(shifts))[1] < tilt:

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.exceptions import FitFailedWarning
 from sklearn.frozen import FrozenEstimator
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from support import cohort, load
@@ -243,3 +243,33 @@ def test_what_a_library_cannot_do_is_named():
     for model in (cox, lifelines.CoxPHFitter(), lifelines.WeibullAFTFitter()):
         with pytest.raises(ValueError, match="not fitted"):
             make_scorer("auc")(model, X, Y)
+
+
+@pytest.mark.parametrize("weight", [np.full(150, 3.0), 1.0 + 4 * (X.age > 60)], ids=["3", "1, 5"])
+def test_weighted_curves_of_lifelines_are_those_of_ours(weight):
+    models = [CoxPoisson(), lifelines.CoxTimeVaryingFitter(), lifelines.CoxPHFitter()]
+    assert_same_scores(models, scoring=METRICS[1:3], rtol=1e-3, sample_weight=np.array(weight))
+
+
+def test_a_time_varying_fit_with_weights_is_corrected_or_warns():
+    def survival(weight):
+        fitter = lifelines.CoxTimeVaryingFitter().fit(
+            DF.assign(start=0.0, w=weight), "E", "start", "T", weights_col="w"
+        )
+        return unwrap(fitter)[0].predict_survival_function(X[:3], TIMES)
+
+    assert_allclose(survival(3.0), survival(1.0), 1e-5)
+    with pytest.warns(UserWarning, match="weights out of its baseline"):
+        survival(1.0 + (X.age > 60))
+
+
+def test_an_ensemble_with_folds_of_its_own_is_no_search():
+    meta = pytest.importorskip("sksurv.meta")
+    members = [(str(alpha), linear.CoxPHSurvivalAnalysis(alpha)) for alpha in (1, 10, 100)]
+    model = meta.EnsembleSelection(
+        members, scorer=lambda fit, X, y: fit.score(X, y), n_estimators=2, cv=KFold(2)
+    )
+    models = {"cox": CoxPoisson(), "ensemble": model}
+    with pytest.warns(FitFailedWarning, match="only be scored by 'concordance'"):
+        found = compare(models, X.to_numpy(), Y, cv=2, scoring=["concordance", "neg_brier"])
+    assert_allclose(*found["concordance"].scores.values(), atol=0.02)

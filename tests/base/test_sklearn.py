@@ -7,6 +7,7 @@ import warnings
 
 import numpy as np
 import pytest
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import estimator_checks_generator
@@ -92,6 +93,11 @@ def test_verbose_prints_each_pass(capsys):
     assert capsys.readouterr().out.count("[DynamicHazard] EKF pass") == model.n_iter_
 
 
+def user_callback():
+    """scikit-learn 1.10 wants its base class, which 1.9 has as a protocol."""
+    return pytest.importorskip("sklearn.callback").FitCallback
+
+
 class StopAfter:
     def __init__(self, n_iter):
         self.n_iter, self.scores, self.closed = n_iter, [], False
@@ -112,11 +118,22 @@ class StopAfter:
 
 
 def test_a_callback_sees_each_fit_and_can_stop_it():
-    pytest.importorskip("sklearn.callback")
-    callback = StopAfter(2)
+    callback = type("Callback", (StopAfter, user_callback()), {})(2)
     model = DynamicHazard().set_callbacks(callback).fit(*load("veteran"))
     assert (model.n_iter_, model.converged_, callback.closed) == (2, False, True)
     assert min(callback.scores) > 0.65
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("has_callback", [False, True])
+def test_metadata_routing_changes_no_weighted_fit(name, has_callback):
+    X, time, event = cohort()
+    y, weight, model = make_target(time, event), 1.0 + X.dose % 2, clone(ESTIMATORS[name])
+    expected = model.fit(X, y, sample_weight=weight).predict(X)
+    if has_callback:
+        model.set_callbacks(pytest.importorskip("sklearn.callback").ProgressBar())
+    with config_context(enable_metadata_routing=True):
+        assert np.array_equal(model.fit(X, y, sample_weight=weight).predict(X), expected)
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+from dataclasses import replace
 from typing import Any, Self
 
 import narwhals.stable.v2 as nw
@@ -10,10 +11,11 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.peers.contract import Coefficients, Peer, comes_from, factor_encoder
+from dynhaz.followup.lifetable import life_table, weight_at_risk
 from dynhaz.inputs.design import as_table
 from dynhaz.inputs.labels import as_list, number_paths
 from dynhaz.inputs.target import as_labels, first_few
-from dynhaz.inputs.validation import check_followup
+from dynhaz.inputs.validation import Followup, check_followup, merge_ties
 from dynhaz.support.arrays import Floats
 from dynhaz.support.extras import require
 from dynhaz.support.warning import warn
@@ -32,6 +34,7 @@ class LifelinesModel(Peer):
     __metadata_request__fit = {"sample_weight": True}  # noqa: RUF012
     __metadata_request__score = {"sample_weight": True}  # noqa: RUF012
     _encoder: Any = None
+    _weighted_baseline: tuple[Floats, Floats] | None = None
 
     def __sklearn_clone__(self) -> Self:
         # What a fitter was fitted with, such as its formula, is part of the model.
@@ -111,7 +114,8 @@ class LifelinesModel(Peer):
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit a copy. A fitter that was fitted before keeps its formula, columns and strata."""
         self._template = vars(self).get("_template", self.model)
-        self.model, self._encoder = copy.deepcopy(self._template), None
+        self.model = copy.deepcopy(self._template)
+        self._encoder = self._weighted_baseline = None
         frame = self._with_known_columns(self._frame(X))
         data = check_followup(y, sample_weight, len(frame))
         is_late, weight = bool(data.start.any()), None if sample_weight is None else data.weight
@@ -133,6 +137,9 @@ class LifelinesModel(Peer):
         if _START in options.values():
             frame[_START] = data.start
         self.model.fit(frame, event_col=_EVENT, **options)
+        if weight is not None and "start_col" in self._arguments and not self._strata_columns:
+            risk = np.asarray(self.model.predict_partial_hazard(frame))
+            self._weighted_baseline = _breslow(merge_ties(data), risk)
         return self
 
     def _earlier_options(self) -> dict[str, Any]:
@@ -229,10 +236,20 @@ class LifelinesModel(Peer):
     def _time_varying_curves(self, frame: Any, times: Floats) -> Floats:
         if self._strata_columns:
             raise self._only_ranks("It keeps no baseline for each stratum.")
-        baseline = self.model.baseline_cumulative_hazard_.sort_index()
-        knots, steps = baseline.index.to_numpy(dtype=np.float64), baseline.to_numpy().T
-        curve = self._read_steps(lambda _: steps, frame[:1], knots, times, 0.0)
+        knots, steps = self._weighted_baseline or self._time_varying_baseline()
+        curve = self._read_steps(lambda _: steps[None], frame[:1], knots, times, 0.0)
         return np.asarray(self.model.predict_partial_hazard(frame))[:, None] * curve
+
+    def _time_varying_baseline(self) -> tuple[Floats, Floats]:
+        """Return the fitter's own, which weights the events but not those at risk."""
+        baseline, weight = self.model.baseline_cumulative_hazard_.sort_index(), self.model.weights
+        if weight.min() < weight.max():
+            warn(
+                f"{self.name} leaves the weights out of its baseline's risk sets, so its curves "
+                "are wrong. Score it by 'concordance', or let `compare` fit it with "
+                "`sample_weight`, which corrects the baseline."
+            )
+        return baseline.index.to_numpy(dtype=np.float64), baseline.to_numpy()[:, 0] / weight.mean()
 
     def _additive_steps(self, frame: Any) -> Floats:
         # Aalen's sums can fall, even below zero, which no cumulative hazard does.
@@ -283,6 +300,13 @@ class LifelinesModel(Peer):
         (_, coef, cov), values = self.coefficients(), self._linear_terms(X)
         change = values[1:] - values[0]
         return change @ coef, np.sqrt(np.maximum(((change @ cov) * change).sum(axis=1), 0.0))
+
+
+def _breslow(data: Followup, risk: Floats) -> tuple[Floats, Floats]:
+    """Return the event times, and the cumulative baseline hazard there."""
+    table = life_table(data)
+    at_risk = weight_at_risk(replace(data, weight=data.weight * risk), table.times)
+    return table.times, np.cumsum(table.events / at_risk)
 
 
 def _holds(known: Any, stratum: tuple[Any, ...]) -> bool:
