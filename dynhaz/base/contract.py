@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.estimator import Estimator
 from dynhaz.base.memory import check_curves_fit
+from dynhaz.exceptions import PastFollowUpWarning
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.concordance import concordance
 from dynhaz.followup.curves import area_under_survival, crossing, search_crossings
@@ -98,7 +99,7 @@ class HazardEstimator(Estimator):
         grid = self.times_ if times is None else check_times(times)
         check_curves_fit(len(design), len(grid), copies)
         if times is not None and len(grid) and (reason := self._beyond_reach(design, grid.max())):
-            warn(reason)
+            warn(reason, PastFollowUpWarning)
         return grid[None]
 
     def _batches(self, design: Floats, times: Floats, copies: int = 1) -> Iterator[slice]:
@@ -240,7 +241,7 @@ class HazardEstimator(Estimator):
             -np.inf if horizon is None else end, -np.inf if since is None else since
         )
         if reason := self._beyond_reach(design, np.ravel(latest)):
-            warn(reason)
+            warn(reason, PastFollowUpWarning)
         return design, since, float(end)
 
     def _knots_until(self, end: float) -> Floats:

@@ -7,13 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.progress import CallbackSupportMixin, Progress, track, with_callbacks
 from dynhaz.base.saving import Saved
 from dynhaz.base.selection import GuardedCoefficients
+from dynhaz.exceptions import ConvergenceWarning
 from dynhaz.inputs.design import Columns, read_design
 from dynhaz.inputs.target import time_tolerance, warn_if_misaligned
 from dynhaz.inputs.terms import coded_names

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dynhaz.exceptions import DataWarning
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import Followup
 from dynhaz.numerics.newton import Maximum, Sums, maximize_concave
@@ -121,5 +122,6 @@ def warn_separating(names: np.ndarray) -> None:
         warn(
             f"Column {first_few(distinct, 20)} of X separates the events from the rest, "
             "alone or with the others, so the data put no real limit on its coefficient. A weak "
-            f"prior keeps it finite: read its sign, not its size. {advice}"
+            f"prior keeps it finite: read its sign, not its size. {advice}",
+            DataWarning,
         )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dynhaz.exceptions import InferenceWarning
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.lifetable import life_table
 from dynhaz.inputs.validation import Followup, merge_ties
@@ -37,9 +38,10 @@ def warn_of_ties(shrinkage: float, coef: Floats, se: Floats, remedy: str) -> Non
     z = np.abs(coef / np.where(se > 0, se, np.inf)).max(initial=0.0)
     opening = "Times are heavily tied, and this model takes them as exact. Its coefficients may be"
     if shrinkage > _SEVERE_SHARE and z > 0:
-        warn(f"{opening} {min(shrinkage, 0.5):.0%} too near 0, or more. {remedy}")
+        warn(f"{opening} {min(shrinkage, 0.5):.0%} too near 0, or more. {remedy}", InferenceWarning)
     elif z > _CLEAR_EFFECT and shrinkage > _TOLERATED_SHARE and z * shrinkage > _TOLERATED_ERRORS:
         warn(
             f"{opening} {shrinkage:.0%} too near 0, which is up to {z * shrinkage:.1f} standard "
-            f"errors. {remedy}"
+            f"errors. {remedy}",
+            InferenceWarning,
         )

@@ -16,6 +16,7 @@ from dynhaz.competing.contract import IncidenceEstimator, one_cause, read_causes
 from dynhaz.competing.errors import chance_limits, cox_errors, drawn_margins
 from dynhaz.competing.integration import chances_in_steps, rises_by_batch
 from dynhaz.cox.model import CoxModel
+from dynhaz.exceptions import PastFollowUpWarning
 from dynhaz.followup.binning import Bins
 from dynhaz.inputs.labels import find_labels
 from dynhaz.inputs.validation import COMPETING, check_competing, check_times
@@ -116,7 +117,7 @@ class CauseSpecific(IncidenceEstimator):
         check_curves_fit(len(designs[0]), len(wanted), copies * len(designs))
         end = wanted.max(initial=self.follow_up_[0])
         if times is not None and (reason := self._models()[0]._beyond_reach(designs[0], end)):
-            warn(reason)
+            warn(reason, PastFollowUpWarning)
         return wanted
 
     def _incidence(self, designs: list[Floats], wanted: Floats) -> Floats:

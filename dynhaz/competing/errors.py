@@ -16,6 +16,7 @@ from dynhaz.competing.grids import COARSE, Grid, cox_grids, smooth_grid
 from dynhaz.competing.integration import alive_before, chances_in_steps, in_batches, rises_of
 from dynhaz.cox.baseline import HAZARD, MOMENTS, VARIANCE
 from dynhaz.cox.model import ERROR, FRAILTY, SPREAD, CoxModel
+from dynhaz.exceptions import InferenceWarning
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.warning import warn
 
@@ -47,7 +48,8 @@ def warn_unless_baselines_are_robust(models: list[Any]) -> None:
         warn(
             "This model's robust errors cover its coefficients, but not its baseline. With "
             "clusters or sampling weights, these intervals may be too narrow. If it is a "
-            "CoxPoisson that an earlier release saved, fit it again."
+            "CoxPoisson that an earlier release saved, fit it again.",
+            InferenceWarning,
         )
 
 

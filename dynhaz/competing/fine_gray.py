@@ -18,6 +18,7 @@ from dynhaz.competing.subdistribution import Slots, Subjects, WeightedLikelihood
 from dynhaz.cox.fitting import fit_static
 from dynhaz.cox.model import CoxModel, Data
 from dynhaz.cox.robust import count_clusters, sandwich
+from dynhaz.exceptions import InferenceWarning
 from dynhaz.inputs.design import Columns
 from dynhaz.inputs.labels import find_labels, number_paths
 from dynhaz.inputs.target import as_labels, first_few
@@ -152,7 +153,8 @@ class FineGray(WaldMixin, Estimator):
             warn(
                 f"The errors of {len(self.coef_)} coefficient(s) rest on only {n_events} event(s) "
                 f"of cause {self.cause!r}. With fewer than {_EVENTS_FOR_EACH} for each, sandwich "
-                "errors are too small. Use fewer terms, or pool causes."
+                "errors are too small. Use fewer terms, or pool causes.",
+                InferenceWarning,
             )
         warn_unconverged(self, progress)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynhaz.competing.kernels.members import CENSORED, SURVIVED
+from dynhaz.exceptions import DataWarning
 from dynhaz.inputs.target import first_few, subject_order
 from dynhaz.inputs.validation import Followup
 from dynhaz.support.arrays import Floats, Ints
@@ -77,7 +78,10 @@ def make_members(
         )
     outlasts = data.stop >= horizon - data.tolerance
     if n_late := int(np.sum(outlasts & data.event)):
-        warn(f"{n_late:,} event(s) at or beyond the horizon of {horizon:g} are censored there.")
+        warn(
+            f"{n_late:,} event(s) at or beyond the horizon of {horizon:g} are censored there.",
+            DataWarning,
+        )
     status = np.where(outlasts, SURVIVED, np.where(data.event, cause[data.rows], CENSORED))
     seen = (data.stop > data.tolerance) & (data.start < horizon - data.tolerance)
     if not seen.any():

@@ -16,6 +16,7 @@ from dynhaz.base.inference import (
 from dynhaz.competing.fitting import Fit
 from dynhaz.competing.likelihood import Parameters
 from dynhaz.competing.members import Members
+from dynhaz.exceptions import InferenceWarning
 from dynhaz.inputs.terms import term_groups
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.summary import Summary
@@ -87,7 +88,8 @@ def warn_if_not_identified(fit: Fit, mask: Bools, members: Members) -> None:
         return
     warn(
         f"The covariance of the latent effects is not identified: {cause}. Do not rely on its "
-        "standard errors, or choose a simpler `covariance`."
+        "standard errors, or choose a simpler `covariance`.",
+        InferenceWarning,
     )
 
 

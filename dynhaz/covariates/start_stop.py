@@ -10,6 +10,7 @@ import numpy as np
 from dynhaz.covariates.records import Records, Subjects
 from dynhaz.covariates.series import Series, is_present, stack, take
 from dynhaz.covariates.timeline import Timeline
+from dynhaz.exceptions import DataWarning
 from dynhaz.inputs.target import first_few
 from dynhaz.support.arrays import Bools, Ints
 from dynhaz.support.warning import warn
@@ -182,7 +183,8 @@ def _outcome(people: Subjects, line: Timeline, event: str, censored: object) -> 
     elif censored not in seen and len(seen) > 1:
         warn(
             f"censored={censored!r} is not among the values of column {event!r}, "
-            f"{first_few(seen)}, so each of these counts as an event."
+            f"{first_few(seen)}, so each of these counts as an event.",
+            DataWarning,
         )
     is_event = known.copy()
     is_event[known] = np.asarray(column.to_numpy(), dtype=object) != censored
@@ -208,7 +210,8 @@ def _warn_of_late_measurements(people: Subjects, line: Timeline, records: Record
     if (late := (keys >= line.exit[owner]) & (keys > line.entry[owner])).any():
         warn(
             f"`{records.name}` has {late.sum():,} row(s) at or after the end of follow-up, for "
-            f"{people.named(owner[late])}. They are not used: a value applies only after its time."
+            f"{people.named(owner[late])}. They are not used: a value applies only after its time.",
+            DataWarning,
         )
 
 
@@ -243,7 +246,8 @@ def _event_keys(people: Subjects, line: Timeline, records: Records) -> Ints:
         if rows.any():
             warn(
                 f"`{records.name}` has {rows.sum():,} event(s) {when}, for "
-                f"{people.named(owner[rows])}. {fate}"
+                f"{people.named(owner[rows])}. {fate}",
+                DataWarning,
             )
     return keys
 

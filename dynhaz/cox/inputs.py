@@ -9,6 +9,7 @@ from dynhaz.base.contract import HazardEstimator
 from dynhaz.covariates.table import CovariateTable, Intervals
 from dynhaz.cox.cohort import Cohort, Inputs
 from dynhaz.cox.fitting import check_size
+from dynhaz.exceptions import InferenceWarning
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.design import Columns, read_design
 from dynhaz.inputs.labels import find_paths, number_paths, path_names, ranks_of
@@ -50,7 +51,8 @@ class CoxInputs(HazardEstimator):
             ):
                 warn(
                     "The bootstrap cannot relabel the keys of `secondary`, so it redraws subjects, "
-                    "not clusters. Merge the table first, with merge_covariates."
+                    "not clusters. Merge the table first, with merge_covariates.",
+                    InferenceWarning,
                 )
                 return None
         return column

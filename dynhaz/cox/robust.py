@@ -10,6 +10,7 @@ from dynhaz.cox.baseline import VARIANCE, Baseline
 from dynhaz.cox.cohort import RangeSums
 from dynhaz.cox.kernels.ranges import add_at
 from dynhaz.cox.likelihood import PartialLikelihood, log_risk
+from dynhaz.exceptions import InferenceWarning
 from dynhaz.inputs.validation import Followup
 from dynhaz.support.arrays import Floats
 from dynhaz.support.warning import warn
@@ -64,7 +65,8 @@ def count_clusters(followup: Followup, groups: Any) -> int:
         warn(
             f"The robust errors rest on only {n_clusters} clusters or subjects. With fewer than "
             f"{_FEWEST_CLUSTERS} they tend to be too small, and with a handful far too small. "
-            "Use robust=False, with the clusters as strata, a factor or a frailty."
+            "Use robust=False, with the clusters as strata, a factor or a frailty.",
+            InferenceWarning,
         )
     return n_clusters
 

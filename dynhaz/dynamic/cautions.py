@@ -5,6 +5,7 @@ import numpy as np
 from dynhaz.base.ties import shrinkage_in_bins, warn_of_ties
 from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.problem import Problem
+from dynhaz.exceptions import InferenceWarning, RepeatedEventsWarning
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.support.warning import warn
 
@@ -18,7 +19,8 @@ def warn_of_repeats(n_subjects: int) -> None:
         warn(
             f"{n_subjects:,} subject(s) have several events. The bands take events as independent, "
             "and are too narrow if some subjects are prone to them. For errors that allow for "
-            "that, use dynhaz.model_selection.bootstrap."
+            "that, use dynhaz.model_selection.bootstrap.",
+            RepeatedEventsWarning,
         )
 
 
@@ -35,5 +37,6 @@ def review_fit(problem: Problem, paths: Paths) -> None:
         warn(
             f"Whole weights count as that many rows, here {weight:,.0f} on average, and the paths "
             "follow single rows wildly. If they are survey weights, divide them by their mean, and "
-            "use dynhaz.model_selection.bootstrap for errors."
+            "use dynhaz.model_selection.bootstrap for errors.",
+            InferenceWarning,
         )

@@ -2,6 +2,7 @@
 
 import math
 
+from dynhaz.exceptions import PerformanceWarning
 from dynhaz.followup.binning import MAX_BINS
 from dynhaz.statespace.walk import RandomWalk
 from dynhaz.support.memory import fits_in_memory, room_in_memory
@@ -83,5 +84,6 @@ def warn_if_slow(
     warn(
         f"This fit may take about {(in_rows + in_states) / 60:,.0f} minutes of one core: it has "
         f"{n:,} states in {n_bins:,} bins, with {n_at_risk // n_bins:,} rows in an average one. To "
-        f"shorten it, use {', '.join(options[:-1])}, or {options[-1]}. verbose=1 shows progress."
+        f"shorten it, use {', '.join(options[:-1])}, or {options[-1]}. verbose=1 shows progress.",
+        PerformanceWarning,
     )

@@ -9,7 +9,7 @@ import numpy as np
 from dynhaz.dynamic.headstart import head_start
 from dynhaz.dynamic.problem import Problem
 from dynhaz.dynamic.reuse import ReusedRows
-from dynhaz.exceptions import BreakdownError
+from dynhaz.exceptions import BreakdownError, InferenceWarning
 from dynhaz.filters import EKF, UKF, Filter, Laplace
 from dynhaz.statespace.em import MOST_SLACK, Guess, Iteration, iterate_em, opening_from
 from dynhaz.statespace.evidence import BinBreakdown, Evidence, value_at
@@ -91,7 +91,8 @@ class Fitter:
             if fallback is not None:
                 warn(
                     f"{filter!r} {trouble}, so this is the fit of filter='laplace'. "
-                    "Columns with long tails are the usual cause; a log transform helps."
+                    "Columns with long tails are the usual cause; a log transform helps.",
+                    InferenceWarning,
                 )
                 return fallback
             fallback = self._attempt(Laplace(), guess)

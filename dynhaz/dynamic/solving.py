@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
 
 from dynhaz import filters
 from dynhaz.base.progress import Progress
@@ -21,6 +20,7 @@ from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.priors import Start, starting_point, warmed
 from dynhaz.dynamic.problem import Problem, prepare
 from dynhaz.dynamic.results import Coefficients
+from dynhaz.exceptions import ConvergenceWarning
 from dynhaz.filters import UKF, Filter, Laplace
 from dynhaz.followup.binning import Bins
 from dynhaz.inputs.terms import coded_names

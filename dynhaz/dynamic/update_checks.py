@@ -8,6 +8,7 @@ from dynhaz import links
 from dynhaz.dynamic.held import Held
 from dynhaz.dynamic.paths import Paths
 from dynhaz.dynamic.problem import Moments
+from dynhaz.exceptions import DataWarning
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.offsets import UNEQUAL_WIDTHS, allows_for_width
 from dynhaz.followup.usage import Usage
@@ -58,12 +59,14 @@ def review_rows(held: Held, usage: Usage, later: Bins) -> None:
     if max(now / before, before / now) > _UNEQUAL_WEIGHTS:
         warn(
             f"The new events have a mean weight of {now:.3g}, and the earlier ones {before:.3g}. "
-            "Give `sample_weight` on the same scale in every update."
+            "Give `sample_weight` on the same scale in every update.",
+            DataWarning,
         )
     if unknown := np.array(held.names)[held.tally.unknown[1:]].tolist():
         warn(
             f"Column {first_few(unknown)} of X was not estimated when an earlier release fitted "
-            "this model, so its coefficient stays at 0. To estimate it, call fit on all rows."
+            "this model, so its coefficient stays at 0. To estimate it, call fit on all rows.",
+            DataWarning,
         )
 
 
@@ -78,7 +81,8 @@ def review_columns(held: Held, new: Moments, names: list[str]) -> None:
             f"Column {first_few(np.array(names)[far])} of X lies far from its earlier values: "
             f"{names[j]!r} had a mean of {mean[j]:.3g} and a standard deviation of "
             f"{deviation[j]:.3g}, and now {new.mean[j]:.3g} and {new.deviation[j]:.3g}. Check its "
-            "unit, and its largest values."
+            "unit, and its largest values.",
+            DataWarning,
         )
 
 
@@ -89,7 +93,8 @@ def review_gap(later: Bins, span: tuple[float, float], seen_to: float) -> None:
         warn(
             f"The model's bins end at {edge:g}, but the new follow-up starts at {begin:g}. If a "
             "period was missed, update the earlier model with it first. If nobody was at risk, "
-            f"give bins=[{begin!r}, {end!r}]."
+            f"give bins=[{begin!r}, {end!r}].",
+            DataWarning,
         )
 
 
@@ -97,7 +102,10 @@ def review_widths(old: Paths, later: Bins, usage: Usage, bins: Any) -> None:
     """Warn of a count that is meant as an edge, and of periods whose length has changed."""
     before, widths = np.diff(old.edges), np.diff(later.edges)[usage.exposure > 0]
     if np.ndim(bins) == 0 and bins is not None and 2 < bins == round(later.edges[-1]):
-        warn(f"bins={bins} is a count of new bins. For one that ends then, give bins=[{bins}].")
+        warn(
+            f"bins={bins} is a count of new bins. For one that ends then, give bins=[{bins}].",
+            DataWarning,
+        )
     if not old.link.discrete or allows_for_width(old.link, later):
         return
     is_by_choice = bins is not None and before.max() > UNEQUAL_WIDTHS * before.min()
@@ -105,5 +113,6 @@ def review_widths(old: Paths, later: Bins, usage: Usage, bins: Any) -> None:
         warn(
             f"A new bin is {widths[-1]:g} wide and the last was {before[-1]:g}. This link counts "
             "each as one period, so the change passes for a shift of the baseline. Give `bins` of "
-            "the earlier width, or fit all rows with link='cloglog', which allows for width."
+            "the earlier width, or fit all rows with link='cloglog', which allows for width.",
+            DataWarning,
         )

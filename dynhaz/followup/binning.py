@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dynhaz.exceptions import DataWarning
 from dynhaz.followup.automatic import USUAL_MOST, automatic_edges, usual_count
 from dynhaz.followup.spells import (
     Spells,
@@ -126,7 +127,8 @@ def warn_if_subjects_are_unknown(has_start: bool, has_subject: bool) -> None:
     if has_start and not has_subject:
         warn(
             "y has start times but no subjects, so with a discrete link each row counts as one "
-            "subject. Pass `subject` to make_target, or use link='exponential'."
+            "subject. Pass `subject` to make_target, or use link='exponential'.",
+            DataWarning,
         )
 
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from dynhaz.exceptions import InferenceWarning
 from dynhaz.followup.binning import Bins, are_equal
 from dynhaz.followup.usage import Usage
 from dynhaz.links import CLogLog, Exponential, Link, Logit
@@ -47,7 +48,8 @@ def width_offsets(link: Link, bins: Bins, *, rigid: bool) -> Floats:
     if rigid and widths.max() > UNEQUAL_WIDTHS * widths.min():
         warn(
             f"The bins are {widths.min():g} to {widths.max():g} wide, but this link gives each "
-            "the same baseline chance of an event, whatever its width. Use link='cloglog'."
+            "the same baseline chance of an event, whatever its width. Use link='cloglog'.",
+            InferenceWarning,
         )
     return np.zeros(len(widths))
 

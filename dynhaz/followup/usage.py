@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dynhaz.exceptions import DataWarning, ExtrapolationWarning, InferenceWarning
 from dynhaz.followup.binning import Bins, crude_rate
 from dynhaz.followup.spells import Spells, make_spells
 from dynhaz.inputs.validation import Followup
@@ -58,7 +59,8 @@ class Usage(NamedTuple):
             warn(
                 f"Hardly anyone is at risk from {unseen[0]:g} to {unseen[1]:g}, before others "
                 "enter, so the hazard there is borrowed from other times. Curves and means that "
-                f"pass through it rest on that: start them later, with given={unseen[1]!r}."
+                f"pass through it rest on that: start them later, with given={unseen[1]!r}.",
+                ExtrapolationWarning,
             )
 
     def _unseen(self, edges: Floats) -> tuple[float, float] | None:
@@ -81,13 +83,14 @@ class Usage(NamedTuple):
     def report(self, bins: Bins) -> None:
         """Warn of events that are left out, and of a hazard that is overstated."""
         if self.n_left_out:
-            warn(self._left_out(bins.edges))
+            warn(self._left_out(bins.edges), DataWarning)
         bias = self.events / np.maximum(self.exposure, 1e-300) @ (self.dropped * (self.n_early > 0))
         if bias > _TOLERATED_BIAS * self.events.sum():
             warn(
                 f"These bins overstate the hazard by about {bias / self.events.sum():.0%}: a "
                 "discrete link drops those who are censored inside a bin, but keeps its events. "
-                "Use bins='auto', one bin for each period, or link='exponential'."
+                "Use bins='auto', one bin for each period, or link='exponential'.",
+                InferenceWarning,
             )
 
     def _left_out(self, edges: Floats) -> str:

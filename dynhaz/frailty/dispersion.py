@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
+from dynhaz.exceptions import InferenceWarning
 from dynhaz.frailty.blup import Predictor
 from dynhaz.frailty.covariances import Covariance
 from dynhaz.frailty.gamma import GammaPosterior
@@ -146,7 +147,8 @@ def fitted_decay(model: Covariance, level: Level, dispersion: Floats) -> tuple[f
                 f"The estimate of `{shape.parameter}` for {model.column!r} stopped at {value:.4g}, "
                 "beyond which these distances give no valid covariance. The data ask for more "
                 "correlation, so errors may be too small. Check the distances"
-                f"{_other_decay(model)}."
+                f"{_other_decay(model)}.",
+                InferenceWarning,
             )
     if not isinstance(shape, CutDecay):
         return value, np.inf

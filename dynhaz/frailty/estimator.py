@@ -18,6 +18,7 @@ from dynhaz.cox.likelihood import PartialLikelihood, breslow_shrinkage
 from dynhaz.cox.model import CoxModel, Data
 from dynhaz.cox.proportionality import drift_in_slots, proportionality_table
 from dynhaz.cox.robust import count_clusters, dfbeta, sandwich
+from dynhaz.exceptions import InferenceWarning
 from dynhaz.followup.residuals import COUNT_RESIDUALS
 from dynhaz.frailty.covariances import Covariance, Nested, Shared, levels_of
 from dynhaz.frailty.dispersion import (
@@ -167,7 +168,8 @@ class FrailtyCox(CoxModel):
             return self._unless_a_key(outer.column)
         warn(
             "Correlated clusters cannot be redrawn, so the bootstrap redraws subjects, and "
-            "understates the errors of whatever varies between clusters. Use the model's own."
+            "understates the errors of whatever varies between clusters. Use the model's own.",
+            InferenceWarning,
         )
         return None
 
@@ -299,12 +301,14 @@ class FrailtyCox(CoxModel):
                 f"The predicted frailty of {n_low} cluster(s) was negative or nearly so, "
                 "and was raised "
                 f"to {LEAST_FRAILTY}. Linear predictors can do that when correlated "
-                "frailties vary a lot."
+                "frailties vary a lot.",
+                InferenceWarning,
             )
         if (self.variances_ >= MAX_VARIANCE).any():
             warn(
                 f"A frailty variance reached its limit of {MAX_VARIANCE:g}. The clusters "
-                "may separate the events."
+                "may separate the events.",
+                InferenceWarning,
             )
 
     def summary(self) -> Summary:

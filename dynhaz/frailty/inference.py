@@ -4,6 +4,7 @@ import numpy as np
 
 from dynhaz.cox.cohort import RangeSums
 from dynhaz.cox.likelihood import log_risk
+from dynhaz.exceptions import InferenceWarning
 from dynhaz.frailty.dispersion import MAX_VARIANCE, gamma_slopes
 from dynhaz.frailty.equations import Equations, Information
 from dynhaz.frailty.fitting import solve_coefficients
@@ -114,5 +115,6 @@ def warn_if_moments_are_biased(followup: Followup, node: Ints, *, is_correlated:
         )
         warn(
             f"The innermost clusters hold about {size} subject{'s' * (size != '1')}. In clusters "
-            f"so small, estimates by moments {harm}. {remedy}method='auto'."
+            f"so small, estimates by moments {harm}. {remedy}method='auto'.",
+            InferenceWarning,
         )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dynhaz.exceptions import DataWarning, RepeatedEventsWarning
 from dynhaz.gam.bases import Basis
 from dynhaz.gam.fitting import Fit
 from dynhaz.gam.learning import Learned
@@ -37,12 +38,13 @@ def warn_of_columns(learned: Learned, names: list[str]) -> None:
         constant += [name] * basis.is_constant
         separating += [name] * _separates(basis, events)
     if constant:
-        warn(f"Column {first_few(constant)} of X is constant, so it gets no effect.")
+        warn(f"Column {first_few(constant)} of X is constant, so it gets no effect.", DataWarning)
     if separating:
         warn(
             f"Column {first_few(separating, 20)} of X separates the events from the rest: at some "
             "value, or in its gaps, there are none. Shrinkage keeps the effect finite: read its "
-            "sign, not its size. Check that the column was known before the outcome."
+            "sign, not its size. Check that the column was known before the outcome.",
+            DataWarning,
         )
 
 
@@ -56,7 +58,8 @@ def warn_of_collinear(fit: Fit, names: list[str], n_rows: int) -> None:
     if found := [names[lines[k].columns[0]] for k in np.flatnonzero(pivots[1:] == 0)]:
         warn(
             f"Column {first_few(found)} of X is collinear with earlier ones. They share their "
-            "effect, so each seems to matter less than it does. Predictions are not harmed."
+            "effect, so each seems to matter less than it does. Predictions are not harmed.",
+            DataWarning,
         )
 
 
@@ -66,5 +69,6 @@ def warn_of_dependence(fit: Fit, n_subjects: int, n_repeaters: int) -> None:
         warn(
             f"{n_repeaters:,} subject(s) have several events, which the model takes as "
             "independent. To allow for those who are prone to them, add the subject to X and name "
-            "it in `categorical`."
+            "it in `categorical`.",
+            RepeatedEventsWarning,
         )

@@ -1,5 +1,6 @@
 """How long an additive fit will take, from its sizes."""
 
+from dynhaz.exceptions import PerformanceWarning
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.likelihood import Data
 from dynhaz.support.warning import warn
@@ -26,5 +27,6 @@ def warn_if_slow(data: Data, layout: Layout, max_iter: int) -> None:
             f"This fit may take about {seconds / 60:,.0f} minutes of one core: it has "
             f"{layout.size:,} coefficients and {data.n_rows:,} rows. To shorten it, use fewer "
             "columns or levels, or name columns in `linear` and `fixed`: one that is in both takes "
-            "1 coefficient instead of 15. verbose=1 shows progress."
+            "1 coefficient instead of 15. verbose=1 shows progress.",
+            PerformanceWarning,
         )

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.contract import Curve, HazardEstimator
 from dynhaz.base.effects import cluster_effects
+from dynhaz.exceptions import ExtrapolationWarning
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.curves import accumulate, find_bins, hazard_of_mean_survival, pick
 from dynhaz.followup.residuals import totals_in_spells
@@ -108,7 +109,8 @@ class AdditiveModel(HazardEstimator):
             if not basis.shares[gap] and (n_gaps := np.count_nonzero(design[:, k] == gap)):
                 warn(
                     f"{n_gaps:,} row(s) lack {reader.names[j]!r}, which no training row did. They "
-                    "get its average effect."
+                    "get its average effect.",
+                    ExtrapolationWarning,
                 )
         design[:, -1] = reader.offsets(X)
         return design

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils.validation import check_array
 
+from dynhaz.exceptions import ExtrapolationWarning
 from dynhaz.inputs.design import label_columns, take_columns
 from dynhaz.inputs.factors import LabelCounts, refuse_numbers, warn_of_variants
 from dynhaz.inputs.labels import (
@@ -81,7 +82,8 @@ def read_codes(X: Any, j: int, name: str, levels: Labels) -> Floats:
         warn(
             f"{unseen.sum():,} row(s) have a level of {name!r} that the fit has not seen: "
             f"{first_few(labels[found < 0])}. Their curves average over its unknown effect. "
-            "Their intervals are for that mean over levels; one level may lie far outside."
+            "Their intervals are for that mean over levels; one level may lie far outside.",
+            ExtrapolationWarning,
         )
     return codes
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dynhaz.exceptions import InferenceWarning
 from dynhaz.followup.spells import Spells
 from dynhaz.followup.usage import Usage
 from dynhaz.gam.training import expected_events
@@ -58,11 +59,13 @@ def sampling_factor(scatter: Scatter, applied: float) -> float:
             "`sample_weight` is not whole, so it looks like survey weights, or those of a "
             f"case-cohort sample or of inverse probabilities. It was divided by "
             f"{1 / (factor * applied):.4g} in all, so that noise is not taken for effects. For "
-            "errors that allow for the weights in full, use model_selection.bootstrap."
+            "errors that allow for the weights in full, use model_selection.bootstrap.",
+            InferenceWarning,
         )
     elif excess < _SMALL:
         warn(
             f"`sample_weight` is typically {excess:.2g}. Weights count as that many rows, so "
-            f"the effects are shrunk as if there were few. Multiply them by {1 / excess:.3g}."
+            f"the effects are shrunk as if there were few. Multiply them by {1 / excess:.3g}.",
+            InferenceWarning,
         )
     return factor

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dynhaz.exceptions import DataWarning
 from dynhaz.inputs.target import first_few
 from dynhaz.numerics.linalg import lower_root, standard_deviations
 from dynhaz.support.arrays import Bools, Floats, Ints
@@ -66,7 +67,8 @@ def warn_constant(names: list[str]) -> None:
     if names:
         warn(
             f"Column {first_few(names, 20)} of X is constant among the rows at risk, "
-            "so its coefficient is set to 0."
+            "so its coefficient is set to 0.",
+            DataWarning,
         )
 
 
@@ -85,6 +87,7 @@ def find_collinear(information: Floats, names: list[str]) -> Bools:
         warn(
             f"The terms {first_few(labels[involved], 20)} are collinear, so the coefficient of "
             f"{first_few(labels[redundant], 20)} is set to 0. For one-hot codes, use "
-            "drop='first'; for a spline, lower `df`, and give cr() constraints='center'."
+            "drop='first'; for a spline, lower `df`, and give cr() constraints='center'.",
+            DataWarning,
         )
     return redundant

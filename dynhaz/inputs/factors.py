@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dynhaz.exceptions import DataWarning, ExtrapolationWarning
 from dynhaz.inputs.labels import (
     Labels,
     category_order,
@@ -81,7 +82,8 @@ class Factor(NamedTuple):
             warn(
                 f"No new row has an earlier level of {name!r}: those were "
                 f"{first_few(self.levels)}, and these are {first_few(labels)}. If only the labels "
-                "changed, change them back."
+                "changed, change them back.",
+                DataWarning,
             )
         return Factor(levels, totals / totals.sum())
 
@@ -92,7 +94,8 @@ class Factor(NamedTuple):
         if (unseen := codes < 0).any():
             warn(
                 f"{unseen.sum():,} row(s) have a level of {name!r} that the fit has not seen: "
-                f"{first_few(labels[found < 0])}. They get the effect of an average level."
+                f"{first_few(labels[found < 0])}. They get the effect of an average level.",
+                ExtrapolationWarning,
             )
         return codes
 
@@ -151,9 +154,13 @@ def warn_of_variants(levels: Labels, name: str) -> None:
     for level in levels.tolist() if levels.dtype.kind == "U" else ():
         spellings[level.strip().casefold()].append(level)
     if "" in spellings:
-        warn(f"Column {name!r} of X has blank text, which counts as a level. It may be a gap.")
+        warn(
+            f"Column {name!r} of X has blank text, which counts as a level. It may be a gap.",
+            DataWarning,
+        )
     if alike := [level for each in spellings.values() if len(each) > 1 for level in each]:
         warn(
             f"Column {name!r} of X has levels that differ only in letter case or outer spaces: "
-            f"{first_few(alike, 10)}. They count as different; tidy them if they are not."
+            f"{first_few(alike, 10)}. They count as different; tidy them if they are not.",
+            DataWarning,
         )

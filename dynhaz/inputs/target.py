@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dynhaz.exceptions import DataWarning
 from dynhaz.support.arrays import Bools, Floats, Ints
 from dynhaz.support.warning import warn
 
@@ -302,7 +303,8 @@ def warn_if_misaligned(**columns: Any) -> None:
         if len(one) == len(other) and not one.equals(other) and one.isin(other).all():
             warn(
                 f"`{first}` and `{second}` have the same index labels in different orders, but "
-                "rows are matched by position. If the labels should match, use reindex first."
+                "rows are matched by position. If the labels should match, use reindex first.",
+                DataWarning,
             )
             return
 

@@ -10,6 +10,7 @@ import sklearn
 from numpy.typing import NDArray
 from sklearn.utils.validation import check_array, validate_data
 
+from dynhaz.exceptions import DataWarning
 from dynhaz.inputs.target import (
     as_events,
     as_labels,
@@ -158,7 +159,8 @@ def warn_empty(first_rows: Ints, count: int) -> None:
     if count:
         warn(
             f"Left out {count:,} censored row(s) with stop == start, which have no time at risk: "
-            f"{first_few(first_rows, total=count)}."
+            f"{first_few(first_rows, total=count)}.",
+            DataWarning,
         )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dynhaz.exceptions import InferenceWarning
 from dynhaz.inputs.validation import Followup
 from dynhaz.support.arrays import Floats
 from dynhaz.support.warning import warn
@@ -51,7 +52,8 @@ def warn_if_survey(weight: Floats, remedy: str) -> None:
     if (sums := WeightSums.of(weight)).is_survey:
         warn(
             f"{sums.describe()} Weights count as that many rows, so the standard errors are far "
-            f"too small. {remedy}"
+            f"too small. {remedy}",
+            InferenceWarning,
         )
 
 
@@ -75,7 +77,8 @@ def survey_factor(of_rows: WeightSums, of_events: WeightSums, *, announce: bool)
             )
         warn(
             f"{telling[0].describe()} {done} For errors that allow for the weights in full, use "
-            "model_selection.bootstrap."
+            "model_selection.bootstrap.",
+            InferenceWarning,
         )
     return factor
 

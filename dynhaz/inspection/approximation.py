@@ -13,7 +13,7 @@ from dynhaz.dynamic.bands import credible_band
 from dynhaz.dynamic.estimator import DynamicHazard
 from dynhaz.dynamic.reweighting import FEWEST_EFFECTIVE, Quality, reweight
 from dynhaz.dynamic.training import training_rows
-from dynhaz.exceptions import BreakdownError
+from dynhaz.exceptions import BreakdownError, InferenceWarning
 from dynhaz.followup.offsets import width_offsets
 from dynhaz.inputs.target import first_few
 from dynhaz.kernels.threads import Workers
@@ -157,7 +157,7 @@ def check_approximation(
 
     Warns
     -----
-    UserWarning
+    InferenceWarning
         If the weights cannot be trusted.
 
     Examples
@@ -211,7 +211,7 @@ def check_approximation(
     if doubtful:
         separating = [names[j] for j in paths.terms[paths.separating]]
         verdict, words = "unknown", _doubts(doubtful, separating)
-        warn(words)
+        warn(words, InferenceWarning)
     else:
         verdict = "corrected" if moves.any() else "holds"
         words = _findings([name for name, moved in zip(names, moves, strict=True) if moved])

@@ -13,6 +13,7 @@ from dynhaz.base.wrappers import unwrap
 from dynhaz.competing.clustered import ClusteredCompetingRisks
 from dynhaz.competing.fine_gray import FineGray
 from dynhaz.cox.model import CoxModel
+from dynhaz.exceptions import DataWarning, ExtrapolationWarning, PastFollowUpWarning
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.target import first_few
@@ -108,7 +109,7 @@ def standardize(
     if (times is not None or horizon is not None) and (
         reason := source.beyond_reach(question.wanted.max())
     ):
-        warn(reason)
+        warn(reason, PastFollowUpWarning)
     _warn_of_pieces(final, len(table.frame))
     if isinstance(source, Hazards):
         _warn_of_matched_sets(source.models[0])
@@ -120,7 +121,8 @@ def standardize(
     if len(set(chosen)) > 1 and np.allclose(mean, mean[0], rtol=1e-13, atol=0) and mean.any():
         warn(
             f"The curves are the same for all `values` of {table.names[j]!r}. The model leaves "
-            "that column out, or takes it as clusters, whose effects are averaged out here."
+            "that column out, or takes it as clusters, whose effects are averaged out here.",
+            DataWarning,
         )
     return adjusted_curves(
         table.names[j], chosen, causes, question, (mean, variance, of_changes), level
@@ -142,7 +144,8 @@ def _check_values(table: Table, j: int, values: Any) -> list[Any]:
         if low < high and (outside := [value for value in chosen if not low <= value <= high]):
             warn(
                 f"`values` has {first_few(outside)}, but {table.names[j]!r} runs from {low:g} to "
-                f"{high:g} in X. The model may be extrapolating."
+                f"{high:g} in X. The model may be extrapolating.",
+                ExtrapolationWarning,
             )
     return chosen
 
@@ -171,7 +174,10 @@ def _question(
             raise ValueError(
                 f"All `times` are before {where}. They must be on the scale of y, such as age."
             )
-        warn(f"Some `times` are before {where}. Everyone counts as free of events until then.")
+        warn(
+            f"Some `times` are before {where}. Everyone counts as free of events until then.",
+            ExtrapolationWarning,
+        )
     if horizon is None:
         horizon = max(origin, model.times_[-1] if times is None else times.max())
     check_number("horizon", horizon, origin)
@@ -231,7 +237,8 @@ def _warn_of_pieces(model: Any, n_rows: int) -> None:
     if n_rows == counts.get("rows") and counts["subjects"] < n_rows:
         warn(
             f"X has the {n_rows:,} rows of the fit, which belong to {counts['subjects']:,} "
-            "subjects. Each row counts as a subject here, so give each subject's first row."
+            "subjects. Each row counts as a subject here, so give each subject's first row.",
+            DataWarning,
         )
 
 
@@ -242,5 +249,6 @@ def _warn_of_matched_sets(model: Any) -> None:
         warn(
             f"None of the {len(model.strata_):,} strata has events at more than one time, as in "
             "matched sets of cases and controls. Risks then reflect how many controls were "
-            "drawn, and mean nothing. Report the model's ratios, or use a fit to the cohort."
+            "drawn, and mean nothing. Report the model's ratios, or use a fit to the cohort.",
+            DataWarning,
         )

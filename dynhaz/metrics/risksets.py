@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dynhaz.exceptions import ZeroHazardWarning
 from dynhaz.followup.binning import check_edges
 from dynhaz.followup.concordance import concordance
 from dynhaz.followup.curves import accumulate
@@ -66,7 +67,8 @@ def log_likelihood(
         warn(
             f"An event falls in ({edges[index]:g}, {edges[index + 1]:g}], where the model has no "
             "hazard, so the log-likelihood is minus infinity. Use fewer `times`, within the range "
-            "of the training events. A Cox model needs some in every interval of every stratum."
+            "of the training events. A Cox model needs some in every interval of every stratum.",
+            ZeroHazardWarning,
         )
         return -np.inf
     return float(spells.weight[spells.event] @ np.log(at_events) - spells.weight @ (after - before))

@@ -8,11 +8,11 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import stdtr, stdtrit
-from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils import indexable
 from sklearn.utils.parallel import Parallel, delayed
 
+from dynhaz.exceptions import FitFailedWarning, InferenceWarning
 from dynhaz.inputs.validation import check_weights
 from dynhaz.metrics.scorers import Scorer, default_times
 from dynhaz.model_selection.folds import as_scores, fit_and_score
@@ -220,7 +220,7 @@ def compare(  # type: ignore[misc]
     if len(folds) < 2:
         raise ValueError("`cv` must give two or more folds, or differences have no uncertainty.")
     if frozen := note_on_frozen(estimators):
-        warn(frozen.replace("\n", " "))
+        warn(frozen.replace("\n", " "), InferenceWarning)
     sample = Sample(X, target, weight)
     results = Parallel(n_jobs)(
         delayed(fit_and_score)(estimator, sample, list(scorers.values()), *fold)

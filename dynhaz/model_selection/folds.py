@@ -9,12 +9,13 @@ from sklearn.utils import _safe_indexing
 from dynhaz.base.contract import HazardEstimator
 from dynhaz.base.peers.contract import Peer
 from dynhaz.base.wrappers import fit_copy, unwrap
+from dynhaz.exceptions import PastFollowUpWarning, ZeroHazardWarning
 from dynhaz.inputs.validation import split_target
 from dynhaz.metrics.risksets import log_likelihood
 from dynhaz.metrics.scorers import Scorer, default_times, hazards_at
 from dynhaz.model_selection.units import Sample
 from dynhaz.support.arrays import Floats, Ints
-from dynhaz.support.warning import quietly
+from dynhaz.support.warning import suppress_warnings
 
 
 class Outcome(NamedTuple):
@@ -61,7 +62,7 @@ def _score(scorer: Callable[..., float], fitted: Any, sample: Sample, horizon: f
     if scorer.metric != "log_likelihood":
         return Outcome(Scorer(scorer.metric, times, scorer.cause)(model, rows, y, weight))
     # Where a lack of hazard matters to the score, compare mends it or else explains it.
-    with quietly("follow-up of stratum"), quietly("where the model has no hazard"):
+    with suppress_warnings(PastFollowUpWarning, ZeroHazardWarning):
         hazards = hazards_at(model, rows, y, times)
         return Outcome(log_likelihood(y, hazards, times, weight), hazards)
 

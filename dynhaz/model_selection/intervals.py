@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from dynhaz.exceptions import DynhazWarning
 from dynhaz.followup.spells import make_spells
 from dynhaz.inputs.validation import check_followup
 from dynhaz.metrics.risksets import log_likelihood
 from dynhaz.model_selection.folds import Outcome
 from dynhaz.support.arrays import Floats, Ints
-from dynhaz.support.warning import quietly
+from dynhaz.support.warning import suppress_warnings
 
 # With a smaller share of the intervals, too little would be left of when the events happen.
 _LEAST_SHARE = 0.3
@@ -31,7 +32,7 @@ def with_intervals_joined(
     }
     kept = np.arange(len(edges))
     needy: list[str] = []
-    with quietly(""):  # the folds have given their warnings
+    with suppress_warnings(DynhazWarning):  # the folds have given their warnings
         for name, own in scored.items():
             if any(each.score == -np.inf for each in own):
                 gaps = [_gaps(o.hazards, edges, *t) for o, t in zip(own, targets, strict=True)]

@@ -9,18 +9,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
-from sklearn.exceptions import FitFailedWarning
 from sklearn.utils import indexable
 from sklearn.utils.parallel import Parallel, delayed
 
 from dynhaz.base.wrappers import final_parameter, fit_copy, unwrap
+from dynhaz.exceptions import (
+    DynhazWarning,
+    FitFailedWarning,
+    InferenceWarning,
+    RepeatedEventsWarning,
+)
 from dynhaz.inputs.labels import read_labels, tidy_labels
 from dynhaz.inputs.validation import check_weights
 from dynhaz.inputs.weights import WeightSums
 from dynhaz.model_selection.units import Sample, Units, cluster_column
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import Seed, as_generator, check_choice, check_number
-from dynhaz.support.warning import quietly, warn
+from dynhaz.support.warning import suppress_warnings, warn
 
 _FEWEST_CLUSTERS = 10
 # Strata with fewer subjects than this, on average, lose much of their contrast in a redraw.
@@ -103,7 +108,7 @@ def bootstrap(
     X, target = indexable(X, y)
     weight, are_counts = _read_weights(sample_weight, len(target), weights)
     sample, statistic = Sample(X, target, weight), statistic or _coefficients
-    with quietly("subject(s) have several events"):  # which is what this function allows for
+    with suppress_warnings(RepeatedEventsWarning):  # which is what this function allows for
         fitted = fit_copy(estimator, *sample)
     estimate = _evaluate(statistic, fitted, sample)
     final = unwrap(fitted)[0]
@@ -134,7 +139,8 @@ def _warn_of_poor_units(units: Units, fitted: Any) -> None:
         if (n_clusters := units.codes.max() + 1) < _FEWEST_CLUSTERS:
             warn(
                 f"The bootstrap redraws only {n_clusters} clusters, so its errors are likely too "
-                "small. With so few, make them a factor among the covariates."
+                "small. With so few, make them a factor among the covariates.",
+                InferenceWarning,
             )
         return
     model, rows = unwrap(fitted, units.sample.X)
@@ -143,7 +149,8 @@ def _warn_of_poor_units(units: Units, fitted: Any) -> None:
         if units.codes.max() + 1 < _MATCHED_SET * n_strata:
             warn(
                 "The strata are as small as matched sets, which redrawing subjects breaks up, so "
-                f"the errors will be too large. Pass cluster={strata!r}."
+                f"the errors will be too large. Pass cluster={strata!r}.",
+                InferenceWarning,
             )
 
 
@@ -168,7 +175,8 @@ def _read_weights(sample_weight: Any, n_rows: int, kind: str) -> tuple[Floats | 
         if kind != "sampling":
             warn(
                 f"{sums.describe()} The fits here use them divided by their mean. Do that first, "
-                "so that your own fit is the one that these errors belong to."
+                "so that your own fit is the one that these errors belong to.",
+                InferenceWarning,
             )
         return weight * sums.n_positive / sums.total, False
     return weight, kind != "sampling" and not sums.n_fractional
@@ -199,7 +207,7 @@ def _replicate(
     sample = units.draw(np.random.default_rng(seed))
     try:
         # The first fit has given the warnings about the data. Copies only add ties to them.
-        with quietly(""):
+        with suppress_warnings(DynhazWarning):
             fitted = fit_copy(estimator, *sample)
             value = _evaluate(statistic, fitted, sample)
     except (ValueError, ArithmeticError) as error:

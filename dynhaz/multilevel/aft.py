@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.ties import shrinkage_by_ties
+from dynhaz.exceptions import DataWarning, InferenceWarning
 from dynhaz.inputs.design import Columns
 from dynhaz.inputs.labels import number_paths
 from dynhaz.inputs.validation import Followup
@@ -100,7 +101,8 @@ class MultilevelAFT(MultilevelModel):
                 warn(
                     f"Each of the {len(rows):,} clusters of {self._fields['levels'][-1]!r} is one "
                     "row, so it looks like an identifier. A lognormal model cannot tell its "
-                    "variance from the scale. Leave it out of X and of `levels`."
+                    "variance from the scale. Leave it out of X and of `levels`.",
+                    DataWarning,
                 )
         self.times_ = np.linspace(0, followup.span()[1], 101)[1:]
 
@@ -127,7 +129,8 @@ class MultilevelAFT(MultilevelModel):
         if scale_of(fixed[-1]) < 1.01 * LEAST_SCALE:
             warn(
                 "The model fits the event times exactly, so its scale is at its floor. Use "
-                "fewer columns or levels."
+                "fewer columns or levels.",
+                InferenceWarning,
             )
         return LAWS[fields["distribution"]].variance(self.scale_)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dynhaz.exceptions import DataWarning
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import Labels, find_paths, number_paths
 from dynhaz.inputs.terms import find_terms
@@ -63,7 +64,8 @@ def check_levels_differ(tree: Tree, names: list[str], *, adds_subjects: bool) ->
         warn(
             f"Each of the {count:,} clusters of {names[depth - 1]!r} holds one of "
             f"{names[depth]!r}, so the data tell only the sum of their variances. List `levels` "
-            "outermost first, or leave one out."
+            "outermost first, or leave one out.",
+            DataWarning,
         )
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dynhaz.exceptions import DataWarning
 from dynhaz.inputs.design import Columns
 from dynhaz.inputs.validation import Followup
 from dynhaz.support.warning import warn
@@ -18,7 +19,9 @@ def with_subject_level(columns: Columns, followup: Followup) -> tuple[Columns, F
     if followup.has_start and followup.subject is None:
         warn(
             "y has start times but no subjects, so `extra_poisson` gives each row an effect of its "
-            "own, and errors are too small if subjects have several. Pass `subject` to make_target."
+            "own, and errors are too small if subjects have several. "
+            "Pass `subject` to make_target.",
+            DataWarning,
         )
     subject = rows if followup.subject is None else followup.subject
     _, first, code = np.unique(subject, return_index=True, return_inverse=True)

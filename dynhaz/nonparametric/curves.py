@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
+from dynhaz.exceptions import ExtrapolationWarning
 from dynhaz.inputs.labels import label_text
 from dynhaz.inputs.target import RELATIVE_TOLERANCE, first_few
 from dynhaz.inputs.validation import check_times
@@ -157,7 +158,8 @@ class Curves:
                 f"Follow-up{f' of group {first_few(list(short))}' * (len(curves) > 1)} ends before "
                 f"the horizon of {horizon:g}. The mean assumes no events after that, and so is too "
                 f"{'long' if cause is None else 'short'}. "
-                f"Use a horizon of at most {min(short.values())!r}."
+                f"Use a horizon of at most {min(short.values())!r}.",
+                ExtrapolationWarning,
             )
         area, se = np.transpose(areas)
         margin = ndtri((1 + level) / 2) * se

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dynhaz.exceptions import DataWarning, ExtrapolationWarning
 from dynhaz.followup.lifetable import life_table
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import Followup
@@ -22,7 +23,10 @@ def after(parts: dict[Any, Followup], given: float) -> dict[Any, Followup]:
         end = max(part.stop.max() for part in parts.values())
         raise ValueError(f"Nobody is followed after given={given:g}; follow-up ends at {end:g}.")
     if lost := [label for label in parts if label not in later]:
-        warn(f"Left out group {first_few(lost)}, in which nobody is followed after {given:g}.")
+        warn(
+            f"Left out group {first_few(lost)}, in which nobody is followed after {given:g}.",
+            DataWarning,
+        )
     return later
 
 
@@ -59,11 +63,13 @@ def warn_of_empty_risk_sets(parts: dict[Any, Followup], *, is_product: bool, nam
         warn(
             f"{opening(list(early))}, last at time {emptied:g}. Later values rest on the few who "
             "were at risk until then, and assume no events while nobody was. Start later, with "
-            f"given={entry!r}."
+            f"given={entry!r}.",
+            ExtrapolationWarning,
         )
     if late:
         emptied = min(map(min, late.values()))
         warn(
             f"{opening(list(late))}, at time {emptied:g}, when most rows have ended. Later values "
-            f"assume no events while nobody was at risk. Read the curves only up to {emptied:g}."
+            f"assume no events while nobody was at risk. Read the curves only up to {emptied:g}.",
+            ExtrapolationWarning,
         )

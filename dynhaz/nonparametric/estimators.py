@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaincinv, ndtri
 
+from dynhaz.exceptions import RepeatedEventsWarning
 from dynhaz.followup.binning import MAX_BINS, check_bin_count, check_bins, make_bins
 from dynhaz.followup.lifetable import life_table, log_log_limits, weight_at_risk
 from dynhaz.followup.spells import make_spells
@@ -70,7 +71,8 @@ def warn_of_repeats(data: Followup, consequence: str) -> None:
     if count := data.n_repeaters():
         warn(
             f"{count:,} subject(s) have several events. {consequence}. Keep each subject's rows "
-            "up to the first event, or use nelson_aalen for the mean number of events."
+            "up to the first event, or use nelson_aalen for the mean number of events.",
+            RepeatedEventsWarning,
         )
 
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from dynhaz.base.wrappers import unwrap
+from dynhaz.exceptions import DataWarning
 from dynhaz.followup.incidence import cause_incidence
 from dynhaz.followup.lifetable import life_table, log_log_limits, step_at
 from dynhaz.inputs.validation import Followup
@@ -113,7 +114,10 @@ class CalibrationDisplay:
         if not points:
             raise ValueError(f"Nobody in y is followed until time {time:g}. Use an earlier time.")
         if n_lost := len(np.unique(group)) - len(points):
-            warn(f"Left out {n_lost} group(s) in which nobody is followed until time {time:g}.")
+            warn(
+                f"Left out {n_lost} group(s) in which nobody is followed until time {time:g}.",
+                DataWarning,
+            )
         columns = dict(
             zip(("predicted", "observed", "lower", "upper"), np.array(points).T, strict=True)
         )

@@ -6,6 +6,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dynhaz.exceptions import DataWarning
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.design import as_table, take_columns
 from dynhaz.inputs.labels import as_list, number_paths, read_labels
@@ -91,7 +92,8 @@ def sample_controls(
     if (alone := np.bincount(sets, ~is_case)[sets] == 0).any():
         warn(
             f"{alone.sum():,} case(s) have no control at risk, so their sets carry no information: "
-            f"row {first_few(origin[alone])}." + " Match on less." * bool(matched)
+            f"row {first_few(origin[alone])}." + " Match on less." * bool(matched),
+            DataWarning,
         )
     start = data.start[rows] if data.has_start else None
     target = make_target(data.stop[rows[opens]][sets], is_case, start)

@@ -10,22 +10,25 @@ from pathlib import Path
 from typing import Any
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
-_QUIET: ContextVar[tuple[str, ...]] = ContextVar("quiet", default=())
+_SUPPRESSED: ContextVar[tuple[type[Warning], ...]] = ContextVar("suppressed", default=())
 
 
 @contextmanager
-def quietly(phrase: str) -> Iterator[None]:
-    """Hold back our warnings that contain a phrase. Unlike Python's filters, it is thread-safe."""
-    token = _QUIET.set((*_QUIET.get(), phrase))
+def suppress_warnings(*categories: type[Warning]) -> Iterator[None]:
+    """Hold back our warnings of some classes. Unlike Python's filters, it is thread-safe."""
+    token = _SUPPRESSED.set(_SUPPRESSED.get() + categories)
     try:
         yield
     finally:
-        _QUIET.reset(token)
+        _SUPPRESSED.reset(token)
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn from the first frame outside this package and scikit-learn's wrappers."""
-    if any(phrase in message for phrase in _QUIET.get()):
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the first frame outside this package and scikit-learn's wrappers.
+
+    The category is one of `dynhaz.exceptions`.
+    """
+    if issubclass(category, _SUPPRESSED.get()):
         return
     frame: Any = sys._getframe()
     level = 1

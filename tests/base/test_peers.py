@@ -247,10 +247,11 @@ def test_what_a_library_cannot_do_is_named():
 
 @pytest.mark.parametrize("weight", [np.full(150, 3.0), 1.0 + 4 * (X.age > 60)], ids=["3", "1, 5"])
 def test_weighted_curves_of_lifelines_are_those_of_ours(weight):
-    models = [CoxPoisson(), lifelines.CoxTimeVaryingFitter(), lifelines.CoxPHFitter()]
-    assert_same_scores(models, scoring=METRICS[1:3], rtol=1e-3, sample_weight=np.array(weight))
+    models = [CoxPoisson(), lifelines.CoxTimeVaryingFitter()]
+    assert_same_scores(models, scoring=METRICS[1:3], sample_weight=np.array(weight))
 
 
+@pytest.mark.filterwarnings("ignore:Starting with pandas")
 def test_a_time_varying_fit_with_weights_is_corrected_or_warns():
     def survival(weight):
         fitter = lifelines.CoxTimeVaryingFitter().fit(

@@ -11,6 +11,7 @@ from sklearn.compose import ColumnTransformer
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils import _safe_indexing
 
+from dynhaz.exceptions import PastFollowUpWarning
 from dynhaz.followup.concordance import concordance
 from dynhaz.inputs.target import RELATIVE_TOLERANCE, as_numbers
 from dynhaz.inputs.validation import check_followup, check_times, not_numbers
@@ -112,7 +113,7 @@ class Peer(BaseEstimator, ABC):
     def _times(self, times: ArrayLike | None) -> Floats:
         grid = self.times_ if times is None else check_times(times)
         if len(grid) and (reason := self.beyond_reach(grid.max())):
-            warn(reason)
+            warn(reason, PastFollowUpWarning)
         return grid
 
     def _read_steps(

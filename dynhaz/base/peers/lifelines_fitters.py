@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.peers.contract import Coefficients, Peer, comes_from, factor_encoder
+from dynhaz.exceptions import InferenceWarning
 from dynhaz.followup.lifetable import life_table, weight_at_risk
 from dynhaz.inputs.design import as_table
 from dynhaz.inputs.labels import as_list, number_paths
@@ -218,7 +219,8 @@ class LifelinesModel(Peer):
             warn(
                 f"{self.name} allows for late entry in its coefficients but not in its baseline, "
                 "so its curves show too little risk. Score it by 'concordance', or use "
-                "CoxTimeVaryingFitter."
+                "CoxTimeVaryingFitter.",
+                InferenceWarning,
             )
         if names := self._strata_columns:
             known = self.model.baseline_cumulative_hazard_.columns
@@ -247,7 +249,8 @@ class LifelinesModel(Peer):
             warn(
                 f"{self.name} leaves the weights out of its baseline's risk sets, so its curves "
                 "are wrong. Score it by 'concordance', or let `compare` fit it with "
-                "`sample_weight`, which corrects the baseline."
+                "`sample_weight`, which corrects the baseline.",
+                InferenceWarning,
             )
         return baseline.index.to_numpy(dtype=np.float64), baseline.to_numpy()[:, 0] / weight.mean()
 

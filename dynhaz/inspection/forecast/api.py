@@ -11,6 +11,7 @@ from dynhaz.base.wrappers import unwrap
 from dynhaz.competing.cause_specific import CauseSpecific
 from dynhaz.cox.model import CoxModel
 from dynhaz.dynamic.results import FittedPaths
+from dynhaz.exceptions import ExtrapolationWarning
 from dynhaz.gam.model import AdditiveModel
 from dynhaz.inputs.target import RELATIVE_TOLERANCE, first_few, rows_where
 from dynhaz.inputs.validation import check_weights
@@ -159,7 +160,7 @@ def _check_start(model: Any, given: Floats) -> None:
     )
     if early.all():
         raise ValueError(f"{problem}. Give it on the clock of y: dates for dates, ages for ages.")
-    warn(f"In {rows_where(early)}, {problem}, so the forecast is too low.")
+    warn(f"In {rows_where(early)}, {problem}, so the forecast is too low.", ExtrapolationWarning)
 
 
 def _fitted_bins(model: Any) -> tuple[Floats, Ints] | None:
@@ -201,5 +202,6 @@ def _warn_of_new_clusters(model: Any, design: Floats, counts: Ints) -> None:
     if (n_new := counts[is_new].sum()) > 1:
         warn(
             f"{n_new:,} units are in clusters or levels that the fit has not seen. Each gets an "
-            "effect of its own, so if many share one, the intervals are too narrow."
+            "effect of its own, so if many share one, the intervals are too narrow.",
+            ExtrapolationWarning,
         )

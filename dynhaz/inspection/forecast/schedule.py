@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dynhaz.exceptions import DataWarning
 from dynhaz.inputs.target import RELATIVE_TOLERANCE, rows_where
 from dynhaz.inputs.validation import check_times
 from dynhaz.support.arrays import Floats, Ints
@@ -48,7 +49,8 @@ def check_schedule(given: Any, times: Any, until: Any, ahead: Any, n_rows: int) 
         warn(
             f"`given` has a time for each row, so `times` count from it: the first period ends "
             f"{edges[1]:g} after each row's `given`. If `times` are on the model's own clock, pass "
-            "ahead=False. If not, ahead=True silences this."
+            "ahead=False. If not, ahead=True silences this.",
+            DataWarning,
         )
     return Schedule(edges, is_ahead, given, _check_until(until, given, n_rows))
 
