@@ -29,10 +29,12 @@ __all__ = [
     "make_target",
 ]
 
-# Pickles of format 1 name functions and results by the modules that they were in.
-sys.modules.update(
-    {
-        f"dynhaz.{path.rpartition('.')[2]}": sys.modules[f"dynhaz.{path}"]
-        for path in ("base.inference", "followup.risksets", "inputs.target")
-    }
-)
+# Earlier pickles name functions and results by the modules that they were in.
+_MOVED = {
+    "inference": "base.inference",
+    "risksets": "followup.risksets",
+    "target": "inputs.target",
+    "dynamic.diagnostics": "dynamic.results.diagnostics",
+    "dynamic.surprise": "dynamic.update.surprise",
+}
+sys.modules.update({f"dynhaz.{old}": sys.modules[f"dynhaz.{new}"] for old, new in _MOVED.items()})

@@ -19,14 +19,14 @@ from dynhaz.distributed.reductions import (
     lazily,
 )
 from dynhaz.distributed.storage import needs_disk, stored
-from dynhaz.dynamic.binned import Binned
-from dynhaz.dynamic.cautions import warn_of_repeats
-from dynhaz.dynamic.coordinates import Coordinates
 from dynhaz.dynamic.estimator import DynamicHazard
-from dynhaz.dynamic.held import Held
-from dynhaz.dynamic.problem import Moments, measure_columns
-from dynhaz.dynamic.solving import solve
-from dynhaz.dynamic.updating import Period, update
+from dynhaz.dynamic.fit.binned import Binned
+from dynhaz.dynamic.fit.coordinates import Coordinates
+from dynhaz.dynamic.fit.fit_warnings import warn_of_repeats
+from dynhaz.dynamic.fit.problem import Moments, measure_columns
+from dynhaz.dynamic.fit.solver import solve
+from dynhaz.dynamic.update.previous_fit import Held
+from dynhaz.dynamic.update.updating import Period, update
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.risksets import RiskSets
 from dynhaz.followup.usage import Usage

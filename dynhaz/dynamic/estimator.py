@@ -11,15 +11,15 @@ from dynhaz import filters, links
 from dynhaz.base.estimator import all_or_nothing
 from dynhaz.base.progress import Progress, track, with_callbacks
 from dynhaz.base.separation import separating_columns
-from dynhaz.dynamic.binned import bin_rows
-from dynhaz.dynamic.coordinates import is_intercept
-from dynhaz.dynamic.cost import check_rows_fit, check_size
-from dynhaz.dynamic.half_life import check_half_life
-from dynhaz.dynamic.held import Held
-from dynhaz.dynamic.period import read_period
-from dynhaz.dynamic.results import FittedPaths
-from dynhaz.dynamic.solving import algebra_for, solve
-from dynhaz.dynamic.updating import update
+from dynhaz.dynamic.fit.binned import bin_rows
+from dynhaz.dynamic.fit.coordinates import is_intercept
+from dynhaz.dynamic.fit.cost import check_rows_fit, check_size
+from dynhaz.dynamic.fit.half_life import check_half_life
+from dynhaz.dynamic.fit.solver import algebra_for, solve
+from dynhaz.dynamic.results.model import FittedPaths
+from dynhaz.dynamic.update.period import read_period
+from dynhaz.dynamic.update.previous_fit import Held
+from dynhaz.dynamic.update.updating import update
 from dynhaz.filters import Filter, Laplace
 from dynhaz.followup.binning import (
     Bins,

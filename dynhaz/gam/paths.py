@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from dynhaz.dynamic.coordinates import is_intercept
+from dynhaz.dynamic.fit.coordinates import is_intercept
 from dynhaz.followup.offsets import width_offsets
 from dynhaz.gam.spans import shared_span
 from dynhaz.gam.terms import Comparison, comparisons, importance, linear_moments, term_gradient

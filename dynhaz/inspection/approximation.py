@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.wrappers import final_feature_names, unwrap
-from dynhaz.dynamic.bands import credible_band
 from dynhaz.dynamic.estimator import DynamicHazard
-from dynhaz.dynamic.reweighting import FEWEST_EFFECTIVE, Quality, reweight
-from dynhaz.dynamic.training import training_rows
+from dynhaz.dynamic.importance.reweighting import FEWEST_EFFECTIVE, Quality, reweight
+from dynhaz.dynamic.importance.training_rows import training_rows
+from dynhaz.dynamic.results.bands import credible_band
 from dynhaz.exceptions import BreakdownError, InferenceWarning
 from dynhaz.followup.offsets import width_offsets
 from dynhaz.inputs.target import first_few

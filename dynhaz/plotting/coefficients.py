@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from dynhaz.base.wrappers import final_feature_names, unwrap
-from dynhaz.dynamic.bands import credible_band
-from dynhaz.dynamic.coordinates import find_coefficients, is_intercept
-from dynhaz.dynamic.overall import overall_effects
+from dynhaz.dynamic.fit.coordinates import find_coefficients, is_intercept
+from dynhaz.dynamic.results.bands import credible_band
+from dynhaz.dynamic.results.constant_effects import overall_effects
 from dynhaz.followup.offsets import width_offsets
 from dynhaz.gam.estimator import HazardGAM
 from dynhaz.gam.paths import effect_paths

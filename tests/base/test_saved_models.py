@@ -42,10 +42,15 @@ def test_every_estimator_is_saved_in_the_current_format():
 
 
 @pytest.mark.parametrize(
-    "path", ["inference.ChiSquareTest", "target.make_target", "risksets.RiskSet", "summary.Summary"]
+    "path",
+    [
+        *("inference.ChiSquareTest", "target.make_target", "risksets.RiskSet", "summary.Summary"),
+        *("dynamic.results.Coefficients", "dynamic.diagnostics.BinResiduals"),
+        "dynamic.surprise.Surprise",
+    ],
 )
-def test_what_format_1_names_by_an_old_path_is_found(path):
-    module, name = path.split(".")
+def test_what_a_release_pickled_by_an_old_path_is_found(path):
+    module, name = path.rsplit(".", 1)
     assert pickle.loads(f"cdynhaz.{module}\n{name}\n.".encode()).__name__ == name
 
 

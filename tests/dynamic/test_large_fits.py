@@ -9,7 +9,7 @@ from support import errors, terms
 
 from dynhaz import DynamicHazard, make_target
 from dynhaz.datasets import make_dynamic_hazard
-from dynhaz.dynamic import cost, fitting, headstart
+from dynhaz.dynamic.fit import cost, em_driver, subsampled_start
 from dynhaz.filters import EKF
 from dynhaz.followup.risksets import RiskSet
 
@@ -45,14 +45,14 @@ def awkward_table(link):
 def test_reused_sums_change_no_result(monkeypatch, settings):
     data = awkward_table(settings.get("link", "exponential"))
     plain = DynamicHazard(bins=10, tol=1e-9, **settings).fit(*data)
-    monkeypatch.setattr(fitting, "_WORTH_REUSING", 0)
+    monkeypatch.setattr(em_driver, "_WORTH_REUSING", 0)
     assert_same_fit(DynamicHazard(bins=10, **settings).fit(*data), plain)
 
 
 def test_a_tight_tolerance_tightens_the_reuse(monkeypatch):
     data, model = awkward_table("exponential"), DynamicHazard(filter=EKF(tol=1e-8), tol=1e-13)
     plain = terms(model.fit(*data))
-    monkeypatch.setattr(fitting, "_WORTH_REUSING", 0)
+    monkeypatch.setattr(em_driver, "_WORTH_REUSING", 0)
     assert_allclose(terms(model.fit(*data)), plain, atol=1e-6)
 
 
@@ -61,7 +61,7 @@ def test_after_a_head_start_the_filter_reads_no_rows(monkeypatch, settings):
     link = settings.get("link", "exponential")
     X, y, _ = make_dynamic_hazard(120_000, 3, 8, link=link, random_state=0)
     with monkeypatch.context() as patch:
-        patch.setattr(fitting, "_WORTH_REUSING", np.inf)
+        patch.setattr(em_driver, "_WORTH_REUSING", np.inf)
         plain = DynamicHazard(bins=8, **settings).fit(X, y)
     sums = RiskSet.fisher_sums
 
@@ -85,8 +85,8 @@ def test_a_misleading_sample_costs_only_time(monkeypatch, factor):
         return factor * sampled(*args)
 
     monkeypatch.setattr(RiskSet, "_sampled_information", misleading)
-    monkeypatch.setattr(fitting, "_WORTH_REUSING", 0)
-    monkeypatch.setattr(headstart, "_FEWEST_ROWS", 0)
+    monkeypatch.setattr(em_driver, "_WORTH_REUSING", 0)
+    monkeypatch.setattr(subsampled_start, "_FEWEST_ROWS", 0)
     assert_same_fit(DynamicHazard(bins=6).fit(X, y), plain)
     assert calls
 
@@ -127,7 +127,7 @@ def test_what_memory_cannot_hold_is_refused(monkeypatch):
 )
 def test_a_fit_of_minutes_says_so_before_its_first_pass(monkeypatch, settings, advice):
     X, y, _ = make_dynamic_hazard(2000, 150, 10, Q=1e-4, random_state=0)
-    monkeypatch.delattr(fitting.Fitter, "fit")
+    monkeypatch.delattr(em_driver.Fitter, "fit")
     monkeypatch.setattr(cost, "fits_in_memory", lambda size: True)
     # The suite turns the warning into an error, which ends the fit.
     with pytest.raises(UserWarning, match=rf"about \d+ minutes.*(151|302) states.*use {advice}"):

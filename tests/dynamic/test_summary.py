@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import load
 
 from dynhaz import CoxPoisson, DynamicHazard, make_target
-from dynhaz.dynamic import report
+from dynhaz.dynamic.results import report
 
 X, Y = load("veteran")
 SAVED = sorted((Path(__file__).parents[1] / "saved").glob("format_[1-4]/dynamic*.joblib"))

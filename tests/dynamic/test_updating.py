@@ -17,9 +17,9 @@ from sklearn.base import clone
 from dynhaz import DynamicHazard, make_target
 from dynhaz.datasets import make_frailty_cohort
 from dynhaz.distributed import partial_fit_dask
-from dynhaz.dynamic import updating
-from dynhaz.dynamic.held import Held
-from dynhaz.dynamic.past import Past
+from dynhaz.dynamic.update import updating
+from dynhaz.dynamic.update.previous_fit import Held
+from dynhaz.dynamic.update.surrogate import Past
 from dynhaz.exceptions import BreakdownError
 from dynhaz.statespace.evidence import Evidence
 

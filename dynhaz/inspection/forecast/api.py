@@ -10,7 +10,7 @@ from dynhaz.base.contract import HazardEstimator
 from dynhaz.base.wrappers import unwrap
 from dynhaz.competing.cause_specific import CauseSpecific
 from dynhaz.cox.model import CoxModel
-from dynhaz.dynamic.results import FittedPaths
+from dynhaz.dynamic.results.model import FittedPaths
 from dynhaz.exceptions import ExtrapolationWarning
 from dynhaz.gam.model import AdditiveModel
 from dynhaz.inputs.target import RELATIVE_TOLERANCE, first_few, rows_where

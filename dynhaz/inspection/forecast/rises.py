@@ -7,8 +7,8 @@ import numpy as np
 
 from dynhaz.base.contract import Curve
 from dynhaz.competing.errors import hazard_draws
-from dynhaz.dynamic.paths import Paths
-from dynhaz.dynamic.results import FittedPaths
+from dynhaz.dynamic.results.model import FittedPaths
+from dynhaz.dynamic.results.paths import Paths
 from dynhaz.followup.binning import are_equal
 from dynhaz.followup.curves import find_bins
 from dynhaz.multilevel.curves import CLUSTER, EFFECT, ERROR, N_KNOWN, MixedCurves

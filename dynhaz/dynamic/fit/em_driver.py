@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from dynhaz.dynamic.headstart import head_start
-from dynhaz.dynamic.problem import Problem
-from dynhaz.dynamic.reuse import ReusedRows
+from dynhaz.dynamic.fit.information_cache import ReusedRows
+from dynhaz.dynamic.fit.problem import Problem
+from dynhaz.dynamic.fit.subsampled_start import head_start
 from dynhaz.exceptions import BreakdownError, InferenceWarning
 from dynhaz.filters import EKF, UKF, Filter, Laplace
 from dynhaz.statespace.em import MOST_SLACK, Guess, Iteration, iterate_em, opening_from

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from dynhaz.dynamic.cautions import warn_of_repeats
-from dynhaz.dynamic.coordinates import Coordinates
-from dynhaz.dynamic.problem import Moments, measure_columns
+from dynhaz.dynamic.fit.coordinates import Coordinates
+from dynhaz.dynamic.fit.fit_warnings import warn_of_repeats
+from dynhaz.dynamic.fit.problem import Moments, measure_columns
 from dynhaz.followup.binning import Bins, warn_if_subjects_are_unknown
 from dynhaz.followup.risksets import PackedRows, RiskSets
 from dynhaz.followup.spells import subjects_at_risk

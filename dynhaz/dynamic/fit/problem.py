@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynhaz.base.separation import maximize_finite
-from dynhaz.dynamic.coordinates import Coordinates
+from dynhaz.dynamic.fit.coordinates import Coordinates
 from dynhaz.followup.binning import crude_rate
 from dynhaz.followup.risksets import Rows
 from dynhaz.followup.spells import Spells, rescaled

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.dynamic.coordinates import Coordinates, with_anchors
-from dynhaz.dynamic.past import JoinedRows, Past, rare_levels
-from dynhaz.dynamic.paths import Paths
-from dynhaz.dynamic.problem import Moments, Tally
+from dynhaz.dynamic.fit.coordinates import Coordinates, with_anchors
+from dynhaz.dynamic.fit.problem import Moments, Tally
+from dynhaz.dynamic.results.paths import Paths
+from dynhaz.dynamic.update.surrogate import JoinedRows, Past, rare_levels
 from dynhaz.followup.risksets import PackedRows
 from dynhaz.links import CLogLog, Exponential, Logit
 from dynhaz.numerics.linalg import solve_scaled, symmetric

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dynhaz.base.inference import ChiSquareTest, quadratic_test
-from dynhaz.dynamic.past import JoinedRows, Past
-from dynhaz.dynamic.paths import Paths
-from dynhaz.dynamic.problem import Problem
+from dynhaz.dynamic.fit.problem import Problem
+from dynhaz.dynamic.results.paths import Paths
+from dynhaz.dynamic.update.surrogate import JoinedRows, Past
 from dynhaz.filters import Laplace
 from dynhaz.followup.risksets import Rows
 from dynhaz.statespace.em import Guess

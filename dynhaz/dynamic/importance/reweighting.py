@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_softmax, logsumexp, ndtr, ndtri, softmax
 
-from dynhaz.dynamic.paths import Paths
-from dynhaz.dynamic.proposal import Draws, Proposal, adapt
+from dynhaz.dynamic.importance.proposal import Draws, Proposal, adapt
+from dynhaz.dynamic.results.paths import Paths
 from dynhaz.followup.risksets import Rows
 from dynhaz.numerics.importance import (
     effective_size,

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import chdtrc, ndtr, xlog1py
 
-from dynhaz.dynamic.coordinates import Coordinates
-from dynhaz.dynamic.paths import Paths
+from dynhaz.dynamic.fit.coordinates import Coordinates
+from dynhaz.dynamic.results.paths import Paths
 from dynhaz.followup.risksets import PackedRows
 from dynhaz.links import is_canonical
 from dynhaz.numerics.linalg import lower_root

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynhaz.dynamic.problem import Problem
+from dynhaz.dynamic.fit.problem import Problem
 from dynhaz.statespace.em import Guess, opening_from
 from dynhaz.statespace.evidence import Evidence
 from dynhaz.statespace.mstep import Unknowns, maximize

@@ -3,9 +3,9 @@
 from functools import partial
 from typing import Any
 
-from dynhaz.dynamic.binned import bin_rows
-from dynhaz.dynamic.cost import check_rows_fit
-from dynhaz.dynamic.updating import Period
+from dynhaz.dynamic.fit.binned import bin_rows
+from dynhaz.dynamic.fit.cost import check_rows_fit
+from dynhaz.dynamic.update.updating import Period
 from dynhaz.followup.timeline import LocalTimeline
 from dynhaz.inputs.design import as_table
 from dynhaz.inputs.factors import LabelCounts

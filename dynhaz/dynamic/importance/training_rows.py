@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.dynamic.paths import Paths
-from dynhaz.dynamic.problem import measure_columns
+from dynhaz.dynamic.fit.problem import measure_columns
+from dynhaz.dynamic.results.paths import Paths
 from dynhaz.followup.risksets import RiskSets
 from dynhaz.inputs.target import warn_if_misaligned
 from dynhaz.inputs.validation import check_followup

@@ -6,7 +6,7 @@ all bins step at once, in one reading, with exact scores and the information of 
 
 import numpy as np
 
-from dynhaz.dynamic.reuse import ReusedRows
+from dynhaz.dynamic.fit.information_cache import ReusedRows
 from dynhaz.filters.base import run_on_evidence
 from dynhaz.statespace.em import Guess
 from dynhaz.statespace.evidence import BinBreakdown, Evidence

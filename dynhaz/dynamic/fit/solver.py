@@ -9,17 +9,17 @@ from sklearn.base import clone
 
 from dynhaz import filters
 from dynhaz.base.progress import Progress
-from dynhaz.dynamic.axis import Axis
-from dynhaz.dynamic.binned import Binned
-from dynhaz.dynamic.cautions import review_fit
-from dynhaz.dynamic.cost import warn_if_slow
-from dynhaz.dynamic.fitting import Fitter, Result, SequentialPass
-from dynhaz.dynamic.half_life import checked_against, likeliest_half_life
-from dynhaz.dynamic.overall import with_overall_effects
-from dynhaz.dynamic.paths import Paths
-from dynhaz.dynamic.priors import Start, starting_point, warmed
-from dynhaz.dynamic.problem import Problem, prepare
-from dynhaz.dynamic.results import Coefficients
+from dynhaz.dynamic.fit.axis import Axis
+from dynhaz.dynamic.fit.binned import Binned
+from dynhaz.dynamic.fit.cost import warn_if_slow
+from dynhaz.dynamic.fit.em_driver import Fitter, Result, SequentialPass
+from dynhaz.dynamic.fit.fit_warnings import review_fit
+from dynhaz.dynamic.fit.half_life import checked_against, likeliest_half_life
+from dynhaz.dynamic.fit.priors import Start, starting_point, warmed
+from dynhaz.dynamic.fit.problem import Problem, prepare
+from dynhaz.dynamic.results.constant_effects import with_overall_effects
+from dynhaz.dynamic.results.model import Coefficients
+from dynhaz.dynamic.results.paths import Paths
 from dynhaz.exceptions import ConvergenceWarning
 from dynhaz.filters import UKF, Filter, Laplace
 from dynhaz.followup.binning import Bins

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.dynamic.coordinates import Coordinates
+from dynhaz.dynamic.fit.coordinates import Coordinates
 from dynhaz.followup.binning import Bins, are_equal
 from dynhaz.followup.offsets import jump_offsets, width_offsets
 from dynhaz.followup.usage import Usage

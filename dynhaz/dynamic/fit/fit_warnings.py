@@ -3,8 +3,8 @@
 import numpy as np
 
 from dynhaz.base.ties import shrinkage_in_bins, warn_of_ties
-from dynhaz.dynamic.paths import Paths
-from dynhaz.dynamic.problem import Problem
+from dynhaz.dynamic.fit.problem import Problem
+from dynhaz.dynamic.results.paths import Paths
 from dynhaz.exceptions import InferenceWarning, RepeatedEventsWarning
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.support.warning import warn

@@ -10,26 +10,26 @@ import numpy as np
 
 from dynhaz.base.progress import Progress
 from dynhaz.base.separation import range_of_ridge, weak_ridge, with_ridge
-from dynhaz.dynamic.axis import Axis
-from dynhaz.dynamic.binned import Binned
-from dynhaz.dynamic.coordinates import Coordinates
-from dynhaz.dynamic.cost import check_size
-from dynhaz.dynamic.fitting import finds_modes
-from dynhaz.dynamic.held import Carried, Held
-from dynhaz.dynamic.overall import with_updated_effects
-from dynhaz.dynamic.past import JoinedRows
-from dynhaz.dynamic.paths import Paths
-from dynhaz.dynamic.priors import Start, warmed
-from dynhaz.dynamic.problem import Moments, Packed, Problem, fit_static, pack_usable
-from dynhaz.dynamic.solving import Solver, algebra_for
-from dynhaz.dynamic.surprise import as_fields, judge
-from dynhaz.dynamic.update_checks import (
+from dynhaz.dynamic.fit.axis import Axis
+from dynhaz.dynamic.fit.binned import Binned
+from dynhaz.dynamic.fit.coordinates import Coordinates
+from dynhaz.dynamic.fit.cost import check_size
+from dynhaz.dynamic.fit.em_driver import finds_modes
+from dynhaz.dynamic.fit.priors import Start, warmed
+from dynhaz.dynamic.fit.problem import Moments, Packed, Problem, fit_static, pack_usable
+from dynhaz.dynamic.fit.solver import Solver, algebra_for
+from dynhaz.dynamic.results.constant_effects import with_updated_effects
+from dynhaz.dynamic.results.paths import Paths
+from dynhaz.dynamic.update.checks import (
     refuse_changes,
     review_columns,
     review_gap,
     review_rows,
     review_widths,
 )
+from dynhaz.dynamic.update.previous_fit import Carried, Held
+from dynhaz.dynamic.update.surprise import as_fields, judge
+from dynhaz.dynamic.update.surrogate import JoinedRows
 from dynhaz.exceptions import BreakdownError
 from dynhaz.filters import Filter, Laplace
 from dynhaz.filters.base import run_on_evidence

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from dynhaz import links
-from dynhaz.dynamic.held import Held
-from dynhaz.dynamic.paths import Paths
-from dynhaz.dynamic.problem import Moments
+from dynhaz.dynamic.fit.problem import Moments
+from dynhaz.dynamic.results.paths import Paths
+from dynhaz.dynamic.update.previous_fit import Held
 from dynhaz.exceptions import DataWarning
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.offsets import UNEQUAL_WIDTHS, allows_for_width

@@ -13,9 +13,9 @@ from dynhaz.base.inference import (
     reference_facts,
     remarks_on,
 )
-from dynhaz.dynamic.half_life import shortest_half_life
-from dynhaz.dynamic.overall import overall_effects
-from dynhaz.dynamic.paths import Paths
+from dynhaz.dynamic.fit.half_life import shortest_half_life
+from dynhaz.dynamic.results.constant_effects import overall_effects
+from dynhaz.dynamic.results.paths import Paths
 from dynhaz.followup.usage import bin_facts
 from dynhaz.inputs.terms import term_groups
 from dynhaz.links import ratio_name

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from dynhaz.dynamic.priors import Start, settled
+from dynhaz.dynamic.fit.priors import Start, settled
 from dynhaz.statespace.evidence import Evidence
 from dynhaz.support.arrays import Floats
 

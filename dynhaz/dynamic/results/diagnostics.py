@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.dynamic.paths import Paths
+from dynhaz.dynamic.results.paths import Paths
 from dynhaz.inputs.validation import Followup
 from dynhaz.links.base import evaluate
 from dynhaz.statespace.smoother import smooth

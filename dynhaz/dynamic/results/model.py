@@ -1,7 +1,7 @@
 """What a fitted DynamicHazard can tell: predictions, bands, tests and diagnostics."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,19 +9,20 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.contract import Curve, HazardEstimator
 from dynhaz.base.inference import ChiSquareTest
-from dynhaz.dynamic.axis import Axis
-from dynhaz.dynamic.bands import credible_band
-from dynhaz.dynamic.coordinates import find_coefficients
-from dynhaz.dynamic.diagnostics import (
+from dynhaz.dynamic.fit.axis import Axis
+from dynhaz.dynamic.fit.coordinates import find_coefficients
+from dynhaz.dynamic.results.bands import credible_band
+from dynhaz.dynamic.results.coefficients import Coefficients
+from dynhaz.dynamic.results.constant_effects import overall_effects
+from dynhaz.dynamic.results.diagnostics import (
     BinResiduals,
     residuals_in_bins,
     standardized_steps,
     sum_by_row,
 )
-from dynhaz.dynamic.overall import overall_effects
-from dynhaz.dynamic.paths import Paths
-from dynhaz.dynamic.report import constancy_table, summarize
-from dynhaz.dynamic.surprise import Surprise, report
+from dynhaz.dynamic.results.paths import Paths
+from dynhaz.dynamic.results.report import constancy_table, summarize
+from dynhaz.dynamic.update.surprise import Surprise, report
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.curves import (
     accumulate,
@@ -31,26 +32,9 @@ from dynhaz.followup.curves import (
 )
 from dynhaz.inputs.validation import Followup, check_followup, check_times
 from dynhaz.inputs.weights import on_sample_scale
-from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import Seed, as_generator, check_number
-
-
-class Coefficients(NamedTuple):
-    """Coefficients and their standard errors, in the units of X."""
-
-    intercept: Floats
-    coef: Floats
-    intercept_se: Floats
-    coef_se: Floats
-
-    @classmethod
-    def of(cls, paths: Paths, mean: Floats, cov: Floats) -> "Coefficients":
-        """Convert from the state's coordinates."""
-        to_user = paths.coordinates.to_user
-        terms, se = mean @ to_user.T, standard_deviations(to_user @ cov @ to_user.T)
-        return cls(*(part.copy() for v in (terms, se) for part in (v[..., 0], v[..., 1:])))
 
 
 class FittedPaths(HazardEstimator):

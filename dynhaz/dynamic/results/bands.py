@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dynhaz.dynamic.paths import Paths
+from dynhaz.dynamic.results.paths import Paths
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import Seed, as_generator, check_number
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.dynamic.axis import Axis
-from dynhaz.dynamic.coordinates import Coordinates
-from dynhaz.dynamic.problem import Problem
+from dynhaz.dynamic.fit.axis import Axis
+from dynhaz.dynamic.fit.coordinates import Coordinates
+from dynhaz.dynamic.fit.problem import Problem
 from dynhaz.followup.binning import MAX_BINS
 from dynhaz.followup.offsets import allows_for_width, width_offsets
 from dynhaz.inputs.target import RELATIVE_TOLERANCE

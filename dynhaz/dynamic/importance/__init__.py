@@ -1,0 +1,1 @@
+"""The exact posterior of the paths, by importance sampling."""

@@ -1,0 +1,1 @@
+"""Joining a new period to a fitted model, without the earlier rows."""
