@@ -14,7 +14,7 @@ from dynhaz.base.separation import separating_columns
 from dynhaz.competing.contract import IncidenceEstimator, read_causes
 from dynhaz.competing.fitting import fit_clustered
 from dynhaz.competing.incidence import incidence_over, population_incidence, posterior_grids
-from dynhaz.competing.likelihood import STRUCTURES, Likelihood, Parameters, root_mask
+from dynhaz.competing.likelihood import STRUCTURES, IncidenceParameters, Likelihood, root_mask
 from dynhaz.competing.members import Members, join_rows, make_members, warp
 from dynhaz.competing.report import (
     coef_places,
@@ -184,8 +184,8 @@ class ClusteredCompetingRisks(IncidenceEstimator):
         warn_if_not_identified(fit, self._fields["mask"], members)
 
     @property
-    def _parameters(self) -> Parameters:
-        return Parameters.unpack(self._fields["x"], self._fields["mask"])
+    def _parameters(self) -> IncidenceParameters:
+        return IncidenceParameters.unpack(self._fields["x"], self._fields["mask"])
 
     def _scaled(self, columns: Columns) -> Floats:
         return (columns.values[:, self._fields["usable"]] - self._fields["center"]) / self._fields[

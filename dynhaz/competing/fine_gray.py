@@ -14,9 +14,10 @@ from dynhaz.base.progress import Progress
 from dynhaz.base.separation import separating_columns
 from dynhaz.competing.contract import one_cause, read_causes
 from dynhaz.competing.members import join_rows
-from dynhaz.competing.subdistribution import Slots, Subjects, WeightedLikelihood
+from dynhaz.competing.subdistribution import EndTimes, WeightedLikelihood, WeightedSubjects
 from dynhaz.cox.fitting import fit_static
-from dynhaz.cox.model import CoxModel, Data
+from dynhaz.cox.inputs import CoxData
+from dynhaz.cox.model import CoxModel
 from dynhaz.cox.robust import count_clusters, sandwich
 from dynhaz.exceptions import InferenceWarning
 from dynhaz.inputs.design import Columns
@@ -239,8 +240,11 @@ class Subdistribution(CoxModel):
         data = self._start_fit(X, y, sample_weight)
         cohort, inputs = data.cohort, self._inputs(data.columns, _strata_of_rows(data))
         rows = _one_row_each(data, np.column_stack([inputs.offset, inputs.stratum]))
-        slots, competing = Slots(inputs.stratum[rows.rows], rows.stop), rows.any_event & ~rows.event
-        subjects = Subjects(
+        slots, competing = (
+            EndTimes(inputs.stratum[rows.rows], rows.stop),
+            rows.any_event & ~rows.event,
+        )
+        subjects = WeightedSubjects(
             slots,
             np.ascontiguousarray(inputs.values[rows.rows] - cohort.center),
             inputs.offset[rows.rows] - cohort.offset_center,
@@ -293,13 +297,13 @@ class Subdistribution(CoxModel):
         self.n_iter_, self.converged_, self._counts = fit.n_iter, fit.converged, {}
 
 
-def _strata_of_rows(data: Data) -> Any:
+def _strata_of_rows(data: CoxData) -> Any:
     stratum = np.zeros(len(data.columns.values), dtype=np.intp)
     stratum[data.followup.rows] = data.cohort.row_strata
     return stratum
 
 
-def _one_row_each(data: Data, fixed: Floats) -> Followup:
+def _one_row_each(data: CoxData, fixed: Floats) -> Followup:
     """Join each subject's rows, and refuse follow-up for which the weights are not defined."""
     rows, columns = data.followup, data.columns
     if rows.subject is not None:

@@ -22,7 +22,7 @@ _FIRST_DEVIATION = 0.6
 _WILD = 300.0
 
 
-class Fit(NamedTuple):
+class ClusteredFit(NamedTuple):
     """Packed parameters in working units, and their covariance."""
 
     x: Floats
@@ -63,7 +63,7 @@ def fit_clustered(
     max_iter: int,
     tol: float,
     report: Callable[[float], bool],
-) -> Fit:
+) -> ClusteredFit:
     """Return the maximum likelihood fit."""
 
     def independent(fixed: Floats) -> Sums:
@@ -90,7 +90,7 @@ def fit_clustered(
     if not mask.any():
         report(best.value)
         cov = solve_scaled(best.information, np.eye(len(start)))
-        return Fit(
+        return ClusteredFit(
             best.coef,
             cov,
             best.value + ridge @ best.coef**2 / 2,
@@ -120,6 +120,6 @@ def fit_clustered(
         runaway = np.flatnonzero(is_wild & (ranges > 0) & (ridge[: len(start)] == 0))
         if not len(runaway):
             value = peak.value + float(ridge @ peak.x**2) / 2
-            return Fit(peak.x, cov, value, max(n_iter, 1), peak.converged, ridge)
+            return ClusteredFit(peak.x, cov, value, max(n_iter, 1), peak.converged, ridge)
         ridge[runaway] = weak_ridge(ranges[runaway])
         warn_separating(np.array(labels)[runaway])

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy.special import ndtr, softmax
 
-from dynhaz.competing.likelihood import Likelihood, Parameters, member_terms, product_grid
+from dynhaz.competing.likelihood import IncidenceParameters, Likelihood, member_terms, product_grid
 from dynhaz.numerics.quadrature import normal_grid
 from dynhaz.support.arrays import Floats
 
@@ -14,7 +14,9 @@ _CELLS_AT_ONCE = 2**20
 _MOST_NODES = 4096
 
 
-def _risks(parameters: Parameters, design: Floats, effects: Floats, weights: Floats) -> Floats:
+def _risks(
+    parameters: IncidenceParameters, design: Floats, effects: Floats, weights: Floats
+) -> Floats:
     """Return each cause's risk at each node, times the node's weight: (n_rows, nodes, K)."""
     K = len(parameters.slope)
     odds = (design @ parameters.risk.T)[:, None] + effects[..., :K]
@@ -22,7 +24,7 @@ def _risks(parameters: Parameters, design: Floats, effects: Floats, weights: Flo
 
 
 def incidence_over(
-    parameters: Parameters,
+    parameters: IncidenceParameters,
     design: Floats,
     warp: Floats,
     effects: Floats,
@@ -42,7 +44,7 @@ def incidence_over(
     return out
 
 
-def population_incidence(parameters: Parameters, design: Floats, warp: Floats) -> Floats:
+def population_incidence(parameters: IncidenceParameters, design: Floats, warp: Floats) -> Floats:
     """Integrate the risk effects on a grid, and the timing effects given them exactly."""
     K, root = len(parameters.slope), parameters.root
     nodes, weights = normal_grid(
@@ -76,7 +78,7 @@ def _fewer_shifts(shifts: Floats) -> tuple[Floats, Floats | None]:
 
 
 def posterior_grids(
-    likelihood: Likelihood, parameters: Parameters, n_nodes: int
+    likelihood: Likelihood, parameters: IncidenceParameters, n_nodes: int
 ) -> Iterator[tuple[int, Floats, Floats]]:
     """Yield each cluster, with latent effects at nodes and their posterior weights.
 

@@ -20,7 +20,7 @@ from dynhaz.support.arrays import Bools, Floats
 STRUCTURES = ("full", "block", "diagonal", "none")
 
 
-class Parameters(NamedTuple):
+class IncidenceParameters(NamedTuple):
     """Shapes (K, p), (K, p), (K,) and (2K, 2K), with the intercept first among the p."""
 
     risk: Floats
@@ -29,7 +29,7 @@ class Parameters(NamedTuple):
     root: Floats
 
     @classmethod
-    def unpack(cls, x: Floats, mask: Bools) -> "Parameters":
+    def unpack(cls, x: Floats, mask: Bools) -> "IncidenceParameters":
         n_causes, n_fixed = len(mask) // 2, len(x) - mask.sum()
         p, root = n_fixed // (2 * n_causes), np.zeros(mask.shape)
         root[mask] = x[n_fixed:]
@@ -100,7 +100,7 @@ class Likelihood:
 
     def by_cluster(self, x: Floats) -> tuple[float, Floats]:
         """Return the log-likelihood, and the gradient of each run of members."""
-        members, parameters = self.members, Parameters.unpack(x, self.mask)
+        members, parameters = self.members, IncidenceParameters.unpack(x, self.mask)
         if not (parameters.slope > 0).all():
             return -np.inf, np.zeros((1, len(x)))
         base, signs = parameters.base(members), parameters.signs[:, None]
@@ -134,7 +134,10 @@ class Likelihood:
 
     def independent(self, fixed: Floats) -> Sums:
         """Return the score, information and value without latent effects."""
-        members, parameters = self.members, Parameters.unpack(fixed, np.zeros_like(self.mask))
+        members, parameters = (
+            self.members,
+            IncidenceParameters.unpack(fixed, np.zeros_like(self.mask)),
+        )
         if not (parameters.slope > 0).all():
             return 0 * fixed, np.eye(len(fixed)), -np.inf
         value, gradient, hessian = member_terms(

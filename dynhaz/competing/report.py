@@ -13,8 +13,8 @@ from dynhaz.base.inference import (
     reference_facts,
     remarks_on,
 )
-from dynhaz.competing.fitting import Fit
-from dynhaz.competing.likelihood import Parameters
+from dynhaz.competing.fitting import ClusteredFit
+from dynhaz.competing.likelihood import IncidenceParameters
 from dynhaz.competing.members import Members
 from dynhaz.exceptions import InferenceWarning
 from dynhaz.inputs.terms import term_groups
@@ -29,7 +29,7 @@ _PARTS = ("risk", "timing")
 
 
 def _results(x: Floats, fields: dict[str, Any], n_columns: int) -> dict[str, Floats]:
-    parameters = Parameters.unpack(x, fields["mask"])
+    parameters = IncidenceParameters.unpack(x, fields["mask"])
     results: dict[str, Floats] = {}
     for name, working in {"risk": parameters.risk, "timing": parameters.timing}.items():
         coef = np.zeros((len(working), n_columns))
@@ -50,7 +50,7 @@ def _results(x: Floats, fields: dict[str, Any], n_columns: int) -> dict[str, Flo
     }
 
 
-def fitted_attributes(fit: Fit, fields: dict[str, Any], n_columns: int) -> dict[str, Any]:
+def fitted_attributes(fit: ClusteredFit, fields: dict[str, Any], n_columns: int) -> dict[str, Any]:
     """Return the results, and their standard errors by the delta method."""
     steps = 1e-6 * np.eye(len(fit.x))
     above, below = (
@@ -73,7 +73,7 @@ def fitted_attributes(fit: Fit, fields: dict[str, Any], n_columns: int) -> dict[
     return attributes
 
 
-def warn_if_not_identified(fit: Fit, mask: Bools, members: Members) -> None:
+def warn_if_not_identified(fit: ClusteredFit, mask: Bools, members: Members) -> None:
     """Warn if the data say little about the latent covariance, or put it on its boundary."""
     if not mask.any():
         return
@@ -82,7 +82,7 @@ def warn_if_not_identified(fit: Fit, mask: Bools, members: Members) -> None:
         cause = "every cluster has a single member"
     elif standard_deviations(fit.cov)[-mask.sum() :].max() > _LARGEST_ERROR:
         cause = "the likelihood is nearly flat in it"
-    elif np.abs(Parameters.unpack(fit.x, mask).root.diagonal()).min() < _SMALLEST_PIVOT:
+    elif np.abs(IncidenceParameters.unpack(fit.x, mask).root.diagonal()).min() < _SMALLEST_PIVOT:
         cause = "its estimate is singular, with a variance of 0 or perfectly related effects"
     else:
         return
@@ -98,7 +98,9 @@ def coef_places(fields: dict[str, Any], n_columns: int) -> Ints:
 
     The shape is (2, n_causes, n_columns), for risk and then timing.
     """
-    packed = Parameters.unpack(np.arange(len(fields["x"]), dtype=np.float64), fields["mask"])
+    packed = IncidenceParameters.unpack(
+        np.arange(len(fields["x"]), dtype=np.float64), fields["mask"]
+    )
     places = np.full((2, len(packed.slope), n_columns), -1, dtype=np.intp)
     places[..., fields["usable"]] = packed.risk[:, 1:], packed.timing[:, 1:]
     return places

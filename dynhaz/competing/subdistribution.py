@@ -25,7 +25,7 @@ class _Order(NamedTuple):
     has_late_entry: bool = False
 
 
-class Slots:
+class EndTimes:
     """The distinct times at which each stratum's rows end, and the slot of each row."""
 
     def __init__(self, stratum: Ints, stop: Floats) -> None:
@@ -81,12 +81,12 @@ def _shifted(order: _Order, values: Floats) -> Floats:
     return out
 
 
-class Subjects:
+class WeightedSubjects:
     """One row for each subject, with the Kaplan-Meier estimate of each stratum's censoring."""
 
     def __init__(
         self,
-        slots: Slots,
+        slots: EndTimes,
         values: Floats,
         offset: Floats,
         weight: Floats,
@@ -109,7 +109,7 @@ class Subjects:
 class WeightedLikelihood:
     """The likelihood at one value of the coefficients, with Breslow's rule for ties."""
 
-    def __init__(self, subjects: Subjects, coef: Floats) -> None:
+    def __init__(self, subjects: WeightedSubjects, coef: Floats) -> None:
         self._subjects, slots, stayers = subjects, subjects.slots, subjects.stayers
         eta = np.clip(subjects.values @ coef + subjects.offset, -_MAX_LOG_RISK, _MAX_LOG_RISK)
         self._risk = np.exp(eta)

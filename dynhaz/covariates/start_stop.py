@@ -9,7 +9,7 @@ import numpy as np
 
 from dynhaz.covariates.records import Records, Subjects
 from dynhaz.covariates.series import Series, is_present, stack, take
-from dynhaz.covariates.timeline import Timeline
+from dynhaz.covariates.timeline import SubjectTimeKeys
 from dynhaz.exceptions import DataWarning
 from dynhaz.inputs.target import first_few
 from dynhaz.support.arrays import Bools, Ints
@@ -102,7 +102,9 @@ def make_start_stop(
     counts = [f"{name}_count" for name in happened]
     _check_names([subject, "start", "stop", *fixed, *names, *happened, *counts])
 
-    line = Timeline(people.start, people.stop, [r.time for r in (*measured, *happened.values())])
+    line = SubjectTimeKeys(
+        people.start, people.stop, [r.time for r in (*measured, *happened.values())]
+    )
     people.refuse(
         line.exit < line.entry,
         "Follow-up ends before it starts",
@@ -136,7 +138,7 @@ class Changes(NamedTuple):
     values: Series
 
 
-class Outcome(NamedTuple):
+class EventColumn(NamedTuple):
     """The values of the event column, with the position of each subject's and of censoring."""
 
     values: Series
@@ -163,7 +165,7 @@ def _positions(known: Bools, otherwise: int) -> Ints:
     return np.where(known, np.cumsum(known) - 1, otherwise)
 
 
-def _outcome(people: Subjects, line: Timeline, event: str, censored: object) -> Outcome:
+def _outcome(people: Subjects, line: SubjectTimeKeys, event: str, censored: object) -> EventColumn:
     column = people.column(event)
     known = is_present(column)
     people.refuse(
@@ -199,13 +201,13 @@ def _outcome(people: Subjects, line: Timeline, event: str, censored: object) -> 
         "Add a small time, such as half a day, to the end of their follow-up.",
     )
     if len(examples := np.flatnonzero(~is_event[known])):  # which keeps the column's very type
-        return Outcome(column, _positions(known, examples[0]), examples[0])
+        return EventColumn(column, _positions(known, examples[0]), examples[0])
     label = nw.new_series(event, [censored], backend=column.implementation)
     values = stack(column, label, "`subjects` and `censored`")
-    return Outcome(values, _positions(known, len(column)), len(column))
+    return EventColumn(values, _positions(known, len(column)), len(column))
 
 
-def _warn_of_late_measurements(people: Subjects, line: Timeline, records: Records) -> None:
+def _warn_of_late_measurements(people: Subjects, line: SubjectTimeKeys, records: Records) -> None:
     keys, owner = line.keys(records.owner, records.time), records.owner
     if (late := (keys >= line.exit[owner]) & (keys > line.entry[owner])).any():
         warn(
@@ -215,7 +217,7 @@ def _warn_of_late_measurements(people: Subjects, line: Timeline, records: Record
         )
 
 
-def _changes(people: Subjects, line: Timeline, records: Records, name: str) -> Changes:
+def _changes(people: Subjects, line: SubjectTimeKeys, records: Records, name: str) -> Changes:
     column = records.frame.get_column(name)
     rows = np.flatnonzero(is_present(column))
     keys = line.keys(records.owner[rows], records.time[rows])
@@ -230,7 +232,7 @@ def _changes(people: Subjects, line: Timeline, records: Records, name: str) -> C
     return Changes(keys, values)
 
 
-def _event_keys(people: Subjects, line: Timeline, records: Records) -> Ints:
+def _event_keys(people: Subjects, line: SubjectTimeKeys, records: Records) -> Ints:
     keys = np.sort(line.keys(records.owner, records.time))
     owner = line.owner(keys)
     early, late = keys <= line.entry[owner], keys > line.exit[owner]
@@ -253,7 +255,7 @@ def _event_keys(people: Subjects, line: Timeline, records: Records) -> Ints:
 
 
 def _carried(
-    people: Subjects, line: Timeline, changes: Changes, starts: Ints, has_baseline: bool
+    people: Subjects, line: SubjectTimeKeys, changes: Changes, starts: Ints, has_baseline: bool
 ) -> Series:
     """Return the value that holds from each start."""
     count, last = line.history(changes.keys, starts)

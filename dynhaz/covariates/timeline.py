@@ -6,7 +6,7 @@ from dynhaz.inputs.target import time_tolerance
 from dynhaz.support.arrays import Bools, Floats, Ints
 
 
-class Timeline:
+class SubjectTimeKeys:
     """Moments of subjects as integer keys that sort by subject, then by time.
 
     Times that differ only by rounding get one key, so that no row is a sliver.

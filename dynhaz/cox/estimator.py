@@ -14,8 +14,9 @@ from dynhaz.base.ties import warn_of_ties
 from dynhaz.covariates.table import CovariateTable
 from dynhaz.cox.exact import check_exact
 from dynhaz.cox.fitting import fit_static
+from dynhaz.cox.inputs import CoxData
 from dynhaz.cox.likelihood import PartialLikelihood, breslow_shrinkage
-from dynhaz.cox.model import CoxModel, Data
+from dynhaz.cox.model import CoxModel
 from dynhaz.cox.proportionality import drift_in_slots, drift_scores, proportionality_table
 from dynhaz.cox.robust import baseline_variance, count_clusters, dfbeta, robust_score_test, sandwich
 from dynhaz.cox.sweep import likelihood_at
@@ -292,5 +293,5 @@ class CoxPoisson(CoxModel):
         return proportionality_table(*scores, transform, self.coef_names_, self._term_groups())
 
 
-def _dfbeta(data: Data, at_fit: PartialLikelihood, cov: Floats) -> Floats:
+def _dfbeta(data: CoxData, at_fit: PartialLikelihood, cov: Floats) -> Floats:
     return dfbeta(at_fit.row_residuals(len(data.columns.values))[1], data.followup, cov)

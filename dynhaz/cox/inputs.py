@@ -20,7 +20,7 @@ from dynhaz.support.params import check_choice, check_number
 from dynhaz.support.warning import warn
 
 
-class Data(NamedTuple):
+class CoxData(NamedTuple):
     """Checked X and y."""
 
     columns: Columns
@@ -100,7 +100,9 @@ class CoxInputs(HazardEstimator):
         key = stratum if table is None else table.find_keys(labels["key"][0])
         return Inputs(columns.values, offset, stratum, key)
 
-    def _start_fit(self, X: Any, y: Any, sample_weight: Any, n_threads: int | None = None) -> Data:
+    def _start_fit(
+        self, X: Any, y: Any, sample_weight: Any, n_threads: int | None = None
+    ) -> CoxData:
         check_choice("secondary", self.secondary, [None], CovariateTable)
         check_number("max_iter", self.max_iter, 1, whole=True)
         check_number("tol", self.tol, 0)
@@ -129,10 +131,10 @@ class CoxInputs(HazardEstimator):
                 f"Is {self.strata!r} an identifier? Use a column whose labels subjects share, or "
                 "drop the column from X and from `strata`."
             )
-        return Data(columns, followup, cohort)
+        return CoxData(columns, followup, cohort)
 
-    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> Data:
+    def _check_data(self, X: Any, y: Any, sample_weight: Any) -> CoxData:
         check_is_fitted(self)
         columns = self._columns(X, reset=False)
         followup = check_followup(y, sample_weight, len(columns.values))
-        return Data(columns, followup, Cohort(self._inputs(columns), followup, self._table))
+        return CoxData(columns, followup, Cohort(self._inputs(columns), followup, self._table))

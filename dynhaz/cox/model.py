@@ -12,8 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 from dynhaz.base.inference import WaldMixin
 from dynhaz.covariates.table import Intervals
 from dynhaz.cox.baseline import HAZARD, MOMENTS, VARIANCE, Baseline
-from dynhaz.cox.inputs import CoxInputs, Data
-from dynhaz.cox.summaries import Period, StepCurves, median_limits
+from dynhaz.cox.inputs import CoxData, CoxInputs
+from dynhaz.cox.summaries import CovariatePeriod, StepCurves, median_limits
 from dynhaz.followup.automatic import quantile_edges
 from dynhaz.followup.concordance import concordance
 from dynhaz.followup.curves import pick
@@ -43,7 +43,7 @@ class CoxModel(WaldMixin, CoxInputs):
         return Baseline(**self._fields["baseline"])
 
     def _finish_fit(
-        self, data: Data, coef: Floats, cov: Floats, steps: Floats, relief: Floats
+        self, data: CoxData, coef: Floats, cov: Floats, steps: Floats, relief: Floats
     ) -> None:
         """Store a fit. ``steps`` are those of the baseline's running sums."""
         cohort, followup = data.cohort, data.followup
@@ -182,7 +182,7 @@ class CoxModel(WaldMixin, CoxInputs):
                 )
         return limits
 
-    def _ahead(self, design: Floats, since: Floats | None, end: float) -> Iterator[Period]:
+    def _ahead(self, design: Floats, since: Floats | None, end: float) -> Iterator[CovariatePeriod]:
         """Yield the periods from ``since`` to ``end``, by default from the first entry."""
         baseline, stratum = self._baseline, design[:, STRATUM].astype(np.intp)
         since = np.full((1, 1), -np.inf) if since is None else np.minimum(since, end)
@@ -191,7 +191,7 @@ class CoxModel(WaldMixin, CoxInputs):
             after, until = (baseline.slots_until(stratum, edge)[:, 0] for edge in (start, stop))
             start = np.maximum(start, np.where(since > -np.inf, since, self.follow_up_[0]))
             times = (np.minimum(edge[:, 0], end) + np.zeros(len(design)) for edge in (start, stop))
-            yield Period(values, risk[:, 0], next(times), next(times), after, until)
+            yield CovariatePeriod(values, risk[:, 0], next(times), next(times), after, until)
 
     def _frailty_given(self, design: Floats, since: Floats | None) -> tuple[Floats, Floats]:
         """Return the mean frailty of those who survive to a time, and its variance over that."""

@@ -14,7 +14,7 @@ from dynhaz.numerics.linalg import square_root
 from dynhaz.support.arrays import Floats, Ints
 
 
-class Period(NamedTuple):
+class CovariatePeriod(NamedTuple):
     """A stretch of time, for each row, in which its covariates hold."""
 
     values: Floats
@@ -51,11 +51,11 @@ class StepCurves:
         roots = np.searchsorted(links[:n_nodes, areas.LOW], self._begins)
         self._root = roots[np.append(np.cumsum(opens) - 1, -1)]
 
-    def _ranges(self, period: Period) -> tuple[Ints, Ints, Ints]:
+    def _ranges(self, period: CovariatePeriod) -> tuple[Ints, Ints, Ints]:
         after, until = self._place[period.after], self._place[period.until]
         return self._root[after], after, until
 
-    def medians(self, periods: Iterable[Period], mean: Floats, ratio: Floats) -> Floats:
+    def medians(self, periods: Iterable[CovariatePeriod], mean: Floats, ratio: Floats) -> Floats:
         out, left = np.full(len(mean), np.inf), _hazard_at_half(mean, ratio)
         times = np.append(self._times, np.inf)
         for period in periods:
@@ -66,7 +66,7 @@ class StepCurves:
             out, left = np.minimum(out, times[found]), np.maximum(scaled * risk, 0.0)
         return out
 
-    def areas(self, periods: Iterable[Period], mean: Floats, ratio: Floats) -> Floats:
+    def areas(self, periods: Iterable[CovariatePeriod], mean: Floats, ratio: Floats) -> Floats:
         ends = np.roll(self._times, -1)
         ends[self._begins[1:] - 1] = self._end
         ends = np.minimum(ends, self._end)
@@ -83,7 +83,7 @@ class StepCurves:
 def median_limits(
     baseline: Baseline,
     cov: Floats,
-    periods: Iterable[Period],
+    periods: Iterable[CovariatePeriod],
     frailty: tuple[Floats, Floats, Floats],
     z: float,
 ) -> Floats:
@@ -124,14 +124,14 @@ def median_limits(
     return out
 
 
-def _alike_together(period: Period) -> Ints:
+def _alike_together(period: CovariatePeriod) -> Ints:
     """Order rows so that neighbours read the same steps, which are then in the cache."""
     order = np.argsort(period.risk)
     return order[counting_order(period.after[order])]
 
 
 def _add_period(
-    totals: Floats, running: Floats, base: Ints, period: Period, values: Floats
+    totals: Floats, running: Floats, base: Ints, period: CovariatePeriod, values: Floats
 ) -> None:
     risk = period.risk * (period.after < period.until)
     sums = risk[:, None] * (running[period.until] - running[base])

@@ -22,7 +22,7 @@ CheckTable = Callable[[Any], dict[int, LabelCounts]]
 
 
 @dataclass(frozen=True)
-class Cohort:
+class PartitionedCohort:
     frame: Any
     parts: list[Any]
     """For a discrete link, each holds all rows of its subjects."""
@@ -79,7 +79,7 @@ def check_cohort(
     discrete: bool,
     factor: float | None = None,
     announce: bool = True,
-) -> Cohort:
+) -> PartitionedCohort:
     """Run the local checks on each partition, and then those on whole subjects.
 
     An update gives the ``factor`` that scaled its model's weights, and needs no events.
@@ -103,7 +103,7 @@ def check_cohort(
     if discrete:
         warn_if_subjects_are_unknown(roles.start is not None, roles.subject is not None)
     labels = [each.labels for each in found if each.n_rows]
-    cohort = Cohort(
+    cohort = PartitionedCohort(
         frame,
         parts,
         sizes,
@@ -116,7 +116,7 @@ def check_cohort(
     return cohort if roles.subject is None else _with_subjects(cohort, discrete=discrete)
 
 
-def _with_subjects(cohort: Cohort, *, discrete: bool) -> Cohort:
+def _with_subjects(cohort: PartitionedCohort, *, discrete: bool) -> PartitionedCohort:
     """Overlaps, and a discrete link's outcomes, depend on all of a subject's rows."""
     frame, roles, target = cohort.frame, cohort.roles, replace(cohort.roles, features=())
     by_subject = frame[target.used].shuffle(roles.subject, ignore_index=True).to_delayed()

@@ -8,7 +8,7 @@ import numpy as np
 
 from dynhaz import links
 from dynhaz.base.progress import track, with_callbacks
-from dynhaz.distributed.cohort import Cohort, check_cohort, find_label_columns
+from dynhaz.distributed.cohort import PartitionedCohort, check_cohort, find_label_columns
 from dynhaz.distributed.partitions import Binning, Roles, features
 from dynhaz.distributed.reductions import (
     PartitionedRows,
@@ -26,7 +26,7 @@ from dynhaz.dynamic.fit.fit_warnings import warn_of_repeats
 from dynhaz.dynamic.fit.problem import Moments, measure_columns
 from dynhaz.dynamic.fit.solver import solve
 from dynhaz.dynamic.update.previous_fit import Held
-from dynhaz.dynamic.update.updating import Period, update
+from dynhaz.dynamic.update.updating import NewPeriod, update
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.risksets import RiskSets
 from dynhaz.followup.usage import Usage
@@ -77,7 +77,12 @@ class _Packing:
 
 
 def _binned(
-    model: DynamicHazard, cohort: Cohort, subject: Any, link: Link, persist: bool, bins: Bins
+    model: DynamicHazard,
+    cohort: PartitionedCohort,
+    subject: Any,
+    link: Link,
+    persist: bool,
+    bins: Bins,
 ) -> Binned:
     warn_of_repeats(cohort.n_repeaters)
     binning, coded = Binning(cohort.roles, cohort.tolerance, bins, link), coded_names(model)
@@ -140,6 +145,6 @@ def update_dynamic(
         encoding, names, cohort.labels, model._counts.get("rows", 0), sample
     )
     binned = partial(_binned, model, cohort, roles.subject, link, persist)
-    period = Period(cohort.span, roles.start is not None, cohort.counts, cohort.timeline, binned)
+    period = NewPeriod(cohort.span, roles.start is not None, cohort.counts, cohort.timeline, binned)
     with track(model, None, None, None) as progress:
         update(model, held, period, bins, progress)

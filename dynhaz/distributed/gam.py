@@ -16,7 +16,7 @@ from dynhaz.followup.binning import check_bin_count
 from dynhaz.followup.usage import Usage
 from dynhaz.gam import cautions, rows
 from dynhaz.gam.estimator import MAX_BINS, HazardGAM
-from dynhaz.gam.rows import Rows
+from dynhaz.gam.rows import EncodedRows
 from dynhaz.gam.table import Reader, check_levels
 from dynhaz.gam.training import read_rows
 from dynhaz.gam.weights import Scatter, sampling_factor
@@ -28,7 +28,7 @@ from dynhaz.support.extras import require
 _FAN_IN = 8
 
 
-def _apply(function: Callable[[Rows], Any], packed: Any) -> Any:
+def _apply(function: Callable[[EncodedRows], Any], packed: Any) -> Any:
     return None if packed is None else function(opened(packed))
 
 
@@ -45,17 +45,17 @@ class _Partitions:
     persist: bool
     on_disk: bool
 
-    def gather(self, function: Callable[[Rows], Any]) -> list[Any]:
+    def gather(self, function: Callable[[EncodedRows], Any]) -> list[Any]:
         return gather(partial(_apply, function), self.parts)
 
-    def total(self, function: Callable[[Rows], dict[Any, Any]]) -> dict[Any, Any]:
+    def total(self, function: Callable[[EncodedRows], dict[Any, Any]]) -> dict[Any, Any]:
         sums = lazily(partial(_apply, function), self.parts)
         add = require("dask", "fit_dask").delayed(_add, pure=False)
         while len(sums) > 1:
             sums = [add(*sums[at : at + _FAN_IN]) for at in range(0, len(sums), _FAN_IN)]
         return sums[0].compute()
 
-    def update(self, function: Callable[[Rows], Rows]) -> None:
+    def update(self, function: Callable[[EncodedRows], EncodedRows]) -> None:
         parts = lazily(partial(stored, partial(_apply, function), self.on_disk), self.parts)
         self.parts = hold(parts) if self.persist else parts
 
@@ -69,7 +69,7 @@ def _check_table(reader: Reader, factors: list[int], X: Any) -> dict[int, LabelC
     return {j: LabelCounts.of(native_column(X, j), names[j], allow_gaps=True) for j in factors}
 
 
-def _read(binning: Binning, reader: Reader, first_row: int, part: Any) -> Rows | None:
+def _read(binning: Binning, reader: Reader, first_row: int, part: Any) -> EncodedRows | None:
     if (found := binning.spells(part)) is None or not len(found[1].rows):
         return None
     # Dask runs partitions side by side, so each keeps to one thread.

@@ -19,7 +19,7 @@ from dynhaz.support.params import check_number
 _MIN_STEPS_FOR_WARM_START = 20
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     pull: Floats
     """inv(V) (coefficients - prediction): tracking it avoids inverting V."""
     evidence: Evidence
@@ -74,11 +74,11 @@ class EKF(Filter):
             sums = risk_set.fisher_sums(mean, self.variance_ridge, log_likelihood=False)
             return Evidence(mean, self.learning_rate * sums.score, sums.information)
 
-        def visit(pull: Floats) -> _Point:
+        def visit(pull: Floats) -> _Iterate:
             shift = cov @ pull
             sums = risk_set.fisher_sums(mean + shift, self.variance_ridge)
             evidence = Evidence(mean + shift, sums.score, sums.information)
-            return _Point(pull, evidence, sums.log_likelihood - float(pull @ shift) / 2)
+            return _Iterate(pull, evidence, sums.log_likelihood - float(pull @ shift) / 2)
 
         def newton(evidence: Evidence, gradient: Floats) -> tuple[Floats, float]:
             step = solve(identity + evidence.information @ cov, gradient)

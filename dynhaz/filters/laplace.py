@@ -14,7 +14,7 @@ from dynhaz.support.arrays import Floats
 from dynhaz.support.params import Configurable, check_number
 
 
-class _Point(NamedTuple):
+class _PathIterate(NamedTuple):
     pull: Floats
     """Minus the gradient of the log prior: tracking it avoids inverting the prior."""
     evidence: Evidence
@@ -46,10 +46,10 @@ class Laplace(Configurable):
     def _run(self, rows: Rows, walk: RandomWalk, guess: Guess) -> Evidence:
         prior_path = walk.prior_path(guess.parameters.a0)
 
-        def visit(path: Floats, pull: Floats) -> _Point:
+        def visit(path: Floats, pull: Floats) -> _PathIterate:
             score, information, log_likelihood = rows.sweep(path)
             log_prior = -np.sum(pull * (path - prior_path)) / 2
-            return _Point(
+            return _PathIterate(
                 pull, Evidence(path, score, information), log_likelihood.sum() + log_prior
             )
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, issparse
 from sklearn.base import clone
 
-from dynhaz.frailty.shapes import Averaging, CutDecay, EndlessDecay, Shape
+from dynhaz.frailty.shapes import Averaging, CovarianceShape, CutDecay, EndlessDecay
 from dynhaz.inputs.labels import Labels, find_labels, tidy_labels
 from dynhaz.inputs.target import as_labels, as_numbers, first_few
 from dynhaz.support.arrays import Ints
@@ -38,7 +38,7 @@ class Covariance(Configurable):
         if self.variance is not None:
             check_number("variance", self.variance, 0)
 
-    def _shape(self, labels: Labels) -> Shape | None:
+    def _shape(self, labels: Labels) -> CovarianceShape | None:
         """Return the shape over these clusters, or None if they are independent."""
         return None
 
@@ -115,7 +115,7 @@ class DistanceDecay(Covariance):
         if self.cutoff is not None:
             check_number("cutoff", self.cutoff, 0, strict=True)
 
-    def _shape(self, labels: Labels) -> Shape:
+    def _shape(self, labels: Labels) -> CovarianceShape:
         distances, known, index = _read_square(self.distances, self.labels, labels, "distances")
         is_negative = (_entries(distances) < 0).any()
         if is_negative or distances.diagonal().any() or not _is_symmetric(distances):
@@ -162,7 +162,7 @@ class MovingAverage(Covariance):
         self.column, self.neighbours = column, neighbours
         self.variance, self.rho, self.labels = variance, rho, labels
 
-    def _shape(self, labels: Labels) -> Shape:
+    def _shape(self, labels: Labels) -> CovarianceShape:
         if self.rho is not None:
             check_number("rho", self.rho, 0, 0.5)
         matrix, names = self.neighbours, self.labels

@@ -10,7 +10,7 @@ from dynhaz.exceptions import InferenceWarning
 from dynhaz.frailty.blup import Predictor
 from dynhaz.frailty.covariances import Covariance
 from dynhaz.frailty.gamma import GammaPosterior
-from dynhaz.frailty.shapes import CutDecay, Shape
+from dynhaz.frailty.shapes import CovarianceShape, CutDecay
 from dynhaz.frailty.tree import Level
 from dynhaz.support.arrays import Bools, Floats
 from dynhaz.support.warning import warn
@@ -113,7 +113,7 @@ def first_dispersions(models: list[Covariance], levels: list[Level]) -> tuple[Fl
     return dispersions, free
 
 
-def check_covariance(model: Covariance, shape: Shape, strength: float) -> None:
+def check_covariance(model: Covariance, shape: CovarianceShape, strength: float) -> None:
     """Refuse a strength at which some sum of frailties would have a negative variance."""
     if shape.is_valid(strength):
         return

@@ -27,7 +27,7 @@ from dynhaz.support.arrays import Bools, Floats, Ints
 LEAST_FRAILTY = 1e-3
 
 
-class Problem(NamedTuple):
+class FrailtyProblem(NamedTuple):
     """What stays the same during a fit."""
 
     cohort: Cohort
@@ -53,7 +53,7 @@ class Problem(NamedTuple):
         ridge: Floats,
         *,
         is_gamma: bool,
-    ) -> "Problem":
+    ) -> "FrailtyProblem":
         parts = [
             (node_of_row[b.rows], b.first, b.last, b.weight * b.event) for b in cohort.batches()
         ]
@@ -62,7 +62,7 @@ class Problem(NamedTuple):
         return cls(cohort, levels, usable, ridge, node, first, last, observed, is_gamma)
 
 
-class Information(NamedTuple):
+class PoissonInformation(NamedTuple):
     """The Poisson information at known frailties."""
 
     slots: Floats
@@ -76,7 +76,7 @@ class Information(NamedTuple):
 class Equations:
     """The equations at one value of the unknowns and the dispersions."""
 
-    def __init__(self, problem: Problem, unknowns: Floats, dispersions: Floats) -> None:
+    def __init__(self, problem: FrailtyProblem, unknowns: Floats, dispersions: Floats) -> None:
         self.problem, self.unknowns, self.dispersions = problem, unknowns, dispersions
         cohort = problem.cohort
         self.n_slots = len(cohort.times)
@@ -114,7 +114,7 @@ class Equations:
         sums.add(problem.first, problem.last, self._risk * by_cluster[problem.node])
         return self.hazard * sums.totals()[:, 0]
 
-    def information(self, by_slot: Floats | None = None) -> Information:
+    def information(self, by_slot: Floats | None = None) -> PoissonInformation:
         """Return the sums, with the slots weighted. Only those of the fit itself hold the prior."""
         problem, p, frailty = self.problem, len(self.coef), self.frailty
         hazard = self.hazard if by_slot is None else self.hazard * by_slot
@@ -141,7 +141,7 @@ class Equations:
             more = weighted_products(batch.values, expected, observed - expected)
             score, gram = score + more[0], gram + more[1]
         sums, usable = hazard[:, None] * at_risk.totals(), problem.usable
-        return Information(
+        return PoissonInformation(
             sums[:, 0],
             sums[:, 1:][:, usable],
             gram[np.ix_(usable, usable)],
@@ -155,7 +155,7 @@ class Equations:
             return self.predictor.fall(more)
         return (self.unguarded == self.frailty) * self.predictor.predict(self.frailty * more)[0]
 
-    def _jacobian(self, information: Information) -> Callable[[Floats], Floats]:
+    def _jacobian(self, information: PoissonInformation) -> Callable[[Floats], Floats]:
         """Return minus the Jacobian as a function."""
 
         def apply(vector: Floats) -> Floats:
@@ -193,7 +193,7 @@ class Equations:
         solution = gmres(system, self.score / unit, rtol=1e-4, restart=40, maxiter=5)[0]
         return precondition(solution * unit)
 
-    def profile_information(self, information: Information) -> tuple[Floats, bool]:
+    def profile_information(self, information: PoissonInformation) -> tuple[Floats, bool]:
         """Return the coefficients' exact Schur complement, and whether its solves converged."""
         jacobian, n_slots, p = self._jacobian(information), self.n_slots, len(information.coef)
         unit = np.sqrt(information.slots)

@@ -14,8 +14,9 @@ from dynhaz.base.separation import separating_columns
 from dynhaz.base.ties import warn_of_ties
 from dynhaz.covariates.table import CovariateTable
 from dynhaz.cox.fitting import fit_static
+from dynhaz.cox.inputs import CoxData
 from dynhaz.cox.likelihood import PartialLikelihood, breslow_shrinkage
-from dynhaz.cox.model import CoxModel, Data
+from dynhaz.cox.model import CoxModel
 from dynhaz.cox.proportionality import drift_in_slots, proportionality_table
 from dynhaz.cox.robust import count_clusters, dfbeta, sandwich
 from dynhaz.exceptions import InferenceWarning
@@ -28,7 +29,7 @@ from dynhaz.frailty.dispersion import (
     solve_gamma,
     solve_moments,
 )
-from dynhaz.frailty.equations import LEAST_FRAILTY, Equations, Problem
+from dynhaz.frailty.equations import LEAST_FRAILTY, Equations, FrailtyProblem
 from dynhaz.frailty.fitting import iterate
 from dynhaz.frailty.gamma import GammaPosterior
 from dynhaz.frailty.inference import (
@@ -150,7 +151,7 @@ class FrailtyCox(CoxModel):
             state.setdefault("cutoff_", np.full(len(state["rho_"]), np.inf))
             state["_fields"] = {"strengths": None} | state["_fields"]
 
-    def _tree(self, data: Data) -> tuple[list[Level], Ints]:
+    def _tree(self, data: CoxData) -> tuple[list[Level], Ints]:
         """Return the levels, and the innermost cluster of each row of X."""
         rows, node = data.followup.rows, np.zeros(len(data.columns.values), dtype=np.intp)
         columns = [column[rows] for column in data.columns.labels["frailty"]]
@@ -194,7 +195,7 @@ class FrailtyCox(CoxModel):
             tol=1e-9,
         )
         hazard = PartialLikelihood(data.cohort, static.coef, "breslow").hazard
-        problem = Problem.of(
+        problem = FrailtyProblem.of(
             data.cohort, levels, node, static.usable, static.ridge, is_gamma=is_gamma
         )
         unknowns = np.append(np.log(hazard), static.coef[static.usable])
@@ -246,7 +247,7 @@ class FrailtyCox(CoxModel):
         remedy = f"Use MultilevelHazard(levels={levels!r}, link='cloglog'{formula})."
         return remedy + f" It has no {lost}." * bool(lost)
 
-    def _independent_groups(self, data: Data) -> Any:
+    def _independent_groups(self, data: CoxData) -> Any:
         """Return the labels by which robust errors group the rows, or None for no such errors."""
         if np.ndim(self.robust) > 0:
             raise ValueError("`robust` must be true, false, or one column of X.")
@@ -267,7 +268,7 @@ class FrailtyCox(CoxModel):
             )
         return outer if self.robust else None
 
-    def _store(self, data: Data, fit: Equations, models: list[Covariance], cov: Floats) -> None:
+    def _store(self, data: CoxData, fit: Equations, models: list[Covariance], cov: Floats) -> None:
         cohort, levels, usable = data.cohort, fit.problem.levels, fit.problem.usable
         steps = np.zeros((fit.n_slots, 2 + len(usable)))
         steps[:, 0], steps[:, 1] = fit.hazard, fit.hazard**2 / cohort.event_weight
@@ -338,7 +339,7 @@ class FrailtyCox(CoxModel):
             note="Ratios compare subjects with the same frailty.",
         )
 
-    def _equations(self, X: Any, y: Any, sample_weight: Any) -> tuple[Data, Equations]:
+    def _equations(self, X: Any, y: Any, sample_weight: Any) -> tuple[CoxData, Equations]:
         """Return the fit's equations again, from its training data."""
         data, fields = self._check_data(X, y, sample_weight), self._fields
         levels, node = self._tree(data)
@@ -351,7 +352,7 @@ class FrailtyCox(CoxModel):
         usable, hazard = fields["model_cov"].diagonal() > 0, self._baseline.hazard
         if len(hazard) == len(data.cohort.times):
             is_gamma = fields["method"] == "gamma"
-            problem = Problem.of(
+            problem = FrailtyProblem.of(
                 data.cohort, levels, node, usable, fields["ridge"], is_gamma=is_gamma
             )
             # The baseline is that of the fit's own centre.

@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from dynhaz.frailty.dispersion import LEAST_STRENGTH, MAX_VARIANCE
-from dynhaz.frailty.equations import Equations, Problem
+from dynhaz.frailty.equations import Equations, FrailtyProblem
 from dynhaz.frailty.tree import Level
 from dynhaz.numerics.newton import shrinking_steps
 from dynhaz.support.arrays import Bools, Floats
@@ -34,7 +34,12 @@ def solve_coefficients(here: Equations, tol: float) -> tuple[Equations, bool]:
 
 
 def iterate(
-    problem: Problem, unknowns: Floats, dispersions: Floats, free: Bools, solve: Solver, tol: float
+    problem: FrailtyProblem,
+    unknowns: Floats,
+    dispersions: Floats,
+    free: Bools,
+    solve: Solver,
+    tol: float,
 ) -> Iterator[tuple[Equations, float, bool]]:
     """Yield the fit at each new value of the dispersions, their change, and whether that is all.
 

@@ -6,7 +6,7 @@ from dynhaz.cox.cohort import RangeSums
 from dynhaz.cox.likelihood import log_risk
 from dynhaz.exceptions import InferenceWarning
 from dynhaz.frailty.dispersion import MAX_VARIANCE, gamma_slopes
-from dynhaz.frailty.equations import Equations, Information
+from dynhaz.frailty.equations import Equations, PoissonInformation
 from dynhaz.frailty.fitting import solve_coefficients
 from dynhaz.frailty.gamma import GammaPosterior
 from dynhaz.inputs.validation import Followup
@@ -80,7 +80,7 @@ def drift_scores(fit: Equations, drift: Floats) -> tuple[Floats, Floats]:
     The covariance allows for the baseline, the constant effects and the frailties.
     """
     plain, once, twice = fit.at_fit, fit.information(drift), fit.information(drift**2)
-    joint = Information(
+    joint = PoissonInformation(
         plain.slots,
         np.hstack([plain.cross, once.cross]),
         np.block([[plain.coef, once.coef], [once.coef, twice.coef]]),

@@ -13,7 +13,7 @@ from dynhaz.support.arrays import Floats, Ints
 HIGHEST_DECAY = 0.99
 
 
-class Shape(ABC):
+class CovarianceShape(ABC):
     """Covariances as a function of one strength between 0 and ``highest``.
 
     Methods take positions in ``known`` of shape (n_blocks, size), and return one matrix a block.
@@ -61,7 +61,7 @@ def _pairs(matrix: Any, at: Ints) -> Floats:
     return np.asarray(matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
 
 
-class Decay(Shape):
+class Decay(CovarianceShape):
     """Correlations that fall with distance, measured against a typical nearest distance.
 
     A sparse matrix holds its distances as d + 1j, so that one of 0 is not taken for an absent one.
@@ -170,7 +170,7 @@ class CutDecay(Decay):
         return odds / (1 + odds)
 
 
-class Averaging(Shape):
+class Averaging(CovarianceShape):
     """P P', where P = (1 - rho) I + rho A and the rows of A sum to 1."""
 
     highest = 0.5

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dynhaz.frailty.covariances import Covariance, Shared
-from dynhaz.frailty.shapes import Shape
+from dynhaz.frailty.shapes import CovarianceShape
 from dynhaz.inputs.labels import Labels, find_labels, number_paths
 from dynhaz.inputs.target import as_labels
 from dynhaz.support.arrays import Ints
@@ -27,7 +27,7 @@ class Level:
     """Where the clusters stand among those of all levels."""
     parent: Ints
     n_parents: int
-    shape: Shape | None
+    shape: CovarianceShape | None
     blocks: list[Ints]
     """For a correlated level, the families of each size as an array (n_families, size)."""
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from dynhaz.exceptions import DataWarning, RepeatedEventsWarning
 from dynhaz.gam.bases import Basis
-from dynhaz.gam.fitting import Fit
+from dynhaz.gam.fitting import AdditiveFit
 from dynhaz.gam.learning import Learned
 from dynhaz.inputs.target import first_few
 from dynhaz.numerics.linalg import lower_root
@@ -48,7 +48,7 @@ def warn_of_columns(learned: Learned, names: list[str]) -> None:
         )
 
 
-def warn_of_collinear(fit: Fit, names: list[str], n_rows: int) -> None:
+def warn_of_collinear(fit: AdditiveFit, names: list[str], n_rows: int) -> None:
     """Name the numeric columns that earlier ones determine, unless the table is very wide."""
     lines = [part for part in fit.layout.parts if part.kind == "linear"]
     if 2 * len(lines) > n_rows:
@@ -63,7 +63,7 @@ def warn_of_collinear(fit: Fit, names: list[str], n_rows: int) -> None:
         )
 
 
-def warn_of_dependence(fit: Fit, n_subjects: int, n_repeaters: int) -> None:
+def warn_of_dependence(fit: AdditiveFit, n_subjects: int, n_repeaters: int) -> None:
     most_levels = max((len(b.shares) for b in fit.layout.bases if not len(b.knots)), default=0)
     if n_repeaters and most_levels < n_subjects:
         warn(

@@ -2,7 +2,7 @@
 
 from dynhaz.exceptions import PerformanceWarning
 from dynhaz.gam.layout import Layout
-from dynhaz.gam.likelihood import Data
+from dynhaz.gam.likelihood import TrainingData
 from dynhaz.support.warning import warn
 
 # Seconds for a multiply-add on one core of today, and how many a row in a bin is worth.
@@ -14,7 +14,7 @@ _PASSES_OF_MANY = 3
 _LONG_SECONDS = 120
 
 
-def warn_if_slow(data: Data, layout: Layout, max_iter: int) -> None:
+def warn_if_slow(data: TrainingData, layout: Layout, max_iter: int) -> None:
     """Warn of a fit that will take minutes."""
     steps, n, n_constant = min(_STEPS, max_iter), layout.n_dense, layout.n_constant
     passes = min(steps, _PASSES_OF_MANY) if data.are_many else steps

@@ -28,12 +28,12 @@ from dynhaz.followup.usage import Usage
 from dynhaz.gam import cautions, training
 from dynhaz.gam.bases import Basis
 from dynhaz.gam.cost import warn_if_slow
-from dynhaz.gam.fitting import Fit, fit_parts
+from dynhaz.gam.fitting import AdditiveFit, fit_parts
 from dynhaz.gam.layout import Layout, sparse_factors
 from dynhaz.gam.learning import find_nesting, learn_bases
-from dynhaz.gam.likelihood import Data
+from dynhaz.gam.likelihood import TrainingData
 from dynhaz.gam.model import AdditiveModel
-from dynhaz.gam.posterior import Levels, Posterior
+from dynhaz.gam.posterior import AdditivePosterior, Levels
 from dynhaz.gam.report import summarize
 from dynhaz.gam.rows import InMemory, Source
 from dynhaz.gam.spans import learn_spans
@@ -218,10 +218,10 @@ class HazardGAM(AdditiveModel):
 
     def _solve(
         self, source: Source, n_rows: int, bins: Bins, usage: Usage, progress: Progress
-    ) -> Fit:
+    ) -> AdditiveFit:
         """Fit rows that may lie in partitions."""
         names, columns, levels, _ = self._reader
-        names, data = [names[j] for j in columns], Data(source, n_rows, usage.events.sum())
+        names, data = [names[j] for j in columns], TrainingData(source, n_rows, usage.events.sum())
         linear, fixed = (self._named(name, getattr(self, name)) for name in ("linear", "fixed"))
         n_levels = [len(levels[j]) if j in levels else None for j in columns]
         are_linear, moves = [j in linear for j in columns], [j not in fixed for j in columns]
@@ -257,12 +257,14 @@ class HazardGAM(AdditiveModel):
                 levels = Levels(lean, spread, csr_array((n, 0)), eye_array(n, format="csr"))
             state["_fields"] = fields | {
                 "nested": sparse_factors([Basis(*each) for each in fields["bases"]])[-1:],
-                "posterior": Posterior(mean, root, levels, np.empty((0, len(mean)))).as_fields(),
+                "posterior": AdditivePosterior(
+                    mean, root, levels, np.empty((0, len(mean)))
+                ).as_fields(),
             }
         if version < 6 and "_fields" in state:
             state["_fields"] = {"spans": None} | state["_fields"]
 
-    def _store(self, fit: Fit, bins: Bins, offsets: Floats, usage: Usage) -> None:
+    def _store(self, fit: AdditiveFit, bins: Bins, offsets: Floats, usage: Usage) -> None:
         layout = fit.layout
         self._fields |= {
             "bases": [tuple(basis) for basis in layout.bases],

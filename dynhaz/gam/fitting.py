@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dynhaz.gam.layout import Layout
-from dynhaz.gam.likelihood import Data, Sums, evaluate_sums
+from dynhaz.gam.likelihood import Sums, TrainingData, evaluate_sums
 from dynhaz.gam.pairs import screen_pairs
-from dynhaz.gam.posterior import Posterior, solve
+from dynhaz.gam.posterior import AdditivePosterior, solve
 from dynhaz.gam.variances import Pooling
 from dynhaz.support.arrays import Floats
 
@@ -22,9 +22,9 @@ _LONG_STEP, _SHORT_STEP = 5000.0, 30.0
 _ROUGHLY = 1.0
 
 
-class Fit(NamedTuple):
+class AdditiveFit(NamedTuple):
     layout: Layout
-    posterior: Posterior
+    posterior: AdditivePosterior
     variances: Floats
     parameters: Floats
     """The effective number in each part."""
@@ -44,7 +44,13 @@ def _carried_over(old: Layout, new: Layout, coef: Floats, variances: Floats) -> 
 
 
 def _advance(
-    data: Data, layout: Layout, coef: Floats, sums: Sums, step: Floats, prior: Floats, **how: Any
+    data: TrainingData,
+    layout: Layout,
+    coef: Floats,
+    sums: Sums,
+    step: Floats,
+    prior: Floats,
+    **how: Any,
 ) -> tuple[Floats, Sums]:
     """Take as much of a step as raises the log posterior."""
     before = sums.value - coef**2 @ (0.5 / prior)
@@ -57,14 +63,14 @@ def _advance(
 
 
 def fit_parts(
-    data: Data,
+    data: TrainingData,
     layout: Layout,
     *,
     screen: bool,
     max_iter: int,
     tol: float,
     report: Callable[[float], bool],
-) -> Fit:
+) -> AdditiveFit:
     """Stop when a step's squared length, in standard errors, is below ``tol``."""
     pooling, coef, keep = Pooling(layout), np.zeros(layout.size), False
     is_sample = data.are_many and not layout.sparse
@@ -98,4 +104,4 @@ def fit_parts(
     if change >= max(tol, 1.0):  # such a step has not been checked, and may overshoot
         posterior = posterior._replace(mean=coef)
     posterior = posterior._replace(doubt=pooling.doubt(posterior, variances, parameters))
-    return Fit(layout, posterior, variances, parameters, sums, n_iter, converged)
+    return AdditiveFit(layout, posterior, variances, parameters, sums, n_iter, converged)

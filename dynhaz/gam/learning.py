@@ -21,8 +21,8 @@ from dynhaz.gam.bases import (
     second_moments,
 )
 from dynhaz.gam.layout import sparse_factors
-from dynhaz.gam.likelihood import Data
-from dynhaz.gam.rows import Rows, Source
+from dynhaz.gam.likelihood import TrainingData
+from dynhaz.gam.rows import EncodedRows, Source
 from dynhaz.gam.training import bin_offsets, row_weights
 from dynhaz.links import Link
 from dynhaz.support.arrays import Floats
@@ -38,7 +38,7 @@ class Learned(NamedTuple):
     bin_offsets: Floats
 
 
-def _glance(usage: Usage, numeric: list[int], share: float, rows: Rows) -> tuple[Any, ...]:
+def _glance(usage: Usage, numeric: list[int], share: float, rows: EncodedRows) -> tuple[Any, ...]:
     weight = row_weights(rows.spells, usage)
     # A row's number decides if it is sampled, whichever partition it is in, and with no period.
     sampled = np.flatnonzero(rows.spells.rows * _GOLDEN % 1 < share)
@@ -46,7 +46,7 @@ def _glance(usage: Usage, numeric: list[int], share: float, rows: Rows) -> tuple
     return weight.sum(), logsumexp(rows.offset, b=weight), *glances
 
 
-def _place(knots: list[Floats], offsets: Floats, rows: Rows) -> Rows:
+def _place(knots: list[Floats], offsets: Floats, rows: EncodedRows) -> EncodedRows:
     places = np.empty(rows.places.T.shape)
     found = rows.map(lambda k: positions(rows.places[:, k], knots[k]), range(len(knots)))
     for k, own in enumerate(found):
@@ -54,7 +54,7 @@ def _place(knots: list[Floats], offsets: Floats, rows: Rows) -> Rows:
     return replace(rows, places=places.T, bin_offsets=offsets)
 
 
-def _tally(usage: Usage, sizes: list[int], numeric: list[int], rows: Rows) -> dict[Any, Any]:
+def _tally(usage: Usage, sizes: list[int], numeric: list[int], rows: EncodedRows) -> dict[Any, Any]:
     spells, weight = rows.spells, row_weights(rows.spells, usage)
     failed = np.flatnonzero(spells.event)
 
@@ -69,7 +69,12 @@ def _tally(usage: Usage, sizes: list[int], numeric: list[int], rows: Rows) -> di
 
 
 def learn_bases(
-    data: Data, link: Link, bins: Bins, usage: Usage, n_levels: list[int | None], linear: list[bool]
+    data: TrainingData,
+    link: Link,
+    bins: Bins,
+    usage: Usage,
+    n_levels: list[int | None],
+    linear: list[bool],
 ) -> Learned:
     """Learn each covariate's basis, and turn the rows' values into places in it."""
     numeric = [k for k, n in enumerate(n_levels) if n is None]
@@ -89,7 +94,7 @@ def learn_bases(
     return Learned(bases, [sums[k, "events"] for k in range(len(bases))], offsets)
 
 
-def _meetings(sizes: dict[int, int], rows: Rows) -> dict[Any, Any]:
+def _meetings(sizes: dict[int, int], rows: EncodedRows) -> dict[Any, Any]:
     codes, ones = {j: rows.places[:, j].astype(np.intp) for j in sizes}, np.ones(len(rows.places))
     return {
         (a, b): csr_array((ones, (codes[b], codes[a])), shape=(sizes[b], sizes[a]))

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from dynhaz.gam.kernels import outer_rows, triangle_rows
 from dynhaz.gam.layout import Layout
-from dynhaz.gam.rows import Chunk, Rows, Source, add_up
+from dynhaz.gam.rows import Chunk, EncodedRows, Source, add_up
 from dynhaz.support.arrays import Floats
 
 _MANY_ROWS = 200_000
@@ -16,7 +16,7 @@ _MANY_ROWS = 200_000
 _MOST_EVENTS_IN_SINGLE = 1e6
 
 
-class Data(NamedTuple):
+class TrainingData(NamedTuple):
     source: Source
     n_rows: int
     n_events: float
@@ -34,7 +34,7 @@ class Data(NamedTuple):
         )
 
 
-class Nested(NamedTuple):
+class NestedInformation(NamedTuple):
     """The information's rows for the levels of the nested factors."""
 
     cross: Floats
@@ -48,7 +48,7 @@ class Nested(NamedTuple):
 
 class Information(NamedTuple):
     dense: Floats
-    nested: Nested | None
+    nested: NestedInformation | None
 
     def quadratic(self, vector: Floats) -> float:
         return float(vector @ self.times(vector))
@@ -140,7 +140,7 @@ def _information(layout: Layout, sums: dict[str, Any]) -> Information:
             sums["levels"].tocsr(),
         )
         lower[moving.stop :] = np.hstack([others[:n], levels[:n, :n].toarray()])
-        nested = Nested(others[n:], levels[n:, :n], levels[n:, n:], layout.tiers)
+        nested = NestedInformation(others[n:], levels[n:, :n], levels[n:, n:], layout.tiers)
     return Information(np.tril(lower) + np.tril(lower, -1).T, nested)
 
 
@@ -168,7 +168,7 @@ def _joined(chunks: list[Chunk]) -> Chunk:
 
 
 def _sum_chunks(
-    layout: Layout, coef: Floats, precision: Any, every: int | None, rows: Rows
+    layout: Layout, coef: Floats, precision: Any, every: int | None, rows: EncodedRows
 ) -> dict[str, Any]:
     parts = rows.chunks(layout)
     n = every if every and len(parts) > every else 1
@@ -192,7 +192,11 @@ def _sum_chunks(
 
 
 def evaluate_sums(
-    data: Data, layout: Layout, coef: Floats, known: Information | None = None, every: int = 1
+    data: TrainingData,
+    layout: Layout,
+    coef: Floats,
+    known: Information | None = None,
+    every: int = 1,
 ) -> Sums:
     """Return the log-likelihood, its score and, unless it is ``known``, its information.
 

@@ -17,7 +17,7 @@ from dynhaz.followup.curves import accumulate, find_bins, hazard_of_mean_surviva
 from dynhaz.followup.residuals import totals_in_spells
 from dynhaz.gam.bases import Basis, positions
 from dynhaz.gam.layout import Layout
-from dynhaz.gam.posterior import Posterior
+from dynhaz.gam.posterior import AdditivePosterior
 from dynhaz.gam.spans import shared_span
 from dynhaz.gam.table import MISSING, Reader
 from dynhaz.gam.terms import (
@@ -54,8 +54,8 @@ class AdditiveModel(HazardEstimator):
         return Layout(bases, fields["moves"], fields["pairs"], len(self.times_), fields["nested"])
 
     @property
-    def _posterior(self) -> Posterior:
-        return Posterior.from_fields(*self._fields["posterior"])
+    def _posterior(self) -> AdditivePosterior:
+        return AdditivePosterior.from_fields(*self._fields["posterior"])
 
     @property
     def _reader(self) -> Reader:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from dynhaz.gam.layout import Layout
-from dynhaz.gam.rows import Rows, Source, add_up
+from dynhaz.gam.rows import EncodedRows, Source, add_up
 from dynhaz.support.arrays import Floats
 
 # The chance of taking any pair from a table that has no interaction. A pair that is taken by
@@ -17,7 +17,7 @@ _FALSE_ALARM = 0.001
 _MAX_PAIRS, _MAX_COEFFICIENTS = 20, 300
 
 
-def _sum_products(layout: Layout, coef: Floats, rows: Rows) -> dict[str, Any]:
+def _sum_products(layout: Layout, coef: Floats, rows: EncodedRows) -> dict[str, Any]:
     def of_chunk(part: slice) -> dict[str, Any]:
         chunk = rows.chunk(layout, coef, part)
         scores = chunk.features[:, layout.n_constant :]

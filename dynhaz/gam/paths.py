@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from dynhaz.dynamic.fit.coordinates import is_intercept
 from dynhaz.followup.offsets import width_offsets
 from dynhaz.gam.spans import shared_span
-from dynhaz.gam.terms import Comparison, comparisons, importance, linear_moments, term_gradient
+from dynhaz.gam.terms import ValuePair, comparisons, importance, linear_moments, term_gradient
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import as_list
 from dynhaz.support.arrays import Floats
@@ -17,7 +17,7 @@ from dynhaz.support.params import check_number
 _N_DRAWS, _MOST_PANELS = 4000, 20
 
 
-def _comparisons(model: Any, j: int) -> list[Comparison]:
+def _comparisons(model: Any, j: int) -> list[ValuePair]:
     levels = model._fields["levels"].get(model._fields["columns"][j])
     return comparisons(model._layout, model._posterior.mean, j, levels)
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse import csr_array, diags_array, eye_array
 
-from dynhaz.gam.likelihood import Information, Nested
+from dynhaz.gam.likelihood import Information, NestedInformation
 from dynhaz.support.arrays import Floats, Ints
 
 _CELLS_AT_ONCE = 2**21
@@ -37,7 +37,7 @@ class Levels(NamedTuple):
         return total
 
 
-class Posterior(NamedTuple):
+class AdditivePosterior(NamedTuple):
     """Given the variances, the dense coefficients have the covariance ``root.T @ root``.
 
     Not knowing the variances adds ``doubt.T @ doubt`` to the covariance of all coefficients.
@@ -56,12 +56,14 @@ class Posterior(NamedTuple):
         return self.mean, self.root, (*self.levels[:2], *sparse), self.doubt
 
     @classmethod
-    def from_fields(cls, mean: Floats, root: Floats, levels: Any, doubt: Floats) -> "Posterior":
+    def from_fields(
+        cls, mean: Floats, root: Floats, levels: Any, doubt: Floats
+    ) -> "AdditivePosterior":
         if levels is not None:
             levels = Levels(levels[0], levels[1], *(csr_array(*each) for each in levels[2:]))
         return cls(mean, root, levels, doubt)
 
-    def without_doubt(self) -> "Posterior":
+    def without_doubt(self) -> "AdditivePosterior":
         return self._replace(doubt=self.doubt[:0])
 
     def variances(self) -> Floats:
@@ -111,7 +113,7 @@ class Posterior(NamedTuple):
         return self.mean + self._joined(dense, own) + doubt
 
 
-def _eliminate(nested: Nested, prior: Floats, matrix: Floats) -> Levels:
+def _eliminate(nested: NestedInformation, prior: Floats, matrix: Floats) -> Levels:
     """Take the nested factors out of the dense ``matrix``, in place.
 
     A level meets only one level of each factor around it, so from the inside out nothing fills in.
@@ -131,7 +133,7 @@ def _eliminate(nested: Nested, prior: Floats, matrix: Floats) -> Levels:
     return Levels(lean, spread, csr_array(reach), csr_array(nest))
 
 
-def solve(information: Information, target: Floats, prior: Floats) -> Posterior:
+def solve(information: Information, target: Floats, prior: Floats) -> AdditivePosterior:
     """Return the posterior of a quadratic log-likelihood with the score ``target`` at zero."""
     n_dense, matrix, nested = len(information.dense), information.dense.copy(), information.nested
     levels = None if nested is None else _eliminate(nested, prior[n_dense:], matrix)
@@ -142,5 +144,5 @@ def solve(information: Information, target: Floats, prior: Floats) -> Posterior:
             "The fit broke down in rounding error. Check for extreme weights or offsets."
         )
     root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
-    law = Posterior(target, root, levels, np.empty((0, len(target))))
+    law = AdditivePosterior(target, root, levels, np.empty((0, len(target))))
     return law._replace(mean=law.times(target[None])[0])

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from dynhaz.base.inference import opening_facts
 from dynhaz.followup.usage import bin_facts
 from dynhaz.gam.layout import Part
-from dynhaz.gam.posterior import Posterior
+from dynhaz.gam.posterior import AdditivePosterior
 from dynhaz.gam.terms import (
     Term,
     all_terms,
@@ -37,7 +37,7 @@ An effect can be clear while its interval spans 1: the words weigh all values, a
 compares only two and allows for bends and changes that are not clear."""
 
 
-def _support(posterior: Posterior, parts: dict[int, Part], variances: Floats) -> float:
+def _support(posterior: AdditivePosterior, parts: dict[int, Part], variances: Floats) -> float:
     """Return the log Bayes factor of some parts against none, by Savage and Dickey's ratio."""
     if not parts:
         return 0.0

@@ -17,29 +17,29 @@ _CELLS_AT_ONCE, _TINY = 2**19, 1e-300
 
 
 class Source(Protocol):
-    """One or more `Rows`, to each of which a function is applied."""
+    """One or more `EncodedRows`, to each of which a function is applied."""
 
-    def gather(self, function: Callable[["Rows"], Any]) -> list[Any]:
+    def gather(self, function: Callable[["EncodedRows"], Any]) -> list[Any]:
         """Return the results."""
 
-    def total(self, function: Callable[["Rows"], dict[Any, Any]]) -> dict[Any, Any]:
+    def total(self, function: Callable[["EncodedRows"], dict[Any, Any]]) -> dict[Any, Any]:
         """Return their sum."""
 
-    def update(self, function: Callable[["Rows"], "Rows"]) -> None:
+    def update(self, function: Callable[["EncodedRows"], "EncodedRows"]) -> None:
         """Put the results in place of the rows."""
 
 
 @dataclass
 class InMemory:
-    rows: "Rows"
+    rows: "EncodedRows"
 
-    def gather(self, function: Callable[["Rows"], Any]) -> list[Any]:
+    def gather(self, function: Callable[["EncodedRows"], Any]) -> list[Any]:
         return [function(self.rows)]
 
-    def total(self, function: Callable[["Rows"], dict[Any, Any]]) -> dict[Any, Any]:
+    def total(self, function: Callable[["EncodedRows"], dict[Any, Any]]) -> dict[Any, Any]:
         return function(self.rows)
 
-    def update(self, function: Callable[["Rows"], "Rows"]) -> None:
+    def update(self, function: Callable[["EncodedRows"], "EncodedRows"]) -> None:
         self.rows = function(self.rows)
 
 
@@ -63,7 +63,7 @@ class Chunk(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rows:
+class EncodedRows:
     """Sorted by their last bin, a chunk's rows skip the bins after it."""
 
     places: Floats

@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 
 from dynhaz.gam.bases import Basis
-from dynhaz.gam.rows import Rows, Source
+from dynhaz.gam.rows import EncodedRows, Source
 from dynhaz.support.arrays import Floats
 
 
-def _of_rows(sizes: list[int], edges: Floats, rows: Rows) -> list[Floats]:
+def _of_rows(sizes: list[int], edges: Floats, rows: EncodedRows) -> list[Floats]:
     spells = rows.spells
     times = [sign * t for sign, t in ((-1, spells.start), (1, spells.stop))]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from dynhaz.gam.bases import Basis
 from dynhaz.gam.layout import Layout, Part
-from dynhaz.gam.posterior import Posterior
+from dynhaz.gam.posterior import AdditivePosterior
 from dynhaz.gam.table import MISSING
 from dynhaz.inputs.labels import Labels, label_text
 from dynhaz.support.arrays import Floats, Ints
@@ -46,20 +46,20 @@ def term_gradient(
     return np.hstack([features[:, :0], *columns]), index
 
 
-def linear_moments(posterior: Posterior, gradient: Floats, index: Ints) -> Floats:
+def linear_moments(posterior: AdditivePosterior, gradient: Floats, index: Ints) -> Floats:
     """Return the means and standard errors of sums of some dense coefficients."""
     variance = (gradient @ posterior.covariance(index) * gradient).sum(axis=1)
     return np.array([gradient @ posterior.mean[index], np.sqrt(np.maximum(variance, 0.0))])
 
 
-def level_moments(posterior: Posterior, parts: list[Part]) -> dict[Term, Floats]:
+def level_moments(posterior: AdditivePosterior, parts: list[Part]) -> dict[Term, Floats]:
     """Return the effects of sparse factors' levels and their standard errors; 0 for a new level."""
     both = np.array([posterior.mean, np.sqrt(posterior.variances())]) if parts else np.empty((2, 0))
     return {part.columns: np.c_[both[:, part.at], [0, 0]] for part in parts}
 
 
 def contrast_moments(
-    layout: Layout, posterior: Posterior, places: Floats, bins: Ints | None
+    layout: Layout, posterior: AdditivePosterior, places: Floats, bins: Ints | None
 ) -> tuple[Floats, Floats]:
     """Return each later row's linear predictor less the first's, and its standard error."""
     features = layout.features(places)
@@ -117,7 +117,7 @@ def _extremes(layout: Layout, coef: Floats, j: int, rows: Ints) -> Ints:
     return rows[np.argsort(gradient @ coef[index], kind="stable")[[0, -1]]]
 
 
-class Comparison(NamedTuple):
+class ValuePair(NamedTuple):
     """One value of a covariate against another."""
 
     label: str
@@ -131,7 +131,7 @@ class Comparison(NamedTuple):
 
 def comparisons(
     layout: Layout, coef: Floats, j: int, levels: Labels | None, *, widest: bool = False
-) -> list[Comparison]:
+) -> list[ValuePair]:
     """Compare a factor's levels with the first, or only the ``widest`` pair, or two numbers.
 
     Those are the quartiles, or among few values the two whose effects differ most.
@@ -153,6 +153,6 @@ def comparisons(
             rows = _extremes(layout, coef, j, rows)
         names = [[*map(label_text, levels.tolist()), MISSING][k] for k in rows]
     return [
-        Comparison(f"{names[k]} vs {names[0]}", _places(layout, j, rows[[0, k]]))
+        ValuePair(f"{names[k]} vs {names[0]}", _places(layout, j, rows[[0, k]]))
         for k in range(1, len(rows))
     ]

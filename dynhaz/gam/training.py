@@ -11,7 +11,7 @@ from dynhaz.followup.offsets import jump_offsets, width_offsets
 from dynhaz.followup.spells import Spells
 from dynhaz.followup.usage import Usage
 from dynhaz.gam.layout import Layout
-from dynhaz.gam.rows import Rows
+from dynhaz.gam.rows import EncodedRows
 from dynhaz.gam.table import Reader
 from dynhaz.links import Link
 from dynhaz.links.base import linear_predictor_for
@@ -28,7 +28,7 @@ def read_rows(
     link: Link,
     apply: Callable[..., Any],
     first_row: int = 0,
-) -> Rows:
+) -> EncodedRows:
     """Return the rows that are at risk. ``first_row`` is where X begins in the whole table."""
     order = np.argsort(spells.last, kind="stable")
     names = ("start", "stop", "event", "weight", "first", "last")
@@ -36,7 +36,7 @@ def read_rows(
     spells = replace(spells, rows=first_row + rows, **{n: getattr(spells, n)[order] for n in names})
     for k, j in enumerate(reader.columns):
         values[k] = reader.covariate(X, j)[rows]
-    return Rows(values.T, reader.offsets(X)[rows], np.empty(0), spells, link, apply)
+    return EncodedRows(values.T, reader.offsets(X)[rows], np.empty(0), spells, link, apply)
 
 
 def expected_events(spells: Spells, usage: Usage) -> Floats:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import polygamma
 
 from dynhaz.gam.layout import Layout
-from dynhaz.gam.posterior import Posterior
+from dynhaz.gam.posterior import AdditivePosterior
 from dynhaz.support.arrays import Floats
 
 _FLAT, _LEAST = 1e4, 1e-10
@@ -51,11 +51,11 @@ class Pooling:
     def prior(self, variances: Floats) -> Floats:
         return np.repeat(variances, self.sizes)
 
-    def parameters(self, posterior: Posterior, variances: Floats) -> Floats:
+    def parameters(self, posterior: AdditivePosterior, variances: Floats) -> Floats:
         left = np.add.reduceat(posterior.variances(), self.starts) / variances
         return np.maximum(self.sizes - left, 0.0)
 
-    def update(self, posterior: Posterior, variances: Floats) -> Floats:
+    def update(self, posterior: AdditivePosterior, variances: Floats) -> Floats:
         squares = np.add.reduceat(posterior.mean**2, self.starts)
         used = self.parameters(posterior, variances)
         weight = np.ones(len(squares))
@@ -68,7 +68,7 @@ class Pooling:
         pooled = (squares + _POOLING * common[self.family]) / (used + _POOLING)
         return np.r_[_FLAT, np.clip(pooled[1:], _LEAST, _FLAT)]
 
-    def doubt(self, posterior: Posterior, variances: Floats, used: Floats) -> Floats:
+    def doubt(self, posterior: AdditivePosterior, variances: Floats, used: Floats) -> Floats:
         """Return how far the estimates move with a standard error of each part's log variance.
 
         This is Kass and Steffey's correction. Without it, bands miss the effects that were shrunk

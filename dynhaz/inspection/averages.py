@@ -27,7 +27,7 @@ from dynhaz.competing.fine_gray import FineGray
 from dynhaz.competing.grids import COARSE, Grid, cox_grids, smooth_grid, thinned
 from dynhaz.competing.incidence import population_incidence
 from dynhaz.competing.integration import chances_in_steps, in_batches, rises_by_batch, time_left
-from dynhaz.competing.likelihood import Parameters
+from dynhaz.competing.likelihood import IncidenceParameters
 from dynhaz.competing.members import warp
 from dynhaz.cox.model import CoxModel
 from dynhaz.frailty.estimator import FrailtyCox
@@ -191,7 +191,9 @@ class Clustered:
         half = (end - begin) / 2
         grid = warp(np.r_[times, span[1], begin + half * (nodes + 1), span[0]], model.horizon_)
         design = self.design[:, rows].reshape(-1, self.design.shape[2])
-        risks = population_incidence(Parameters.unpack(x, model._fields["mask"]), design, grid)
+        risks = population_incidence(
+            IncidenceParameters.unpack(x, model._fields["mask"]), design, grid
+        )
         before, risks = risks[..., -1:] * (question.given > -np.inf), risks[..., :-1]
         risks = np.maximum(risks - before, 0.0) / (1 - before.sum(axis=1, keepdims=True))
         out = risks[..., : len(times) + 1]

@@ -20,7 +20,7 @@ from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import check_times, check_weights
 from dynhaz.inspection.adjusted import AdjustedCurves, adjusted_curves
 from dynhaz.inspection.averages import Clustered, Hazards, Question, average
-from dynhaz.plotting.typical import Table
+from dynhaz.plotting.typical import ColumnTable
 from dynhaz.support.arrays import Floats
 from dynhaz.support.memory import fits_in_memory
 from dynhaz.support.params import Seed, as_generator, check_number
@@ -95,7 +95,7 @@ def standardize(
             check_is_fitted(model)
         raise ValueError(f"`model` must be an estimator of dynhaz, but is {model!r}.")
     check_is_fitted(final)
-    table = Table(X)
+    table = ColumnTable(X)
     j = find_column(column, table.names, "column")
     chosen, question = (
         _check_values(table, j, values),
@@ -129,7 +129,7 @@ def standardize(
     )
 
 
-def _check_values(table: Table, j: int, values: Any) -> list[Any]:
+def _check_values(table: ColumnTable, j: int, values: Any) -> list[Any]:
     chosen = [
         v.item() if isinstance(v, np.number | np.str_ | np.bool_) else v for v in as_list(values)
     ]
@@ -214,7 +214,7 @@ def _default_times(knots: Floats, origin: float, horizon: float) -> Floats:
     return np.union1d(np.linspace(origin, horizon, _N_TIMES + 1), following)
 
 
-def _with_value(table: Table, j: int, value: Any) -> Any:
+def _with_value(table: ColumnTable, j: int, value: Any) -> Any:
     """Return X with one value in a column. A label is copied from a cell, to keep its type."""
     frame, n_rows = table.frame, len(table.frame)
     source = (

@@ -70,7 +70,7 @@ class Block(NamedTuple):
         return weight.value, outcome.value, exposure.value
 
 
-class Table(NamedTuple):
+class BlockTable(NamedTuple):
     """The blocks of all rows, and the list of those to visit."""
 
     blocks: Pointer

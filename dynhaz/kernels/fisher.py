@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from dynhaz.kernels.blocks import TINY, Block, Table, aligned_zeros
+from dynhaz.kernels.blocks import TINY, Block, BlockTable, aligned_zeros
 from dynhaz.kernels.compiler import kernel
 from dynhaz.kernels.gram import take_total, write_drain, write_gram
 from dynhaz.kernels.linking import EXPONENTIAL_LIMITS, LOGIT_LIMITS, LinkLines, call_link
@@ -107,7 +107,7 @@ def _sum_chunks(
     out: Pointer,
     room: Pointer,
 ) -> None:
-    table = Table(blocks, bounds, n_ones, discrete, active)
+    table = BlockTable(blocks, bounds, n_ones, discrete, active)
     n_chunks, n_intervals, n_rows, size = out.shape
     score, information, panel = room, room + BLOCK, room + 2 * BLOCK
     lines, n_others = LinkLines.within(panel + PANEL * BLOCK), size - n_ones

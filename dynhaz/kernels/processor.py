@@ -10,7 +10,7 @@ import numba
 from numba.core.codegen import get_host_cpu_features
 
 
-class Shape(NamedTuple):
+class RegisterLayout(NamedTuple):
     """How the kernels use the vector registers."""
 
     lanes: int
@@ -21,15 +21,19 @@ class Shape(NamedTuple):
     """The vectors that go through a polynomial side by side, to hide each other's latency."""
 
 
-def shape_for(machine: str, features: str) -> Shape:
+def shape_for(machine: str, features: str) -> RegisterLayout:
     """Return the shape for an architecture and LLVM's list of its features."""
     present = features.split(",")
     if "+avx512f" in present:
-        return Shape(8, 5, 4)
+        return RegisterLayout(8, 5, 4)
     if "+avx" in present:
-        return Shape(4, 3, 4)
+        return RegisterLayout(4, 3, 4)
     # NEON has 32 registers, as AVX-512 does. The others have 16.
-    return Shape(2, 5, 4) if machine.lower() in ("aarch64", "arm64") else Shape(2, 3, 4)
+    return (
+        RegisterLayout(2, 5, 4)
+        if machine.lower() in ("aarch64", "arm64")
+        else RegisterLayout(2, 3, 4)
+    )
 
 
 def _features() -> str:

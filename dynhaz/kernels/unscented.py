@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from dynhaz.kernels.blocks import Block, Table, aligned_zeros
+from dynhaz.kernels.blocks import Block, BlockTable, aligned_zeros
 from dynhaz.kernels.compiler import kernel
 from dynhaz.kernels.gram import write_drain, write_gram
 from dynhaz.kernels.linking import LinkLines, call_link
@@ -167,7 +167,7 @@ def _sum_chunks(
     out: Pointer,
     room: Pointer,
 ) -> None:
-    table, n_contrasts = Table(blocks, bounds, n_ones, discrete, active), out.shape[3]
+    table, n_contrasts = BlockTable(blocks, bounds, n_ones, discrete, active), out.shape[3]
     center_weight, side_weight, ridge, lowest, highest, floor = (settings[k] for k in range(6))
     places = (room + k * BLOCK for k in range(_N_LINES))
     lines = _Lines(*(next(places) for _ in _Lines._fields))

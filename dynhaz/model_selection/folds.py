@@ -18,7 +18,7 @@ from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.warning import suppress_warnings
 
 
-class Outcome(NamedTuple):
+class FoldScore(NamedTuple):
     score: float
     hazards: Floats | None = None
     """For the log-likelihood, the cumulative hazards at its edges."""
@@ -31,7 +31,7 @@ def rows_of(sample: Sample, rows: Ints) -> Sample:
 
 def fit_and_score(
     estimator: Any, sample: Sample, scorers: list[Callable[..., float]], train: Ints, test: Ints
-) -> list[Outcome | Exception]:
+) -> list[FoldScore | Exception]:
     """Return what each scorer gives, or why it gives nothing."""
     training, held_out = rows_of(sample, train), rows_of(sample, test)
     try:
@@ -40,7 +40,7 @@ def fit_and_score(
         return [error] * len(scorers)
     stop = split_target(training.y)[1]
     horizon = float((stop if training.weight is None else stop[training.weight > 0]).max())
-    outcomes: list[Outcome | Exception] = []
+    outcomes: list[FoldScore | Exception] = []
     for scorer in scorers:
         try:
             outcomes.append(_score(scorer, fitted, held_out, horizon))
@@ -49,10 +49,10 @@ def fit_and_score(
     return outcomes
 
 
-def _score(scorer: Callable[..., float], fitted: Any, sample: Sample, horizon: float) -> Outcome:
+def _score(scorer: Callable[..., float], fitted: Any, sample: Sample, horizon: float) -> FoldScore:
     X, y, weight = sample
     if not isinstance(scorer, Scorer) or (scorer.metric == "concordance" and scorer.cause is None):
-        return Outcome(
+        return FoldScore(
             scorer(fitted, X, y, **({} if weight is None else {"sample_weight": weight}))
         )
     if (times := scorer.times) is None:
@@ -60,11 +60,11 @@ def _score(scorer: Callable[..., float], fitted: Any, sample: Sample, horizon: f
     model, rows = unwrap(fitted, X)
     _check_reach(model, rows, times[-1])
     if scorer.metric != "log_likelihood":
-        return Outcome(Scorer(scorer.metric, times, scorer.cause)(model, rows, y, weight))
+        return FoldScore(Scorer(scorer.metric, times, scorer.cause)(model, rows, y, weight))
     # Where a lack of hazard matters to the score, compare mends it or else explains it.
     with suppress_warnings(PastFollowUpWarning, ZeroHazardWarning):
         hazards = hazards_at(model, rows, y, times)
-        return Outcome(log_likelihood(y, hazards, times, weight), hazards)
+        return FoldScore(log_likelihood(y, hazards, times, weight), hazards)
 
 
 def _check_reach(model: Any, X: Any, latest: float) -> None:
@@ -93,7 +93,7 @@ def as_scores(outcomes: list[Any]) -> Floats | list[Exception]:
     return errors or np.array([each.score for each in outcomes], dtype=np.float64)
 
 
-def _not_finite(outcome: Outcome) -> ValueError:
+def _not_finite(outcome: FoldScore) -> ValueError:
     if outcome.hazards is None:
         return ValueError(f"The score is {outcome.score}.")
     return ValueError(

@@ -9,7 +9,7 @@ from dynhaz.exceptions import DynhazWarning
 from dynhaz.followup.spells import make_spells
 from dynhaz.inputs.validation import check_followup
 from dynhaz.metrics.risksets import log_likelihood
-from dynhaz.model_selection.folds import Outcome
+from dynhaz.model_selection.folds import FoldScore
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.warning import suppress_warnings
 
@@ -28,7 +28,7 @@ def with_intervals_joined(
     single held-out event there makes the score minus infinity. Also return a note that says so.
     """
     scored = {
-        name: own for name, own in outcomes.items() if all(isinstance(o, Outcome) for o in own)
+        name: own for name, own in outcomes.items() if all(isinstance(o, FoldScore) for o in own)
     }
     kept = np.arange(len(edges))
     needy: list[str] = []
@@ -43,7 +43,7 @@ def with_intervals_joined(
             return outcomes, ""
         again = {
             name: [
-                Outcome(log_likelihood(y, o.hazards[:, kept], edges[kept], weight), o.hazards)
+                FoldScore(log_likelihood(y, o.hazards[:, kept], edges[kept], weight), o.hazards)
                 for o, (y, weight) in zip(own, targets, strict=True)
             ]
             for name, own in scored.items()

@@ -14,7 +14,7 @@ from dynhaz.multilevel.averaging import GENTLE, over_errors
 from dynhaz.multilevel.clusters import check_parameter_count
 from dynhaz.multilevel.curves import EFFECT, N_LEADING, SPREAD
 from dynhaz.multilevel.durations import LEAST_SCALE, Durations, scale_of
-from dynhaz.multilevel.fitting import Fit
+from dynhaz.multilevel.fitting import MultilevelFit
 from dynhaz.multilevel.laws import LAWS
 from dynhaz.multilevel.model import MultilevelModel, Terms
 from dynhaz.summary import Summary
@@ -120,7 +120,7 @@ class MultilevelAFT(MultilevelModel):
             ["intercept", *names, "scale"], np.array([False, *[True] * len(names), False]), to_coef
         )
 
-    def _store_own(self, fit: Fit) -> float:
+    def _store_own(self, fit: MultilevelFit) -> float:
         fields, fixed = self._fields, self._fixed
         self.intercept_ = float(
             fields["location"] + fields["unit"] * fixed[0] - fields["center"] @ self.coef_

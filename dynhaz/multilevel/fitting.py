@@ -29,7 +29,7 @@ _NEGLIGIBLE = 1e-4
 _RULE_ERROR = 0.1
 
 
-class Fit(NamedTuple):
+class MultilevelFit(NamedTuple):
     """Parameters in working units. Those that are not ``free`` are zero."""
 
     parameters: Floats
@@ -48,7 +48,7 @@ def fit_static(
     separating: Bools,
     max_iter: int,
     tol: float,
-) -> Fit:
+) -> MultilevelFit:
     """Fit without random effects, setting aside collinear terms."""
     start = outcomes.start()
     n_coef = len(start) - outcomes.n_extra
@@ -77,7 +77,7 @@ def fit_static(
     )
     value = best.value + ridge @ best.coef**2 / 2
     cov = embed @ solve_scaled(best.information, embed.T)
-    return Fit(
+    return MultilevelFit(
         embed @ best.coef, cov, free, embed @ ridge, value, max(best.n_steps, 1), best.converged
     )
 
@@ -94,7 +94,9 @@ def restricted(engine: Engine, held: Floats, free: Bools, ridge: Floats) -> Obje
     return objective
 
 
-def fit_mixed(engine: Engine, static: Fit, max_iter: int, tol: float, progress: Progress) -> Fit:
+def fit_mixed(
+    engine: Engine, static: MultilevelFit, max_iter: int, tol: float, progress: Progress
+) -> MultilevelFit:
     """Fit with random effects, starting from the static fit."""
     dims = engine.tree.dims
     roots = pack_roots([_FIRST_DEVIATION / np.sqrt(len(dims) * d) * np.eye(d) for d in dims])
@@ -106,13 +108,13 @@ def fit_mixed(engine: Engine, static: Fit, max_iter: int, tol: float, progress: 
     ridge = np.append(static.ridge, np.zeros(len(roots)))
     cov = first_covariance(engine, parameters, static.cov)
     return _ascend(
-        engine, Fit(parameters, cov, free, ridge, 0.0, 0, False), max_iter, tol, progress
+        engine, MultilevelFit(parameters, cov, free, ridge, 0.0, 0, False), max_iter, tol, progress
     )
 
 
 def refine(
-    engine: Engine, fit: Fit, max_iter: int, tol: float, progress: Progress
-) -> tuple[Engine, Fit]:
+    engine: Engine, fit: MultilevelFit, max_iter: int, tol: float, progress: Progress
+) -> tuple[Engine, MultilevelFit]:
     """Refit with more nodes while they matter.
 
     Under a large variance, a cluster without events has a posterior that is cut off on one side.
@@ -129,7 +131,9 @@ def refine(
     return engine, fit
 
 
-def _ascend(engine: Engine, start: Fit, max_iter: int, tol: float, progress: Progress) -> Fit:
+def _ascend(
+    engine: Engine, start: MultilevelFit, max_iter: int, tol: float, progress: Progress
+) -> MultilevelFit:
     """Climb, take the curvature at the top, and finish with Newton's steps."""
     dims, n_fixed = engine.tree.dims, engine.n_fixed
     parameters, free, ridge = start.parameters.copy(), start.free, start.ridge
@@ -176,4 +180,6 @@ def _ascend(engine: Engine, start: Fit, max_iter: int, tol: float, progress: Pro
         for r in unpack_roots(parameters[n_fixed:], dims)
     ]
     parameters[n_fixed:] = pack_roots(tidy)
-    return Fit(parameters, cov, free, ridge, float(value), max(n_iter, 1), bool(peak.converged))
+    return MultilevelFit(
+        parameters, cov, free, ridge, float(value), max(n_iter, 1), bool(peak.converged)
+    )

@@ -26,7 +26,7 @@ from dynhaz.links.base import integrated_hazard
 from dynhaz.multilevel.baselines import BASELINES, choose_bins, log_times, step_baseline
 from dynhaz.multilevel.clusters import check_parameter_count, covariate_positions
 from dynhaz.multilevel.curves import EFFECT, N_LEADING
-from dynhaz.multilevel.fitting import Fit
+from dynhaz.multilevel.fitting import MultilevelFit
 from dynhaz.multilevel.interactions import (
     Interaction,
     by_interaction,
@@ -273,7 +273,7 @@ class MultilevelHazard(MultilevelModel):
             to_coef,
         )
 
-    def _store_own(self, fit: Fit) -> float:
+    def _store_own(self, fit: MultilevelFit) -> float:
         at_zero = self._scaled(np.zeros((1, len(self._fields["center"]))))
         self.baseline_ = self._predictors(self._fixed, at_zero, np.zeros(1))[0]
         self.__dict__.pop("shape_", None)

@@ -26,7 +26,7 @@ from dynhaz.multilevel.clusters import (
 )
 from dynhaz.multilevel.curves import MixedCurves
 from dynhaz.multilevel.engine import Engine
-from dynhaz.multilevel.fitting import Fit, fit_mixed, fit_static, refine
+from dynhaz.multilevel.fitting import MultilevelFit, fit_mixed, fit_static, refine
 from dynhaz.multilevel.outcomes import Outcomes
 from dynhaz.multilevel.profiles import profile_variance
 from dynhaz.multilevel.report import level_facts
@@ -67,7 +67,7 @@ class MultilevelModel(WaldMixin, MixedCurves):
         """Describe the fixed parameters, and set ``coef_names_`` and ``_fields["unit"]``."""
 
     @abstractmethod
-    def _store_own(self, fit: Fit) -> float:
+    def _store_own(self, fit: MultilevelFit) -> float:
         """Set the model's own attributes, and return the variance left within clusters."""
 
     @abstractmethod
@@ -184,7 +184,7 @@ class MultilevelModel(WaldMixin, MixedCurves):
         arguments = (f"{name}={value!r}" for name, value in kept.items() if value is not None)
         return f"Use MultilevelHazard({', '.join(arguments)})."
 
-    def _store(self, fit: Fit, terms: Terms) -> None:
+    def _store(self, fit: MultilevelFit, terms: Terms) -> None:
         fields, n_fixed = self._fields, len(terms.names)
         fields |= {"fit": fit._asdict(), "n_fixed": n_fixed}
         self.coef_ = terms.to_coef @ fit.parameters[:n_fixed]
@@ -276,7 +276,10 @@ class MultilevelModel(WaldMixin, MixedCurves):
         fields, columns = self._fields, self._columns(X, reset=False)
         given = check_followup(y, sample_weight, len(columns.values))
         columns, followup = self._by_cluster(columns, given, adds_subjects=fields["n_subjects"] > 0)
-        outcomes, fit = self._outcomes(self._scaled(columns.values), followup), Fit(**fields["fit"])
+        outcomes, fit = (
+            self._outcomes(self._scaled(columns.values), followup),
+            MultilevelFit(**fields["fit"]),
+        )
         engine = self._engine(outcomes, columns, followup, self.n_nodes_)[0]
         if not abs(engine(fit.parameters)[0] - self.log_likelihood_) < 1e-2:
             raise ValueError("X, y and `sample_weight` must be those of the fit.")

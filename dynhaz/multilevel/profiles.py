@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 from scipy.special import chdtrc, ndtri
 
 from dynhaz.multilevel.engine import Engine, pack_roots, unpack_roots
-from dynhaz.multilevel.fitting import Fit, restricted
+from dynhaz.multilevel.fitting import MultilevelFit, restricted
 from dynhaz.numerics.linalg import lower_root
 from dynhaz.numerics.quasinewton import climb
 
@@ -26,7 +26,9 @@ class Profile(NamedTuple):
     p_value: float
 
 
-def profile_variance(engine: Engine, fit: Fit, depth: int, term: int, level: float) -> Profile:
+def profile_variance(
+    engine: Engine, fit: MultilevelFit, depth: int, term: int, level: float
+) -> Profile:
     """Profile the variance of one term at one level."""
     dims, d = engine.tree.dims, engine.tree.dims[depth]
     # With the term first, its standard deviation is one entry of the square root.

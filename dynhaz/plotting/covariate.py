@@ -25,7 +25,7 @@ from dynhaz.plotting.style import (
     one_axes,
     ratio_axis,
 )
-from dynhaz.plotting.typical import Table
+from dynhaz.plotting.typical import ColumnTable
 from dynhaz.plotting.value_axis import spread_values
 from dynhaz.support.arrays import Bools, Floats
 from dynhaz.support.params import check_choice
@@ -129,7 +129,7 @@ class EffectDisplay:
         if len(fits) > 1:
             raise ValueError(f"Give `cause`, one of {label_text(tuple(fits))}.")
         fit = next(iter(fits.values()), outer)
-        model, table = unwrap(fit)[0], Table(X)
+        model, table = unwrap(fit)[0], ColumnTable(X)
         j = find_column(column, table.names, "column")
         orders = _fitted_levels(model, table, is_direct=estimator is outer and fit is model)
         table.labelled |= set(orders)
@@ -263,7 +263,7 @@ class EffectDisplay:
         ratio_axis(self.ax_.yaxis)
 
 
-def _fitted_levels(model: Any, table: Table, *, is_direct: bool) -> dict[int, Labels]:
+def _fitted_levels(model: Any, table: ColumnTable, *, is_direct: bool) -> dict[int, Labels]:
     """Return the levels of the columns that the model takes as factors, numeric ones included."""
     names, found = feature_names(model), {}
     if is_direct or hasattr(model, "feature_names_in_"):
@@ -284,7 +284,7 @@ def _fits_gaps(model: Any, name: str) -> bool:
 
 
 def _places(
-    table: Table, j: int, values: Any, reference: Any, order: Labels | None
+    table: ColumnTable, j: int, values: Any, reference: Any, order: Labels | None
 ) -> tuple[NDArray[Any], Any]:
     """Return the values at which to find the ratio, and the reference."""
     if not len(observed := table.observed(j)[1]):
@@ -309,7 +309,7 @@ def _places(
     return np.unique(np.asarray(values, dtype=np.float64)), reference
 
 
-def _held(table: Table, j: int, at: Mapping[Any, Any] | None) -> dict[int, Any]:
+def _held(table: ColumnTable, j: int, at: Mapping[Any, Any] | None) -> dict[int, Any]:
     held = {find_column(name, table.names, "at"): value for name, value in dict(at or {}).items()}
     if j in held:
         raise ValueError(f"`at` names {table.names[j]!r}, which is drawn. Use `reference`.")

@@ -15,7 +15,7 @@ from dynhaz.inputs.validation import not_numbers
 from dynhaz.support.arrays import Floats, Ints
 
 
-class Table:
+class ColumnTable:
     """X by column. New rows copy its cells, and so keep the types that a pipeline expects."""
 
     def __init__(self, X: Any) -> None:

@@ -19,7 +19,7 @@ from dynhaz import (
 from dynhaz.competing.errors import cox_errors
 from dynhaz.competing.grids import FINE, cox_grids
 from dynhaz.competing.incidence import incidence_over, population_incidence
-from dynhaz.competing.likelihood import Parameters
+from dynhaz.competing.likelihood import IncidenceParameters
 from dynhaz.covariates import CovariateTable
 from dynhaz.frailty import Shared
 from dynhaz.numerics.quadrature import normal_grid
@@ -173,7 +173,7 @@ def test_few_shifts_of_timing_stand_for_all_nodes(size):
     rng = np.random.default_rng(0)
     root, design = np.tril(rng.normal(size=(4, 4))), rng.normal(size=(5, 2))
     root[2:, :2] *= size
-    parameters = Parameters(*rng.normal(size=(2, 2, 2)), np.array([1.5, 3.0]), root)
+    parameters = IncidenceParameters(*rng.normal(size=(2, 2, 2)), np.array([1.5, 3.0]), root)
     warp, (nodes, weights) = np.r_[-np.inf, -3:3:25j, np.inf], normal_grid(20, 2)
     blur = np.sqrt(1 + (root[2:, 2:] ** 2).sum(axis=1))
     scaled = parameters._replace(

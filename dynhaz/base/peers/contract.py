@@ -21,7 +21,7 @@ from dynhaz.support.warning import warn
 _CELLS_AT_ONCE = 2**22
 
 
-class Coefficients(NamedTuple):
+class ExternalCoefficients(NamedTuple):
     """The logarithms of ratios, with their covariance if the library gives one."""
 
     names: list[str]
@@ -74,7 +74,7 @@ class Peer(BaseEstimator, ABC):
     def _cumulative_hazard(self, X: Any, times: Floats) -> Floats: ...
 
     @abstractmethod
-    def coefficients(self) -> Coefficients:
+    def coefficients(self) -> ExternalCoefficients:
         """Return the constant effects, or refuse."""
 
     @abstractmethod

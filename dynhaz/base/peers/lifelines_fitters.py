@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.base.peers.contract import Coefficients, Peer, comes_from, factor_encoder
+from dynhaz.base.peers.contract import ExternalCoefficients, Peer, comes_from, factor_encoder
 from dynhaz.exceptions import InferenceWarning
 from dynhaz.followup.lifetable import life_table, weight_at_risk
 from dynhaz.inputs.design import as_table
@@ -289,7 +289,7 @@ class LifelinesModel(Peer):
         parameter, names, _ = self._own_terms()
         return self.model.regressors.transform_df(frame)[parameter][names].to_numpy(np.float64)
 
-    def coefficients(self) -> Coefficients:
+    def coefficients(self) -> ExternalCoefficients:
         _, names, own = self._own_terms()
         if self._is_aft and list(self._terms().values())[1] != "1":
             raise self._no_ratios()  # the covariates move the shape too
@@ -297,7 +297,9 @@ class LifelinesModel(Peer):
         # Robust errors are kept apart from that matrix, which then gives only the correlations.
         scale = self.model.standard_errors_.to_numpy()[own] / np.sqrt(np.diag(cov))
         coef = self.model.params_.to_numpy()[own]
-        return Coefficients([str(name) for name in names], coef, cov * np.outer(scale, scale))
+        return ExternalCoefficients(
+            [str(name) for name in names], coef, cov * np.outer(scale, scale)
+        )
 
     def against_first_row(self, X: Any) -> tuple[Floats, Floats]:
         (_, coef, cov), values = self.coefficients(), self._linear_terms(X)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.base.peers.contract import Coefficients, Peer, comes_from
+from dynhaz.base.peers.contract import ExternalCoefficients, Peer, comes_from
 from dynhaz.inputs.target import make_target
 from dynhaz.inputs.validation import check_followup, feature_names, split_target
 from dynhaz.support.arrays import Floats
@@ -87,12 +87,14 @@ class SksurvModel(Peer):
         # A forest averages survival and hazard apart, so neither follows from the other.
         return np.clip(self._steps("predict_survival_function", X, times, 1.0), 0.0, 1.0)
 
-    def coefficients(self) -> Coefficients:
+    def coefficients(self) -> ExternalCoefficients:
         if self.name not in _LINEAR:
             raise self._no_ratios()
         coef = self.model.coef_
         # Of a path of penalties, the last is the one that predicts.
-        return Coefficients(feature_names(self), coef if coef.ndim == 1 else coef[:, -1], None)
+        return ExternalCoefficients(
+            feature_names(self), coef if coef.ndim == 1 else coef[:, -1], None
+        )
 
     def against_first_row(self, X: Any) -> tuple[Floats, Floats]:
         if not self._is_proportional:

@@ -26,7 +26,7 @@ _SMALL_GAIN = 0.02
 _SHARES = (1.0, 1.0, 1.0, 1.0, 0.75, 0.75, 0.45, 0.12)
 
 
-class Draws(NamedTuple):
+class WeightedPaths(NamedTuple):
     """Paths in mirrored pairs, which are neighbours, and their log weights."""
 
     paths: Floats
@@ -56,7 +56,7 @@ class Proposal:
         """Each bin's, under the whole information."""
         return self._posteriors[1.0].cov[1:, : self.walk.n_coef, : self.walk.n_coef]
 
-    def draw(self, rows: Rows, n_pairs: int, rng: np.random.Generator) -> Draws:
+    def draw(self, rows: Rows, n_pairs: int, rng: np.random.Generator) -> WeightedPaths:
         posteriors = [self._posteriors[share] for share in _SHARES]
         errors = draw_paths(posteriors, len(posteriors), self.walk, n_pairs, rng) - self.mean
         paths = np.repeat(self.mean[None], 2 * n_pairs, axis=0)
@@ -76,7 +76,7 @@ class Proposal:
         exact = np.array([rows.sweep(path, information=False)[2].sum() for path in paths])
         # A user's link may give no valid mean so far out, and such a path is impossible.
         exact[np.isnan(exact)] = -np.inf
-        return Draws(paths, exact - density, parts[0] - density)
+        return WeightedPaths(paths, exact - density, parts[0] - density)
 
 
 def adapt(

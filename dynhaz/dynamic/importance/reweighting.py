@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_softmax, logsumexp, ndtr, ndtri, softmax
 
-from dynhaz.dynamic.importance.proposal import Draws, Proposal, adapt
+from dynhaz.dynamic.importance.proposal import Proposal, WeightedPaths, adapt
 from dynhaz.dynamic.results.paths import Paths
 from dynhaz.followup.risksets import Rows
 from dynhaz.numerics.importance import (
@@ -72,14 +72,14 @@ class _Sample:
     """Equally many draws from each of some proposals."""
 
     proposals: list[Proposal]
-    draws: list[Draws]
+    draws: list[WeightedPaths]
     exact: Floats
     gaussian: Floats
     """Both sets of weights sum to 1."""
     quality: Quality
 
     @classmethod
-    def of(cls, proposals: list[Proposal], draws: list[Draws]) -> "_Sample":
+    def of(cls, proposals: list[Proposal], draws: list[WeightedPaths]) -> "_Sample":
         if not all(np.isfinite(each.exact.max()) for each in draws):
             raise ValueError(
                 "The link gives these rows no finite likelihood along any path that was drawn. "
@@ -153,7 +153,7 @@ def _sample(
     while 2 * sample.quality.n_draws <= most and not sample.is_enough(rows):
         more = (each.draw(rows, n_pairs, rng) for each in proposals)
         joined = [
-            Draws(*map(np.concatenate, zip(old, new, strict=True)))
+            WeightedPaths(*map(np.concatenate, zip(old, new, strict=True)))
             for old, new in zip(sample.draws, more, strict=True)
         ]
         sample, n_pairs = _Sample.of(proposals, joined), 2 * n_pairs
@@ -182,7 +182,7 @@ def _errors_and_band(
     return np.sqrt(squares), band[0], band[1]
 
 
-def _marginal_likelihood(draws: Draws) -> tuple[float, float]:
+def _marginal_likelihood(draws: WeightedPaths) -> tuple[float, float]:
     """Return its log, and the Monte Carlo error of that. Pairs are independent, and draws not."""
     by_pair = (softmax(draws.exact) - softmax(draws.gaussian)).reshape(-1, 2).sum(axis=1)
     return float(logsumexp(draws.exact) - logsumexp(draws.gaussian)), float(np.linalg.norm(by_pair))

@@ -5,7 +5,7 @@ from typing import Any
 
 from dynhaz.dynamic.fit.binned import bin_rows
 from dynhaz.dynamic.fit.cost import check_rows_fit
-from dynhaz.dynamic.update.updating import Period
+from dynhaz.dynamic.update.updating import NewPeriod
 from dynhaz.followup.timeline import LocalTimeline
 from dynhaz.inputs.design import as_table
 from dynhaz.inputs.factors import LabelCounts
@@ -17,7 +17,7 @@ from dynhaz.inputs.weights import scaled
 from dynhaz.kernels.threads import Workers
 
 
-def read_period(model: Any, X: Any, y: Any, sample_weight: Any, workers: Workers) -> Period:
+def read_period(model: Any, X: Any, y: Any, sample_weight: Any, workers: Workers) -> NewPeriod:
     """Check the new rows, and add any new levels to the model's encoding."""
     X, link = as_table(X), model._paths.link
     check_header(model, X, reset=False)
@@ -32,6 +32,6 @@ def read_period(model: Any, X: Any, y: Any, sample_weight: Any, workers: Workers
     check_rows_fit(len(followup.rows), len(names))
     binned = partial(bin_rows, values, followup, names, link, workers)
     counts = {"rows": len(followup.rows), "events": int(followup.event.sum())}
-    return Period(
+    return NewPeriod(
         followup.span(), followup.has_start, counts, lambda: LocalTimeline(followup), binned
     )

@@ -53,7 +53,7 @@ _OUTWEIGHS = 12.0
 _FEW_EVENTS = 20.0
 
 
-class Period(NamedTuple):
+class NewPeriod(NamedTuple):
     """New follow-up after its checks, in memory or in partitions."""
 
     span: tuple[float, float]
@@ -63,7 +63,7 @@ class Period(NamedTuple):
     binned: Callable[[Bins], Binned]
 
 
-def update(model: Any, held: Held, period: Period, bins: Any, progress: Progress) -> None:
+def update(model: Any, held: Held, period: NewPeriod, bins: Any, progress: Progress) -> None:
     """Set the attributes of a model whose encoding already has any new levels."""
     varying, old = model._check_terms(), held.paths
     refuse_changes(model, held, varying)
