@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.inputs.labels import number_paths
+from dynhaz.inputs.labels import factorize_keys
 from dynhaz.support.arrays import Floats, Ints
 
 _N_CHECKPOINTS = 16
@@ -32,7 +32,7 @@ def sandwich_steps(
     piece = (_N_CHECKPOINTS * place / 2).astype(np.intp)
     parts = influence(1.0 * (piece[:, None] <= np.arange(_N_CHECKPOINTS))).T
     if groups is not None:
-        unit, (row_strata, _) = number_paths([row_strata, groups], len(groups))
+        unit, (row_strata, _) = factorize_keys([row_strata, groups], len(groups))
         parts = np.array([np.bincount(unit, part) for part in parts])
     totals = np.array([np.bincount(row_strata, part**2, n_strata) for part in parts])
     rises = np.diff(np.maximum.accumulate(totals), axis=0, prepend=0.0)

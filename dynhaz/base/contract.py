@@ -74,7 +74,7 @@ class HazardEstimator(Estimator):
         """Return the bins that a fit to this follow-up would use, if the model has any."""
         return None
 
-    def _trial_edges(self) -> Floats | None:
+    def _discrete_bin_edges(self) -> Floats | None:
         """Return the edges of the bins, if the model gives the chance of an event in each."""
         return None
 

@@ -10,9 +10,9 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
-from dynhaz.base.peers.contract import Peer, factor_encoder
-from dynhaz.base.peers.lifelines_fitters import LifelinesModel, is_lifelines
-from dynhaz.base.peers.scikit_survival import SksurvModel, is_sksurv, sksurv_target
+from dynhaz.base.adapters.contract import ModelAdapter, factor_encoder
+from dynhaz.base.adapters.lifelines_fitters import LifelinesAdapter, is_lifelines
+from dynhaz.base.adapters.scikit_survival import SksurvAdapter, is_sksurv, sksurv_target
 from dynhaz.inputs.design import as_table, take_columns
 from dynhaz.inputs.validation import check_header, feature_names
 
@@ -20,7 +20,7 @@ from dynhaz.inputs.validation import check_header, feature_names
 def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
     """Return the fitted final estimator, and X as it reaches that estimator.
 
-    A model of scikit-survival or lifelines comes as a `Peer`, whose methods are like ours.
+    A model of scikit-survival or lifelines comes as a `ModelAdapter`, whose methods are like ours.
     """
     for step in (steps := _steps(estimator))[:-1]:
         X = None if X is None else _transform(step, X)
@@ -52,8 +52,8 @@ def _steps(estimator: Any) -> list[Any]:
     if _only_scores(estimator):
         return _steps(estimator.estimator_)
     if is_sksurv(estimator):
-        return [SksurvModel(estimator)]
-    return [LifelinesModel(estimator) if is_lifelines(estimator) else estimator]
+        return [SksurvAdapter(estimator)]
+    return [LifelinesAdapter(estimator) if is_lifelines(estimator) else estimator]
 
 
 def _only_scores(estimator: Any) -> bool:
@@ -76,7 +76,7 @@ def _grids(estimator: Any) -> list[dict[str, Any]]:
 def final_feature_names(estimator: Any) -> list[str]:
     """Return the names of the final estimator's coefficients, as its pipeline calls them."""
     *head, final = _steps(estimator)
-    own = final.coefficients().names if isinstance(final, Peer) else final.term_names_
+    own = final.coefficients().names if isinstance(final, ModelAdapter) else final.term_names_
     if head and final._encoding is None and not hasattr(final, "feature_names_in_"):
         names: Any = None
         try:
@@ -118,7 +118,7 @@ def fit_copy(estimator: Any, X: Any, y: Any, weight: Any) -> Any:
     """Return a fitted clone. Weights go to the last step, or wherever routing sends them."""
     if isinstance(estimator, FrozenEstimator):
         return estimator
-    copy = clone(LifelinesModel(estimator)) if is_lifelines(estimator) else clone(estimator)
+    copy = clone(LifelinesAdapter(estimator)) if is_lifelines(estimator) else clone(estimator)
     _adapt_lifelines(copy)
     if theirs := [model for model in _final_steps(copy) if is_sksurv(model)]:
         y = sksurv_target(y)
@@ -158,7 +158,7 @@ def _adapt_lifelines(estimator: Any) -> Any:
             for name, values in grid.items():
                 if isinstance(values, list | tuple):
                     grid[name] = [_adapt_lifelines(value) for value in values]
-    return LifelinesModel(estimator) if is_lifelines(estimator) else estimator
+    return LifelinesAdapter(estimator) if is_lifelines(estimator) else estimator
 
 
 def _weight_name(estimator: Any) -> str:

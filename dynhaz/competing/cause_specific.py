@@ -107,9 +107,9 @@ class CauseSpecific(IncidenceEstimator):
             for model, fitted in zip(self._models(), self.estimators_, strict=True)
         ]
 
-    def _trial_edges(self) -> Floats | None:
+    def _discrete_bin_edges(self) -> Floats | None:
         """Return the edges of the bins, if the causes' chances add in each."""
-        return self._models()[0]._trial_edges() if self._chances_add else None
+        return self._models()[0]._discrete_bin_edges() if self._chances_add else None
 
     def _wanted(self, designs: list[Floats], times: ArrayLike | None, copies: int) -> Floats:
         """Check the times at which a user wants so many arrays of incidences."""
@@ -123,7 +123,7 @@ class CauseSpecific(IncidenceEstimator):
     def _incidence(self, designs: list[Floats], wanted: Floats) -> Floats:
         out = np.empty((len(designs[0]), len(designs), len(wanted)))
         if len(wanted):
-            batches = rises_by_batch(self._models(), designs, wanted, self._trial_edges())
+            batches = rises_by_batch(self._models(), designs, wanted, self._discrete_bin_edges())
             for rows, grid, rises in batches:
                 out[rows] = np.cumsum(chances_in_steps(rises, grid), 2)[..., grid.steps_at(wanted)]
         return out
@@ -161,7 +161,7 @@ class CauseSpecific(IncidenceEstimator):
             return incidence, incidence.copy()
         if isinstance(models[0], CoxModel):
             return chance_limits(incidence, cox_errors(models, designs, wanted), level)
-        edges, rng = self._trial_edges(), as_generator(random_state)
+        edges, rng = self._discrete_bin_edges(), as_generator(random_state)
         margins = drawn_margins(models, designs, wanted, edges, level, n_draws, rng)
         lower, upper = np.clip(incidence + margins, 0.0, 1.0)
         return lower, upper

@@ -24,7 +24,7 @@ from dynhaz.competing.report import (
 )
 from dynhaz.inputs.columns import column_moments, find_collinear, find_column, warn_constant
 from dynhaz.inputs.design import Columns, read_design
-from dynhaz.inputs.labels import Labels, as_list, find_labels, number_paths
+from dynhaz.inputs.labels import Labels, as_list, factorize_keys, find_labels
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.terms import find_terms
 from dynhaz.inputs.validation import Followup, check_competing, check_times
@@ -161,7 +161,7 @@ class ClusteredCompetingRisks(IncidenceEstimator):
         )
         self.times_, self.coef_names_ = np.linspace(0, self.horizon_, 101)[1:], columns.names
         data = join_rows(
-            data, columns.values, number_paths(columns.labels["cluster"], len(cause))[0]
+            data, columns.values, factorize_keys(columns.labels["cluster"], len(cause))[0]
         )
         self._fields = _choose_columns(columns, data) | {
             "mask": root_mask(self.covariance, len(self.causes_))
@@ -193,7 +193,7 @@ class ClusteredCompetingRisks(IncidenceEstimator):
         ]
 
     def _members(self, columns: Columns, data: Followup, cause: Any) -> tuple[Members, Labels]:
-        code, (labels,) = number_paths(columns.labels["cluster"], len(cause))
+        code, (labels,) = factorize_keys(columns.labels["cluster"], len(cause))
         return make_members(data, cause, self._scaled(columns), code, self.horizon_), labels
 
     def _columns(self, X: Any, *, reset: bool) -> Columns:
@@ -211,7 +211,7 @@ class ClusteredCompetingRisks(IncidenceEstimator):
         if ((known := find_labels(self.causes_, causes)) < 0).any():
             raise ValueError(f"Cause {first_few(causes[known < 0])} was not in the training data.")
         data = join_rows(
-            data, columns.values, number_paths(columns.labels["cluster"], len(cause))[0]
+            data, columns.values, factorize_keys(columns.labels["cluster"], len(cause))[0]
         )
         members, labels = self._members(columns, data, np.append(known, -1)[cause])
         with Workers(self.n_threads) as workers:

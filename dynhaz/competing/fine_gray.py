@@ -21,7 +21,7 @@ from dynhaz.cox.model import CoxModel
 from dynhaz.cox.robust import count_clusters, sandwich
 from dynhaz.exceptions import InferenceWarning
 from dynhaz.inputs.design import Columns
-from dynhaz.inputs.labels import find_labels, number_paths
+from dynhaz.inputs.labels import factorize_keys, find_labels
 from dynhaz.inputs.target import as_labels, first_few
 from dynhaz.inputs.validation import COMPETING, Followup, check_competing, merge_ties
 from dynhaz.summary import Summary
@@ -307,7 +307,7 @@ def _one_row_each(data: CoxData, fixed: Floats) -> Followup:
     """Join each subject's rows, and refuse follow-up for which the weights are not defined."""
     rows, columns = data.followup, data.columns
     if rows.subject is not None:
-        cluster = number_paths(columns.labels["robust"], len(fixed))[0]
+        cluster = factorize_keys(columns.labels["robust"], len(fixed))[0]
         rows = join_rows(rows, np.column_stack([columns.values, fixed]), cluster)
     if (late := rows.start > rows.start.min() + rows.tolerance).any():
         raise ValueError(

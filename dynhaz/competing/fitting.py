@@ -10,9 +10,9 @@ from dynhaz.competing.likelihood import Likelihood
 from dynhaz.numerics.linalg import solve_scaled
 from dynhaz.numerics.newton import Sums
 from dynhaz.numerics.quasinewton import (
-    climb,
     information_by_differences,
     made_positive,
+    maximize_bfgs,
     positive_inverse,
 )
 from dynhaz.support.arrays import Bools, Floats
@@ -112,7 +112,7 @@ def fit_clustered(
     inverse = np.linalg.inv(scores.T @ scores + np.diag(ridge + 1.0))
     n_iter = 0
     while True:
-        peak = climb(objective, x, inverse, tol=tol, max_steps=max_iter, report=report)
+        peak = maximize_bfgs(objective, x, inverse, tol=tol, max_steps=max_iter, report=report)
         cov = positive_inverse(information_by_differences(objective, peak.x, peak.gradient))
         n_iter += peak.n_steps
         # Latent effects can set free a coefficient that the first fit held, as when all fail.

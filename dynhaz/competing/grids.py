@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dynhaz.cox.model import STRATUM, CoxModel
-from dynhaz.inputs.labels import number_paths
+from dynhaz.inputs.labels import factorize_keys
 from dynhaz.inputs.validation import distinct_times
 from dynhaz.support.arrays import Bools, Floats, Ints
 
@@ -62,7 +62,7 @@ def cox_grids(
     models: list[CoxModel], designs: list[Floats], wanted: Floats, most: int
 ) -> Iterator[tuple[Ints, Grid]]:
     """Yield the rows of each stratum, and a grid with about ``most`` steps beside the wanted."""
-    codes, strata = number_paths([design[:, STRATUM] for design in designs], len(designs[0]))
+    codes, strata = factorize_keys([design[:, STRATUM] for design in designs], len(designs[0]))
     order = np.argsort(codes, kind="stable")
     tolerance = models[0]._baseline.tolerance
     end = wanted.max(initial=models[0].follow_up_[0]) + tolerance

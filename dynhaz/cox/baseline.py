@@ -1,6 +1,6 @@
 """Step-function baselines, one for each stratum."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from dynhaz.support.arrays import Bools, Floats, Ints
 HAZARD, VARIANCE, MOMENTS = 0, 1, slice(2, None)
 # A difference that is this share of a running sum keeps ten digits.
 _SAFE_SHARE = 1e-6
+# The fields of a `Baseline`, as the saved format names them.
+_SAVED_NAMES = ("event_times", "codes", "running", "hazard", "relief", "tolerance")
 
 
 class Baseline(NamedTuple):
@@ -25,12 +27,14 @@ class Baseline(NamedTuple):
     coefficients, and minus its derivative in them."""
     hazard: Floats
     """Each slot's own step."""
-    relief: Floats
+    efron_correction: Floats
     """For each row of ``running``, the part of the step that Efron's rule spares an event."""
     tolerance: float
 
     @classmethod
-    def of(cls, cohort: Cohort, steps: Floats, relief: Floats, tolerance: float) -> "Baseline":
+    def of(
+        cls, cohort: Cohort, steps: Floats, efron_correction: Floats, tolerance: float
+    ) -> "Baseline":
         running = np.empty((1 + len(steps), steps.shape[1]))
         running[0], running[1:] = 0.0, steps
         index_times(cohort.opens_stratum, running[1:], np.empty((0, 0)))
@@ -40,9 +44,16 @@ class Baseline(NamedTuple):
             cohort.stratum * (len(cohort.event_times) + 1) + rank,
             running,
             steps[:, HAZARD].copy(),
-            np.append(0.0, relief),
+            np.append(0.0, efron_correction),
             tolerance,
         )
+
+    def as_fields(self) -> dict[str, Any]:
+        return dict(zip(_SAVED_NAMES, self, strict=True))
+
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> "Baseline":
+        return cls._make(fields[name] for name in _SAVED_NAMES)
 
     def pooled(self) -> "Baseline":
         """Return a baseline of one stratum, whose steps are the sums of all strata's."""

@@ -161,7 +161,7 @@ class CoxPoisson(CoxModel):
             null = PartialLikelihood(data.cohort, 0 * fit.coef, self.ties)
             scores = null.row_residuals(len(data.columns.values))[1][:, fit.usable]
             score_test = tuple(robust_score_test(scores, followup, groups))
-        self._finish_fit(data, fit.coef, cov, at_fit.steps(), at_fit.relief)
+        self._finish_fit(data, fit.coef, cov, at_fit.steps(), at_fit.efron_correction)
         self._fields |= {
             "ties": self.ties,
             "model_cov": fit.cov,

@@ -12,7 +12,7 @@ from dynhaz.cox.fitting import check_size
 from dynhaz.exceptions import InferenceWarning
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.design import Columns, read_design
-from dynhaz.inputs.labels import find_paths, number_paths, path_names, ranks_of
+from dynhaz.inputs.labels import factorize_keys, lookup_keys, path_names, ranks_of
 from dynhaz.inputs.target import as_numbers, first_few
 from dynhaz.inputs.validation import Followup, check_followup, feature_names
 from dynhaz.support.arrays import Ints
@@ -77,9 +77,9 @@ class CoxInputs(HazardEstimator):
     def _strata(self, columns: Columns, *, may_be_new: bool = False) -> Ints:
         """Return each row's position in ``strata_``. New strata are numbered on from there."""
         labels = columns.labels["strata"]
-        stratum = find_paths(self._fields["strata"], labels, len(columns.values))
+        stratum = lookup_keys(self._fields["strata"], labels, len(columns.values))
         if (new := stratum < 0).any():
-            codes, paths = number_paths([column[new] for column in labels], int(new.sum()))
+            codes, paths = factorize_keys([column[new] for column in labels], int(new.sum()))
             if not may_be_new:
                 raise ValueError(
                     f"Stratum {first_few([str(name) for name in path_names(paths)])} was not in "
@@ -110,7 +110,7 @@ class CoxInputs(HazardEstimator):
         followup = check_followup(y, sample_weight, len(columns.values))
         table = None if self.secondary is None else self.secondary._parse()
         used = [column[followup.rows] for column in columns.labels["strata"]]
-        codes, strata = number_paths(used, len(followup.rows))
+        codes, strata = factorize_keys(used, len(followup.rows))
         if any(order is not None for order in columns.orders["strata"]):
             by_rank = np.lexsort(list(map(ranks_of, strata, columns.orders["strata"]))[::-1])
             codes, strata = np.argsort(by_rank)[codes], [labels[by_rank] for labels in strata]

@@ -63,7 +63,7 @@ class PartialLikelihood:
         self._total = self._at_risk[self._slot, 0] - self._gone * self._of_events[self._slot, 0]
         self.hazard = self._over_draws(0, 1)
         """The baseline's step in each slot."""
-        self.relief = self._over_draws(1, 1)
+        self.efron_correction = self._over_draws(1, 1)
         """The part of that step which the slot's own events are spared."""
         self.approximate = np.ones(n_slots) if self.tied is None else 1.0 * ~self.tied.is_tied
         self.value -= float((self._weight * np.log(self._total)) @ self.approximate[self._slot])
@@ -100,12 +100,15 @@ class PartialLikelihood:
         p = len(self.coef)
         by_slot = np.ones(len(self.hazard)) if slot_weight is None else slot_weight
         share = by_slot * self.approximate
-        exposure, relief = RangeSums(self.cohort, share * self.hazard), share * self.relief
+        exposure, efron_correction = (
+            RangeSums(self.cohort, share * self.hazard),
+            share * self.efron_correction,
+        )
         score, information = np.zeros(p), np.zeros((p, p))
         for k, batch in enumerate(self.cohort.batches()):
             expected = exposure.over(batch.first, batch.last)
             if self.ties == "efron":
-                expected -= batch.event * relief[batch.last]
+                expected -= batch.event * efron_correction[batch.last]
             expected *= (
                 self._risks[k] if self._risks else batch.weight * np.exp(log_risk(batch, self.coef))
             )
@@ -130,12 +133,15 @@ class PartialLikelihood:
         exposure = RangeSums(
             self.cohort, share * np.column_stack([self.hazard, self.hazard_moments()])
         )
-        relief = share * np.column_stack([self.relief, self._weighted_means(1, 1)])
+        efron_correction = share * np.column_stack(
+            [self.efron_correction, self._weighted_means(1, 1)]
+        )
         means = self.means()
         expected, scores = np.zeros(n_rows), np.zeros((n_rows, len(self.coef)))
         for batch in self.cohort.batches():
             sums = (
-                exposure.over(batch.first, batch.last) - batch.event[:, None] * relief[batch.last]
+                exposure.over(batch.first, batch.last)
+                - batch.event[:, None] * efron_correction[batch.last]
             )
             sums *= np.exp(log_risk(batch, self.coef))[:, None]
             own = batch.event[:, None] * (batch.values - means[batch.last])

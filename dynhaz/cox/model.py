@@ -40,10 +40,10 @@ class CoxModel(WaldMixin, CoxInputs):
 
     @property
     def _baseline(self) -> Baseline:
-        return Baseline(**self._fields["baseline"])
+        return Baseline.from_fields(self._fields["baseline"])
 
     def _finish_fit(
-        self, data: CoxData, coef: Floats, cov: Floats, steps: Floats, relief: Floats
+        self, data: CoxData, coef: Floats, cov: Floats, steps: Floats, efron_correction: Floats
     ) -> None:
         """Store a fit. ``steps`` are those of the baseline's running sums."""
         cohort, followup = data.cohort, data.followup
@@ -56,7 +56,9 @@ class CoxModel(WaldMixin, CoxInputs):
         if len(ends) > 1:
             np.maximum.at(ends, cohort.row_strata, followup.stop)
         self._fields |= {
-            "baseline": Baseline.of(cohort, steps, relief, followup.tolerance)._asdict(),
+            "baseline": Baseline.of(
+                cohort, steps, efron_correction, followup.tolerance
+            ).as_fields(),
             "ends": ends,
             "center": cohort.center,
             "offset_center": cohort.offset_center,
@@ -266,7 +268,7 @@ class CoxModel(WaldMixin, CoxInputs):
         )
         risk = np.exp(np.minimum(self._log_risk(design, interval)[1], 600.0))
         expected = design[:, FRAILTY] * (
-            expected - (followup.event & (before < at)) * risk * baseline.relief[at]
+            expected - (followup.event & (before < at)) * risk * baseline.efron_correction[at]
         )
         return np.array([followup.event, expected, expected])
 

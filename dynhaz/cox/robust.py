@@ -46,7 +46,7 @@ def baseline_variance(fit: PartialLikelihood, followup: Followup, groups: Any) -
         out = np.zeros((followup.rows.max() + 1, chosen.shape[1]))
         for batch in cohort.batches():
             own = exposure.over(batch.first, batch.last)
-            own -= (batch.event * fit.relief[batch.last])[:, None] * per_event[batch.last]
+            own -= (batch.event * fit.efron_correction[batch.last])[:, None] * per_event[batch.last]
             own *= -np.exp(log_risk(batch, fit.coef))[:, None]
             own += batch.event[:, None] * per_event[batch.last]
             add_at(out, batch.rows, batch.weight[:, None] * own)
@@ -55,7 +55,7 @@ def baseline_variance(fit: PartialLikelihood, followup: Followup, groups: Any) -
     steps[:, VARIANCE] = sandwich_steps(
         steps[:, VARIANCE], cohort.stratum, influence, cohort.row_strata, groups
     )
-    return Baseline.of(cohort, steps, fit.relief, 0.0).running[:, VARIANCE].copy()
+    return Baseline.of(cohort, steps, fit.efron_correction, 0.0).running[:, VARIANCE].copy()
 
 
 def count_clusters(followup: Followup, groups: Any) -> int:

@@ -55,7 +55,7 @@ class Sweep:
         draws = cohort.n_events if ties == "efron" else np.ones(n_slots, dtype=np.intp)
         cohort.run(sweep.sum_draws, (totals, of_events, cohort.event_weight, draws, sums), logs)
         self.value = float(found[:, sweep.AT_EVENTS].sum() - logs.sum())
-        self.hazard, self.relief = sums[sweep.HAZARD], sums[sweep.RELIEF]
+        self.hazard, self.efron_correction = sums[sweep.HAZARD], sums[sweep.EFRON_CORRECTION]
         self._state = self._risk, sums, later, cohort.opens_stratum, *entries
 
     def _exact_totals(self, n_values: int) -> Floats:

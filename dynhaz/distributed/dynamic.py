@@ -25,11 +25,11 @@ from dynhaz.dynamic.fit.coordinates import Coordinates
 from dynhaz.dynamic.fit.fit_warnings import warn_of_repeats
 from dynhaz.dynamic.fit.problem import Moments, measure_columns
 from dynhaz.dynamic.fit.solver import solve
-from dynhaz.dynamic.update.previous_fit import Held
+from dynhaz.dynamic.update.previous_fit import PreviousFit
 from dynhaz.dynamic.update.updating import NewPeriod, update
+from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.risksets import RiskSets
-from dynhaz.followup.usage import Usage
 from dynhaz.inputs.design import dummy_encoding, encode, numbers_in
 from dynhaz.inputs.factors import Factor, LabelCounts
 from dynhaz.inputs.labels import native_column
@@ -61,12 +61,12 @@ class _Packing:
             return as_matrix(X, self.names)
         return encode(X, self.names, self.encoding)
 
-    def measure(self, coded: list[str], part: Any) -> tuple[Usage, Moments, int] | None:
+    def measure(self, coded: list[str], part: Any) -> tuple[BinTotals, Moments, int] | None:
         if (found := self.binning.spells(part)) is None:
             return None
         (followup, spells), bins = found, self.binning.bins
         moments = measure_columns(self._values(part), spells, coded, by_bin=bins.automatic)
-        return Usage.of(followup, bins, spells), moments, int(spells.counts()[0].sum())
+        return BinTotals.of(followup, bins, spells), moments, int(spells.counts()[0].sum())
 
     def pack(self, by: Coordinates, offsets: Floats, part: Any) -> RiskSets | None:
         if (found := self.binning.spells(part)) is None or not len(found[1].rows):
@@ -101,7 +101,7 @@ def _binned(
         return PartitionedRows(hold(packed) if persist else packed, link)
 
     pooled = Moments.pool([each for each in moments if each.exposure], len(coded))
-    return Binned(Usage(*add_up(usages)), pooled, sum(sizes), subjects, pack)
+    return Binned(BinTotals(*add_up(usages)), pooled, sum(sizes), subjects, pack)
 
 
 @with_callbacks
@@ -131,8 +131,8 @@ def _first_rows(roles: Roles, part: Any) -> Any:
 def update_dynamic(
     model: DynamicHazard, frame: Any, roles: Roles, bins: Any, persist: bool
 ) -> None:
-    held, names, encoding = Held.of(model), feature_names(model), model._encoding
-    link, factors = held.paths.link, list((encoding or {}).get("factors", ()))
+    previous, names, encoding = PreviousFit.of(model), feature_names(model), model._encoding
+    link, factors = previous.paths.link, list((encoding or {}).get("factors", ()))
     used = list(range(len(names))) if encoding is None else encoding["used"]
     check = partial(_check_table, names, factors, used=used)
     cohort = check_cohort(frame, roles, check, discrete=link.discrete, factor=model._weight_factor)
@@ -147,4 +147,4 @@ def update_dynamic(
     binned = partial(_binned, model, cohort, roles.subject, link, persist)
     period = NewPeriod(cohort.span, roles.start is not None, cohort.counts, cohort.timeline, binned)
     with track(model, None, None, None) as progress:
-        update(model, held, period, bins, progress)
+        update(model, previous, period, bins, progress)

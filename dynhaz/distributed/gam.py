@@ -12,14 +12,14 @@ from dynhaz.distributed.cohort import check_cohort, find_label_columns
 from dynhaz.distributed.partitions import Binning, Roles, features
 from dynhaz.distributed.reductions import active_client, add_up, gather, hold, lazily
 from dynhaz.distributed.storage import needs_disk, opened, stored
+from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import check_bin_count
-from dynhaz.followup.usage import Usage
-from dynhaz.gam import cautions, rows
+from dynhaz.gam import fit_warnings, rows
 from dynhaz.gam.estimator import MAX_BINS, HazardGAM
+from dynhaz.gam.prepare import read_rows
 from dynhaz.gam.rows import EncodedRows
 from dynhaz.gam.table import Reader, check_levels
-from dynhaz.gam.training import read_rows
-from dynhaz.gam.weights import Scatter, sampling_factor
+from dynhaz.gam.weights import DesignEffectSums, sampling_factor
 from dynhaz.inputs.factors import LabelCounts
 from dynhaz.inputs.labels import native_column
 from dynhaz.support.extras import require
@@ -66,7 +66,7 @@ def _check_table(reader: Reader, factors: list[int], X: Any) -> dict[int, LabelC
             reader.covariate(X, j)
     reader.offsets(X)
     names = reader.names
-    return {j: LabelCounts.of(native_column(X, j), names[j], allow_gaps=True) for j in factors}
+    return {j: LabelCounts.of(native_column(X, j), names[j], allow_missing=True) for j in factors}
 
 
 def _read(binning: Binning, reader: Reader, first_row: int, part: Any) -> EncodedRows | None:
@@ -76,8 +76,8 @@ def _read(binning: Binning, reader: Reader, first_row: int, part: Any) -> Encode
     return read_rows(features(part, binning.roles), reader, found[1], binning.link, map, first_row)
 
 
-def _scatter(binning: Binning, usage: Usage, part: Any) -> Scatter | None:
-    return None if (found := binning.spells(part)) is None else Scatter.of(*found, usage)
+def _design_effect_sums(binning: Binning, usage: BinTotals, part: Any) -> DesignEffectSums | None:
+    return None if (found := binning.spells(part)) is None else DesignEffectSums.of(*found, usage)
 
 
 @with_callbacks
@@ -101,15 +101,17 @@ def fit_gam(model: HazardGAM, frame: Any, roles: Roles, persist: bool) -> None:
     check_bin_count(model.bins, MAX_BINS, n_rows)
     bins = model._choose_bins(cohort.span, cohort.timeline)
     binning = Binning(cohort.roles, cohort.tolerance, bins, link)
-    usage = Usage(*add_up(gather(binning.usage, cohort.parts)))
+    usage = BinTotals(*add_up(gather(binning.usage, cohort.parts)))
     usage.check(bins, discrete=link.discrete)
     if roles.weight is not None:
         whole = replace(binning, roles=replace(cohort.roles, subject=roles.subject))
-        found = gather(partial(_scatter, whole, usage), cohort.by_subject or cohort.parts)
+        found = gather(
+            partial(_design_effect_sums, whole, usage), cohort.by_subject or cohort.parts
+        )
         applied = cohort.roles.weight_factor
-        if (factor := sampling_factor(Scatter(*add_up(found)), applied)) != 1:
+        if (factor := sampling_factor(DesignEffectSums(*add_up(found)), applied)) != 1:
             binning = replace(binning, roles=replace(cohort.roles, weight_factor=factor * applied))
-            usage = Usage(*add_up(gather(binning.usage, cohort.parts)))
+            usage = BinTotals(*add_up(gather(binning.usage, cohort.parts)))
 
     parts = [
         lazily(partial(_read, binning, model._reader, int(first)), [part])[0]
@@ -118,4 +120,4 @@ def fit_gam(model: HazardGAM, frame: Any, roles: Roles, persist: bool) -> None:
     on_disk = persist and needs_disk(active_client(), n_rows, len(names))
     with track(model, None, None, None) as progress:
         fit = model._solve(_Partitions(parts, persist, on_disk), n_rows, bins, usage, progress)
-    cautions.warn_of_dependence(fit, cohort.counts["subjects"], cohort.n_repeaters)
+    fit_warnings.warn_of_dependence(fit, cohort.counts["subjects"], cohort.n_repeaters)

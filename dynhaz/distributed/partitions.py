@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dynhaz.distributed.storage import opened
+from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.spells import Spells, subjects_at_risk
-from dynhaz.followup.usage import Usage
 from dynhaz.inputs.factors import LabelCounts
 from dynhaz.inputs.target import (
     as_events,
@@ -129,9 +129,9 @@ class Binning:
             return None
         return followup, self.bins.spells(followup, discrete=self.link.discrete)
 
-    def usage(self, part: Any) -> Usage | None:
+    def usage(self, part: Any) -> BinTotals | None:
         found = self.spells(part)
-        return None if found is None else Usage.of(found[0], self.bins, found[1])
+        return None if found is None else BinTotals.of(found[0], self.bins, found[1])
 
     def count_subjects(self, part: Any) -> tuple[Ints] | None:
         """Count those at risk in each bin, in a partition with all rows of its subjects."""

@@ -16,9 +16,9 @@ from dynhaz.dynamic.fit.coordinates import is_intercept
 from dynhaz.dynamic.fit.cost import check_rows_fit, check_size
 from dynhaz.dynamic.fit.half_life import check_half_life
 from dynhaz.dynamic.fit.solver import algebra_for, solve
-from dynhaz.dynamic.results.model import FittedPaths
+from dynhaz.dynamic.results.model import DynamicModel
 from dynhaz.dynamic.update.period import read_period
-from dynhaz.dynamic.update.previous_fit import Held
+from dynhaz.dynamic.update.previous_fit import PreviousFit
 from dynhaz.dynamic.update.updating import update
 from dynhaz.filters import Filter, Laplace
 from dynhaz.followup.binning import (
@@ -40,7 +40,7 @@ from dynhaz.support.arrays import Bools
 from dynhaz.support.params import check_choice, check_number
 
 
-class DynamicHazard(FittedPaths):
+class DynamicHazard(DynamicModel):
     """Hazard regression whose coefficients follow a random walk over bins of time.
 
     How fast each coefficient moves is estimated by EM, with a Kalman filter and a smoother.
@@ -289,7 +289,9 @@ class DynamicHazard(FittedPaths):
         with track(self, X, y, sample_weight) as progress, all_or_nothing(self):
             self._check_params()
             warn_if_misaligned(X=X, sample_weight=sample_weight)
-            held = Held.of(self)
+            previous = PreviousFit.of(self)
             with Workers(self.n_threads) as workers:
-                update(self, held, read_period(self, X, y, sample_weight, workers), bins, progress)
+                update(
+                    self, previous, read_period(self, X, y, sample_weight, workers), bins, progress
+                )
         return self

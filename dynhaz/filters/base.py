@@ -7,7 +7,7 @@ import numpy as np
 
 from dynhaz.followup.risksets import RiskSet, RiskSets
 from dynhaz.numerics.linalg import solve, symmetric
-from dynhaz.statespace.em import Guess
+from dynhaz.statespace.em import EMState
 from dynhaz.statespace.evidence import BinBreakdown, Evidence, score_at
 from dynhaz.statespace.walk import RandomWalk
 from dynhaz.support.arrays import Floats
@@ -51,10 +51,10 @@ class Filter(Configurable, ABC):
         Raise ``FloatingPointError`` with the cause if there is no sensible answer.
         """
 
-    def _run(self, rows: RiskSets, walk: RandomWalk, guess: Guess) -> Evidence:
+    def _run(self, rows: RiskSets, walk: RandomWalk, guess: EMState) -> Evidence:
         n_bins, p = rows.n_bins, walk.n_coef
         found = Evidence(np.zeros((n_bins, p)), np.zeros((n_bins, p)), np.zeros((n_bins, p, p)))
-        mean, cov = guess.opening or (guess.parameters.a0, guess.parameters.Q0)
+        mean, cov = guess.initial_state or (guess.parameters.a0, guess.parameters.Q0)
         for t in range(n_bins):
             mean, cov = walk.predict(t, mean, cov, guess.parameters.Q)
             if not rows.n_at_risk[t]:
@@ -74,14 +74,14 @@ class Filter(Configurable, ABC):
 
 
 def run_on_evidence(
-    walk: RandomWalk, guess: Guess, evidence: Evidence
+    walk: RandomWalk, guess: EMState, evidence: Evidence
 ) -> tuple[Floats, tuple[Floats, Floats]]:
     """Return each bin's coefficients given the evidence up to it: where a filter would look.
 
     Also return the last state's mean and covariance.
     """
     path = np.empty_like(evidence.point)
-    mean, cov = guess.opening or (guess.parameters.a0, guess.parameters.Q0)
+    mean, cov = guess.initial_state or (guess.parameters.a0, guess.parameters.Q0)
     for t, own in enumerate(zip(*evidence, strict=True)):
         mean, cov = _condition(*walk.predict(t, mean, cov, guess.parameters.Q), Evidence(*own))
         path[t] = mean[: walk.n_coef]

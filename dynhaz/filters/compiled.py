@@ -8,7 +8,7 @@ import numpy as np
 from dynhaz.followup.risksets import RiskSets
 from dynhaz.kernels.passes import N_COUNTERS, filter_pass
 from dynhaz.kernels.waiting import yield_address
-from dynhaz.statespace.em import Guess
+from dynhaz.statespace.em import EMState
 from dynhaz.statespace.evidence import Evidence
 from dynhaz.statespace.walk import RandomWalk
 from dynhaz.support.arrays import Floats
@@ -22,7 +22,7 @@ _MAX_WORK = 1e11
 def compiled_pass(
     rows: RiskSets,
     walk: RandomWalk,
-    guess: Guess,
+    guess: EMState,
     learning_rate: float,
     settings: Floats,
     *,
@@ -38,7 +38,7 @@ def compiled_pass(
     if rows.n_at_risk.max() < _MIN_ROWS or walk.n_states > _MAX_STATES or too_long:
         return None
     n_chunks, n_threads = np.transpose([rows._plan(n, (1, size + 2, size)) for n in rows.n_at_risk])
-    mean, cov = guess.opening or (guess.parameters.a0, guess.parameters.Q0)
+    mean, cov = guess.initial_state or (guess.parameters.a0, guess.parameters.Q0)
     n_moves = n_bins * walk.has_anchors
     transitions = np.array([walk.transition(t) for t in range(n_moves)]).reshape(-1, *cov.shape)
     bins = (rows._edges, rows._shifts, n_chunks * (rows.n_at_risk > 0))

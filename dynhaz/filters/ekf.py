@@ -9,7 +9,7 @@ from dynhaz.filters.compiled import compiled_pass
 from dynhaz.followup.risksets import RiskSet, RiskSets
 from dynhaz.numerics.linalg import solve
 from dynhaz.numerics.newton import gains_enough, shrinking_steps
-from dynhaz.statespace.em import Guess
+from dynhaz.statespace.em import EMState
 from dynhaz.statespace.evidence import Evidence, score_at
 from dynhaz.statespace.walk import RandomWalk
 from dynhaz.support.arrays import Floats
@@ -60,7 +60,7 @@ class EKF(Filter):
         check_number("tol", self.tol, 0)
         check_number("variance_ridge", self.variance_ridge, 0)
 
-    def _run(self, rows: RiskSets, walk: RandomWalk, guess: Guess) -> Evidence:
+    def _run(self, rows: RiskSets, walk: RandomWalk, guess: EMState) -> Evidence:
         found = None
         if self.max_steps == 1 and type(self).correct is EKF.correct:
             ridge = np.array([self.variance_ridge], dtype=np.float64)

@@ -6,7 +6,7 @@ import numpy as np
 
 from dynhaz.followup.risksets import Rows
 from dynhaz.numerics.newton import gains_enough, shrinking_steps
-from dynhaz.statespace.em import Guess
+from dynhaz.statespace.em import EMState
 from dynhaz.statespace.evidence import BinBreakdown, Evidence, score_at
 from dynhaz.statespace.smoother import smooth
 from dynhaz.statespace.walk import RandomWalk
@@ -43,7 +43,7 @@ class Laplace(Configurable):
         check_number("max_steps", self.max_steps, 1, whole=True)
         check_number("tol", self.tol, 0)
 
-    def _run(self, rows: Rows, walk: RandomWalk, guess: Guess) -> Evidence:
+    def _run(self, rows: Rows, walk: RandomWalk, guess: EMState) -> Evidence:
         prior_path = walk.prior_path(guess.parameters.a0)
 
         def visit(path: Floats, pull: Floats) -> _PathIterate:

@@ -10,7 +10,7 @@ from dynhaz.filters.compiled import compiled_pass
 from dynhaz.followup.risksets import RiskSet, RiskSets
 from dynhaz.links import Link
 from dynhaz.numerics.linalg import lower_root, solve, symmetric
-from dynhaz.statespace.em import Guess
+from dynhaz.statespace.em import EMState
 from dynhaz.statespace.evidence import Evidence
 from dynhaz.statespace.walk import RandomWalk
 from dynhaz.support.arrays import Floats
@@ -80,7 +80,7 @@ class UKF(Filter):
         limits = [lowest, 1 - lowest if link.discrete else np.inf, floor]
         return np.array([*weights, self.variance_ridge, *limits, spread], dtype=np.float64)
 
-    def _run(self, rows: RiskSets, walk: RandomWalk, guess: Guess) -> Evidence:
+    def _run(self, rows: RiskSets, walk: RandomWalk, guess: EMState) -> Evidence:
         found = None
         if type(self).correct is UKF.correct:
             settings = self._settings(walk.n_coef, walk.n_states, rows.link)

@@ -14,13 +14,15 @@ from dynhaz.inputs.validation import check_times
 from dynhaz.support.arrays import Floats
 
 
-def _tolerance(held: Bins, span: tuple[float, float]) -> float:
-    return 4 * RELATIVE_TOLERANCE * float(np.abs([*held.edges[[0, -1]], *span]).max())
+def _tolerance(previous: Bins, span: tuple[float, float]) -> float:
+    return 4 * RELATIVE_TOLERANCE * float(np.abs([*previous.edges[[0, -1]], *span]).max())
 
 
-def refuse_seen(held: Bins, seen_to: float, span: tuple[float, float], *, has_start: bool) -> None:
+def refuse_seen(
+    previous: Bins, seen_to: float, span: tuple[float, float], *, has_start: bool
+) -> None:
     """Refuse follow-up that begins before the last edge."""
-    edge, tolerance = float(held.edges[-1]), _tolerance(held, span)
+    edge, tolerance = float(previous.edges[-1]), _tolerance(previous, span)
     if span[0] >= edge - tolerance:
         return
     if span[0] >= seen_to - tolerance:
@@ -42,12 +44,12 @@ def refuse_seen(held: Bins, seen_to: float, span: tuple[float, float], *, has_st
     )
 
 
-def later_edges(held: Bins, bins: Any, span: tuple[float, float], *, discrete: bool) -> Floats:
-    """Return the new edges, from the last one held on, for the ``bins`` argument of an update."""
-    edge, tolerance = float(held.edges[-1]), _tolerance(held, span)
+def later_edges(previous: Bins, bins: Any, span: tuple[float, float], *, discrete: bool) -> Floats:
+    """Return the new edges, from the last old one on, for the ``bins`` argument of an update."""
+    edge, tolerance = float(previous.edges[-1]), _tolerance(previous, span)
     if bins is None or (isinstance(bins, numbers.Integral) and int(bins) > 0):
         edges = np.linspace(edge, span[1], int(bins or 1) + 1)
-        if discrete and not held.automatic and span[0] > edge + tolerance:
+        if discrete and not previous.automatic and span[0] > edge + tolerance:
             # Only those at risk at a bin's start would count, so the gap gets a bin of its own.
             edges = np.append(edge, np.linspace(*span, len(edges)))
         return check_edges(edges)
@@ -55,7 +57,7 @@ def later_edges(held: Bins, bins: Any, span: tuple[float, float], *, discrete: b
         raise ValueError(f"`bins` must be None, a positive count, or edges, but is {bins!r}.")
     edges = check_times(bins, "bins")
     earlier = edges[edges <= edge + tolerance]
-    if (odd := np.abs(earlier[:, None] - held.edges).min(axis=1) > tolerance).any():
+    if (odd := np.abs(earlier[:, None] - previous.edges).min(axis=1) > tolerance).any():
         raise ValueError(
             f"`bins` has the edge {earlier[odd][0]:g}, but the model's bins are set up to "
             f"{edge:g}. Give later edges."
@@ -69,29 +71,33 @@ def later_edges(held: Bins, bins: Any, span: tuple[float, float], *, discrete: b
     return check_edges(edges)
 
 
-def later_bins(held: Bins, edges: Floats, timeline: Callable[[], Timeline] | None) -> Bins:
+def later_bins(previous: Bins, edges: Floats, timeline: Callable[[], Timeline] | None) -> Bins:
     """Return the new bins alone. The ``timeline`` is None if there are no events."""
-    period, factors = held.period, None
+    period, factors = previous.period, None
     if period is not None:
-        slack = _tolerance(held, (edges[0], edges[-1])) / period
-        ticks = (edges - held.edges[0]) / period
+        slack = _tolerance(previous, (edges[0], edges[-1])) / period
+        ticks = (edges - previous.edges[0]) / period
         events = timeline() if timeline else None
         is_off = events is not None and events.first_off(edges[0], period, slack) is not None
         if is_off or np.abs(ticks - np.round(ticks)).max() > slack:
             period = None
         elif (
-            events is not None and held.tie_factors is not None and ticks[-1] - ticks[0] < MAX_BINS
+            events is not None
+            and previous.tie_factors is not None
+            and ticks[-1] - ticks[0] < MAX_BINS
         ):
             cuts = np.round(ticks - ticks[0]).astype(np.intp)
             grid = edges[0] + period * np.arange(cuts[-1] + 1)
             factors = tie_factors(cuts, events.cells(grid, period), np.diff(grid))
-    return Bins(edges, held.automatic, factors, period)
+    return Bins(edges, previous.automatic, factors, period)
 
 
-def joined_bins(held: Bins, later: Bins) -> Bins:
+def joined_bins(previous: Bins, later: Bins) -> Bins:
     """Return both as one."""
-    edges, factors = check_edges(np.r_[held.edges, later.edges[1:]]), None
-    if held.tie_factors is not None:
+    edges, factors = check_edges(np.r_[previous.edges, later.edges[1:]]), None
+    if previous.tie_factors is not None:
         own = np.ones(len(later.edges) - 1) if later.tie_factors is None else later.tie_factors
-        factors = np.r_[held.tie_factors, own]
-    return Bins(edges, held.automatic, factors, later.period, held.n_added + len(later.edges) - 1)
+        factors = np.r_[previous.tie_factors, own]
+    return Bins(
+        edges, previous.automatic, factors, later.period, previous.n_added + len(later.edges) - 1
+    )

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from dynhaz.exceptions import InferenceWarning
+from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import Bins, are_equal
-from dynhaz.followup.usage import Usage
 from dynhaz.links import CLogLog, Exponential, Link, Logit
 from dynhaz.links.base import linear_predictor_for
 from dynhaz.support.arrays import Bools, Floats
@@ -60,7 +60,7 @@ def _clear_log_ratios(count: Floats, expected: Floats, least: float) -> Floats:
     return log_ratio * ((np.abs(log_ratio) > np.log(least) + 1e-9) & (errors > _CLEAR + 1e-9))
 
 
-def jump_offsets(link: Link, usage: Usage) -> Floats:
+def jump_offsets(link: Link, usage: BinTotals) -> Floats:
     """Return what sets a spike, a lull or a steep lead-in apart from the bins beside it.
 
     A random walk would smooth such a bin away, or else take steps of its size everywhere.
@@ -85,7 +85,7 @@ def jump_offsets(link: Link, usage: Usage) -> Floats:
     return _per_log_hazard(link) * offsets[group]
 
 
-def sharing_offsets(link: Link, usage: Usage, step: Floats, is_own: Bools) -> Floats:
+def sharing_offsets(link: Link, usage: BinTotals, step: Floats, is_own: Bools) -> Floats:
     """Return the offsets under which a bin with no finite rate can share another's parameter.
 
     Bin t shares that of the bin in ``is_own`` with the same ``step``. Its offset leaves it

@@ -43,7 +43,7 @@ from dynhaz.frailty.lookup import look_up, prediction_tables
 from dynhaz.frailty.tree import Level, grow_tree
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.design import Columns
-from dynhaz.inputs.labels import number_paths
+from dynhaz.inputs.labels import factorize_keys
 from dynhaz.inputs.validation import feature_names
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats, Ints
@@ -255,7 +255,7 @@ class FrailtyCox(CoxModel):
         outer = labels["frailty"][0][rows]
         if labels["robust"]:
             groups = labels["robust"][0][rows]
-            if len(number_paths([outer, groups], len(rows))[1][0]) > len(np.unique(outer)):
+            if len(factorize_keys([outer, groups], len(rows))[1][0]) > len(np.unique(outer)):
                 raise ValueError(
                     "Rows that share a frailty are not independent, so each outermost cluster must "
                     "lie within one group of `robust`. Use robust=True."

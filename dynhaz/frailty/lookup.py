@@ -8,7 +8,7 @@ from dynhaz.frailty.blup import Predictor
 from dynhaz.frailty.equations import LEAST_FRAILTY, Equations
 from dynhaz.frailty.gamma import factor_variances
 from dynhaz.frailty.tree import is_undivided
-from dynhaz.inputs.labels import Labels, find_labels, find_paths
+from dynhaz.inputs.labels import Labels, find_labels, lookup_keys
 from dynhaz.support.arrays import Floats
 
 _UNSEEN_AT_ONCE = 500
@@ -70,7 +70,7 @@ def look_up(tables: dict[str, Any], columns: list[Labels]) -> Floats:
     for depth, table in enumerate(tables["levels"]):
         if depth:
             goes_on &= ~is_undivided(columns[depth], tables["undivided"])
-        found = find_paths(table["paths"], columns[: depth + 1], n_rows)
+        found = lookup_keys(table["paths"], columns[: depth + 1], n_rows)
         known = found >= 0
         mean[known] = table["frailty"][found[known]]
         error[known] = table["error"][found[known]] / mean[known] ** 2

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from dynhaz.frailty.covariances import Covariance, Shared
 from dynhaz.frailty.shapes import CovarianceShape
-from dynhaz.inputs.labels import Labels, find_labels, number_paths
+from dynhaz.inputs.labels import Labels, factorize_keys, find_labels
 from dynhaz.inputs.target import as_labels
 from dynhaz.support.arrays import Ints
 
@@ -76,7 +76,7 @@ def grow_tree(
                 raise ValueError(
                     f"No cluster is divided by {model.column!r}. Leave that level out."
                 )
-        code, (parent, own) = number_paths([code, columns[depth][rows]], len(rows))
+        code, (parent, own) = factorize_keys([code, columns[depth][rows]], len(rows))
         paths = [path[parent] for path in levels[-1].paths] if depth else []
         node[rows] = n_nodes + code
         sizes = np.bincount(parent, minlength=n_parents)

@@ -73,7 +73,7 @@ def _ranks(weight: Floats) -> Floats:
     return ((np.cumsum(weight) - weight / 2) / weight.sum())[:, None]
 
 
-class Glance(NamedTuple):
+class ColumnSketch(NamedTuple):
     """What the knots need to know of some rows of a numeric column."""
 
     values: Floats
@@ -83,7 +83,7 @@ class Glance(NamedTuple):
     weight: Floats
 
     @classmethod
-    def of(cls, values: Floats, weight: Floats, sampled: Ints) -> "Glance":
+    def of(cls, values: Floats, weight: Floats, sampled: Ints) -> "ColumnSketch":
         sampled = sampled[~np.isnan(values[sampled])]
         sample, seen = (values[sampled], weight[sampled]), values[~np.isnan(values)]
         if len(np.unique(seen[:1000])) <= _N_KNOTS >= len(distinct := np.unique(seen)):
@@ -91,9 +91,9 @@ class Glance(NamedTuple):
         return cls(np.array([seen.min(), seen.max()]), False, *sample)
 
 
-def choose_knots(glances: Sequence[Glance]) -> Floats:
+def choose_knots(sketches: Sequence[ColumnSketch]) -> Floats:
     """Return the distinct values if they are few, or else the ends and weighted quantiles."""
-    values, are_few, sample, weight = (np.hstack(each) for each in zip(*glances, strict=True))
+    values, are_few, sample, weight = (np.hstack(each) for each in zip(*sketches, strict=True))
     values = np.unique(values)
     if (are_few.all() and len(values) <= _N_KNOTS) or not len(sample):
         return values if len(values) else np.zeros(1)

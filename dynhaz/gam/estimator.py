@@ -16,6 +16,7 @@ from dynhaz.base.estimator import warn_unconverged
 from dynhaz.base.progress import Progress
 from dynhaz.base.ties import shrinkage_in_bins, warn_of_ties
 from dynhaz.followup.automatic import usual_count
+from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import (
     Bins,
     check_bin_count,
@@ -24,8 +25,7 @@ from dynhaz.followup.binning import (
     warn_if_subjects_are_unknown,
 )
 from dynhaz.followup.timeline import LocalTimeline, Timeline
-from dynhaz.followup.usage import Usage
-from dynhaz.gam import cautions, training
+from dynhaz.gam import fit_warnings, prepare
 from dynhaz.gam.bases import Basis
 from dynhaz.gam.cost import warn_if_slow
 from dynhaz.gam.fitting import AdditiveFit, fit_parts
@@ -39,7 +39,7 @@ from dynhaz.gam.rows import InMemory, Source
 from dynhaz.gam.spans import learn_spans
 from dynhaz.gam.table import learn_levels
 from dynhaz.gam.threads import ordered_map
-from dynhaz.gam.weights import Scatter, sampling_factor
+from dynhaz.gam.weights import DesignEffectSums, sampling_factor
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.design import as_table
 from dynhaz.inputs.labels import as_list
@@ -187,7 +187,7 @@ class HazardGAM(AdditiveModel):
         names, link = feature_names(self), freeze(links.as_link(self.link))
         at = None if self.offset is None else find_column(self.offset, names, "offset")
         columns = [j for j in range(len(names)) if j != at]
-        training.check_coefficients(len(columns), "at least ")
+        prepare.check_coefficients(len(columns), "at least ")
         self._encoding = None
         self._fields = {"link": link, "offset": at, "columns": columns}
         return self._named("categorical", self.categorical)
@@ -202,22 +202,26 @@ class HazardGAM(AdditiveModel):
         if link.discrete:
             warn_if_subjects_are_unknown(followup.has_start, followup.subject is not None)
         spells = bins.spells(followup, discrete=link.discrete)
-        usage, self.follow_up_ = Usage.of(followup, bins, spells), followup.span()
+        usage, self.follow_up_ = BinTotals.of(followup, bins, spells), followup.span()
         usage.check(bins, discrete=link.discrete)
         is_weighted = sample_weight is not None
-        factor = sampling_factor(Scatter.of(followup, spells, usage), applied) if is_weighted else 1
+        factor = (
+            sampling_factor(DesignEffectSums.of(followup, spells, usage), applied)
+            if is_weighted
+            else 1
+        )
         if factor != 1:
             followup = scaled(followup, factor)
             spells = replace(spells, weight=factor * spells.weight)
-            usage = Usage.of(followup, bins, spells)
+            usage = BinTotals.of(followup, bins, spells)
         with ordered_map(self.n_threads) as apply:
-            source = InMemory(training.read_rows(X, self._reader, spells, link, apply))
+            source = InMemory(prepare.read_rows(X, self._reader, spells, link, apply))
             fit = self._solve(source, len(followup.rows), bins, usage, progress)
         if followup.subject is not None and (n_repeaters := followup.n_repeaters()):
-            cautions.warn_of_dependence(fit, len(np.unique(followup.subject)), n_repeaters)
+            fit_warnings.warn_of_dependence(fit, len(np.unique(followup.subject)), n_repeaters)
 
     def _solve(
-        self, source: Source, n_rows: int, bins: Bins, usage: Usage, progress: Progress
+        self, source: Source, n_rows: int, bins: Bins, usage: BinTotals, progress: Progress
     ) -> AdditiveFit:
         """Fit rows that may lie in partitions."""
         names, columns, levels, _ = self._reader
@@ -228,8 +232,8 @@ class HazardGAM(AdditiveModel):
         learned = learn_bases(data, self._fields["link"], bins, usage, n_levels, are_linear)
         pairs, nested = self._given_pairs(learned.bases), find_nesting(source, learned.bases)
         layout = Layout(learned.bases, moves, pairs, len(bins.edges) - 1, nested)
-        training.check_width(layout)
-        cautions.warn_of_columns(learned, names)
+        prepare.check_width(layout)
+        fit_warnings.warn_of_columns(learned, names)
         warn_if_slow(data, layout, self.max_iter)
         fit = fit_parts(
             data,
@@ -241,7 +245,7 @@ class HazardGAM(AdditiveModel):
         )
         self._store(fit, bins, learned.bin_offsets, usage)
         self._fields["spans"] = learn_spans(source, learned.bases, bins.edges)
-        cautions.warn_of_collinear(fit, names, n_rows)
+        fit_warnings.warn_of_collinear(fit, names, n_rows)
         lines = np.array([p.at.start for p in fit.layout.parts if p.kind == "linear"], np.intp)
         coef, se = fit.posterior.mean[lines], standard_deviations(fit.posterior.covariance(lines))
         warn_of_ties(shrinkage_in_bins(bins, usage.events), coef, se, "Use link='cloglog'.")
@@ -251,10 +255,10 @@ class HazardGAM(AdditiveModel):
     def _migrate(self, state: dict[str, Any], version: int) -> None:
         super()._migrate(state, version)
         if version < 6 and "nested" not in (fields := state.get("_fields", {"nested": []})):
-            mean, root, lean, spread = fields["posterior"]
+            mean, root, dense_gain, spread = fields["posterior"]
             n, levels = len(spread), None
             if n:
-                levels = Levels(lean, spread, csr_array((n, 0)), eye_array(n, format="csr"))
+                levels = Levels(dense_gain, spread, csr_array((n, 0)), eye_array(n, format="csr"))
             state["_fields"] = fields | {
                 "nested": sparse_factors([Basis(*each) for each in fields["bases"]])[-1:],
                 "posterior": AdditivePosterior(
@@ -264,7 +268,7 @@ class HazardGAM(AdditiveModel):
         if version < 6 and "_fields" in state:
             state["_fields"] = {"spans": None} | state["_fields"]
 
-    def _store(self, fit: AdditiveFit, bins: Bins, offsets: Floats, usage: Usage) -> None:
+    def _store(self, fit: AdditiveFit, bins: Bins, offsets: Floats, usage: BinTotals) -> None:
         layout = fit.layout
         self._fields |= {
             "bases": [tuple(basis) for basis in layout.bases],

@@ -103,5 +103,7 @@ def fit_parts(
     parameters = pooling.parameters(posterior, variances)
     if change >= max(tol, 1.0):  # such a step has not been checked, and may overshoot
         posterior = posterior._replace(mean=coef)
-    posterior = posterior._replace(doubt=pooling.doubt(posterior, variances, parameters))
+    posterior = posterior._replace(
+        variance_correction=pooling.variance_correction(posterior, variances, parameters)
+    )
     return AdditiveFit(layout, posterior, variances, parameters, sums, n_iter, converged)

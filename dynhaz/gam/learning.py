@@ -9,11 +9,11 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
+from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import Bins
-from dynhaz.followup.usage import Usage
 from dynhaz.gam.bases import (
     Basis,
-    Glance,
+    ColumnSketch,
     choose_knots,
     factor_basis,
     numeric_basis,
@@ -22,8 +22,8 @@ from dynhaz.gam.bases import (
 )
 from dynhaz.gam.layout import sparse_factors
 from dynhaz.gam.likelihood import TrainingData
+from dynhaz.gam.prepare import bin_offsets, row_weights
 from dynhaz.gam.rows import EncodedRows, Source
-from dynhaz.gam.training import bin_offsets, row_weights
 from dynhaz.links import Link
 from dynhaz.support.arrays import Floats
 
@@ -31,19 +31,21 @@ _ROWS_FOR_KNOTS = 100_000
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-class Learned(NamedTuple):
+class FittedBases(NamedTuple):
     bases: list[Basis]
     events: list[Floats]
     """For each covariate, those at each row of its tables."""
     bin_offsets: Floats
 
 
-def _glance(usage: Usage, numeric: list[int], share: float, rows: EncodedRows) -> tuple[Any, ...]:
+def _sketch(
+    usage: BinTotals, numeric: list[int], share: float, rows: EncodedRows
+) -> tuple[Any, ...]:
     weight = row_weights(rows.spells, usage)
     # A row's number decides if it is sampled, whichever partition it is in, and with no period.
     sampled = np.flatnonzero(rows.spells.rows * _GOLDEN % 1 < share)
-    glances = rows.map(lambda k: Glance.of(rows.places[:, k], weight, sampled), numeric)
-    return weight.sum(), logsumexp(rows.offset, b=weight), *glances
+    sketches = rows.map(lambda k: ColumnSketch.of(rows.places[:, k], weight, sampled), numeric)
+    return weight.sum(), logsumexp(rows.offset, b=weight), *sketches
 
 
 def _place(knots: list[Floats], offsets: Floats, rows: EncodedRows) -> EncodedRows:
@@ -54,7 +56,9 @@ def _place(knots: list[Floats], offsets: Floats, rows: EncodedRows) -> EncodedRo
     return replace(rows, places=places.T, bin_offsets=offsets)
 
 
-def _tally(usage: Usage, sizes: list[int], numeric: list[int], rows: EncodedRows) -> dict[Any, Any]:
+def _sums_by_position(
+    usage: BinTotals, sizes: list[int], numeric: list[int], rows: EncodedRows
+) -> dict[Any, Any]:
     spells, weight = rows.spells, row_weights(rows.spells, usage)
     failed = np.flatnonzero(spells.event)
 
@@ -72,29 +76,29 @@ def learn_bases(
     data: TrainingData,
     link: Link,
     bins: Bins,
-    usage: Usage,
+    usage: BinTotals,
     n_levels: list[int | None],
     linear: list[bool],
-) -> Learned:
+) -> FittedBases:
     """Learn each covariate's basis, and turn the rows' values into places in it."""
     numeric = [k for k, n in enumerate(n_levels) if n is None]
-    found = data.source.gather(partial(_glance, usage, numeric, _ROWS_FOR_KNOTS / data.n_rows))
-    weights, levels, *glances = zip(*found, strict=True)
+    found = data.source.gather(partial(_sketch, usage, numeric, _ROWS_FOR_KNOTS / data.n_rows))
+    weights, levels, *sketches = zip(*found, strict=True)
     offsets = bin_offsets(link, bins, usage) - logsumexp(levels) + np.log(sum(weights))
     knots = [np.empty(0)] * len(n_levels)
-    for k, own in zip(numeric, glances, strict=True):
+    for k, own in zip(numeric, sketches, strict=True):
         knots[k] = choose_knots(own)
     data.source.update(partial(_place, knots, offsets))
     sizes = [(n or len(own)) + 2 for n, own in zip(n_levels, knots, strict=True)]
-    sums = data.source.total(partial(_tally, usage, sizes, numeric))
+    sums = data.source.total(partial(_sums_by_position, usage, sizes, numeric))
     bases = [
         numeric_basis(own, sums[k], linear=linear[k]) if len(own) else factor_basis(sums[k])
         for k, own in enumerate(knots)
     ]
-    return Learned(bases, [sums[k, "events"] for k in range(len(bases))], offsets)
+    return FittedBases(bases, [sums[k, "events"] for k in range(len(bases))], offsets)
 
 
-def _meetings(sizes: dict[int, int], rows: EncodedRows) -> dict[Any, Any]:
+def _cross_tabulate(sizes: dict[int, int], rows: EncodedRows) -> dict[Any, Any]:
     codes, ones = {j: rows.places[:, j].astype(np.intp) for j in sizes}, np.ones(len(rows.places))
     return {
         (a, b): csr_array((ones, (codes[b], codes[a])), shape=(sizes[b], sizes[a]))
@@ -106,7 +110,7 @@ def find_nesting(source: Source, bases: list[Basis]) -> list[int]:
     """Return the largest factor and those around it, each within the one before."""
     if len(factors := sparse_factors(bases)) < 2:
         return factors
-    meetings = source.total(partial(_meetings, {j: len(bases[j].shares) for j in factors}))
+    meetings = source.total(partial(_cross_tabulate, {j: len(bases[j].shares) for j in factors}))
     nested = [factors.pop()]
     for outer in reversed(factors):
         if np.diff(meetings[outer, nested[0]].indptr).max() == 1:

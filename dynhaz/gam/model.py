@@ -19,7 +19,7 @@ from dynhaz.gam.bases import Basis, positions
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.posterior import AdditivePosterior
 from dynhaz.gam.spans import shared_span
-from dynhaz.gam.table import MISSING, Reader
+from dynhaz.gam.table import Reader
 from dynhaz.gam.terms import (
     Term,
     all_terms,
@@ -29,6 +29,7 @@ from dynhaz.gam.terms import (
     term_gradient,
 )
 from dynhaz.inputs.design import as_table
+from dynhaz.inputs.factors import MISSING
 from dynhaz.inputs.validation import Followup, check_header, feature_names
 from dynhaz.links.base import integrated_hazard
 from dynhaz.support.arrays import Bools, Floats, Ints
@@ -213,7 +214,7 @@ class AdditiveModel(HazardEstimator):
         batches = self._batches(design, self.times_[:1])
         return np.concatenate([self._predictors(design[rows])[:, periods] for rows in batches])
 
-    def _trial_edges(self) -> Floats | None:
+    def _discrete_bin_edges(self) -> Floats | None:
         return self.bin_edges_ if self._fields["link"].discrete else None
 
     def _observed_and_expected(self, design: Floats, followup: Followup) -> Floats:

@@ -16,23 +16,23 @@ class Levels(NamedTuple):
     """The law of the nested factors' errors, given the errors e of the dense coefficients.
 
     They are ``u @ nest``, where u has independent entries with the variances ``spread`` and the
-    means ``-[lean, reach] @ e``. ``reach`` and ``nest`` are sparse.
+    means ``-[dense_gain, sparse_gain] @ e``. ``sparse_gain`` and ``nest`` are sparse.
     """
 
-    lean: Floats
+    dense_gain: Floats
     spread: Floats
-    reach: Any
+    sparse_gain: Any
     nest: Any
 
-    def pulled(self, errors: Floats) -> Floats:
+    def conditional_shift(self, errors: Floats) -> Floats:
         """Return minus the means of u, for each row of errors."""
-        n = self.lean.shape[1]
-        return errors[:, :n] @ self.lean.T + errors[:, n:] @ self.reach.T
+        n = self.dense_gain.shape[1]
+        return errors[:, :n] @ self.dense_gain.T + errors[:, n:] @ self.sparse_gain.T
 
     def variances(self, root: Floats) -> Floats:
         total, step = self.spread @ self.nest**2, _CELLS_AT_ONCE // len(self.spread) + 1
         for at in range(0, len(root), step):
-            moved = self.pulled(root[at : at + step]) @ self.nest
+            moved = self.conditional_shift(root[at : at + step]) @ self.nest
             total += np.einsum("ij,ij->j", moved, moved)
         return total
 
@@ -40,41 +40,42 @@ class Levels(NamedTuple):
 class AdditivePosterior(NamedTuple):
     """Given the variances, the dense coefficients have the covariance ``root.T @ root``.
 
-    Not knowing the variances adds ``doubt.T @ doubt`` to the covariance of all coefficients.
+    Not knowing the variances adds ``C.T @ C`` to the covariance of all coefficients, where C is
+    ``variance_correction``.
     """
 
     mean: Floats
     root: Floats
     levels: Levels | None
-    doubt: Floats
+    variance_correction: Floats
 
     def as_fields(self) -> tuple[Any, ...]:
         """Return plain arrays, which are part of the saved format."""
         if self.levels is None:
             return tuple(self)
         sparse = [((m.data, m.indices, m.indptr), m.shape) for m in self.levels[2:]]
-        return self.mean, self.root, (*self.levels[:2], *sparse), self.doubt
+        return self.mean, self.root, (*self.levels[:2], *sparse), self.variance_correction
 
     @classmethod
     def from_fields(
-        cls, mean: Floats, root: Floats, levels: Any, doubt: Floats
+        cls, mean: Floats, root: Floats, levels: Any, variance_correction: Floats
     ) -> "AdditivePosterior":
         if levels is not None:
             levels = Levels(levels[0], levels[1], *(csr_array(*each) for each in levels[2:]))
-        return cls(mean, root, levels, doubt)
+        return cls(mean, root, levels, variance_correction)
 
-    def without_doubt(self) -> "AdditivePosterior":
-        return self._replace(doubt=self.doubt[:0])
+    def without_correction(self) -> "AdditivePosterior":
+        return self._replace(variance_correction=self.variance_correction[:0])
 
     def variances(self) -> Floats:
         own = np.einsum("ij,ij->j", self.root, self.root)
         if self.levels is not None:
             own = np.r_[own, self.levels.variances(self.root)]
-        return own + np.einsum("ij,ij->j", self.doubt, self.doubt)
+        return own + np.einsum("ij,ij->j", self.variance_correction, self.variance_correction)
 
     def covariance(self, index: Ints) -> Floats:
         """Return the covariance of some of the dense coefficients."""
-        root = np.vstack([self.root[:, index], self.doubt[:, index]])
+        root = np.vstack([self.root[:, index], self.variance_correction[:, index]])
         return root.T @ root
 
     def _parted(self, vectors: Floats) -> tuple[Floats, Floats]:
@@ -83,13 +84,13 @@ class AdditivePosterior(NamedTuple):
         if self.levels is None:
             return dense, own
         own = own @ self.levels.nest.T
-        return dense - np.hstack([own @ self.levels.lean, own @ self.levels.reach]), own
+        return dense - np.hstack([own @ self.levels.dense_gain, own @ self.levels.sparse_gain]), own
 
     def _joined(self, dense: Floats, own: Floats) -> Floats:
         """Return the errors of all coefficients, from the dense ones and the independent u."""
         if self.levels is None:
             return dense
-        return np.hstack([dense, (own - self.levels.pulled(dense)) @ self.levels.nest])
+        return np.hstack([dense, (own - self.levels.conditional_shift(dense)) @ self.levels.nest])
 
     @property
     def _spread(self) -> Floats:
@@ -103,14 +104,16 @@ class AdditivePosterior(NamedTuple):
     def variances_of(self, vectors: Floats) -> Floats:
         """Return the variance of each row's product with the coefficients."""
         dense, own = self._parted(vectors)
-        rooted = np.hstack([dense @ self.root.T, vectors @ self.doubt.T])
+        rooted = np.hstack([dense @ self.root.T, vectors @ self.variance_correction.T])
         return (rooted**2).sum(axis=1) + own**2 @ self._spread
 
     def draw(self, n_draws: int, rng: np.random.Generator) -> Floats:
         dense = rng.normal(size=(n_draws, len(self.root))) @ self.root
         own = rng.normal(size=(n_draws, len(self._spread))) * np.sqrt(self._spread)
-        doubt = rng.normal(size=(n_draws, len(self.doubt))) @ self.doubt
-        return self.mean + self._joined(dense, own) + doubt
+        variance_correction = (
+            rng.normal(size=(n_draws, len(self.variance_correction))) @ self.variance_correction
+        )
+        return self.mean + self._joined(dense, own) + variance_correction
 
 
 def _eliminate(nested: NestedInformation, prior: Floats, matrix: Floats) -> Levels:
@@ -125,12 +128,16 @@ def _eliminate(nested: NestedInformation, prior: Floats, matrix: Floats) -> Leve
         step = eye_array(len(prior), format="csr") - shares
         own, nest = step @ own @ step.T, step @ nest
     spread, cross, crossed = 1 / own.diagonal(), nest @ nested.cross, nest @ nested.crossed
-    lean, reach, n = cross * spread[:, None], diags_array(spread) @ crossed, cross.shape[1]
+    dense_gain, sparse_gain, n = (
+        cross * spread[:, None],
+        diags_array(spread) @ crossed,
+        cross.shape[1],
+    )
     cross *= np.sqrt(spread)[:, None]
     matrix[:n, :n] -= cross.T @ cross
-    matrix[:n, n:] -= lean.T @ crossed  # the factorisation reads only this triangle
-    matrix[n:, n:] -= (crossed.T @ reach).toarray()
-    return Levels(lean, spread, csr_array(reach), csr_array(nest))
+    matrix[:n, n:] -= dense_gain.T @ crossed  # the factorisation reads only this triangle
+    matrix[n:, n:] -= (crossed.T @ sparse_gain).toarray()
+    return Levels(dense_gain, spread, csr_array(sparse_gain), csr_array(nest))
 
 
 def solve(information: Information, target: Floats, prior: Floats) -> AdditivePosterior:

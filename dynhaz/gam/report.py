@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from dynhaz.base.inference import opening_facts
-from dynhaz.followup.usage import bin_facts
+from dynhaz.followup.bin_totals import bin_facts
 from dynhaz.gam.layout import Part
 from dynhaz.gam.posterior import AdditivePosterior
 from dynhaz.gam.terms import (
@@ -83,7 +83,7 @@ def _describe(model: Any, term: Term, support: dict[str, float]) -> str:
 
 def summarize(model: Any) -> Summary:
     layout, posterior, fields = model._layout, model._posterior, model._fields
-    given_variances = posterior.without_doubt()
+    given_variances = posterior.without_correction()
     ratio, rows, remarks = ratio_name(fields["link"]), [], []
     spreads, notes = model._factor_sds(layout), set()
     for term in all_terms(layout):

@@ -14,13 +14,11 @@ from dynhaz.inputs.labels import (
     native_column,
     number_labels,
 )
-from dynhaz.inputs.target import as_numbers, first_few, rows_where, with_gaps
+from dynhaz.inputs.target import as_numbers, first_few, rows_where, with_missing_mask
 from dynhaz.inputs.validation import as_matrix, not_numbers
 from dynhaz.support.arrays import Floats
 from dynhaz.support.warning import warn
 
-MISSING = "(missing)"
-"""The label of a factor's gaps."""
 _FEWEST_IDENTIFIERS, _IDENTIFYING_SHARE = 20, 0.9
 
 
@@ -50,7 +48,7 @@ def check_levels(
     levels = found.levels
     if not is_named:
         if is_text:
-            refuse_numbers(levels, found.counts, name, allow_gaps=True)
+            refuse_numbers(levels, found.counts, name, allow_missing=True)
         if len(levels) > max(_FEWEST_IDENTIFIERS, _IDENTIFYING_SHARE * n_rows):
             raise ValueError(
                 f"Column {name!r} of X has {len(levels):,} levels in {n_rows:,} rows, "
@@ -66,7 +64,7 @@ def learn_levels(
     """Return the levels of the text and categorical columns, and of those ``named`` as factors."""
     (text, categorical), levels = label_columns(X, columns), {}
     for j in sorted({*text, *categorical, *named}):
-        found = LabelCounts.of(native_column(X, j), names[j], allow_gaps=True)
+        found = LabelCounts.of(native_column(X, j), names[j], allow_missing=True)
         levels[j] = check_levels(
             found, names[j], X.shape[0], is_text=j in text, is_named=j in named
         )
@@ -75,7 +73,7 @@ def learn_levels(
 
 def read_codes(X: Any, j: int, name: str, levels: Labels) -> Floats:
     """Return each row's level. A missing one follows the last, and a new one follows that."""
-    labels, index = number_labels(native_column(X, j), name, allow_gaps=True)
+    labels, index = number_labels(native_column(X, j), name, allow_missing=True)
     found = find_labels(levels, labels)
     codes = np.append(np.where(found < 0, len(levels) + 1.0, found), len(levels))[index]
     if (unseen := codes > len(levels)).any():
@@ -90,7 +88,7 @@ def read_codes(X: Any, j: int, name: str, levels: Labels) -> Floats:
 
 def read_numbers(X: Any, j: int, name: str) -> Floats:
     """Return a column with NaN in its gaps."""
-    array, missing = with_gaps(native_column(X, j), name)
+    array, missing = with_missing_mask(native_column(X, j), name)
     # A column of nothing but gaps can have any type.
     if not missing.all() and any(not_numbers(column := take_columns(X, [j]))):
         as_matrix(column, [name])  # raises

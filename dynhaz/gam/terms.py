@@ -7,7 +7,7 @@ import numpy as np
 from dynhaz.gam.bases import Basis
 from dynhaz.gam.layout import Layout, Part
 from dynhaz.gam.posterior import AdditivePosterior
-from dynhaz.gam.table import MISSING
+from dynhaz.inputs.factors import MISSING
 from dynhaz.inputs.labels import Labels, label_text
 from dynhaz.support.arrays import Floats, Ints
 

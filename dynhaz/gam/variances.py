@@ -68,7 +68,9 @@ class Pooling:
         pooled = (squares + _POOLING * common[self.family]) / (used + _POOLING)
         return np.r_[_FLAT, np.clip(pooled[1:], _LEAST, _FLAT)]
 
-    def doubt(self, posterior: AdditivePosterior, variances: Floats, used: Floats) -> Floats:
+    def variance_correction(
+        self, posterior: AdditivePosterior, variances: Floats, used: Floats
+    ) -> Floats:
         """Return how far the estimates move with a standard error of each part's log variance.
 
         This is Kass and Steffey's correction. Without it, bands miss the effects that were shrunk

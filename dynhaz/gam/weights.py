@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dynhaz.exceptions import InferenceWarning
+from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.spells import Spells
-from dynhaz.followup.usage import Usage
-from dynhaz.gam.training import expected_events
+from dynhaz.gam.prepare import expected_events
 from dynhaz.inputs.validation import Followup
 from dynhaz.inputs.weights import WeightSums
 from dynhaz.support.warning import warn
@@ -20,7 +20,7 @@ from dynhaz.support.warning import warn
 _SMALL, _LARGE = 0.3, 1.1
 
 
-class Scatter(NamedTuple):
+class DesignEffectSums(NamedTuple):
     """Sums that add over partitions of the subjects."""
 
     n_fractional: int
@@ -29,7 +29,7 @@ class Scatter(NamedTuple):
     """The score's variance, if weights stand for unseen subjects, and if they count them."""
 
     @classmethod
-    def of(cls, followup: Followup, spells: Spells, usage: Usage) -> "Scatter":
+    def of(cls, followup: Followup, spells: Spells, usage: BinTotals) -> "DesignEffectSums":
         """Use the residuals about the overall hazard, which need no fit."""
         subject = np.arange(len(spells.rows))
         if followup.subject is not None:
@@ -44,15 +44,15 @@ class Scatter(NamedTuple):
         return cls(n_fractional, squares.sum(), (squares / weight).sum())
 
 
-def sampling_factor(scatter: Scatter, applied: float) -> float:
+def sampling_factor(sums: DesignEffectSums, applied: float) -> float:
     """Return what scales weights that are not counts, beyond a factor that is ``applied``.
 
     That is one over Rao and Scott's design effect. Small weights are never raised, since they may
     share one subject among several copies.
     """
-    if not scatter.as_counted or (not scatter.n_fractional and applied == 1):
+    if not sums.as_counted or (not sums.n_fractional and applied == 1):
         return 1.0
-    excess = scatter.as_sampled / scatter.as_counted
+    excess = sums.as_sampled / sums.as_counted
     factor = 1 / excess if excess > _LARGE else 1.0
     if factor * applied != 1:
         warn(

@@ -18,6 +18,8 @@ from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.warning import warn
 
 MAX_LEVELS = 2000
+MISSING = "(missing)"
+"""The label of a factor's missing values."""
 _PLACEHOLDERS = {"", "?", ".", "-", "na", "n/a", "nan", "null", "none", "missing"}
 _MANY_NUMBERS = 10
 
@@ -30,8 +32,8 @@ class LabelCounts(NamedTuple):
     order: Labels | None
 
     @classmethod
-    def of(cls, column: Any, name: str, *, allow_gaps: bool = False) -> "LabelCounts":
-        labels, codes = number_labels(column, name, allow_gaps=allow_gaps)
+    def of(cls, column: Any, name: str, *, allow_missing: bool = False) -> "LabelCounts":
+        labels, codes = number_labels(column, name, allow_missing=allow_missing)
         return cls(labels, np.bincount(codes + 1)[1:], category_order(column))
 
     @classmethod
@@ -119,7 +121,7 @@ def _number(text: str) -> float:
         return np.nan
 
 
-def refuse_numbers(levels: Labels, counts: Ints, name: str, *, allow_gaps: bool = False) -> None:
+def refuse_numbers(levels: Labels, counts: Ints, name: str, *, allow_missing: bool = False) -> None:
     numbers = np.array([_number(level) for level in levels.astype(str)])
     is_number = np.isfinite(numbers)
     odd = levels[~is_number].astype(str)
@@ -130,7 +132,7 @@ def refuse_numbers(levels: Labels, counts: Ints, name: str, *, allow_gaps: bool 
             f"Column {name!r} of X holds numbers as text"
             + (f", beside {first_few(odd)}" if len(odd) else "")
             + ". Convert it, for example with pandas.to_numeric(errors='coerce')"
-            + ("" if allow_gaps else ", and fill in any gaps")
+            + ("" if allow_missing else ", and fill in any gaps")
             + ". If the numbers are labels, make the column categorical."
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dynhaz.inputs.columns import find_column
-from dynhaz.inputs.target import as_labels, with_gaps
+from dynhaz.inputs.target import as_labels, with_missing_mask
 from dynhaz.support.arrays import Ints
 
 Labels = NDArray[Any]
@@ -60,19 +60,19 @@ def tidy_labels(labels: Labels) -> Labels:
     return as_labels(labels, "labels") if labels.dtype.kind in "mM" else labels
 
 
-def number_labels(column: Any, name: str, *, allow_gaps: bool = False) -> tuple[Labels, Ints]:
+def number_labels(column: Any, name: str, *, allow_missing: bool = False) -> tuple[Labels, Ints]:
     """Return a column's sorted labels, and each row's place among them, or -1 for a gap."""
     cells, index = column, None
     if hasattr(column, "factorize") and column.dtype.kind == "O":
         # pandas finds the distinct cells far faster than Python can look at each.
         with suppress(TypeError):
             index, cells = column.factorize()
-    array, missing = with_gaps(cells, name)
+    array, missing = with_missing_mask(cells, name)
     labels, found = np.unique(tidy_labels(as_labels(array[~missing], name)), return_inverse=True)
     codes = np.full(len(array) + 1, -1)
     codes[:-1][~missing] = found
     codes = codes[:-1] if index is None else codes[index]
-    if not allow_gaps and (codes < 0).any():
+    if not allow_missing and (codes < 0).any():
         as_labels(column, name)  # raises, and names the rows
     return labels, codes
 
@@ -91,7 +91,7 @@ def find_labels(known: Labels, labels: Labels) -> Ints:
     return np.where(known[found] == labels, found, -1)
 
 
-def number_paths(columns: list[Labels], n_rows: int) -> tuple[Ints, list[Labels]]:
+def factorize_keys(columns: list[Labels], n_rows: int) -> tuple[Ints, list[Labels]]:
     """Number the distinct combinations of labels in sorted order, and return them too."""
     codes, first = np.zeros(n_rows, dtype=np.intp), np.zeros(1, dtype=np.intp)
     for column in columns:
@@ -103,7 +103,7 @@ def number_paths(columns: list[Labels], n_rows: int) -> tuple[Ints, list[Labels]
     return codes, [tidy_labels(column[first]) for column in columns]
 
 
-def find_paths(known: list[Labels], columns: list[Labels], n_rows: int) -> Ints:
+def lookup_keys(known: list[Labels], columns: list[Labels], n_rows: int) -> Ints:
     """Return the position of each row's combination of labels among the known ones, or -1."""
     found, codes = (
         np.zeros(n_rows, dtype=np.intp),

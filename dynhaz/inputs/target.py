@@ -171,7 +171,7 @@ def rows_where(bad: Any) -> str:
     return f"row{'s' if len(rows) > 1 else ''} {first_few(rows)}"
 
 
-def with_gaps(values: Any, name: str) -> tuple[NDArray[Any], Bools]:
+def with_missing_mask(values: Any, name: str) -> tuple[NDArray[Any], Bools]:
     """Return one column as an array, and where it is missing or infinite."""
     if getattr(values, "num_columns", 0) == 1:  # an Arrow table of one column
         values = values.column(0)
@@ -198,7 +198,7 @@ def with_gaps(values: Any, name: str) -> tuple[NDArray[Any], Bools]:
 
 
 def _as_vector(values: Any, name: str) -> NDArray[Any]:
-    array, missing = with_gaps(values, name)
+    array, missing = with_missing_mask(values, name)
     if missing.any():
         raise ValueError(
             f"`{name}` is missing, NaN or infinite in {rows_where(missing)}. "

@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from dynhaz.competing.errors import chance_limits
 from dynhaz.inputs.labels import Labels, label_text
-from dynhaz.inspection.averages import Question
+from dynhaz.inspection.averages import AverageSpec
 from dynhaz.plotting.adjusted import AdjustedCurveDisplay
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
@@ -145,13 +145,13 @@ def adjusted_curves(
     column: str,
     values: list[Any],
     causes: Labels | None,
-    question: Question,
+    spec: AverageSpec,
     moments: tuple[Floats, Floats, Floats],
     level: float,
 ) -> AdjustedCurves:
     """Build the result from what `average` returns."""
     mean, variance, of_changes = (part[:, 0] if causes is None else part for part in moments)
-    z, length = ndtri((1 + level) / 2), np.ptp(question.span)
+    z, length = ndtri((1 + level) / 2), np.ptp(spec.span)
     se, change, change_se = np.sqrt(variance), mean - mean[0], np.sqrt(of_changes)
 
     def bounded(estimate: Floats, se: Floats, most: float) -> Estimate:
@@ -167,15 +167,15 @@ def adjusted_curves(
         column,
         values,
         causes,
-        question.times,
-        question.span[1],
+        spec.times,
+        spec.span[1],
         level,
         bounded(mean[..., :-1], se[..., :-1], 1.0),
         normal(change[..., :-1], change_se[..., :-1]),
         _ratios(mean[..., :-1], variance[..., :-1], of_changes[..., :-1], z),
         bounded(mean[..., -1], se[..., -1], length),
         normal(gained, change_se[..., -1]),
-        question.span[0],
+        spec.span[0],
     )
 
 

@@ -210,7 +210,7 @@ def check_approximation(
     doubtful = [each for each in exact.qualities if not each.is_trusted]
     if doubtful:
         separating = [names[j] for j in paths.terms[paths.separating]]
-        verdict, words = "unknown", _doubts(doubtful, separating)
+        verdict, words = "unknown", _why_untrusted(doubtful, separating)
         warn(words, InferenceWarning)
     else:
         verdict = "corrected" if moves.any() else "holds"
@@ -294,7 +294,7 @@ def _findings(moved: list[str]) -> str:
     )
 
 
-def _doubts(doubtful: list[Quality], separating: list[str]) -> str:
+def _why_untrusted(doubtful: list[Quality], separating: list[str]) -> str:
     heavy = [each for each in doubtful if not each.has_light_tail]
     least = min(doubtful, key=lambda each: each.effective_size)
     if heavy:

@@ -31,7 +31,7 @@ from dynhaz.competing.likelihood import IncidenceParameters
 from dynhaz.competing.members import warp
 from dynhaz.cox.model import CoxModel
 from dynhaz.frailty.estimator import FrailtyCox
-from dynhaz.inputs.labels import number_paths
+from dynhaz.inputs.labels import factorize_keys
 from dynhaz.inspection.spread import Spread
 from dynhaz.multilevel.curves import MixedCurves
 from dynhaz.numerics.linalg import square_root
@@ -45,7 +45,7 @@ _TIMES_FOR_ERRORS, _ROWS_FOR_ERRORS, _ROWS_WITH_EFFECTS = 16, 1000, 200
 _NODES_FOR_AREA = 24
 
 
-class Question(NamedTuple):
+class AverageSpec(NamedTuple):
     """What is to be averaged."""
 
     times: Floats
@@ -72,7 +72,7 @@ class Hazards:
         if isinstance(model, CauseSpecific):
             model = copy.copy(model)
             model.estimators_ = copy.deepcopy(model.estimators_)
-            self.models, self.edges = model._models(), model._trial_edges()
+            self.models, self.edges = model._models(), model._discrete_bin_edges()
         else:
             self.models = [copy.copy(model._model if isinstance(model, FineGray) else model)]
         for each in self.models:
@@ -89,7 +89,7 @@ class Hazards:
         if not (isinstance(model, CoxModel) and model._fields.get("n_clusters")):
             return None
         clusters = model._columns(unwrap(fitted, X)[1], reset=False).labels.get("robust")
-        return number_paths(clusters, n_rows)[0] if clusters else np.arange(n_rows)
+        return factorize_keys(clusters, n_rows)[0] if clusters else np.arange(n_rows)
 
     def _one_design(self, X: Any) -> list[Floats]:
         return [self.models[0]._design(X)]
@@ -100,37 +100,37 @@ class Hazards:
     def beyond_reach(self, latest: float) -> str | None:
         return self.models[0]._beyond_reach(self._stacked(slice(None))[0], latest)
 
-    def outcomes(self, rows: Ints, question: Question) -> Floats:
+    def outcomes(self, rows: Ints, spec: AverageSpec) -> Floats:
         """Return shape (n_scenarios, n_rows, n_causes, n_times + 1)."""
         designs = self._stacked(rows)
-        out = np.empty((len(designs[0]), len(designs), len(question.times) + 1))
+        out = np.empty((len(designs[0]), len(designs), len(spec.times) + 1))
         for part, grid, rises in rises_by_batch(
-            self.models, designs, question.wanted, self.edges, _KNOTS_FOR_ESTIMATES
+            self.models, designs, spec.wanted, self.edges, _KNOTS_FOR_ESTIMATES
         ):
-            out[part] = _outcomes(rises, grid, question.times, question)
+            out[part] = _outcomes(rises, grid, spec.times, spec)
         return out.reshape(-1, len(rows), *out.shape[1:])
 
     def loadings(
-        self, question: Question, risk: Floats, n_draws: int, rng: np.random.Generator
+        self, spec: AverageSpec, risk: Floats, n_draws: int, rng: np.random.Generator
     ) -> Iterator[Floats]:
         if isinstance(self.models[0], CoxModel):
             warn_unless_baselines_are_robust(self.models)
-            return self._by_delta_method(question)
-        return self._by_draws(question, risk, n_draws, rng)
+            return self._by_delta_method(spec)
+        return self._by_draws(spec, risk, n_draws, rng)
 
-    def _by_delta_method(self, question: Question) -> Iterator[Floats]:
+    def _by_delta_method(self, spec: AverageSpec) -> Iterator[Floats]:
         """Yield the loadings on each stratum's baselines, and then on the coefficients."""
-        models, designs, shares = self.models, self._stacked(slice(None)), question.weight
+        models, designs, shares = self.models, self._stacked(slice(None)), spec.weight
         n_scenarios, n_rows = self.designs[0].shape[:2]
         shares, gradients = shares / shares.sum(), [np.zeros(1)] * len(models)
-        for group, grid in cox_grids(models, designs, question.wanted, COARSE):
+        for group, grid in cox_grids(models, designs, spec.wanted, COARSE):
             shape = (n_scenarios, len(models), len(grid.times))
             on_steps = np.zeros((len(models), *shape, len(grid.times)))
             on_coef = [np.zeros((*shape, len(model.coef_) + 1)) for model in models]
             for v in np.unique(group // n_rows):
                 for rows in in_batches(group[group // n_rows == v], cells_for_errors(models, grid)):
                     own = [design[rows] for design in designs]
-                    each = sensitivities(models, own, grid, question.given)
+                    each = sensitivities(models, own, grid, spec.given)
                     share = shares[rows % n_rows, None, None]
                     for c, (at_end, at_step, noise, slopes) in enumerate(each):
                         at_end, at_step = share * at_end, share * at_step
@@ -139,17 +139,17 @@ class Hazards:
                         on_coef[c][v] += _over_rows(at_end, np.cumsum(slopes, axis=1))
                         on_coef[c][v] -= np.cumsum(_over_rows(at_step, slopes), axis=1)
             for c in range(len(models)):
-                yield _at_outcomes(np.tril(on_steps[c]), grid, question)
-                gradients[c] = gradients[c] + _at_outcomes(on_coef[c], grid, question)
+                yield _at_outcomes(np.tril(on_steps[c]), grid, spec)
+                gradients[c] = gradients[c] + _at_outcomes(on_coef[c], grid, spec)
         for model, gradient in zip(models, gradients, strict=True):
             yield gradient @ square_root(parameter_cov(model))
 
     def _by_draws(
-        self, question: Question, risk: Floats, n_draws: int, rng: np.random.Generator
+        self, spec: AverageSpec, risk: Floats, n_draws: int, rng: np.random.Generator
     ) -> Iterator[Floats]:
         most = _ROWS_WITH_EFFECTS if isinstance(self.models[0], MixedCurves) else _ROWS_FOR_ERRORS
-        (rows, shares), times = _sample(risk, question.weight, most), question.sampled_times()
-        wanted = np.append(times, question.span)
+        (rows, shares), times = _sample(risk, spec.weight, most), spec.sampled_times()
+        wanted = np.append(times, spec.span)
         grid = smooth_grid(self.models, wanted, self.edges, _TIMES_FOR_ERRORS)
         draws = [
             hazard_draws(model, design, grid.times[-1], n_draws, rng)
@@ -159,10 +159,10 @@ class Hazards:
         for v in range(len(means)):
             own = slice(v * len(rows), (v + 1) * len(rows))
             for d, rises in enumerate(drawn_rises(draws, own, grid)):
-                outcomes = _outcomes(rises, grid, times, question)
+                outcomes = _outcomes(rises, grid, times, spec)
                 means[v, ..., d] = np.tensordot(shares, outcomes, 1)
         means -= means.mean(axis=-1, keepdims=True)
-        yield _interpolated(means / np.sqrt(n_draws - 1), times, question.times)
+        yield _interpolated(means / np.sqrt(n_draws - 1), times, spec.times)
 
 
 class Clustered:
@@ -184,8 +184,8 @@ class Clustered:
             "are flat from there, as if no event could happen. Use earlier times."
         )
 
-    def _under(self, x: Floats, rows: Ints, times: Floats, question: Question) -> Floats:
-        span = question.span
+    def _under(self, x: Floats, rows: Ints, times: Floats, spec: AverageSpec) -> Floats:
+        span = spec.span
         model, (nodes, weights) = self.model, np.polynomial.legendre.leggauss(_NODES_FOR_AREA)
         begin, end = np.minimum(span, model.horizon_)
         half = (end - begin) / 2
@@ -194,35 +194,33 @@ class Clustered:
         risks = population_incidence(
             IncidenceParameters.unpack(x, model._fields["mask"]), design, grid
         )
-        before, risks = risks[..., -1:] * (question.given > -np.inf), risks[..., :-1]
+        before, risks = risks[..., -1:] * (spec.given > -np.inf), risks[..., :-1]
         risks = np.maximum(risks - before, 0.0) / (1 - before.sum(axis=1, keepdims=True))
         out = risks[..., : len(times) + 1]
         out[..., -1] *= span[1] - span[0] - 2 * half
         out[..., -1] += risks[..., len(times) + 1 :] @ (half * weights)
         return out.reshape(-1, len(rows), *out.shape[1:])
 
-    def outcomes(self, rows: Ints, question: Question) -> Floats:
-        return self._under(self.model._fields["x"], rows, question.times, question)
+    def outcomes(self, rows: Ints, spec: AverageSpec) -> Floats:
+        return self._under(self.model._fields["x"], rows, spec.times, spec)
 
     def loadings(
-        self, question: Question, risk: Floats, n_draws: int, rng: np.random.Generator
+        self, spec: AverageSpec, risk: Floats, n_draws: int, rng: np.random.Generator
     ) -> Iterator[Floats]:
         """Use the delta method, with derivatives by differences."""
-        x, step, times = self.model._fields["x"], 1e-5, question.sampled_times()
-        rows, shares = _sample(risk, question.weight, _ROWS_WITH_EFFECTS)
+        x, step, times = self.model._fields["x"], 1e-5, spec.sampled_times()
+        rows, shares = _sample(risk, spec.weight, _ROWS_WITH_EFFECTS)
         means = [
-            np.tensordot(self._under(x + move, rows, times, question), shares, (1, 0))
+            np.tensordot(self._under(x + move, rows, times, spec), shares, (1, 0))
             for move in np.vstack([0 * x, step * np.eye(len(x))])
         ]
         gradient = np.stack([(mean - means[0]) / step for mean in means[1:]], axis=-1)
-        yield _interpolated(
-            gradient @ square_root(self.model._fields["cov"]), times, question.times
-        )
+        yield _interpolated(gradient @ square_root(self.model._fields["cov"]), times, spec.times)
 
 
 def average(
     source: Hazards | Clustered,
-    question: Question,
+    spec: AverageSpec,
     shape: tuple[int, int],
     n_draws: int,
     rng: np.random.Generator,
@@ -231,19 +229,19 @@ def average(
 
     ``shape`` counts the scenarios and the causes.
     """
-    weight, rows = question.weight, np.flatnonzero(question.weight)
+    weight, rows = spec.weight, np.flatnonzero(spec.weight)
     if source.units is not None:
         rows = rows[np.argsort(source.units[rows], kind="stable")]
     risk, spread = np.zeros(len(weight)), Spread()
-    cells = 2 * shape[0] * shape[1] * (len(question.times) + 1)
+    cells = 2 * shape[0] * shape[1] * (len(spec.times) + 1)
     for part in in_batches(rows, cells, _CELLS_AT_ONCE):
-        outcomes = np.moveaxis(source.outcomes(part, question), 1, 0)
+        outcomes = np.moveaxis(source.outcomes(part, spec), 1, 0)
         risk[part] = outcomes[..., -1].sum(axis=(1, 2))
         both = np.stack([outcomes, outcomes - outcomes[:, :1]], axis=1)
         spread.add(both, weight[part], None if source.units is None else source.units[part])
     # The cohort is itself a sample. Under the model, the fit's errors do not depend on which.
     mean, variance = spread.mean_with_variance()
-    for loading in source.loadings(question, risk, n_draws, rng):
+    for loading in source.loadings(spec, risk, n_draws, rng):
         variance += np.square([loading, loading - loading[0]]).sum(axis=-1)
     return mean[0], variance[0], variance[1]
 
@@ -259,10 +257,10 @@ def _forget_clusters(model: Any) -> None:
         model._fields = model._fields | {"frailties": unknown}
 
 
-def _outcomes(rises: Floats, grid: Grid, times: Floats, question: Question) -> Floats:
-    rises = rises * (grid.times > question.given)
+def _outcomes(rises: Floats, grid: Grid, times: Floats, spec: AverageSpec) -> Floats:
+    rises = rises * (grid.times > spec.given)
     chances = chances_in_steps(rises, grid)
-    lost = (chances * time_left(rises, grid, question.span)).sum(axis=2)
+    lost = (chances * time_left(rises, grid, spec.span)).sum(axis=2)
     return np.dstack([np.cumsum(chances, axis=2)[..., grid.steps_at(times)], lost])
 
 
@@ -271,11 +269,11 @@ def _over_rows(weights: Floats, slopes: Floats) -> Floats:
     return (np.ascontiguousarray(weights.T) @ slopes.swapaxes(0, 1)).swapaxes(0, 1)
 
 
-def _at_outcomes(loading: Floats, grid: Grid, question: Question) -> Floats:
+def _at_outcomes(loading: Floats, grid: Grid, spec: AverageSpec) -> Floats:
     """Turn a loading of the risks at each step of a Cox grid into one of the outcomes."""
-    left = time_left(np.empty(0), grid, question.span)[..., None]
+    left = time_left(np.empty(0), grid, spec.span)[..., None]
     lost = (np.diff(loading, axis=2, prepend=0.0) * left).sum(axis=2, keepdims=True)
-    return np.concatenate([loading[:, :, grid.steps_at(question.times)], lost], axis=2)
+    return np.concatenate([loading[:, :, grid.steps_at(spec.times)], lost], axis=2)
 
 
 def _sample(risk: Floats, weight: Floats, most: int) -> tuple[Ints, Floats]:

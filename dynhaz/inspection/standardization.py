@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from dynhaz.base.adapters.contract import ModelAdapter
 from dynhaz.base.estimator import Estimator
-from dynhaz.base.peers.contract import Peer
 from dynhaz.base.wrappers import unwrap
 from dynhaz.competing.clustered import ClusteredCompetingRisks
 from dynhaz.competing.fine_gray import FineGray
@@ -16,11 +16,11 @@ from dynhaz.cox.model import CoxModel
 from dynhaz.exceptions import DataWarning, ExtrapolationWarning, PastFollowUpWarning
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import as_list
+from dynhaz.inputs.reference_rows import ColumnTable
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import check_times, check_weights
 from dynhaz.inspection.adjusted import AdjustedCurves, adjusted_curves
-from dynhaz.inspection.averages import Clustered, Hazards, Question, average
-from dynhaz.plotting.typical import ColumnTable
+from dynhaz.inspection.averages import AverageSpec, Clustered, Hazards, average
 from dynhaz.support.arrays import Floats
 from dynhaz.support.memory import fits_in_memory
 from dynhaz.support.params import Seed, as_generator, check_number
@@ -91,23 +91,23 @@ def standardize(
     check_number("n_draws", n_draws, 2, whole=True)
     final: Any = unwrap(model)[0]
     if not isinstance(final, Estimator):
-        if not isinstance(final, Peer):
+        if not isinstance(final, ModelAdapter):
             check_is_fitted(model)
         raise ValueError(f"`model` must be an estimator of dynhaz, but is {model!r}.")
     check_is_fitted(final)
     table = ColumnTable(X)
     j = find_column(column, table.names, "column")
-    chosen, question = (
+    chosen, spec = (
         _check_values(table, j, values),
-        _question(final, times, horizon, given, sample_weight, len(table.frame)),
+        _average_spec(final, times, horizon, given, sample_weight, len(table.frame)),
     )
-    _check_size(final, len(chosen), table.frame.shape, len(question.times))
+    _check_size(final, len(chosen), table.frame.shape, len(spec.times))
     tables = [unwrap(model, _with_value(table, j, value))[1] for value in chosen]
     source: Any = (Clustered if isinstance(final, ClusteredCompetingRisks) else Hazards)(
         final, tables
     )
     if (times is not None or horizon is not None) and (
-        reason := source.beyond_reach(question.wanted.max())
+        reason := source.beyond_reach(spec.wanted.max())
     ):
         warn(reason, PastFollowUpWarning)
     _warn_of_pieces(final, len(table.frame))
@@ -115,9 +115,7 @@ def standardize(
         _warn_of_matched_sets(source.models[0])
     causes = getattr(final, "causes_", None)
     shape = len(chosen), 1 if causes is None else len(causes)
-    mean, variance, of_changes = average(
-        source, question, shape, n_draws, as_generator(random_state)
-    )
+    mean, variance, of_changes = average(source, spec, shape, n_draws, as_generator(random_state))
     if len(set(chosen)) > 1 and np.allclose(mean, mean[0], rtol=1e-13, atol=0) and mean.any():
         warn(
             f"The curves are the same for all `values` of {table.names[j]!r}. The model leaves "
@@ -125,7 +123,7 @@ def standardize(
             DataWarning,
         )
     return adjusted_curves(
-        table.names[j], chosen, causes, question, (mean, variance, of_changes), level
+        table.names[j], chosen, causes, spec, (mean, variance, of_changes), level
     )
 
 
@@ -162,9 +160,9 @@ def _check_size(model: Any, n_values: int, shape: tuple[int, int], n_times: int)
         )
 
 
-def _question(
+def _average_spec(
     model: Any, times: Any, horizon: Any, given: Any, sample_weight: Any, n_rows: int
-) -> Question:
+) -> AverageSpec:
     origin = _origin(model, given)
     if times is not None and not 0 < len(times := check_times(times)) <= _MOST_TIMES:
         raise ValueError(f"`times` must hold 1 to {_MOST_TIMES:,} times, but has {len(times):,}.")
@@ -189,7 +187,7 @@ def _question(
         times = _default_times(model.times_, origin, horizon)
     # An event at time 0 counts, unless `given` rules it out.
     since = origin if origin or given is not None else -np.inf
-    return Question(times, (origin, float(horizon)), weight, since)
+    return AverageSpec(times, (origin, float(horizon)), weight, since)
 
 
 def _origin(model: Any, given: Any) -> float:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils import _safe_indexing
 
+from dynhaz.base.adapters.contract import ModelAdapter
 from dynhaz.base.contract import HazardEstimator
-from dynhaz.base.peers.contract import Peer
 from dynhaz.base.wrappers import fit_copy, unwrap
 from dynhaz.exceptions import PastFollowUpWarning, ZeroHazardWarning
 from dynhaz.inputs.validation import split_target
@@ -70,7 +70,7 @@ def _score(scorer: Callable[..., float], fitted: Any, sample: Sample, horizon: f
 def _check_reach(model: Any, X: Any, latest: float) -> None:
     """Refuse to score a forecast from a model that cannot make one."""
     reason = None
-    if isinstance(model, Peer):
+    if isinstance(model, ModelAdapter):
         reason = model.beyond_reach(latest)
     elif isinstance(model, HazardEstimator) and latest > model.follow_up_[1]:
         reason = model._beyond_reach(model._design(X), latest)

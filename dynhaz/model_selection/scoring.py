@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.base.peers.lifelines_fitters import is_lifelines
+from dynhaz.base.adapters.lifelines_fitters import is_lifelines
 from dynhaz.base.wrappers import final_step, is_frozen
 from dynhaz.inputs.labels import as_list, label_text
 from dynhaz.inputs.target import first_few

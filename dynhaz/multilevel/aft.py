@@ -8,14 +8,14 @@ from sklearn.utils.validation import check_is_fitted
 from dynhaz.base.ties import shrinkage_by_ties
 from dynhaz.exceptions import DataWarning, InferenceWarning
 from dynhaz.inputs.design import Columns
-from dynhaz.inputs.labels import number_paths
+from dynhaz.inputs.labels import factorize_keys
 from dynhaz.inputs.validation import Followup
-from dynhaz.multilevel.averaging import GENTLE, over_errors
 from dynhaz.multilevel.clusters import check_parameter_count
 from dynhaz.multilevel.curves import EFFECT, N_LEADING, SPREAD
+from dynhaz.multilevel.distributions import DISTRIBUTIONS
 from dynhaz.multilevel.durations import LEAST_SCALE, Durations, scale_of
 from dynhaz.multilevel.fitting import MultilevelFit
-from dynhaz.multilevel.laws import LAWS
+from dynhaz.multilevel.marginal_hazard import GENTLE, over_errors
 from dynhaz.multilevel.model import MultilevelModel, Terms
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
@@ -91,12 +91,12 @@ class MultilevelAFT(MultilevelModel):
         self.formula = formula
 
     def _set_up(self, columns: Columns, followup: Followup) -> None:
-        check_choice("distribution", self.distribution, LAWS)
+        check_choice("distribution", self.distribution, DISTRIBUTIONS)
         check_parameter_count(len(columns.names) + 2)
         self._fields["distribution"] = self.distribution
         if self.distribution == "lognormal" and (labels := columns.labels["levels"]):
             rows = followup.rows
-            code = number_paths([column[rows] for column in labels], len(rows))[0]
+            code = factorize_keys([column[rows] for column in labels], len(rows))[0]
             if code.max() + 1 == len(rows) and followup.weight.max() <= 1:
                 warn(
                     f"Each of the {len(rows):,} clusters of {self._fields['levels'][-1]!r} is one "
@@ -132,7 +132,7 @@ class MultilevelAFT(MultilevelModel):
                 "fewer columns or levels.",
                 InferenceWarning,
             )
-        return LAWS[fields["distribution"]].variance(self.scale_)
+        return DISTRIBUTIONS[fields["distribution"]].variance(self.scale_)
 
     def summary(self) -> Summary:
         """Return the coefficients and time ratios, under the variance of each level."""
@@ -144,7 +144,7 @@ class MultilevelAFT(MultilevelModel):
         return 1
 
     def _shrinkage_by_ties(self, followup: Followup) -> float:
-        deviation = np.sqrt(LAWS[self._fields["distribution"]].variance(self.scale_))
+        deviation = np.sqrt(DISTRIBUTIONS[self._fields["distribution"]].variance(self.scale_))
         # Adding h / 2 to a time t flattens its logarithm by h / 2t, and so the coefficients by no
         # more. Widely spread times blunt that.
         by_rounding = _relative_rounding(followup) / max(2 * deviation, 1.0)
@@ -168,11 +168,11 @@ class MultilevelAFT(MultilevelModel):
     ) -> Floats:
         z, rate, scale = self._errors(fixed, scaled, effect, times)
         with np.errstate(over="ignore", invalid="ignore"):  # only in derivatives that are not used
-            value, slope, *_ = LAWS[self._fields["distribution"]].log_survival(z, scale)
+            value, slope, *_ = DISTRIBUTIONS[self._fields["distribution"]].log_survival(z, scale)
         return np.where(times > 0, -value if cumulative else -slope * rate, 0.0)
 
     def _steepness(self, fixed: Floats, spread: Floats) -> Floats:
-        law, scale = LAWS[self._fields["distribution"]], scale_of(fixed[-1])
+        law, scale = DISTRIBUTIONS[self._fields["distribution"]], scale_of(fixed[-1])
         return spread / scale * law.sharpness(self._fields["unit"] * scale)
 
     def _mixed(
@@ -182,7 +182,7 @@ class MultilevelAFT(MultilevelModel):
             return super()._mixed(fixed, design, times, steepness, cumulative=cumulative)
         z, rate, scale = self._errors(fixed, design[:, N_LEADING:], design[:, EFFECT], times)
         spread = design[:, SPREAD, None] / scale_of(fixed[-1])
-        law = LAWS[self._fields["distribution"]]
+        law = DISTRIBUTIONS[self._fields["distribution"]]
         found = over_errors(law, scale, z, spread, cumulative=cumulative)
         return np.where(times > 0, found if cumulative else found * rate, 0.0)
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from dynhaz.followup.automatic import usual_count
+from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import Bins, make_bins
 from dynhaz.followup.offsets import sharing_offsets, width_offsets
 from dynhaz.followup.spells import Spells
-from dynhaz.followup.usage import Usage
 from dynhaz.inputs.validation import Followup
 from dynhaz.links import Link
 from dynhaz.support.arrays import Floats
@@ -40,7 +40,9 @@ def log_times(edges: Floats) -> Floats:
     return np.log((edges[:-1] + edges[1:]) / 2)
 
 
-def step_baseline(link: Link, bins: Bins, spells: Spells, usage: Usage) -> tuple[Floats, Floats]:
+def step_baseline(
+    link: Link, bins: Bins, spells: Spells, usage: BinTotals
+) -> tuple[Floats, Floats]:
     """Return a column and an offset for each bin. One with no finite rate shares the last one's."""
     at_risk, events = spells.counts()
     is_own = (events > 0) & ((events < at_risk) | (not link.discrete))

@@ -8,10 +8,10 @@ import numpy as np
 
 from dynhaz.exceptions import DataWarning
 from dynhaz.inputs.columns import find_column
-from dynhaz.inputs.labels import Labels, find_paths, number_paths
+from dynhaz.inputs.labels import Labels, factorize_keys, lookup_keys
 from dynhaz.inputs.terms import find_terms
 from dynhaz.inputs.validation import feature_names
-from dynhaz.multilevel.drifts import chain_drifts
+from dynhaz.multilevel.effect_jacobians import chain_drifts
 from dynhaz.multilevel.engine import Engine, unpack_roots
 from dynhaz.multilevel.hierarchy import Tree, chains
 from dynhaz.multilevel.outcomes import Outcomes
@@ -107,7 +107,7 @@ def build_engine(
     paths: list[list[Labels]] = []
     parents, code = [], np.zeros(len(rows), dtype=np.intp)
     for column in labels:
-        code, (parent, label) = number_paths([code, column[rows]], len(rows))
+        code, (parent, label) = factorize_keys([code, column[rows]], len(rows))
         paths.append([*(path[parent] for path in (paths[-1] if paths else [])), label])
         parents.append(parent)
     tree = Tree.of([1 + len(columns) for columns in slopes], [*parents, code[own]])
@@ -198,7 +198,7 @@ def look_up(
         loadings = effect_design(scaled, columns) @ table["root"]
         chain, found = (
             np.hstack([chain, loadings]),
-            find_paths(table["paths"], labels[: depth + 1], len(scaled)),
+            lookup_keys(table["paths"], labels[: depth + 1], len(scaled)),
         )
         known = found >= 0
         mean[known] = np.einsum("ni,ni->n", chain[known], table["mean"][found[known]])

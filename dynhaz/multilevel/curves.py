@@ -12,8 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 from dynhaz.base.contract import Curve, HazardEstimator
 from dynhaz.followup.curves import area_under_survival
 from dynhaz.inputs.design import Columns, read_design
-from dynhaz.multilevel.averaging import GENTLE, grid_for, over_nodes
 from dynhaz.multilevel.clusters import look_up, row_drifts
+from dynhaz.multilevel.marginal_hazard import GENTLE, grid_for, over_nodes
 from dynhaz.numerics.linalg import square_root
 from dynhaz.support.arrays import Floats
 

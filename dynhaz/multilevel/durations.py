@@ -4,7 +4,7 @@ import numpy as np
 
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import Followup
-from dynhaz.multilevel.laws import LAWS
+from dynhaz.multilevel.distributions import DISTRIBUTIONS
 from dynhaz.multilevel.outcomes import Outcomes, Pullback
 from dynhaz.numerics.newton import Sums
 from dynhaz.numerics.quasinewton import made_positive
@@ -40,7 +40,7 @@ class Durations(Outcomes):
                 f"A time of 0 has no logarithm, in row {first_few(followup.rows[bad])}. Add half a "
                 "unit of time to those rows, or use MultilevelHazard."
             )
-        self._law = LAWS[distribution]
+        self._law = DISTRIBUTIONS[distribution]
         present = np.column_stack(
             [np.ones(len(followup.rows), dtype=bool), followup.start > followup.tolerance]
         )

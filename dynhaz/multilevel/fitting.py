@@ -14,10 +14,10 @@ from dynhaz.multilevel.scaling import first_covariance
 from dynhaz.numerics.linalg import solve_scaled
 from dynhaz.numerics.newton import Sums
 from dynhaz.numerics.quasinewton import (
+    BFGSResult,
     Objective,
-    Peak,
-    climb,
     information_by_differences,
+    maximize_bfgs,
     positive_inverse,
 )
 from dynhaz.support.arrays import Bools, Floats
@@ -138,10 +138,10 @@ def _ascend(
     dims, n_fixed = engine.tree.dims, engine.n_fixed
     parameters, free, ridge = start.parameters.copy(), start.free, start.ridge
     objective, inverse = restricted(engine, parameters, free, ridge), start.cov[np.ix_(free, free)]
-    peak = Peak(parameters[free], 0.0, parameters[free], inverse, 0, False)
+    peak = BFGSResult(parameters[free], 0.0, parameters[free], inverse, 0, False)
     n_iter = start.n_iter
     for _ in range(4):
-        peak = climb(
+        peak = maximize_bfgs(
             objective,
             peak.x,
             peak.inverse,
@@ -161,7 +161,7 @@ def _ascend(
         if not peak.converged:
             if n_iter >= max_iter or progress.stopped:
                 break
-            # Grids that move make the likelihood jump, which can stall a climb. Now they are still.
+            # Grids that move make the likelihood jump, which can stall a search. Now they rest.
             peak = peak._replace(inverse=inverse)
         elif values[0] > -1e-3:
             break
@@ -169,7 +169,7 @@ def _ascend(
             engine.off_centre = 0.1
             peak = peak._replace(x=peak.x + 0.2 * vectors[:, 0], inverse=inverse)
     if peak.converged and np.isfinite(information).all():
-        peak = climb(objective, peak.x, inverse, tol=tol * 1e-4, max_steps=10)
+        peak = maximize_bfgs(objective, peak.x, inverse, tol=tol * 1e-4, max_steps=10)
         peak = peak._replace(converged=peak.gradient @ inverse @ peak.gradient <= tol)
     parameters[free] = peak.x
     cov = np.zeros((len(free), len(free)))

@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz import links
 from dynhaz.base.ties import shrinkage_by_ties
+from dynhaz.followup.bin_totals import BinTotals, bin_facts
 from dynhaz.followup.binning import (
     Bins,
     check_bin_count,
@@ -17,7 +18,6 @@ from dynhaz.followup.binning import (
 from dynhaz.followup.curves import accumulate, find_bins, log_mean_cumulative_hazard, pick
 from dynhaz.followup.offsets import width_offsets
 from dynhaz.followup.residuals import totals_in_spells
-from dynhaz.followup.usage import Usage, bin_facts
 from dynhaz.inputs.design import Columns
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.terms import term_groups
@@ -170,7 +170,7 @@ class MultilevelHazard(MultilevelModel):
         uses_log_time = self.baseline in ("polynomial", "weibull") or len(timed) > 0
         log_time = log_times(edges) if uses_log_time else np.zeros(len(edges) - 1)
         spells = bins.spells(followup, discrete=discrete)
-        usage = Usage.of(followup, bins, spells)
+        usage = BinTotals.of(followup, bins, spells)
         usage.check(bins, discrete=discrete)
         middle, spread = log_time.mean(), log_time.std() or 1.0
         log_time = (log_time - middle) / spread
@@ -317,10 +317,10 @@ class MultilevelHazard(MultilevelModel):
         return groups
 
     def _shrinkage_by_ties(self, followup: Followup) -> float:
-        is_exact = self._trial_edges() is None and self._fields["automatic"]
+        is_exact = self._discrete_bin_edges() is None and self._fields["automatic"]
         return shrinkage_by_ties(followup) if is_exact else 0.0
 
-    def _trial_edges(self) -> Floats | None:
+    def _discrete_bin_edges(self) -> Floats | None:
         return self.bin_edges_ if links.as_link(self._fields["link"]).discrete else None
 
     def _origin(self) -> float:

@@ -15,7 +15,7 @@ from dynhaz.base.separation import separating_columns
 from dynhaz.base.ties import warn_of_ties
 from dynhaz.inputs.columns import column_moments, find_column, warn_constant
 from dynhaz.inputs.design import Columns
-from dynhaz.inputs.labels import as_list, number_paths
+from dynhaz.inputs.labels import as_list, factorize_keys
 from dynhaz.inputs.validation import Followup, check_followup, feature_names
 from dynhaz.multilevel.clusters import (
     build_engine,
@@ -100,7 +100,7 @@ class MultilevelModel(WaldMixin, MixedCurves):
         """Return the columns with the labels of every level, and the follow-up in their order."""
         if adds_subjects:
             columns, followup = with_subject_level(columns, followup)
-        code = number_paths(
+        code = factorize_keys(
             [c[followup.rows] for c in columns.labels["levels"]], len(followup.rows)
         )[0]
         return columns, followup.take(np.argsort(code, kind="stable"))

@@ -9,10 +9,10 @@ from scipy.special import chdtrc, ndtri
 from dynhaz.multilevel.engine import Engine, pack_roots, unpack_roots
 from dynhaz.multilevel.fitting import MultilevelFit, restricted
 from dynhaz.numerics.linalg import lower_root
-from dynhaz.numerics.quasinewton import climb
+from dynhaz.numerics.quasinewton import maximize_bfgs
 
 _LARGEST_DEVIATION = 20.0
-# A climb that ends this far below the maximum gets a second start.
+# A search that ends this far below the maximum gets a second start.
 _FAR_BELOW = 100.0
 
 
@@ -54,13 +54,13 @@ def profile_variance(
     def drop(deviation: float) -> float:
         start[index] = deviation
         objective = restricted(engine, start, free, fit.ridge)
-        peak = climb(objective, start[free], inverse, tol=1e-6, max_steps=200)
+        peak = maximize_bfgs(objective, start[free], inverse, tol=1e-6, max_steps=200)
         value = peak.value
         if engine.outcomes.n_extra and not (peak.converged and highest - value < _FAR_BELOW):
             # Without this variance, the fitted scale can be far too small to climb from.
             wide = np.append(engine.outcomes.start(), start[engine.n_fixed :])[free]
             guess = np.eye(len(wide)) / len(engine.outcomes.rows)
-            value = max(value, climb(objective, wide, guess, tol=1e-6, max_steps=200).value)
+            value = max(value, maximize_bfgs(objective, wide, guess, tol=1e-6, max_steps=200).value)
         return max(2 * (highest - value), 0.0)
 
     z = ndtri((1 + level) / 2)

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from scipy.special import gammaincinv, ndtri
 
 from dynhaz.exceptions import RepeatedEventsWarning
+from dynhaz.followup.bin_totals import BinTotals, bin_facts
 from dynhaz.followup.binning import MAX_BINS, check_bin_count, check_bins, make_bins
 from dynhaz.followup.lifetable import life_table, log_log_limits, weight_at_risk
 from dynhaz.followup.spells import make_spells
-from dynhaz.followup.usage import Usage, bin_facts
 from dynhaz.inputs.labels import label_text
 from dynhaz.inputs.validation import Followup, check_followup, merge_ties
 from dynhaz.nonparametric.censoring import censored_rows, weight_ending
@@ -186,7 +186,7 @@ def interval_hazards(
     check_bin_count(bins, MAX_BINS, len(followup.rows))
     chosen = make_bins(bins, followup)
     edges, index, rows = chosen.edges, [], []
-    usage = Usage.of(followup, chosen, make_spells(followup, edges, discrete=False))
+    usage = BinTotals.of(followup, chosen, make_spells(followup, edges, discrete=False))
     usage.report(chosen)
     for label, part in by_group(followup, groups, np.size(y)):
         totals = make_spells(part, edges, discrete=False).totals()

@@ -13,7 +13,7 @@ from dynhaz.support.arrays import Floats
 Objective = Callable[[Floats], tuple[float, Floats]]
 
 
-class Peak(NamedTuple):
+class BFGSResult(NamedTuple):
     """Where the search stopped."""
 
     x: Floats
@@ -25,7 +25,7 @@ class Peak(NamedTuple):
     converged: bool
 
 
-def climb(
+def maximize_bfgs(
     objective: Objective,
     x: Floats,
     inverse: Floats,
@@ -33,7 +33,7 @@ def climb(
     tol: float,
     max_steps: int,
     report: Callable[[float], bool] | None = None,
-) -> Peak:
+) -> BFGSResult:
     """Take BFGS steps until one promises less than ``tol``. Parameters should be of order one.
 
     SciPy's line searches need the gradient to be exactly that of the value. With adaptive
@@ -62,7 +62,7 @@ def climb(
         else:  # not yet concave here: go further next time
             inverse = inverse + np.outer(step, step) / promised
         x, value, gradient = x + moved, new_value, new_gradient
-    return Peak(x, value, gradient, inverse, n_steps, promised <= tol)
+    return BFGSResult(x, value, gradient, inverse, n_steps, promised <= tol)
 
 
 def information_by_differences(

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.base.peers.contract import Peer
+from dynhaz.base.adapters.contract import ModelAdapter
 from dynhaz.gam.estimator import HazardGAM
 from dynhaz.plotting.ratios import has_paths
 from dynhaz.support.arrays import Floats
@@ -15,7 +15,7 @@ def against_first_row(model: Any, X: Any, time: float | None) -> tuple[Floats, F
     """Compare each later row with the first, in the same stratum and cluster."""
     if time is not None:
         check_number("time", time)
-    if isinstance(model, Peer):
+    if isinstance(model, ModelAdapter):
         return model.against_first_row(X)
     if isinstance(model, HazardGAM):
         return model._against_first_row(X, time)

@@ -12,6 +12,7 @@ from dynhaz.gam.estimator import HazardGAM
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.factors import Factor
 from dynhaz.inputs.labels import Labels, as_list, label_text
+from dynhaz.inputs.reference_rows import ColumnTable
 from dynhaz.inputs.target import as_labels
 from dynhaz.inputs.validation import feature_names
 from dynhaz.plotting.contrasts import against_first_row
@@ -25,7 +26,6 @@ from dynhaz.plotting.style import (
     one_axes,
     ratio_axis,
 )
-from dynhaz.plotting.typical import ColumnTable
 from dynhaz.plotting.value_axis import spread_values
 from dynhaz.support.arrays import Bools, Floats
 from dynhaz.support.params import check_choice
@@ -138,7 +138,7 @@ class EffectDisplay:
             table.labelled.add(j)
         is_factor = j in table.labelled
         if is_factor and _fits_gaps(model, table.names[j]) and len(table.gaps(j)):
-            table.with_gap_level.add(j)
+            table.with_missing_level.add(j)
         if reference is None and j in orders:
             chosen = dict(factor_terms(model).values()).get(table.names[j])
             reference = chosen if chosen in table.levels(j, None).tolist() else None
@@ -297,7 +297,7 @@ def _places(
         levels = table.levels(j, order)
         shown = levels
         if values is not None:
-            is_mixed = j in table.with_gap_level
+            is_mixed = j in table.with_missing_level
             shown = np.array(values, dtype=object) if is_mixed else as_labels(values, "values")
         return shown, levels.tolist()[0] if reference is None else reference
     reference = float(np.median(observed) if reference is None else reference)

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.base.peers.contract import Peer
+from dynhaz.base.adapters.contract import ModelAdapter
 from dynhaz.base.wrappers import final_feature_names, unwrap
 from dynhaz.competing.fine_gray import FineGray
 from dynhaz.gam.estimator import HazardGAM
@@ -97,7 +97,7 @@ class ForestDisplay:
             names = final_feature_names(estimator if fit is model else fit)
             if fits:
                 rows.append(Row(f"Cause: {label_text(label)}", 0))
-            read = peer_rows if isinstance(model, Peer) else term_rows
+            read = peer_rows if isinstance(model, ModelAdapter) else term_rows
             rows += read(model, names, terms, level, depth=int(bool(fits)))
         if not rows:
             raise ValueError("There are no coefficients to draw.")
@@ -189,7 +189,7 @@ def _check_constant(model: Any) -> None:
             f"The effects of {type(model).__name__} change over time, so one ratio does not "
             "describe them. Draw them with CoefficientDisplay.from_estimator(model, scale='ratio')."
         )
-    if not isinstance(model, Peer) and not hasattr(model, "coef_cov_"):
+    if not isinstance(model, ModelAdapter) and not hasattr(model, "coef_cov_"):
         raise ValueError(f"{type(model).__name__} has no ratios to draw; see its summary().")
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dynhaz.base.adapters.contract import ModelAdapter
 from dynhaz.base.inference import quadratic_test
-from dynhaz.base.peers.contract import Peer
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import as_list, label_text
 from dynhaz.inputs.terms import find_terms, term_groups
@@ -93,7 +93,9 @@ def _parts(term: str, columns: list[str]) -> list[str]:
     return [term[a + 1 : b] for a, b in pairwise([-1, *cuts, len(term)])]
 
 
-def peer_rows(model: Peer, names: list[str], terms: Any, level: float, depth: int) -> Iterator[Row]:
+def peer_rows(
+    model: ModelAdapter, names: list[str], terms: Any, level: float, depth: int
+) -> Iterator[Row]:
     """Yield a row for each wanted coefficient of another library's model."""
     _, coef, cov = model.coefficients()
     se = np.full(len(coef), np.nan) if cov is None else np.sqrt(np.diag(cov))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from dynhaz import links
-from dynhaz.base.peers.contract import Peer
+from dynhaz.base.adapters.contract import ModelAdapter
 from dynhaz.inputs.factors import Factor
 from dynhaz.inputs.labels import label_text
 from dynhaz.inputs.terms import reference_levels
@@ -23,7 +23,7 @@ def has_paths(model: Any) -> bool:
 
 def ratio_label(model: Any) -> str:
     """Return what the exponential of a fitted model's coefficient is."""
-    if isinstance(model, Peer):
+    if isinstance(model, ModelAdapter):
         return model.ratio_label
     names = [links.ratio_name(model._paths.link)] if has_paths(model) else model.summary().columns
     ratios = (name.replace("_", " ").capitalize() for name in names if name.endswith("_ratio"))

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from dynhaz.exceptions import DataWarning
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.design import as_table, take_columns
-from dynhaz.inputs.labels import as_list, number_paths, read_labels
+from dynhaz.inputs.labels import as_list, factorize_keys, read_labels
 from dynhaz.inputs.target import first_few, make_target
 from dynhaz.inputs.validation import Followup, check_followup, merge_ties
 from dynhaz.rates.kernels import draw_from_sets
@@ -82,7 +82,7 @@ def sample_controls(
     labels = [read_labels(X, j, "match")[data.rows] for j in matched]
     rows, sets, is_case = _draw(
         merge_ties(data),
-        number_paths(labels, len(data.rows))[0],
+        factorize_keys(labels, len(data.rows))[0],
         min(n_controls, n_rows),
         as_generator(random_state),
         is_pooled=ties == "pooled",

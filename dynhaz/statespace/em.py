@@ -7,7 +7,7 @@ import numpy as np
 
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.statespace.evidence import BinBreakdown, Evidence
-from dynhaz.statespace.mstep import Unknowns, em_step, first_order_gain, maximize
+from dynhaz.statespace.mstep import FreeParameters, em_step, first_order_gain, maximize
 from dynhaz.statespace.smoother import Posterior, smooth
 from dynhaz.statespace.walk import Parameters, RandomWalk
 from dynhaz.support.arrays import Floats
@@ -18,11 +18,11 @@ _MAX_RETREATS = 4
 _VANISHING_Q0 = 1e-8
 
 
-class Guess(NamedTuple):
+class EMState(NamedTuple):
     """Where a filter pass starts."""
 
     parameters: Parameters
-    opening: tuple[Floats, Floats] | None
+    initial_state: tuple[Floats, Floats] | None
     """A mean and covariance that a sequential filter uses in place of a vague prior.
 
     Evidence is only as good as the point where it is taken, and under a vague prior the
@@ -47,11 +47,11 @@ class Iteration(NamedTuple):
 
 
 def iterate_em(
-    run_filter: Callable[[Guess], Evidence],
+    run_filter: Callable[[EMState], Evidence],
     check_path: Callable[[Floats], None],
     walk: RandomWalk,
-    guess: Guess,
-    unknowns: Unknowns,
+    guess: EMState,
+    unknowns: FreeParameters,
     *,
     accelerate: bool,
     tol: float,
@@ -62,7 +62,7 @@ def iterate_em(
     log scale) nor the path (in standard errors) moves by more than its square root.
     """
 
-    def e_step(guess: Guess) -> tuple[Evidence, Posterior]:
+    def e_step(guess: EMState) -> tuple[Evidence, Posterior]:
         evidence = run_filter(guess)
         posterior = smooth(evidence, walk, guess.parameters)
         check_path(posterior.mean[1:, : walk.n_coef])
@@ -92,17 +92,17 @@ def iterate_em(
         yield Iteration(evidence, reported, parameters, gain, bool(converged))
 
         last_path = updated.mean
-        opening = None if guess.opening is None else opening_from(updated, walk)
+        initial_state = None if guess.initial_state is None else initial_state_from(updated, walk)
         slack = min(abs(gain), MOST_SLACK) if accelerate else 0.0
-        target = Guess(parameters, opening, evidence, slack)
+        target = EMState(parameters, initial_state, evidence, slack)
         if not accelerate:
             guess = target
             evidence, posterior = e_step(guess)
             continue
-        began = guess.parameters.a0 if guess.opening is None else guess.opening[0]
+        began = guess.parameters.a0 if guess.initial_state is None else guess.initial_state[0]
         move = np.r_[
             Q_move,
-            _in_errors(began, updated)[int(walk.is_stationary and guess.opening is not None)],
+            _in_errors(began, updated)[int(walk.is_stationary and guess.initial_state is not None)],
         ]
         if last_move is not None:
             damping = _aitken(damping, last_move, move)
@@ -120,7 +120,7 @@ def iterate_em(
         guess = trial
 
 
-def opening_from(posterior: Posterior, walk: RandomWalk) -> tuple[Floats, Floats]:
+def initial_state_from(posterior: Posterior, walk: RandomWalk) -> tuple[Floats, Floats]:
     """Return the state from which a sequential filter takes the steps of ``walk.resumed``."""
     return posterior.mean[int(walk.is_stationary)], posterior.cov[int(walk.is_stationary)]
 
@@ -148,7 +148,7 @@ def _trust_radius(radius: Floats, last_move: Floats, move: Floats, noise: float)
     return np.where(swings_back, np.minimum(swing, radius) / 2, radius * 1.2)
 
 
-def _part_way(start: Guess, end: Guess, share: float, unknowns: Unknowns) -> Guess:
+def _part_way(start: EMState, end: EMState, share: float, unknowns: FreeParameters) -> EMState:
     if share == 1.0:
         return end
 
@@ -160,7 +160,12 @@ def _part_way(start: Guess, end: Guess, share: float, unknowns: Unknowns) -> Gue
     if unknowns.Q_structure == "diagonal":
         level = mix(unknowns.Q_level(old.Q), unknowns.Q_level(new.Q))
         Q = np.diag(unknowns.Q_resolution * np.expm1(level))
-    opening = None
-    if start.opening is not None and end.opening is not None:
-        opening = (mix(start.opening[0], end.opening[0]), mix(start.opening[1], end.opening[1]))
-    return end._replace(parameters=Parameters(mix(old.a0, new.a0), new.Q0, Q), opening=opening)
+    initial_state = None
+    if start.initial_state is not None and end.initial_state is not None:
+        initial_state = (
+            mix(start.initial_state[0], end.initial_state[0]),
+            mix(start.initial_state[1], end.initial_state[1]),
+        )
+    return end._replace(
+        parameters=Parameters(mix(old.a0, new.a0), new.Q0, Q), initial_state=initial_state
+    )

@@ -14,7 +14,7 @@ from dynhaz.support.arrays import Bools, Floats
 
 
 @dataclass(frozen=True)
-class Unknowns:
+class FreeParameters:
     """Which parameters are estimated, and on what scale."""
 
     a0_projector: Floats
@@ -35,7 +35,7 @@ class Unknowns:
         return np.log1p(np.diagonal(Q) / self.Q_resolution)
 
 
-def em_step(posterior: Posterior, walk: RandomWalk, unknowns: Unknowns) -> Parameters:
+def em_step(posterior: Posterior, walk: RandomWalk, unknowns: FreeParameters) -> Parameters:
     """Return the parameters after one M-step."""
     a0, Q0, Q = posterior.parameters
     if unknowns.Q_structure != "fixed":
@@ -59,7 +59,7 @@ def maximize(
     evidence: Evidence,
     walk: RandomWalk,
     start: Parameters,
-    unknowns: Unknowns,
+    unknowns: FreeParameters,
     tol: float,
     radius: Floats,
 ) -> Posterior:
@@ -103,7 +103,7 @@ def maximize(
 class _Full:
     """Coordinates for a full Q: a square root of it, on a scale like that of `Q_level`."""
 
-    def __init__(self, unknowns: Unknowns) -> None:
+    def __init__(self, unknowns: FreeParameters) -> None:
         self.unit = (np.sqrt(unknowns.Q_resolution) * unknowns.noisy)[:, None]
         self.resolution = unknowns.Q_resolution
         self.entries = np.tril_indices(len(self.unit))

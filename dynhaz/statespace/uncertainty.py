@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 
 from dynhaz.numerics.linalg import is_diagonal
 from dynhaz.statespace.evidence import Evidence
-from dynhaz.statespace.mstep import Unknowns
+from dynhaz.statespace.mstep import FreeParameters
 from dynhaz.statespace.smoother import Posterior, smoother_for
 from dynhaz.statespace.walk import Parameters, RandomWalk
 from dynhaz.support.arrays import Bools, Floats
@@ -32,7 +32,7 @@ def plausible_Qs(
     evidence: Evidence,
     walk: RandomWalk,
     parameters: Parameters,
-    unknowns: Unknowns,
+    unknowns: FreeParameters,
     half_cauchy: Bools,
     n_threads: int = 1,
 ) -> Floats:

@@ -48,7 +48,7 @@ def test_a_sweep_equals_the_sums_over_all_slots(seed, n_times, n_strata, late, t
     for found, expected in zip(swept.derivatives(), plain.derivatives(), strict=True):
         assert_allclose(found, expected, rtol=1e-10, atol=1e-9)
     assert_allclose(swept.steps(), plain.steps(), rtol=1e-9)
-    assert_allclose(swept.relief, plain.relief, rtol=1e-12)
+    assert_allclose(swept.efron_correction, plain.efron_correction, rtol=1e-12)
 
 
 @pytest.mark.parametrize("gap", [3.0, 60.0])

@@ -18,8 +18,8 @@ from dynhaz import DynamicHazard, make_target
 from dynhaz.datasets import make_frailty_cohort
 from dynhaz.distributed import partial_fit_dask
 from dynhaz.dynamic.update import updating
-from dynhaz.dynamic.update.previous_fit import Held
-from dynhaz.dynamic.update.surrogate import Past
+from dynhaz.dynamic.update.previous_fit import PreviousFit
+from dynhaz.dynamic.update.surrogate import SurrogateLikelihood
 from dynhaz.exceptions import BreakdownError
 from dynhaz.statespace.evidence import Evidence
 
@@ -189,7 +189,7 @@ def test_past_bins_give_back_their_evidence_and_their_own_derivatives(seed, expo
     design = np.c_[np.ones(40), np.arange(40) < 4, np.arange(40) % 8 == 0, rng.normal(size=40)]
     rates, (point, score, move) = rng.exponential(size=40), rng.normal(size=(3, 1, 4)) / 2
     evidence = Evidence(point, score, (design.T * rates @ design)[None])
-    past = Past.of(evidence, np.eye(4)[:, 1:3], 0, np.array([exponential]))
+    past = SurrogateLikelihood.of(evidence, np.eye(4)[:, 1:3], 0, np.array([exponential]))
     for ours, given_ in zip(past.sweep(point), (score, evidence.information, 0), strict=True):
         assert_allclose(ours, given_, atol=1e-10)
     slope, curvature, _ = past.sweep(point + move)
@@ -198,7 +198,7 @@ def test_past_bins_give_back_their_evidence_and_their_own_derivatives(seed, expo
         assert_allclose((up[2] - down[2]) / 2e-5, slope[:, j], rtol=1e-5, atol=1e-6)
         assert_allclose((down[0] - up[0]) / 2e-5, curvature[:, j], rtol=1e-5, atol=1e-6)
     if exponential:  # where no levels overlap, a shift of the baseline is exact
-        past = Past.of(evidence, np.eye(4)[:, 1:2], 0, np.array([True]))
+        past = SurrogateLikelihood.of(evidence, np.eye(4)[:, 1:2], 0, np.array([True]))
         shifted = past.sweep(point + np.eye(4)[0])[1][0]
         assert_allclose(shifted, np.e * evidence.information[0], atol=1e-9)
 
@@ -386,7 +386,7 @@ def test_an_older_model_recovers_the_spread_of_columns_that_it_did_not_centre():
     X = 50 + 10 * X
     model = DynamicHazard(bins=6, standardize=False).fit(X[month < 6], y[month < 6])
     kept = model._fields.pop("tally")
-    recovered = Held.of(model).tally
+    recovered = PreviousFit.of(model).tally
     assert_allclose(recovered.mean, kept["mean"], rtol=0.02)
     assert_allclose(recovered.deviation, kept["deviation"], rtol=0.15)
     assert_like_refit(model.partial_fit(X[month == 6], y[month == 6]), X, y)

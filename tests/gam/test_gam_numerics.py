@@ -73,7 +73,7 @@ def test_a_dense_newton_solve_agrees(link, monkeypatch):
         cov = np.linalg.inv(precision + np.diag(1 / prior))
         coef += cov @ score
     assert_allclose(model._posterior.mean, coef, atol=1e-6)
-    assert_allclose(model._posterior.without_doubt().variances(), cov.diagonal(), rtol=1e-5)
+    assert_allclose(model._posterior.without_correction().variances(), cov.diagonal(), rtol=1e-5)
     target = np.linalg.solve(cov, coef)
     for part, used in list(zip(model._layout.parts, model._fields["parameters"], strict=True))[1:]:
         # How the estimates move with one log variance, which is that of a chi-squared.
@@ -112,7 +112,7 @@ def test_mgcv_agrees_at_the_same_smoothing():
     assert_allclose(model._fields["variances"], expected["variances"], rtol=1e-5)
     assert_allclose(model._posterior.mean, expected["coef"], atol=1e-6)
     assert_allclose(
-        np.sqrt(model._posterior.without_doubt().variances()), expected["se"], atol=1e-6
+        np.sqrt(model._posterior.without_correction().variances()), expected["se"], atol=1e-6
     )
     assert model._fields["parameters"].sum() == pytest.approx(expected["parameters"], abs=1e-4)
 

@@ -29,7 +29,7 @@ from dynhaz import (
 from dynhaz.datasets import make_dynamic_hazard
 from dynhaz.inspection import forecast_events
 from dynhaz.inspection.forecast import simulation
-from dynhaz.inspection.forecast.chances import Fleet
+from dynhaz.inspection.forecast.chances import UnitsAtRisk
 from dynhaz.inspection.forecast.result import count_limits
 from dynhaz.inspection.forecast.schedule import check_schedule
 
@@ -142,7 +142,9 @@ def test_intervals_cover_simulated_futures():
 
 
 def fleet_of(model, X, start, times, until=None):
-    return Fleet([model], [model._design(X)], check_schedule(start, times, until, True, len(X)))
+    return UnitsAtRisk(
+        [model], [model._design(X)], check_schedule(start, times, until, True, len(X))
+    )
 
 
 @pytest.mark.parametrize("case", ["plain", "maturing", "outliers", "wide", "doomed"])
@@ -156,7 +158,7 @@ def test_stand_ins_respond_to_draws_as_all_rows_do(fitted, case):
     if case == "outliers":
         X, counts[:3] = rng.standard_t(2, X.shape), 5000
     fleet = fleet_of(model, X, start, times, until)
-    chosen = simulation.stand_ins(fleet, counts, rng)
+    chosen = simulation.group_representatives(fleet, counts, rng)
     assert chosen.counts.sum() == counts.sum()
     assert len(chosen.fleet) < 3000 or case == "wide"
     whole, part = (

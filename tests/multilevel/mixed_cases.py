@@ -5,7 +5,7 @@ from scipy import stats
 
 from dynhaz import make_target
 
-LAWS = ["weibull", "lognormal", "loglogistic", "gamma"]
+DISTRIBUTIONS = ["weibull", "lognormal", "loglogistic", "gamma"]
 LINKS = ["exponential", "logit", "cloglog"]
 
 

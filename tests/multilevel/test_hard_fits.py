@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from mixed_cases import LAWS, LINKS, clusters, law_of
+from mixed_cases import DISTRIBUTIONS, LINKS, clusters, law_of
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.integrate import quad
@@ -11,7 +11,7 @@ from support import table
 
 from dynhaz import MultilevelAFT, MultilevelHazard, make_target
 from dynhaz.datasets import make_multilevel_cohort
-from dynhaz.multilevel import laws
+from dynhaz.multilevel import distributions
 
 
 def growth(name):
@@ -25,7 +25,7 @@ def test_a_growth_curve_equals_the_linear_mixed_model():
     assert model.log_likelihood_ == pytest.approx(-350.8634724, abs=1e-5)
 
 
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("law", DISTRIBUTIONS)
 def test_random_slopes_under_a_small_scale_equal_brute_force(law):
     X, y = growth("oxboys")
     model = MultilevelAFT("boy", ["age"], law).fit(X, y)
@@ -48,7 +48,7 @@ def test_random_slopes_at_two_levels_converge():
     assert model.log_likelihood_ == pytest.approx(-2314.4, abs=0.1)
 
 
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("law", DISTRIBUTIONS)
 def test_heavily_censored_pairs_reach_the_maximum_of_brute_force(law):
     X, y, _ = clusters(law, 100, 2, 0.5, 2.0, censored=0.8)
     model, z = MultilevelAFT(1, distribution=law).fit(X, y), np.linspace(-7, 7, 281)
@@ -76,7 +76,7 @@ def test_a_large_variance_of_hazards_gets_enough_nodes(link):
     assert_allclose(auto.variances_, fine.variances_, rtol=0.05)
 
 
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("law", DISTRIBUTIONS)
 def test_a_tiny_scale_is_recovered(law):
     model = MultilevelAFT(1, distribution=law).fit(*clusters(law, 30, 6, 0.005, 1.0)[:2])
     assert model.scale_ == pytest.approx(0.005, rel=0.15)
@@ -93,7 +93,7 @@ def test_the_test_of_a_dominant_variance_is_against_the_fit_without_it():
 
 @pytest.mark.parametrize("scale", [0.5, 0.1, 0.0099, 1e-4])
 def test_the_gamma_law_is_precise_at_any_shape(scale):
-    law, z = laws.LAWS["gamma"], np.array([-6, -1, 0, 0.5, 3, 5.2])
+    law, z = distributions.DISTRIBUTIONS["gamma"], np.array([-6, -1, 0, 0.5, 3, 5.2])
 
     def density(at):
         return np.exp(law.log_density(np.array([at]), scale)[0][0])
@@ -104,7 +104,9 @@ def test_the_gamma_law_is_precise_at_any_shape(scale):
 
 
 def test_late_entry_does_not_cancel_an_impossible_survival():
-    entry, end = laws.LAWS["weibull"].log_survival(np.array([400.0, 450.0]), 1.0)[0]
+    entry, end = distributions.DISTRIBUTIONS["weibull"].log_survival(np.array([400.0, 450.0]), 1.0)[
+        0
+    ]
     assert np.exp(end - entry) == 0
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import textbook
-from mixed_cases import LAWS, law_of
+from mixed_cases import DISTRIBUTIONS, law_of
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.optimize import minimize
@@ -63,7 +63,7 @@ def families(n=72, seed=3):
     return X, make_target(stop, time < 1.6, np.where(np.arange(n) % 4, 0, stop / 3), np.arange(n))
 
 
-@pytest.mark.parametrize("distribution", LAWS)
+@pytest.mark.parametrize("distribution", DISTRIBUTIONS)
 def test_the_likelihood_equals_brute_force_integration(distribution):
     X, y = families()
     model = MultilevelAFT(["town", "home"], distribution=distribution, n_nodes=21).fit(X, y)
@@ -123,7 +123,7 @@ def test_random_slopes_equal_a_dense_linear_mixed_model(n_nodes):
 
 
 MODELS = (
-    [MultilevelAFT(distribution=law) for law in LAWS]
+    [MultilevelAFT(distribution=law) for law in DISTRIBUTIONS]
     + [
         MultilevelHazard(
             link=link, baseline="polynomial", degree=2, bins=5, time_interactions=["x"]
@@ -192,7 +192,7 @@ def test_a_bin_without_events_shares_its_predecessors_rate():
     assert model.baseline_[1] == model.baseline_[2] != model.baseline_[3] == model.baseline_[4]
 
 
-@pytest.mark.parametrize("distribution", LAWS)
+@pytest.mark.parametrize("distribution", DISTRIBUTIONS)
 def test_curves_for_known_and_new_clusters(distribution):
     X, y = families()
     model = MultilevelAFT(["town", "home"], distribution=distribution).fit(X, y)

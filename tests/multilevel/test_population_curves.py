@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from mixed_cases import LAWS, LINKS, clusters, law_of
+from mixed_cases import DISTRIBUTIONS, LINKS, clusters, law_of
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.integrate import quad, quad_vec
@@ -33,7 +33,7 @@ def test_lognormal_curves_equal_the_closed_form():
     assert_allclose(new.predict_life_expectancy(rows), law.mean()[:, 0], rtol=1e-4)
 
 
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("law", DISTRIBUTIONS)
 @pytest.mark.parametrize(("scale", "deviation"), [(0.02, 1.0), (0.6, 4.0)])
 def test_durations_equal_adaptive_integration(law, scale, deviation):
     model = MultilevelAFT(1, distribution=law).fit(*clusters(law, 30, 4, scale, deviation)[:2])

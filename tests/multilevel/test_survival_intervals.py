@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from mixed_cases import LAWS, LINKS, clusters, law_of
+from mixed_cases import DISTRIBUTIONS, LINKS, clusters, law_of
 from numpy.testing import assert_allclose
 from scipy import stats
 from support import ignore_given_bins
@@ -11,7 +11,7 @@ from dynhaz import MultilevelAFT, MultilevelHazard, make_target
 from dynhaz.inputs.validation import check_followup
 from dynhaz.multilevel.clusters import effect_tables
 
-MODELS = [MultilevelAFT(distribution=law) for law in LAWS] + [
+MODELS = [MultilevelAFT(distribution=law) for law in DISTRIBUTIONS] + [
     MultilevelHazard(link=link, bins=[0, 0.5, 1, 2]) for link in LINKS
 ]
 each_model = pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from scipy.stats import chi2
 
 from dynhaz.statespace.constancy import chi_square_sum_tail
 from dynhaz.statespace.evidence import Evidence
-from dynhaz.statespace.mstep import Unknowns, em_step
+from dynhaz.statespace.mstep import FreeParameters, em_step
 from dynhaz.statespace.smoother import smooth
 from dynhaz.statespace.walk import Parameters, RandomWalk
 
@@ -80,7 +80,7 @@ def test_smoother_and_m_step_equal_the_textbook_recursions(seed, order):
         "diagonal": Q * np.eye(2),
         "fixed": parameters.Q,
     }.items():
-        unknowns = Unknowns(
+        unknowns = FreeParameters(
             np.eye(walk.n_states), structure, ones > 0, ones, ones, np.inf * ones, True
         )
         for ours, theirs in zip(

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
 from dynhaz.statespace.evidence import BinBreakdown, Evidence
-from dynhaz.statespace.mstep import Unknowns, maximize
+from dynhaz.statespace.mstep import FreeParameters, maximize
 from dynhaz.statespace.smoother import smooth, smoother_for
 from dynhaz.statespace.walk import Parameters, RandomWalk
 
@@ -68,7 +68,7 @@ def test_repeated_searches_end_where_a_general_optimiser_gains_nothing(seed, ord
     evidence, walk, parameters = noisy_path(seed, order, 30)
     resolution, ceiling = np.full(M, 1e-4), np.r_[1e-3, np.full(M - 1, 100.0)]
     noisy, no_moves = np.arange(M) != 1, np.zeros_like(parameters.Q0)
-    unknowns = Unknowns(no_moves, "diagonal", noisy, resolution, resolution, ceiling, False)
+    unknowns = FreeParameters(no_moves, "diagonal", noisy, resolution, resolution, ceiling, False)
     parameters = parameters._replace(Q=np.diag(0.01 * noisy))
     for _ in range(4):
         best = maximize(evidence, walk, parameters, unknowns, 1e-9, np.full(M, np.inf))

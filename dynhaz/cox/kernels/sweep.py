@@ -18,7 +18,7 @@ from dynhaz.support.arrays import Bools, Floats, Ints
 
 # Sums over a slot's draws, of the weight times 1/T, g/T, 1/T**2, g/T**2 and (g/T)**2. T is the
 # risk that a draw sees, and g the share of the slot's events that has gone before it.
-HAZARD, RELIEF, VARIANCE, CROSS, SQUARE, N_SUMS = range(6)
+HAZARD, EFRON_CORRECTION, VARIANCE, CROSS, SQUARE, N_SUMS = range(6)
 # What `weigh_batches` finds in each: the events' weighted linear predictors; the risk that leaves
 # at a slot whose events are in an earlier batch; and the first stratum's risk times values.
 AT_EVENTS, LEFT_OVER, HEAD = range(3)
@@ -92,7 +92,7 @@ def sum_draws(
     while part < len(out):
         value = 0.0
         for slot in range(part * SLOTS_AT_ONCE, min((part + 1) * SLOTS_AT_ONCE, len(draws))):
-            logs = hazard = relief = variance = cross = square = 0.0
+            logs = hazard = efron_correction = variance = cross = square = 0.0
             share = 1.0 / draws[slot]
             for k in range(draws[slot]):
                 gone = k * share
@@ -100,10 +100,16 @@ def sum_draws(
                 inverse = 1.0 / total
                 logs += math.log(total)
                 hazard, variance = hazard + inverse, variance + inverse * inverse
-                relief, cross = relief + gone * inverse, cross + gone * inverse * inverse
+                efron_correction, cross = (
+                    efron_correction + gone * inverse,
+                    cross + gone * inverse * inverse,
+                )
                 square += (gone * inverse) ** 2
             weight = event_weight[slot] * share
-            sums[HAZARD, slot], sums[RELIEF, slot] = weight * hazard, weight * relief
+            sums[HAZARD, slot], sums[EFRON_CORRECTION, slot] = (
+                weight * hazard,
+                weight * efron_correction,
+            )
             sums[VARIANCE, slot], sums[CROSS, slot] = weight * variance, weight * cross
             sums[SQUARE, slot] = weight * square
             value += weight * logs
@@ -189,7 +195,9 @@ def count_events(rows: Any, state: Any, exposure: Any, k: int) -> tuple[Floats, 
     sum_ranges(first[top:high], last[top:high], exposure[0], exposure[1], hazard)
     for i in range(high - top):
         row = np.uintp(top + i)
-        expected[i] = risk[row] * (hazard[i, 0] - event[row] * sums[RELIEF, np.uintp(last[row])])
+        expected[i] = risk[row] * (
+            hazard[i, 0] - event[row] * sums[EFRON_CORRECTION, np.uintp(last[row])]
+        )
         residual[i] = weight[row] * event[row] - expected[i]
     return expected, residual
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dynhaz.dynamic.fit.coordinates import Coordinates
+from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import Bins, are_equal
 from dynhaz.followup.offsets import jump_offsets, width_offsets
-from dynhaz.followup.usage import Usage
 from dynhaz.links import Link
 from dynhaz.statespace.walk import RandomWalk
 from dynhaz.support.arrays import Floats
@@ -27,7 +27,7 @@ class Axis(NamedTuple):
     n_added: int = 0
 
     @classmethod
-    def of(cls, bins: Bins, usage: Usage, link: Link, *, baseline_moves: bool) -> "Axis":
+    def of(cls, bins: Bins, usage: BinTotals, link: Link, *, baseline_moves: bool) -> "Axis":
         offsets = width_offsets(link, bins, rigid=not baseline_moves)
         if bins.automatic and baseline_moves:
             first = slice(len(offsets) - bins.n_added)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 from dynhaz.dynamic.fit.coordinates import Coordinates
 from dynhaz.dynamic.fit.fit_warnings import warn_of_repeats
 from dynhaz.dynamic.fit.problem import Moments, measure_columns
+from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import Bins, warn_if_subjects_are_unknown
 from dynhaz.followup.risksets import PackedRows, RiskSets
 from dynhaz.followup.spells import subjects_at_risk
-from dynhaz.followup.usage import Usage
 from dynhaz.inputs.validation import Followup
 from dynhaz.kernels.threads import Workers
 from dynhaz.links import Link
@@ -19,7 +19,7 @@ from dynhaz.support.arrays import Floats, Ints
 class Binned(NamedTuple):
     """It holds no follow-up, so that a fit can free that before it packs."""
 
-    usage: Usage
+    usage: BinTotals
     moments: Moments
     n_at_risk: int
     """The total over the bins."""
@@ -41,7 +41,7 @@ def bin_rows(
         return RiskSets(X, spells, by.terms - 1, by.center, by.scale, link, workers, offsets)
 
     return Binned(
-        Usage.of(followup, bins, spells),
+        BinTotals.of(followup, bins, spells),
         measure_columns(X, spells, names, by_bin=bins.automatic),
         int(spells.counts()[0].sum()),
         None if followup.subject is None else subjects_at_risk(followup, spells),

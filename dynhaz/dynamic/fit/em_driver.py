@@ -8,12 +8,12 @@ import numpy as np
 
 from dynhaz.dynamic.fit.information_cache import ReusedRows
 from dynhaz.dynamic.fit.problem import Problem
-from dynhaz.dynamic.fit.subsampled_start import head_start
+from dynhaz.dynamic.fit.subsampled_start import subsampled_guess
 from dynhaz.exceptions import BreakdownError, InferenceWarning
 from dynhaz.filters import EKF, UKF, Filter, Laplace
-from dynhaz.statespace.em import MOST_SLACK, Guess, Iteration, iterate_em, opening_from
+from dynhaz.statespace.em import MOST_SLACK, EMState, Iteration, initial_state_from, iterate_em
 from dynhaz.statespace.evidence import BinBreakdown, Evidence, value_at
-from dynhaz.statespace.mstep import Unknowns
+from dynhaz.statespace.mstep import FreeParameters
 from dynhaz.statespace.walk import RandomWalk
 from dynhaz.support.arrays import Floats
 from dynhaz.support.warning import warn
@@ -29,7 +29,7 @@ _WORTH_REUSING = 5e6
 # A filter with fewer steps may stop short of the mode, so its result depends on the information.
 _SEARCHING_STEPS = 20
 
-SequentialPass = Callable[[Filter, RandomWalk, Guess], Evidence]
+SequentialPass = Callable[[Filter, RandomWalk, EMState], Evidence]
 
 
 class Result(NamedTuple):
@@ -51,7 +51,7 @@ class Fitter:
     problem: Problem
     walk: RandomWalk
     edges: Floats
-    unknowns: Unknowns
+    unknowns: FreeParameters
     accelerate: bool
     max_iter: int
     tol: float
@@ -60,7 +60,7 @@ class Fitter:
     sequential_pass: SequentialPass | None = None
     """Stands in for a sequential filter's pass, where not all bins have rows."""
 
-    def fit(self, filter: Filter | Laplace, guess: Guess, *, may_recover: bool) -> Result:
+    def fit(self, filter: Filter | Laplace, guess: EMState, *, may_recover: bool) -> Result:
         """Return the fit, or raise a BreakdownError."""
         try:
             # Overflow shows up in the checks, which name the bin.
@@ -77,7 +77,7 @@ class Fitter:
         low, high = self.edges[error.index : error.index + 2]
         return f"bin {error.index + 1} of {len(self.edges) - 1}, ({low:g}, {high:g}]: {error.cause}"
 
-    def _recovering(self, filter: Filter | Laplace, guess: Guess) -> Result:
+    def _recovering(self, filter: Filter | Laplace, guess: EMState) -> Result:
         """Try the filter; then from the Laplace fit; and last, settle for that fit."""
         fallback = None
         while True:
@@ -98,8 +98,8 @@ class Fitter:
             fallback = self._attempt(Laplace(), guess)
             if fallback.interrupted:
                 return fallback
-            opening = opening_from(fallback.last.posterior, self.walk)
-            guess = Guess(fallback.last.parameters, opening, fallback.last.evidence)
+            initial_state = initial_state_from(fallback.last.posterior, self.walk)
+            guess = EMState(fallback.last.parameters, initial_state, fallback.last.evidence)
 
     def _is_sound(self, result: Result, fallback: Result | None) -> bool:
         if result.interrupted or (result.n_iter == self.max_iter <= _PATIENCE):
@@ -109,20 +109,22 @@ class Fitter:
         good = result.path_log_likelihood > self.problem.static_log_likelihood - slack
         return good and (result.last.converged or not self.tol)
 
-    def _attempt(self, filter: Filter | Laplace, guess: Guess, *, give_up: bool = False) -> Result:
+    def _attempt(
+        self, filter: Filter | Laplace, guess: EMState, *, give_up: bool = False
+    ) -> Result:
         rows, walk, reused = self.problem.rows, self.walk, self._reused_rows(filter)
         if self.accelerate and self.max_iter > 2 and self.unknowns.Q_structure != "fixed":
             if reused and isinstance(filter, EKF) and guess.evidence is None:
-                guess = head_start(reused, walk, guess, self.unknowns)
+                guess = subsampled_guess(reused, walk, guess, self.unknowns)
             if guess.evidence is None:
                 guess = guess._replace(slack=MOST_SLACK)  # Q is about to move the modes anyway
 
-        def run_filter(guess: Guess) -> Evidence:
+        def run_filter(guess: EMState) -> Evidence:
             if reused:
                 reused.begin_pass(guess.slack)
             if isinstance(filter, Laplace):
                 return filter._run(reused or rows, walk, guess)
-            steps = walk if guess.opening is None else walk.resumed
+            steps = walk if guess.initial_state is None else walk.resumed
             if self.sequential_pass:
                 return self.sequential_pass(filter, steps, guess)
             return filter._run(cast(Any, reused or rows), steps, guess)

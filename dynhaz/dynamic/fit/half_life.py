@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from dynhaz.dynamic.fit.priors import Start, settled
+from dynhaz.dynamic.fit.priors import Start, maximize_evidence
 from dynhaz.statespace.evidence import Evidence
 from dynhaz.support.arrays import Floats
 
@@ -61,7 +61,7 @@ def likeliest_half_life(
         # The likeliest Q changes slowly, so the search for it starts from a neighbour's.
         near = min(found, key=lambda other: abs(other - log_half_life), default=np.inf)
         begin = Q if near == np.inf else found[near][1]
-        posterior = settled(start_with(np.exp(log_half_life)), evidence, begin, _TOL)
+        posterior = maximize_evidence(start_with(np.exp(log_half_life)), evidence, begin, _TOL)
         found[log_half_life] = -posterior.log_likelihood, posterior.parameters.Q
         tell(f"half-life {np.exp(log_half_life):.4g}: log evidence {posterior.log_likelihood:.3f}")
         return -posterior.log_likelihood
@@ -78,7 +78,7 @@ def likeliest_half_life(
     if without < found[choice][0] + _WORTHWHILE:
         choice = np.inf
     if choice < np.inf and current.walk.half_life < np.inf:
-        at_hand = -settled(current, evidence, Q, _TOL).log_likelihood
+        at_hand = -maximize_evidence(current, evidence, Q, _TOL).log_likelihood
         if at_hand < found[choice][0] + _WORTHWHILE:
             return current.walk.half_life, Q
     return float(np.exp(choice)), found[choice][1]

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dynhaz.dynamic.fit.problem import Problem
-from dynhaz.statespace.em import Guess, opening_from
+from dynhaz.statespace.em import EMState, initial_state_from
 from dynhaz.statespace.evidence import Evidence
-from dynhaz.statespace.mstep import Unknowns, maximize
+from dynhaz.statespace.mstep import FreeParameters, maximize
 from dynhaz.statespace.smoother import Posterior
 from dynhaz.statespace.walk import Parameters, RandomWalk
 from dynhaz.support.arrays import Floats
@@ -26,22 +26,22 @@ class Start(NamedTuple):
     """A walk, the first guess at its parameters, and what EM may change in them."""
 
     walk: RandomWalk
-    guess: Guess
-    unknowns: Unknowns
+    guess: EMState
+    unknowns: FreeParameters
 
 
-def settled(start: Start, evidence: Evidence, Q: Floats, tol: float) -> Posterior:
+def maximize_evidence(start: Start, evidence: Evidence, Q: Floats, tol: float) -> Posterior:
     """Return the posterior under the likeliest parameters for some evidence, searched from Q."""
     walk, guess, unknowns = start
     begin = guess.parameters if unknowns.Q_structure == "fixed" else guess.parameters._replace(Q=Q)
     return maximize(evidence, walk, begin, unknowns, tol, np.full(walk.n_varying, np.inf))
 
 
-def warmed(start: Start, evidence: Evidence, Q: Floats, tol: float) -> Start:
+def warm_start(start: Start, evidence: Evidence, Q: Floats, tol: float) -> Start:
     """Return a start from which a fit whose evidence is about this ends in a pass or two."""
-    posterior = settled(start, evidence, Q, tol)
-    opening = start.guess.opening and opening_from(posterior, start.walk)
-    return start._replace(guess=Guess(posterior.parameters, opening, evidence))
+    posterior = maximize_evidence(start, evidence, Q, tol)
+    initial_state = start.guess.initial_state and initial_state_from(posterior, start.walk)
+    return start._replace(guess=EMState(posterior.parameters, initial_state, evidence))
 
 
 def starting_point(
@@ -81,15 +81,15 @@ def starting_point(
         if not walk.is_stationary:
             prior += _VAGUE_TREND * trend
         working = walk.at_rest @ problem.static_cov @ walk.at_rest.T + _FIRST_DRIFT * trend
-        opening = (walk.at_rest @ coef, working)
+        initial_state = (walk.at_rest @ coef, working)
     else:
-        prior, opening = coordinates.Q0_from_user(Q0, walk), None
+        prior, initial_state = coordinates.Q0_from_user(Q0, walk), None
 
     ceiling = _WILDEST_STEP
     if unscented and Q is None:
         ceiling = _WIDEST_SIGMA_STEP / walk.n_states / walk.order**2
     step = walk.resumed.steps.max() if unscented and walk.order == 2 else walk.steps.min()
-    unknowns = Unknowns(
+    unknowns = FreeParameters(
         a0_projector=np.diag(estimated) if is_free else of_levels,
         Q_structure=Q_structure,
         noisy=noisy,
@@ -98,7 +98,7 @@ def starting_point(
         Q_ceiling=ceiling * unit[:m] / step,
         estimate_Q0=estimate_Q0,
     )
-    return Start(walk, Guess(Parameters(start, prior, noise), opening), unknowns)
+    return Start(walk, EMState(Parameters(start, prior, noise), initial_state), unknowns)
 
 
 def _trend_variance(walk: RandomWalk, unit: Floats) -> Floats:

@@ -9,10 +9,10 @@ import numpy as np
 
 from dynhaz.base.separation import maximize_finite
 from dynhaz.dynamic.fit.coordinates import Coordinates
+from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import crude_rate
 from dynhaz.followup.risksets import Rows
 from dynhaz.followup.spells import Spells, rescaled
-from dynhaz.followup.usage import Usage
 from dynhaz.inputs.columns import column_moments, find_collinear, warn_constant
 from dynhaz.links.base import Link, linear_predictor_for
 from dynhaz.numerics.linalg import solve_scaled
@@ -20,7 +20,7 @@ from dynhaz.numerics.newton import Sums
 from dynhaz.support.arrays import Bools, Floats
 
 
-class Tally(NamedTuple):
+class UpdateStatistics(NamedTuple):
     """What an update needs of earlier rows, beside their evidence. It is in the saved format."""
 
     exposure: float
@@ -46,7 +46,7 @@ class Problem:
     static_log_likelihood: float
     ridge: Floats
     """The prior precision of each separating column's coefficient, and 0 for the others."""
-    tally: Tally
+    tally: UpdateStatistics
 
     @property
     def total_events(self) -> float:
@@ -111,7 +111,7 @@ def measure_columns(X: Floats, spells: Spells, names: list[str], *, by_bin: bool
 
 def prepare(
     moments: Moments,
-    usage: Usage,
+    usage: BinTotals,
     pack: Callable[[Coordinates], Rows],
     names: list[str],
     varying: Bools,
@@ -202,5 +202,7 @@ def fit_static(
     )
     user_ridge = np.zeros(len(coordinates.varying))
     user_ridge[coordinates.terms] = ridge * coordinates.scale**2
-    tally = Tally(*packed.moments, total_events, packed.loadings, packed.unknown, user_ridge)
+    tally = UpdateStatistics(
+        *packed.moments, total_events, packed.loadings, packed.unknown, user_ridge
+    )
     return Problem(rows, coordinates, static.coef, static.information, static.value, ridge, tally)

@@ -15,7 +15,7 @@ from dynhaz.dynamic.fit.cost import warn_if_slow
 from dynhaz.dynamic.fit.em_driver import Fitter, Result, SequentialPass
 from dynhaz.dynamic.fit.fit_warnings import review_fit
 from dynhaz.dynamic.fit.half_life import checked_against, likeliest_half_life
-from dynhaz.dynamic.fit.priors import Start, starting_point, warmed
+from dynhaz.dynamic.fit.priors import Start, starting_point, warm_start
 from dynhaz.dynamic.fit.problem import Problem, prepare
 from dynhaz.dynamic.results.constant_effects import with_overall_effects
 from dynhaz.dynamic.results.model import Coefficients
@@ -123,7 +123,7 @@ class Solver:
             )
             if half_life == start.walk.half_life:
                 break
-            start = warmed(self.start_with(half_life), evidence, Q, self.model.tol)
+            start = warm_start(self.start_with(half_life), evidence, Q, self.model.tol)
             result = self._run_once(start)
         return start, result
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from dynhaz.dynamic.fit.information_cache import ReusedRows
 from dynhaz.filters.base import run_on_evidence
-from dynhaz.statespace.em import Guess
+from dynhaz.statespace.em import EMState
 from dynhaz.statespace.evidence import BinBreakdown, Evidence
-from dynhaz.statespace.mstep import Unknowns, maximize
+from dynhaz.statespace.mstep import FreeParameters, maximize
 from dynhaz.statespace.walk import RandomWalk
 from dynhaz.support.arrays import Floats, Ints
 
@@ -24,21 +24,23 @@ _MAX_ROUNDS = 8
 _TOL = 1e-4
 
 
-def head_start(rows: ReusedRows, walk: RandomWalk, guess: Guess, unknowns: Unknowns) -> Guess:
+def subsampled_guess(
+    rows: ReusedRows, walk: RandomWalk, guess: EMState, unknowns: FreeParameters
+) -> EMState:
     """Return a better guess, with exact evidence; or the same, if that is not to be had cheaply."""
     steps = _sampling_steps(rows)
     if (
-        guess.opening is None
+        guess.initial_state is None
         or (rows.n_at_risk / steps).sum() > _LARGEST_SHARE * rows.n_at_risk.sum()
     ):
         return guess
-    better, path = guess, walk.prior_path(guess.opening[0])
+    better, path = guess, walk.prior_path(guess.initial_state[0])
     radius = np.full(walk.n_varying, np.inf)
     try:
         for _ in range(_MAX_ROUNDS):
             evidence = _rough_evidence(rows, path, steps)
             posterior = maximize(evidence, walk, better.parameters, unknowns, _TOL, radius)
-            better = Guess(posterior.parameters, (posterior.mean[0], posterior.cov[0]), evidence)
+            better = EMState(posterior.parameters, (posterior.mean[0], posterior.cov[0]), evidence)
             move = run_on_evidence(walk, better, evidence)[0] - path
             distance = rows.distance(move, evidence.information)
             path = path + move / np.maximum(distance / _LONGEST_STEP, 1.0)[:, None]

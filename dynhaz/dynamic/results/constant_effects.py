@@ -8,10 +8,10 @@ import numpy as np
 from dynhaz.base.inference import ChiSquareTest, quadratic_test
 from dynhaz.dynamic.fit.problem import Problem
 from dynhaz.dynamic.results.paths import Paths
-from dynhaz.dynamic.update.surrogate import JoinedRows, Past
+from dynhaz.dynamic.update.surrogate import JoinedRows, SurrogateLikelihood
 from dynhaz.filters import Laplace
 from dynhaz.followup.risksets import Rows
-from dynhaz.statespace.em import Guess
+from dynhaz.statespace.em import EMState
 from dynhaz.statespace.evidence import BinBreakdown, Evidence, in_bins, stacked
 from dynhaz.statespace.smoother import smooth
 from dynhaz.statespace.walk import Parameters, RandomWalk
@@ -48,7 +48,9 @@ def with_overall_effects(paths: Paths, problem: Problem) -> Paths:
     return _fitted(paths, problem.rows, problem.ridge, paths.evidence, widths, _LAST_STEP)
 
 
-def with_updated_effects(paths: Paths, ridge: Floats, rows: JoinedRows, past: Past | None) -> Paths:
+def with_updated_effects(
+    paths: Paths, ridge: Floats, rows: JoinedRows, past: SurrogateLikelihood | None
+) -> Paths:
     """Fit the overall effects to the new rows, and to all ``past`` bins as one, if it is known."""
     joined, start = None, in_bins(paths.evidence, slice(rows.n_past, None))
     if past is not None:
@@ -70,7 +72,7 @@ def _fitted(
     walk, parameters = _only_baseline_moves(paths, ridge, widths)
     try:
         with np.errstate(all="ignore"):
-            evidence = Laplace(tol=tol)._run(rows, walk, Guess(parameters, None, start))
+            evidence = Laplace(tol=tol)._run(rows, walk, EMState(parameters, None, start))
             posterior = smooth(evidence, walk, parameters)
     except BinBreakdown:
         return paths  # the paths are sound, and the summary says that its ratios are approximate

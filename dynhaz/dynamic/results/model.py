@@ -37,7 +37,7 @@ from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import Seed, as_generator, check_number
 
 
-class FittedPaths(HazardEstimator):
+class DynamicModel(HazardEstimator):
     """The methods of DynamicHazard that read a finished fit."""
 
     _fields: dict[str, Any]
@@ -224,24 +224,24 @@ class FittedPaths(HazardEstimator):
         return totals[:, followup.rows]
 
     def _cells_per_row(self, times: Floats) -> int:
-        return times.shape[-1] + len(self._paths.reaching(times)[0])
+        return times.shape[-1] + len(self._paths.extend_to(times)[0])
 
     def _cumulative_hazard(self, design: Floats, times: Floats) -> Floats:
         paths = self._paths
-        return _integrate(paths, *paths.reaching(times), design, times)
+        return _integrate(paths, *paths.extend_to(times), design, times)
 
     def _hazard(self, design: Floats, times: Floats) -> Floats:
         paths = self._paths
-        edges, coef = paths.reaching(times)
+        edges, coef = paths.extend_to(times)
         index, steps = paths.locate(times)
         index = np.minimum(index + steps, len(coef) - 1).astype(np.intp)
         return pick(paths.hazards(design, edges, coef), index) * (times >= edges[0])
 
-    def _trial_edges(self) -> Floats | None:
+    def _discrete_bin_edges(self) -> Floats | None:
         return self._paths.edges if self._paths.link.discrete else None
 
     def _knots(self, end: float) -> Floats:
-        return self._paths.reaching(np.array([end]))[0]
+        return self._paths.extend_to(np.array([end]))[0]
 
     def _hazard_limits(
         self,

@@ -229,7 +229,7 @@ class Paths:
         is_other = not np.isclose(self.future_width, self.edges[-1] - self.edges[-2], atol=0)
         return is_other and self.link.discrete and not allows_for_width(self.link, self.axis.bins)
 
-    def reaching(self, times: Floats) -> tuple[Floats, Floats]:
+    def extend_to(self, times: Floats) -> tuple[Floats, Floats]:
         """Return edges and expected coefficients, with as many future bins as ``times`` need."""
         # If the forecast is flat, the hazard of one bin can simply run on.
         n_future = self.n_future_bins(times) if self.walk.has_anchors else int(self._counts_periods)

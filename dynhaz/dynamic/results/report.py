@@ -16,7 +16,7 @@ from dynhaz.base.inference import (
 from dynhaz.dynamic.fit.half_life import shortest_half_life
 from dynhaz.dynamic.results.constant_effects import overall_effects
 from dynhaz.dynamic.results.paths import Paths
-from dynhaz.followup.usage import bin_facts
+from dynhaz.followup.bin_totals import bin_facts
 from dynhaz.inputs.terms import term_groups
 from dynhaz.links import ratio_name
 from dynhaz.numerics.linalg import standard_deviations

@@ -7,11 +7,11 @@ import numpy as np
 from dynhaz import links
 from dynhaz.dynamic.fit.problem import Moments
 from dynhaz.dynamic.results.paths import Paths
-from dynhaz.dynamic.update.previous_fit import Held
+from dynhaz.dynamic.update.previous_fit import PreviousFit
 from dynhaz.exceptions import DataWarning
+from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.offsets import UNEQUAL_WIDTHS, allows_for_width
-from dynhaz.followup.usage import Usage
 from dynhaz.inputs.formula import Formula, with_aliases
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.terms import coded_names
@@ -27,9 +27,9 @@ _LONG_GAP = 1 / 3
 _FAR = 6.0
 
 
-def refuse_changes(model: Any, held: Held, varying: Bools) -> None:
+def refuse_changes(model: Any, previous: PreviousFit, varying: Bools) -> None:
     """Refuse arguments under which the stored evidence would mean something else."""
-    old, same, names = held.paths, held.same_terms(coded_names(model)), feature_names(model)
+    old, same, names = previous.paths, previous.same_terms(coded_names(model)), feature_names(model)
     stored, formula = (model._encoding or {}).get("formula"), model.formula
     if formula is not None:
         formula = with_aliases(formula, names, list(range(len(names))))
@@ -46,7 +46,7 @@ def refuse_changes(model: Any, held: Held, varying: Bools) -> None:
         )
 
 
-def review_rows(held: Held, usage: Usage, later: Bins) -> None:
+def review_rows(previous: PreviousFit, usage: BinTotals, later: Bins) -> None:
     """Refuse new bins that hold nobody, and warn of lost events, odd weights and lost columns."""
     if not usage.exposure.any():
         raise ValueError(
@@ -54,7 +54,7 @@ def review_rows(held: Held, usage: Usage, later: Bins) -> None:
             "`bins` with edges where the rows start and stop."
         )
     usage.report(later)
-    before = held.tally.total_events / held.n_events.sum()
+    before = previous.tally.total_events / previous.n_events.sum()
     now = usage.events.sum() / usage.n_used if usage.n_used else before
     if max(now / before, before / now) > _UNEQUAL_WEIGHTS:
         warn(
@@ -62,7 +62,7 @@ def review_rows(held: Held, usage: Usage, later: Bins) -> None:
             "Give `sample_weight` on the same scale in every update.",
             DataWarning,
         )
-    if unknown := np.array(held.names)[held.tally.unknown[1:]].tolist():
+    if unknown := np.array(previous.names)[previous.tally.unknown[1:]].tolist():
         warn(
             f"Column {first_few(unknown)} of X was not estimated when an earlier release fitted "
             "this model, so its coefficient stays at 0. To estimate it, call fit on all rows.",
@@ -70,9 +70,9 @@ def review_rows(held: Held, usage: Usage, later: Bins) -> None:
         )
 
 
-def review_columns(held: Held, new: Moments, names: list[str]) -> None:
+def review_columns(previous: PreviousFit, new: Moments, names: list[str]) -> None:
     """Warn of numbers far from the earlier ones. The walk could absorb that with no surprise."""
-    _, mean, deviation = held.moments(names, 1.0)
+    _, mean, deviation = previous.moments(names, 1.0)
     is_level = np.isclose(deviation**2, mean * (1 - mean), rtol=0.01, atol=0)
     distance = np.hypot(new.mean - mean, new.deviation)
     if (far := (deviation > 0) & ~is_level & (distance > _FAR * deviation)).any():
@@ -98,7 +98,7 @@ def review_gap(later: Bins, span: tuple[float, float], seen_to: float) -> None:
         )
 
 
-def review_widths(old: Paths, later: Bins, usage: Usage, bins: Any) -> None:
+def review_widths(old: Paths, later: Bins, usage: BinTotals, bins: Any) -> None:
     """Warn of a count that is meant as an edge, and of periods whose length has changed."""
     before, widths = np.diff(old.edges), np.diff(later.edges)[usage.exposure > 0]
     if np.ndim(bins) == 0 and bins is not None and 2 < bins == round(later.edges[-1]):

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from dynhaz.dynamic.fit.coordinates import Coordinates, with_anchors
-from dynhaz.dynamic.fit.problem import Moments, Tally
+from dynhaz.dynamic.fit.problem import Moments, UpdateStatistics
 from dynhaz.dynamic.results.paths import Paths
-from dynhaz.dynamic.update.surrogate import JoinedRows, Past, rare_levels
+from dynhaz.dynamic.update.surrogate import JoinedRows, SurrogateLikelihood, rare_levels
 from dynhaz.followup.risksets import PackedRows
 from dynhaz.links import CLogLog, Exponential, Logit
 from dynhaz.numerics.linalg import solve_scaled, symmetric
@@ -26,20 +26,24 @@ _SMALL_CHANCE = 0.25
 
 
 @dataclass(frozen=True)
-class Held:
+class PreviousFit:
     """A model before an update."""
 
     paths: Paths
-    tally: Tally
+    tally: UpdateStatistics
     names: list[str]
     n_at_risk: Ints
     n_events: Ints
     log_likelihood: float
 
     @classmethod
-    def of(cls, model: Any) -> "Held":
+    def of(cls, model: Any) -> "PreviousFit":
         paths = model._paths
-        tally = _recovered_tally(model, paths) if paths.tally is None else Tally(**paths.tally)
+        tally = (
+            _recovered_statistics(model, paths)
+            if paths.tally is None
+            else UpdateStatistics(**paths.tally)
+        )
         counts = model.n_at_risk_, model.n_events_
         return cls(paths, tally, model.term_names_, *counts, model.log_likelihood_)
 
@@ -56,7 +60,7 @@ class Held:
         return Moments(exposure, tally.mean @ spread, tally.deviation @ spread)
 
 
-def _recovered_tally(model: Any, paths: Paths) -> Tally:
+def _recovered_statistics(model: Any, paths: Paths) -> UpdateStatistics:
     """Work out what older formats did not keep. An exposure of 0 stands for an unknown one."""
     coordinates, j = paths.coordinates, paths.coordinates.intercept
     mean, deviation, ridge = np.zeros((3, len(paths.varying)))
@@ -71,16 +75,16 @@ def _recovered_tally(model: Any, paths: Paths) -> Tally:
         level = paths.Q0.diagonal()[: len(paths.terms)]
         ridge[paths.terms] = paths.separating * paths.scale**2 / level
     total = float(information[j, j])
-    return Tally(
+    return UpdateStatistics(
         0.0, mean[1:], deviation[1:], total, coordinates.from_user, ~paths.estimated, ridge
     )
 
 
 @dataclass(frozen=True)
-class Carried:
-    """A held model, seen in new coordinates."""
+class RebasedFit:
+    """A previous fit, seen in new coordinates."""
 
-    held: Held
+    previous: PreviousFit
     coordinates: Coordinates
     same_terms: Floats
     shifts: Floats
@@ -88,20 +92,22 @@ class Carried:
 
     @cached_property
     def _to_old(self) -> Floats:
-        return self.held.tally.loadings @ self.same_terms @ self.coordinates.to_user
+        return self.previous.tally.loadings @ self.same_terms @ self.coordinates.to_user
 
     @cached_property
     def _to_new(self) -> Floats:
-        return self.coordinates.from_user @ self.same_terms.T @ self.held.paths.coordinates.to_user
+        return (
+            self.coordinates.from_user @ self.same_terms.T @ self.previous.paths.coordinates.to_user
+        )
 
     @property
     def is_new(self) -> Bools:
-        """Which coefficients the held model did not estimate."""
-        return (self.held.paths.estimated @ self.same_terms == 0)[self.coordinates.terms]
+        """Which coefficients the previous fit did not estimate."""
+        return (self.previous.paths.estimated @ self.same_terms == 0)[self.coordinates.terms]
 
     @property
     def ridge(self) -> Floats:
-        user = self.held.tally.ridge @ self.same_terms
+        user = self.previous.tally.ridge @ self.same_terms
         return user[self.coordinates.terms] / self.coordinates.scale**2
 
     def _coefficients(self, coef: Floats, shifts: Any) -> Floats:
@@ -113,11 +119,11 @@ class Carried:
         return Evidence(point, evidence.score @ self._to_old, information)
 
     def forecast(self, walk: RandomWalk, vague: Floats) -> Parameters:
-        """Return the last state and Q that the held model forecasts from.
+        """Return the last state and Q that the previous fit forecasts from.
 
         New coefficients get the ``vague`` variances, in ways that leave earlier rows as they were.
         """
-        paths, matrix = self.held.paths, self._to_new
+        paths, matrix = self.previous.paths, self._to_new
         if walk.has_anchors:
             varying = self.coordinates.varying[self.coordinates.terms], paths.varying[paths.terms]
             matrix = with_anchors(matrix, *varying)
@@ -130,12 +136,12 @@ class Carried:
 
     def rows(self, new: PackedRows, mean: Floats) -> JoinedRows:
         """Return the earlier bins joined to new rows. ``mean`` is that of the earlier columns."""
-        held = self.held
-        paths = held.paths
+        previous = self.previous
+        paths = previous.paths
         past = self._past(self._evidence(paths.evidence, self.shifts), self._is_exponential)
         # Only the total is known, at the smoothed path, and only the total is used.
         path = paths.mean[1:, : len(paths.terms)]
-        total = held.log_likelihood + value_at(paths.evidence, path).sum()
+        total = previous.log_likelihood + value_at(paths.evidence, path).sum()
         total -= smooth(paths.evidence, paths.walk, paths.parameters).log_likelihood
         total -= past.sweep(self._coefficients(path, self.shifts), False)[2].sum()
         return JoinedRows(
@@ -143,13 +149,13 @@ class Carried:
             self._as_one_bin(self._static),
             self.coordinates.design(mean[None])[0],
             new,
-            np.r_[held.n_at_risk, new.n_at_risk],
-            np.r_[held.n_events, new.n_events],
+            np.r_[previous.n_at_risk, new.n_at_risk],
+            np.r_[previous.n_events, new.n_events],
         )
 
-    def overall(self) -> Past | None:
+    def overall(self) -> SurrogateLikelihood | None:
         """Return all earlier bins as one, with the information of the overall effects."""
-        paths, j = self.held.paths, self.held.paths.coordinates.intercept
+        paths, j = self.previous.paths, self.previous.paths.coordinates.intercept
         if paths.overall_coef is None or paths.overall_cov is None:
             return None
         is_effect = paths.terms > 0
@@ -164,27 +170,31 @@ class Carried:
 
     @cached_property
     def _static(self) -> Evidence:
-        return self._without_prior(self.held.paths.static_coef, self.held.paths.static_information)
+        return self._without_prior(
+            self.previous.paths.static_coef, self.previous.paths.static_information
+        )
 
     def _without_prior(self, mode: Floats, information: Floats) -> Evidence:
         """Return one bin's evidence from a maximum under the separating columns' weak prior."""
-        paths = self.held.paths
-        ridge = self.held.tally.ridge[paths.terms] / paths.scale**2
+        paths = self.previous.paths
+        ridge = self.previous.tally.ridge[paths.terms] / paths.scale**2
         own = Evidence(mode[None], (ridge * mode)[None], (information - np.diag(ridge))[None])
-        return self._evidence(own, np.average(self.shifts, weights=self.held.n_events)[None])
+        return self._evidence(own, np.average(self.shifts, weights=self.previous.n_events)[None])
 
     @property
     def _is_exponential(self) -> Bools:
-        held, kind = self.held, type(self.held.paths.link)
-        is_rare = held.n_events <= _SMALL_CHANCE * held.n_at_risk
+        previous, kind = self.previous, type(self.previous.paths.link)
+        is_rare = previous.n_events <= _SMALL_CHANCE * previous.n_at_risk
         return is_rare & (kind in (Logit, CLogLog)) | (kind is Exponential)
 
-    def _as_one_bin(self, evidence: Evidence) -> Past:
-        share = np.average(self._is_exponential, weights=self.held.n_events)
+    def _as_one_bin(self, evidence: Evidence) -> SurrogateLikelihood:
+        share = np.average(self._is_exponential, weights=self.previous.n_events)
         return self._past(evidence, np.array([share > 0.5]))
 
-    def _past(self, evidence: Evidence, exponential: Bools) -> Past:
-        return Past.of(evidence, self._rare_levels, self.coordinates.intercept, exponential)
+    def _past(self, evidence: Evidence, exponential: Bools) -> SurrogateLikelihood:
+        return SurrogateLikelihood.of(
+            evidence, self._rare_levels, self.coordinates.intercept, exponential
+        )
 
     @cached_property
     def _rare_levels(self) -> Floats:

@@ -35,7 +35,7 @@ class Surprise(Summary):
     p_value: float = 1.0
 
 
-class Judged(NamedTuple):
+class ShiftScores(NamedTuple):
     """Scores that are standard normal if the forecast holds."""
 
     by_term: Floats
@@ -44,7 +44,7 @@ class Judged(NamedTuple):
     is_new: Bools
 
 
-def judge(
+def shift_score_test(
     rows: PackedRows,
     evidence: Evidence,
     walk: RandomWalk,
@@ -52,7 +52,7 @@ def judge(
     coordinates: Coordinates,
     is_new: Bools,
     limits: Floats,
-) -> Judged:
+) -> ShiftScores:
     """Test for a shift in each coefficient. The ``evidence`` is at the mode under the forecast."""
     shift, j = shift_likelihood(evidence, walk, forecast), coordinates.intercept
     information, identity = shift.information, np.eye(walk.n_coef)
@@ -73,7 +73,7 @@ def judge(
     z = _signed_roots(rows, evidence, shift, np.column_stack([alone, apart]), limits)
     by_term = np.full(walk.n_coef, np.nan)
     by_term[tested] = z[: len(tested)]
-    return Judged(by_term, z[len(tested) :], is_new)
+    return ShiftScores(by_term, z[len(tested) :], is_new)
 
 
 def _signed_roots(
@@ -107,12 +107,12 @@ def _skews(rows: PackedRows, evidence: Evidence, moves: Floats, limits: Floats) 
 
 
 def as_fields(
-    judged: Judged, paths: Paths, expected: Floats, rows: PackedRows, n_events: float
+    shift_scores: ShiftScores, paths: Paths, expected: Floats, rows: PackedRows, n_events: float
 ) -> dict[str, Any]:
     """Return what a model keeps of its last surprise. ``expected`` is the forecast path."""
     n_new, to_average = len(expected), paths.to_average
     z, is_new = np.full(len(paths.varying), np.nan), np.zeros(len(paths.varying), dtype=bool)
-    z[paths.terms], is_new[paths.terms] = judged.by_term, judged.is_new
+    z[paths.terms], is_new[paths.terms] = shift_scores.by_term, shift_scores.is_new
     facts = {"events": n_events}
     if is_canonical(rows.link):
         facts["expected"] = n_events - rows.sweep(expected, False)[0][:, paths.terms.argmin()].sum()
@@ -124,8 +124,8 @@ def as_fields(
         "z": z,
         "is_new": is_new,
         "estimated": paths.estimated,
-        "statistic": float(judged.independent @ judged.independent),
-        "df": len(judged.independent),
+        "statistic": float(shift_scores.independent @ shift_scores.independent),
+        "df": len(shift_scores.independent),
     }
 
 

@@ -30,7 +30,7 @@ def rare_levels(information: Floats, columns: Floats, intercept: int) -> Floats:
     return columns[:, is_rare & (np.abs(squares - sums) < _NEARLY * sums)]
 
 
-class Past(NamedTuple):
+class SurrogateLikelihood(NamedTuple):
     """Each bin's expected events, as a few groups of like rows and a normal cloud of the rest.
 
     At the evidence's point, it gives back the evidence.
@@ -47,7 +47,9 @@ class Past(NamedTuple):
     """The cloud's covariance, times its count."""
 
     @classmethod
-    def of(cls, evidence: Evidence, levels: Floats, intercept: int, exponential: Bools) -> "Past":
+    def of(
+        cls, evidence: Evidence, levels: Floats, intercept: int, exponential: Bools
+    ) -> "SurrogateLikelihood":
         """Take the groups out of the information, in bins where events are ``exponential``."""
         spread, (n_bins, p) = evidence.information.copy(), evidence.point.shape
         columns = np.column_stack([levels, np.eye(p)[intercept]]).T
@@ -91,8 +93,8 @@ class Past(NamedTuple):
 class JoinedRows:
     """Past bins, and then the rows of new ones, standing in for the rows of all."""
 
-    past: Past
-    static: Past
+    past: SurrogateLikelihood
+    static: SurrogateLikelihood
     """All past bins as one, under constant coefficients."""
     average: Floats
     """The scaled columns of an average past row."""

@@ -15,7 +15,7 @@ from dynhaz.dynamic.fit.binned import Binned
 from dynhaz.dynamic.fit.coordinates import Coordinates
 from dynhaz.dynamic.fit.cost import check_size
 from dynhaz.dynamic.fit.em_driver import finds_modes
-from dynhaz.dynamic.fit.priors import Start, warmed
+from dynhaz.dynamic.fit.priors import Start, warm_start
 from dynhaz.dynamic.fit.problem import Moments, Packed, Problem, fit_static, pack_usable
 from dynhaz.dynamic.fit.solver import Solver, algebra_for
 from dynhaz.dynamic.results.constant_effects import with_updated_effects
@@ -27,22 +27,22 @@ from dynhaz.dynamic.update.checks import (
     review_rows,
     review_widths,
 )
-from dynhaz.dynamic.update.previous_fit import Carried, Held
-from dynhaz.dynamic.update.surprise import as_fields, judge
+from dynhaz.dynamic.update.previous_fit import PreviousFit, RebasedFit
+from dynhaz.dynamic.update.surprise import as_fields, shift_score_test
 from dynhaz.dynamic.update.surrogate import JoinedRows
 from dynhaz.exceptions import BreakdownError
 from dynhaz.filters import Filter, Laplace
 from dynhaz.filters.base import run_on_evidence
+from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.later_bins import joined_bins, later_bins, later_edges, refuse_seen
 from dynhaz.followup.offsets import width_offsets
 from dynhaz.followup.risksets import RiskSets
 from dynhaz.followup.timeline import Timeline
-from dynhaz.followup.usage import Usage
 from dynhaz.inputs.terms import coded_names
 from dynhaz.numerics.linalg import solve_scaled
 from dynhaz.numerics.newton import maximize_concave
-from dynhaz.statespace.em import Guess
+from dynhaz.statespace.em import EMState
 from dynhaz.statespace.evidence import BinBreakdown, Evidence, in_bins, stacked
 from dynhaz.statespace.walk import Parameters, RandomWalk
 from dynhaz.support.arrays import Bools, Floats
@@ -63,36 +63,38 @@ class NewPeriod(NamedTuple):
     binned: Callable[[Bins], Binned]
 
 
-def update(model: Any, held: Held, period: NewPeriod, bins: Any, progress: Progress) -> None:
+def update(
+    model: Any, previous: PreviousFit, period: NewPeriod, bins: Any, progress: Progress
+) -> None:
     """Set the attributes of a model whose encoding already has any new levels."""
-    varying, old = model._check_terms(), held.paths
-    refuse_changes(model, held, varying)
+    varying, old = model._check_terms(), previous.paths
+    refuse_changes(model, previous, varying)
     refuse_seen(old.axis.bins, model.follow_up_[1], period.span, has_start=period.has_start)
     edges = later_edges(old.axis.bins, bins, period.span, discrete=old.link.discrete)
     check_size(len(old.edges) + len(edges) - 2, max(old.walk.n_states, len(varying)))
     later = later_bins(old.axis.bins, edges, period.timeline if period.counts["events"] else None)
     new = period.binned(later)
-    review_rows(held, new.usage, later)
-    review_columns(held, new.moments, coded_names(model))
+    review_rows(previous, new.usage, later)
+    review_columns(previous, new.moments, coded_names(model))
     if bins is None:
         review_gap(later, period.span, seen_to=model.follow_up_[1])
     review_widths(old, later, new.usage, bins)
     axis = _longer_axis(old, later, new.usage)
     with algebra_for(len(varying)):
-        problem, rows, carried = _joined_problem(model, held, new, axis, varying)
+        problem, rows, rebased = _joined_problem(model, previous, new, axis, varying)
         solver = Solver(model, problem, axis, progress, partial(_sequential_pass, rows))
-        _solve(solver, rows, carried)
+        _solve(solver, rows, rebased)
 
     model.follow_up_ = (model.follow_up_[0], period.span[1])
     # The same subjects come back each month, so they cannot be counted.
     model._counts = {k: n + period.counts[k] for k, n in model._counts.items() if k != "subjects"}
     subjects = model._subjects_at_risk, new.subjects_at_risk
     if any(each is not None for each in subjects):
-        counts = zip(subjects, (held.n_at_risk, rows.new.n_at_risk), strict=True)
+        counts = zip(subjects, (previous.n_at_risk, rows.new.n_at_risk), strict=True)
         model._subjects_at_risk = np.concatenate([n if own is None else own for own, n in counts])
 
 
-def _longer_axis(old: Paths, later: Bins, usage: Usage) -> Axis:
+def _longer_axis(old: Paths, later: Bins, usage: BinTotals) -> Axis:
     """Return the axis of all bins. The earlier ones keep their spikes and lulls."""
     bins = joined_bins(old.axis.bins, later)
     offsets = width_offsets(old.link, bins, rigid=not old.varying[0])
@@ -103,15 +105,15 @@ def _longer_axis(old: Paths, later: Bins, usage: Usage) -> Axis:
 
 
 def _joined_problem(
-    model: Any, held: Held, new: Binned, axis: Axis, varying: Bools
-) -> tuple[Problem, JoinedRows, Carried]:
-    names, n_past = coded_names(model), len(held.n_events)
-    same, shifts = held.same_terms(names), held.paths.offsets - axis.offsets[:n_past]
-    earlier = held.moments(names, new.moments.exposure / max(new.n_at_risk, 1))
+    model: Any, previous: PreviousFit, new: Binned, axis: Axis, varying: Bools
+) -> tuple[Problem, JoinedRows, RebasedFit]:
+    names, n_past = coded_names(model), len(previous.n_events)
+    same, shifts = previous.same_terms(names), previous.paths.offsets - axis.offsets[:n_past]
+    earlier = previous.moments(names, new.moments.exposure / max(new.n_at_risk, 1))
 
     def pack(by: Coordinates) -> tuple[JoinedRows, Floats]:
         own = new.pack(by, axis.offsets[n_past:])
-        rows = Carried(held, by, same, shifts).rows(own, earlier.mean)
+        rows = RebasedFit(previous, by, same, shifts).rows(own, earlier.mean)
         # The earlier coefficients are a good start, unless new rows lie far from the earlier ones.
         before = rows.static.evidence.point[0]
         starts = before, (before @ rows.average) * (by.terms == 0)
@@ -121,18 +123,18 @@ def _joined_problem(
             )
 
     moments = Moments.pool([earlier, new.moments], len(names))
-    unknown = held.tally.unknown @ same > 0
+    unknown = previous.tally.unknown @ same > 0
     packed = pack_usable(moments, pack, names, varying, unknown, standardize=model.standardize)
-    carried, rows = Carried(held, packed.coordinates, same, shifts), packed.rows
+    rebased, rows = RebasedFit(previous, packed.coordinates, same, shifts), packed.rows
     assert isinstance(rows, JoinedRows)
     problem = fit_static(
         packed,
-        held.tally.total_events + float(new.usage.events.sum()),
-        _still_separating(packed, carried.ridge),
-        lambda: np.maximum(np.ptp(rows.limits(), axis=0), range_of_ridge(carried.ridge)),
+        previous.tally.total_events + float(new.usage.events.sum()),
+        _still_separating(packed, rebased.ridge),
+        lambda: np.maximum(np.ptp(rows.limits(), axis=0), range_of_ridge(rebased.ridge)),
     )
     # The paths' likelihood is compared with this, so both must come from the same bins.
-    return replace(problem, static_log_likelihood=float(problem.static_by_bin.sum())), rows, carried
+    return replace(problem, static_log_likelihood=float(problem.static_by_bin.sum())), rows, rebased
 
 
 def _still_separating(packed: Packed, ridge: Floats) -> Bools:
@@ -146,20 +148,20 @@ def _still_separating(packed: Packed, ridge: Floats) -> Bools:
     return variance * ridge * (1 + _OUTWEIGHS) > 1
 
 
-def _solve(solver: Solver, rows: JoinedRows, carried: Carried) -> None:
-    model, problem, old = solver.model, solver.problem, carried.held.paths
+def _solve(solver: Solver, rows: JoinedRows, rebased: RebasedFit) -> None:
+    model, problem, old = solver.model, solver.problem, rebased.previous.paths
     walk = solver.axis.walk(problem.coordinates, old.order, old.half_life).after(rows.n_past)
     limits = rows.limits()
-    vague = 1 / weak_ridge(np.where(carried.is_new, np.ptp(limits, axis=0), 1.0))
-    forecast = carried.forecast(walk, vague)
+    vague = 1 / weak_ridge(np.where(rebased.is_new, np.ptp(limits, axis=0), 1.0))
+    forecast = rebased.forecast(walk, vague)
     try:
         with np.errstate(all="ignore"):
             # A row far out can overflow at the forecast, but not at the fit of all rows.
             path = np.tile(problem.static_coef, (rows.new.n_bins, 1))
             first = Evidence(path, *rows.new.sweep(path)[:2])
-            evidence = Laplace()._run(rows.new, walk, Guess(forecast, None, first))
-            judged = judge(
-                rows.new, evidence, walk, forecast, problem.coordinates, carried.is_new, limits
+            evidence = Laplace()._run(rows.new, walk, EMState(forecast, None, first))
+            shift_scores = shift_score_test(
+                rows.new, evidence, walk, forecast, problem.coordinates, rebased.is_new, limits
             )
     except BinBreakdown as error:
         raise BreakdownError(
@@ -168,27 +170,33 @@ def _solve(solver: Solver, rows: JoinedRows, carried: Carried) -> None:
         ) from None
 
     start = solver.start_with(solver.half_life(old.half_life))
-    start, result = solver.run(_warm_start(solver, start, rows, evidence))
+    start, result = solver.run(_start_from_evidence(solver, start, rows, evidence))
     paths = with_updated_effects(
-        solver.paths(start, result), problem.ridge, rows, carried.overall()
+        solver.paths(start, result), problem.ridge, rows, rebased.overall()
     )
     solver.finish(paths, result)
     expected = walk.prior_path(forecast.a0)
     model._surprise = as_fields(
-        judged, paths, expected, rows.new, problem.total_events - carried.held.tally.total_events
+        shift_scores,
+        paths,
+        expected,
+        rows.new,
+        problem.total_events - rebased.previous.tally.total_events,
     )
 
 
-def _warm_start(solver: Solver, start: Start, rows: JoinedRows, new: Evidence) -> Start:
+def _start_from_evidence(solver: Solver, start: Start, rows: JoinedRows, new: Evidence) -> Start:
     evidence = stacked(rows.past.evidence, new)
     if rows.past.fewest_events < _FEW_EVENTS:  # its next events move it too far for a parabola
         with np.errstate(all="ignore"), suppress(BinBreakdown):
             evidence = Laplace()._run(rows, start.walk, start.guess._replace(evidence=evidence))
     # The likelihood of Q can have several peaks. From the last Q, a model could stay on a low one.
-    return warmed(start, evidence, start.guess.parameters.Q, solver.model.tol)
+    return warm_start(start, evidence, start.guess.parameters.Q, solver.model.tol)
 
 
-def _sequential_pass(rows: JoinedRows, filter: Filter, walk: RandomWalk, guess: Guess) -> Evidence:
+def _sequential_pass(
+    rows: JoinedRows, filter: Filter, walk: RandomWalk, guess: EMState
+) -> Evidence:
     """Take a filter through the past bins' evidence, and then through the new rows."""
     assert guess.evidence is not None
     past, n_past = rows.past.evidence, rows.n_past
@@ -201,7 +209,7 @@ def _sequential_pass(rows: JoinedRows, filter: Filter, walk: RandomWalk, guess: 
         past = Evidence(path, *rows.past.sweep(path)[:2])
     onward = guess._replace(
         parameters=Parameters(*state, guess.parameters.Q),
-        opening=None,
+        initial_state=None,
         evidence=in_bins(guess.evidence, slice(n_past, None)),
     )
     # Partitions give the sums of all bins at once. In one bin, the EKF finds the same mode.

@@ -10,12 +10,12 @@ from dynhaz.base.contract import HazardEstimator
 from dynhaz.base.wrappers import unwrap
 from dynhaz.competing.cause_specific import CauseSpecific
 from dynhaz.cox.model import CoxModel
-from dynhaz.dynamic.results.model import FittedPaths
+from dynhaz.dynamic.results.model import DynamicModel
 from dynhaz.exceptions import ExtrapolationWarning
 from dynhaz.gam.model import AdditiveModel
 from dynhaz.inputs.target import RELATIVE_TOLERANCE, first_few, rows_where
 from dynhaz.inputs.validation import check_weights
-from dynhaz.inspection.forecast.chances import Fleet
+from dynhaz.inspection.forecast.chances import UnitsAtRisk
 from dynhaz.inspection.forecast.result import EventForecast
 from dynhaz.inspection.forecast.schedule import check_schedule
 from dynhaz.inspection.forecast.simulation import simulate
@@ -99,8 +99,8 @@ def forecast_events(
     _check_start(models[counted], schedule.given)
     counts = _check_counts(sample_weight, len(designs[0]))
     _check_size(n_draws, len(schedule.edges) - 1)
-    fleet = Fleet(
-        models, designs, schedule, counted, final._trial_edges() if is_competing else None
+    fleet = UnitsAtRisk(
+        models, designs, schedule, counted, final._discrete_bin_edges() if is_competing else None
     )
     if not counts.all():
         fleet, counts = fleet.take(np.flatnonzero(counts)), counts[counts > 0]
@@ -115,7 +115,7 @@ def forecast_events(
         level,
         cause,
         expected,
-        any(isinstance(each, FittedPaths) and each._paths.plausible_Qs.any() for each in models),
+        any(isinstance(each, DynamicModel) and each._paths.plausible_Qs.any() for each in models),
         _fitted_bins(models[counted]),
     )
 

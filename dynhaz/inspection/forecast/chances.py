@@ -24,7 +24,7 @@ _MOST_KNOTS, _STEPS_AHEAD, _FEWEST_PARTS = 150, 48, 2
 
 
 @dataclass(frozen=True)
-class Fleet:
+class UnitsAtRisk:
     """Some rows, as the model of each cause sees them."""
 
     models: list[Any]
@@ -32,13 +32,13 @@ class Fleet:
     schedule: Schedule
     cause: int = 0
     """The one that is counted."""
-    trial_edges: Floats | None = None
+    discrete_bin_edges: Floats | None = None
     """The bins of a discrete link, if the causes' chances add in each."""
 
     def __len__(self) -> int:
         return len(self.designs[0])
 
-    def take(self, rows: Ints) -> "Fleet":
+    def take(self, rows: Ints) -> "UnitsAtRisk":
         designs = [design[rows] for design in self.designs]
         return replace(self, designs=designs, schedule=self.schedule.take(rows))
 
@@ -49,7 +49,7 @@ class Fleet:
         if len(self.models) == 1:
             return edges
         if not self.schedule.ahead:
-            times = smooth_grid(self.models, edges, self.trial_edges, _MOST_KNOTS).times
+            times = smooth_grid(self.models, edges, self.discrete_bin_edges, _MOST_KNOTS).times
             return times[times >= edges[0]]
         parts = max(_FEWEST_PARTS, _STEPS_AHEAD // (len(edges) - 1))
         inner = edges[:-1, None] + np.diff(edges)[:, None] * np.arange(parts) / parts
@@ -86,8 +86,8 @@ class Fleet:
 
     def chances(self, rises: Floats, factors: Floats | None = None) -> Floats:
         """Return shape (..., n_rows, n_periods). ``factors`` scale each period's counted hazard."""
-        if self.trial_edges is not None:
-            rises = _with_chances_added(rises, self.times, self.trial_edges)
+        if self.discrete_bin_edges is not None:
+            rises = _with_chances_added(rises, self.times, self.discrete_bin_edges)
         own = rises[..., self.cause, :]
         if factors is not None:
             own = own * np.repeat(factors, np.diff(self._first_steps))

@@ -7,7 +7,7 @@ import numpy as np
 
 from dynhaz.base.contract import Curve
 from dynhaz.competing.errors import hazard_draws
-from dynhaz.dynamic.results.model import FittedPaths
+from dynhaz.dynamic.results.model import DynamicModel
 from dynhaz.dynamic.results.paths import Paths
 from dynhaz.followup.binning import are_equal
 from dynhaz.followup.curves import find_bins
@@ -34,7 +34,7 @@ def drawn_rises(
 ) -> Iterator[Floats]:
     """Yield the rises under ``size`` draws at a time, shape (size, n_rows, n_steps)."""
     blocks = [slice(at, at + size) for at in range(0, n_draws, size)]
-    if isinstance(model, FittedPaths) and _bins_are_alike(paths := model._paths):
+    if isinstance(model, DynamicModel) and _bins_are_alike(paths := model._paths):
         n_future = paths.n_future_bins(times)
         edges = paths.extended_edges(n_future)
         first, last = find_bins(edges, np.array([times.min(), times.max()]))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.inspection.forecast.chances import Fleet
+from dynhaz.inspection.forecast.chances import UnitsAtRisk
 from dynhaz.support.arrays import Floats, Ints
 
 _FEWEST_GROUPS, _MOST_GROUPS, _MOST_CELLS = 500, 20_000, 2**22
@@ -20,8 +20,8 @@ _NOISE, _TRIAL_DRAWS = 0.01, 20
 _SCALING_ROUNDS, _MOST_SCALING = 8, 2.0
 
 
-class StandIns(NamedTuple):
-    fleet: Fleet
+class GroupRepresentatives(NamedTuple):
+    fleet: UnitsAtRisk
     counts: Ints
     """How many units each row stands for."""
     own: Ints
@@ -42,10 +42,10 @@ class _Survey(NamedTuple):
 
 
 def simulate(
-    fleet: Fleet, counts: Ints, n_draws: int, rng: np.random.Generator
+    fleet: UnitsAtRisk, counts: Ints, n_draws: int, rng: np.random.Generator
 ) -> tuple[Floats, Ints]:
     """Return each period's mean count, and simulated counts of shape (n_draws, n_periods)."""
-    fleet, counts, _, factors = stand_ins(fleet, counts, rng)
+    fleet, counts, _, factors = group_representatives(fleet, counts, rng)
     n_periods = len(fleet.schedule.edges) - 1
     expected, futures, done = np.zeros(n_periods), np.zeros((n_draws, n_periods), np.int64), 0
     for rises in fleet.drawn_rises(n_draws, rng):
@@ -61,7 +61,9 @@ def simulate(
     return expected / n_draws, futures
 
 
-def stand_ins(fleet: Fleet, counts: Ints, rng: np.random.Generator) -> StandIns:
+def group_representatives(
+    fleet: UnitsAtRisk, counts: Ints, rng: np.random.Generator
+) -> GroupRepresentatives:
     """Return the fleet itself if it is small, or else enough rows to stand in for it."""
     size, survey = _FEWEST_GROUPS, None
     most = min(_MOST_GROUPS, _MOST_CELLS // (len(fleet.steps) * len(fleet.models)))
@@ -71,10 +73,10 @@ def stand_ins(fleet: Fleet, counts: Ints, rng: np.random.Generator) -> StandIns:
         if size >= most or (noise := _noise(chosen, rng)) <= _NOISE:
             return chosen
         size = int(min(most, 1.5 * size * noise / _NOISE))
-    return StandIns(fleet, counts, counts)
+    return GroupRepresentatives(fleet, counts, counts)
 
 
-def _survey(fleet: Fleet, counts: Ints) -> _Survey:
+def _survey(fleet: UnitsAtRisk, counts: Ints) -> _Survey:
     n_periods = len(fleet.schedule.edges) - 1
     expected, risk = np.zeros(n_periods), np.empty(len(fleet))
     first, last = np.empty((2, len(fleet)), dtype=np.intp)
@@ -99,8 +101,8 @@ def _survey(fleet: Fleet, counts: Ints) -> _Survey:
 
 
 def _pick(
-    fleet: Fleet, counts: Ints, survey: _Survey, size: int, rng: np.random.Generator
-) -> StandIns:
+    fleet: UnitsAtRisk, counts: Ints, survey: _Survey, size: int, rng: np.random.Generator
+) -> GroupRepresentatives:
     """Cut the rows into about ``size`` groups of equal need, and pick a unit from each."""
     need = size * survey.need
     begins = np.diff(np.floor(np.cumsum(need) - need / 2), prepend=-1.0) > 0
@@ -110,10 +112,10 @@ def _pick(
     bounds = passed[np.append(np.flatnonzero(begins), len(need))]
     units = rng.integers(bounds[:-1], bounds[1:])
     rows = survey.order[np.searchsorted(passed, units, side="right") - 1]
-    return StandIns(fleet.take(rows), np.diff(bounds), counts[rows])
+    return GroupRepresentatives(fleet.take(rows), np.diff(bounds), counts[rows])
 
 
-def _scaled(chosen: StandIns, expected: Floats) -> StandIns:
+def _scaled(chosen: GroupRepresentatives, expected: Floats) -> GroupRepresentatives:
     rises, factors = chosen.fleet.fitted_rises(), np.ones(len(expected))
     for _ in range(_SCALING_ROUNDS):
         found = chosen.counts @ chosen.fleet.chances(rises, factors)
@@ -122,7 +124,7 @@ def _scaled(chosen: StandIns, expected: Floats) -> StandIns:
     return chosen._replace(factors=factors)
 
 
-def _noise(chosen: StandIns, rng: np.random.Generator) -> float:
+def _noise(chosen: GroupRepresentatives, rng: np.random.Generator) -> float:
     """Return the variance that the sample adds, as a share of that of the periods or the total."""
     fleet, counts, own, factors = chosen
 

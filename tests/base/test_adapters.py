@@ -55,7 +55,7 @@ def assert_same_scores(models, rows=X, y=Y, scoring=METRICS, rtol=1e-5, **option
     ids=lambda model: type(model).__name__,
 )
 def test_scikit_survivals_curves_and_scores_are_its_own(model, monkeypatch):
-    monkeypatch.setattr("dynhaz.base.peers.contract._CELLS_AT_ONCE", 8000)
+    monkeypatch.setattr("dynhaz.base.adapters.contract._CELLS_AT_ONCE", 8000)
     view = unwrap(model.fit(X, THEIR_Y))[0]
     times = np.sort(np.r_[TIMES, TIME[:3]])
     survival = np.array([curve(times) for curve in model.predict_survival_function(X)])

@@ -8,7 +8,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from scipy.sparse import issparse
 
-from dynhaz.gam.table import MISSING
+from dynhaz.inputs.factors import MISSING
 from dynhaz.inputs.labels import Labels, category_order, find_labels, native_column, tidy_labels
 from dynhaz.inputs.target import as_labels, first_few
 from dynhaz.inputs.validation import not_numbers
@@ -30,7 +30,7 @@ class ColumnTable:
         self.names = [str(self.frame.columns[j]) if self.is_frame else f"x{j}" for j in columns]
         self.labelled = {j for kind in not_numbers(X) for j in kind}
         """The columns that hold labels rather than amounts."""
-        self.with_gap_level: set[int] = set()
+        self.with_missing_level: set[int] = set()
         """Those of them whose gaps are a level too."""
 
     def observed(self, j: int) -> tuple[Ints, Labels]:
@@ -59,7 +59,7 @@ class ColumnTable:
             levels = levels[
                 np.argsort(find_labels(order, levels) % (len(order) + 1), kind="stable")
             ]
-        if j in self.with_gap_level:
+        if j in self.with_missing_level:
             return np.array([*levels.tolist(), MISSING], dtype=object)
         return levels
 
@@ -79,7 +79,7 @@ class ColumnTable:
 
     def rows_with(self, j: int, wanted: Any, argument: str) -> Ints:
         """Return a row for each of some labels."""
-        if j not in self.with_gap_level:
+        if j not in self.with_missing_level:
             return self._rows_with_values(j, wanted, argument)
         wanted = np.array(wanted, dtype=object)
         is_value = np.array([not isinstance(each, str) or each != MISSING for each in wanted])

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import log_ndtr
 
-from dynhaz.multilevel.laws import Law
+from dynhaz.multilevel.distributions import ErrorDistribution
 from dynhaz.numerics.quadrature import even_normal_grid, normal_grid
 from dynhaz.support.arrays import Floats
 
@@ -52,7 +52,9 @@ def over_nodes(
     return np.where(other < 0.5, -np.log1p(-np.minimum(other, 0.5)), least - np.log(alive))
 
 
-def over_errors(law: Law, scale: float, z: Floats, spread: Floats, *, cumulative: bool) -> Floats:
+def over_errors(
+    law: ErrorDistribution, scale: float, z: Floats, spread: Floats, *, cumulative: bool
+) -> Floats:
     """Return the hazard or cumulative hazard at z, of an error plus a wider normal effect.
 
     Given the error, curves are smooth however wide the effect is, so this integrates over errors.
@@ -76,7 +78,9 @@ def _log_sum(logs: Floats) -> Floats:
     return highest + np.log(np.exp(logs - highest).sum(axis=0))
 
 
-def _error_grid(law: Law, scale: float, z: Floats, spread: Floats) -> tuple[Floats, Floats]:
+def _error_grid(
+    law: ErrorDistribution, scale: float, z: Floats, spread: Floats
+) -> tuple[Floats, Floats]:
     """Return nodes that thin out from the likeliest error given z, and their log weights."""
     low, high = np.minimum(np.arcsinh(z), 0.0), np.maximum(np.arcsinh(z), 0.0)
     for _ in range(14):

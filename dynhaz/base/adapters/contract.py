@@ -29,7 +29,7 @@ class ExternalCoefficients(NamedTuple):
     cov: Floats | None
 
 
-class Peer(BaseEstimator, ABC):
+class ModelAdapter(BaseEstimator, ABC):
     """A view of a model. Public attributes that it does not define are the model's."""
 
     _encoding = None

@@ -5,7 +5,7 @@ import numpy as np
 from dynhaz.exceptions import DataWarning, RepeatedEventsWarning
 from dynhaz.gam.bases import Basis
 from dynhaz.gam.fitting import AdditiveFit
-from dynhaz.gam.learning import Learned
+from dynhaz.gam.learning import FittedBases
 from dynhaz.inputs.target import first_few
 from dynhaz.numerics.linalg import lower_root
 from dynhaz.support.arrays import Floats
@@ -31,7 +31,7 @@ def _separates(basis: Basis, events: Floats) -> bool:
     return bool(in_gaps >= _MANY_EVENTS or in_all >= max(_MANY_EVENTS, share * events.sum()))
 
 
-def warn_of_columns(learned: Learned, names: list[str]) -> None:
+def warn_of_columns(learned: FittedBases, names: list[str]) -> None:
     """Name the constant columns, and those with values at which events are strikingly absent."""
     constant, separating = [], []
     for name, basis, events in zip(names, learned.bases, learned.events, strict=True):

@@ -10,11 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.base.peers.contract import ExternalCoefficients, Peer, comes_from, factor_encoder
+from dynhaz.base.adapters.contract import (
+    ExternalCoefficients,
+    ModelAdapter,
+    comes_from,
+    factor_encoder,
+)
 from dynhaz.exceptions import InferenceWarning
 from dynhaz.followup.lifetable import life_table, weight_at_risk
 from dynhaz.inputs.design import as_table
-from dynhaz.inputs.labels import as_list, number_paths
+from dynhaz.inputs.labels import as_list, factorize_keys
 from dynhaz.inputs.target import as_labels, first_few
 from dynhaz.inputs.validation import Followup, check_followup, merge_ties
 from dynhaz.support.arrays import Floats
@@ -29,7 +34,7 @@ def is_lifelines(model: Any) -> bool:
     return comes_from(model, "lifelines")
 
 
-class LifelinesModel(Peer):
+class LifelinesAdapter(ModelAdapter):
     """A fitter of lifelines, as an estimator that pipelines and searches can fit."""
 
     __metadata_request__fit = {"sample_weight": True}  # noqa: RUF012
@@ -180,7 +185,7 @@ class LifelinesModel(Peer):
         if not (names := self._strata_columns):
             return None
         frame = self._rows(X)
-        return number_paths([as_labels(frame[name], "strata") for name in names], len(frame))[0]
+        return factorize_keys([as_labels(frame[name], "strata") for name in names], len(frame))[0]
 
     def predict(self, X: Any) -> Floats:
         if self._is_aft:

@@ -19,7 +19,7 @@ Jet = tuple[Floats, Floats, Floats, Floats]
 """A function and its first three derivatives."""
 
 
-class Law(NamedTuple):
+class ErrorDistribution(NamedTuple):
     """Functions of the standardised error z and of the model's scale."""
 
     log_density: Callable[[Floats, float], Jet]
@@ -108,13 +108,17 @@ def _gamma_tail(z: Floats, scale: float) -> Jet:
     return _survival_from(value, density)
 
 
-LAWS = {
-    "weibull": Law(_extreme, _extreme_tail, lambda scale: (np.pi * scale) ** 2 / 6),
-    "lognormal": Law(
+DISTRIBUTIONS = {
+    "weibull": ErrorDistribution(_extreme, _extreme_tail, lambda scale: (np.pi * scale) ** 2 / 6),
+    "lognormal": ErrorDistribution(
         _normal,
         lambda z, scale: _survival_from(log_ndtr(-z), _normal(z, scale)),
         lambda scale: scale**2,
     ),
-    "loglogistic": Law(_logistic, _logistic_tail, lambda scale: (np.pi * scale) ** 2 / 3),
-    "gamma": Law(_gamma, _gamma_tail, lambda scale: float(polygamma(1, scale**-2)), has_shape=True),
+    "loglogistic": ErrorDistribution(
+        _logistic, _logistic_tail, lambda scale: (np.pi * scale) ** 2 / 3
+    ),
+    "gamma": ErrorDistribution(
+        _gamma, _gamma_tail, lambda scale: float(polygamma(1, scale**-2)), has_shape=True
+    ),
 }

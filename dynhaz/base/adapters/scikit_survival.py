@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.base.peers.contract import ExternalCoefficients, Peer, comes_from
+from dynhaz.base.adapters.contract import ExternalCoefficients, ModelAdapter, comes_from
 from dynhaz.inputs.target import make_target
 from dynhaz.inputs.validation import check_followup, feature_names, split_target
 from dynhaz.support.arrays import Floats
@@ -38,7 +38,7 @@ def sksurv_target(y: Any) -> NDArray[np.void]:
     return make_target(stop, event)
 
 
-class SksurvModel(Peer):
+class SksurvAdapter(ModelAdapter):
     """A fitted model of scikit-survival."""
 
     def __sklearn_is_fitted__(self) -> bool:

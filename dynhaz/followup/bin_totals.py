@@ -16,7 +16,7 @@ _TOLERATED_BIAS = 0.02
 _FEW_AT_RISK, _MUCH_HAZARD = 3, 0.2
 
 
-class Usage(NamedTuple):
+class BinTotals(NamedTuple):
     """Totals that add over partitions of the subjects."""
 
     n_used: int
@@ -34,7 +34,7 @@ class Usage(NamedTuple):
     """The events before each bin's end. Without any, those who left early were not at risk."""
 
     @classmethod
-    def of(cls, followup: Followup, bins: Bins, spells: Spells) -> "Usage":
+    def of(cls, followup: Followup, bins: Bins, spells: Spells) -> "BinTotals":
         times, (low, high) = followup.stop[followup.event], bins.edges[[0, -1]]
         # Without start times, an event at 0 belongs to a bin that starts there.
         low += followup.tolerance * (1 if followup.has_start or low else -1)

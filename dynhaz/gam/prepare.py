@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import Bins, crude_rate
 from dynhaz.followup.offsets import jump_offsets, width_offsets
 from dynhaz.followup.spells import Spells
-from dynhaz.followup.usage import Usage
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.rows import EncodedRows
 from dynhaz.gam.table import Reader
@@ -39,7 +39,7 @@ def read_rows(
     return EncodedRows(values.T, reader.offsets(X)[rows], np.empty(0), spells, link, apply)
 
 
-def expected_events(spells: Spells, usage: Usage) -> Floats:
+def expected_events(spells: Spells, usage: BinTotals) -> Floats:
     """Return each row's, under the overall hazard. No bin is taken to be quite without events."""
     events = usage.events + 0.01 * usage.events.mean()
     gained = events * np.diff(spells.edges) / np.where(usage.exposure > 0, usage.exposure, np.inf)
@@ -48,7 +48,7 @@ def expected_events(spells: Spells, usage: Usage) -> Floats:
     return until - since
 
 
-def row_weights(spells: Spells, usage: Usage) -> Floats:
+def row_weights(spells: Spells, usage: BinTotals) -> Floats:
     """Return what each row counts for in means and ranks: its events, observed and expected.
 
     Unlike a count of rows, that is the same however follow-up is split into them.
@@ -56,7 +56,7 @@ def row_weights(spells: Spells, usage: Usage) -> Floats:
     return spells.weight * np.maximum(expected_events(spells, usage) + spells.event, 1e-15)
 
 
-def bin_offsets(link: Link, bins: Bins, usage: Usage) -> Floats:
+def bin_offsets(link: Link, bins: Bins, usage: BinTotals) -> Floats:
     """Return the linear predictor of each bin before anything is fitted."""
     rate = crude_rate(usage.events.sum(), usage.exposure.sum(), discrete=link.discrete)
     offsets = width_offsets(link, bins, rigid=False)
