@@ -13,8 +13,8 @@ from dynhaz.base.memory import check_curves_fit
 from dynhaz.base.progress import Progress
 from dynhaz.base.wrappers import final_parameter, final_step, fit_copy, unwrap
 from dynhaz.competing.contract import IncidenceEstimator, one_cause, read_causes
-from dynhaz.competing.errors import chance_limits, cox_errors, drawn_margins
-from dynhaz.competing.integration import chances_in_steps, rises_by_batch
+from dynhaz.incidence.delta_method import chance_limits, cox_errors, drawn_margins
+from dynhaz.incidence.integration import chances_in_steps, rises_by_batch
 from dynhaz.cox.model import CoxModel
 from dynhaz.exceptions import PastFollowUpWarning
 from dynhaz.followup.binning import Bins

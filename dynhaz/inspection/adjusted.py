@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from dynhaz.competing.errors import chance_limits
+from dynhaz.incidence.delta_method import chance_limits
 from dynhaz.inputs.labels import Labels, label_text
 from dynhaz.inspection.averages import AverageSpec
 from dynhaz.plotting.adjusted import AdjustedCurveDisplay

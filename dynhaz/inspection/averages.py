@@ -15,7 +15,7 @@ import numpy as np
 from dynhaz.base.wrappers import unwrap
 from dynhaz.competing.cause_specific import CauseSpecific
 from dynhaz.competing.clustered import ClusteredCompetingRisks
-from dynhaz.competing.errors import (
+from dynhaz.incidence.delta_method import (
     cells_for_errors,
     drawn_rises,
     hazard_draws,
@@ -24,9 +24,9 @@ from dynhaz.competing.errors import (
     warn_unless_baselines_are_robust,
 )
 from dynhaz.competing.fine_gray import FineGray
-from dynhaz.competing.grids import COARSE, Grid, cox_grids, smooth_grid, thinned
+from dynhaz.incidence.grids import COARSE, Grid, cox_grids, smooth_grid, thinned
 from dynhaz.competing.incidence import population_incidence
-from dynhaz.competing.integration import chances_in_steps, in_batches, rises_by_batch, time_left
+from dynhaz.incidence.integration import chances_in_steps, in_batches, rises_by_batch, time_left
 from dynhaz.competing.likelihood import IncidenceParameters
 from dynhaz.competing.members import warp
 from dynhaz.cox.model import CoxModel

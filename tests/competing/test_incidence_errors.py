@@ -16,8 +16,8 @@ from dynhaz import (
     make_competing_target,
     make_target,
 )
-from dynhaz.competing.errors import cox_errors
-from dynhaz.competing.grids import FINE, cox_grids
+from dynhaz.incidence.delta_method import cox_errors
+from dynhaz.incidence.grids import FINE, cox_grids
 from dynhaz.competing.incidence import incidence_over, population_incidence
 from dynhaz.competing.likelihood import IncidenceParameters
 from dynhaz.covariates import CovariateTable

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.competing.grids import smooth_grid
-from dynhaz.competing.integration import alive_before, in_batches
+from dynhaz.incidence.grids import smooth_grid
+from dynhaz.incidence.integration import alive_before, in_batches
 from dynhaz.followup.curves import find_bins
 from dynhaz.inspection.forecast.rises import drawn_rises, rises_under
 from dynhaz.inspection.forecast.schedule import Schedule

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dynhaz.base.contract import Curve
-from dynhaz.competing.errors import hazard_draws
+from dynhaz.incidence.delta_method import hazard_draws
 from dynhaz.dynamic.results.model import DynamicModel
 from dynhaz.dynamic.results.paths import Paths
 from dynhaz.followup.binning import are_equal

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.competing.grids import FINE, Grid, cox_grids, smooth_grid
+from dynhaz.incidence.grids import FINE, Grid, cox_grids, smooth_grid
 from dynhaz.cox.model import CoxModel
 from dynhaz.support.arrays import Floats, Ints
 

@@ -12,8 +12,8 @@ from scipy.linalg import block_diag
 from scipy.special import ndtri
 
 from dynhaz.base.contract import Curve
-from dynhaz.competing.grids import COARSE, Grid, cox_grids, smooth_grid
-from dynhaz.competing.integration import alive_before, chances_in_steps, in_batches, rises_of
+from dynhaz.incidence.grids import COARSE, Grid, cox_grids, smooth_grid
+from dynhaz.incidence.integration import alive_before, chances_in_steps, in_batches, rises_of
 from dynhaz.cox.baseline import HAZARD, MOMENTS, VARIANCE
 from dynhaz.cox.model import ERROR, FRAILTY, SPREAD, CoxModel
 from dynhaz.exceptions import InferenceWarning
