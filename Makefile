@@ -25,13 +25,13 @@ test-newest:
 	OPENBLAS_NUM_THREADS=1 NUMBA_CACHE_DIR=$(CURDIR)/.venv-newest/numba \
 		.venv-newest/bin/python $(PYTEST) $(QUICK)
 
-# The oldest releases have wheels for Python 3.11 and 3.12 only.
+# For Python 3.11 or 3.12. Later pyarrow needs numpy 2, and old releases make deprecated calls.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) .ci/oldest.py > .venv-oldest/pins.txt
-	.venv-oldest/bin/python -m pip install -q -e ".[dev]" -r .venv-oldest/pins.txt
+	.venv-oldest/bin/python -m pip install -q -e ".[dev]" -r .venv-oldest/pins.txt "pyarrow<18"
 	OPENBLAS_NUM_THREADS=1 NUMBA_CACHE_DIR=$(CURDIR)/.venv-oldest/numba \
-		.venv-oldest/bin/python $(PYTEST)
+		.venv-oldest/bin/python $(PYTEST) -W ignore::DeprecationWarning
 
 docs: .venv/docs.stamp
 	$(BIN)/sphinx-build -q -W --keep-going docs site

@@ -19,6 +19,7 @@ from common import best_time, describe_machine, print_row
 from joblib import Parallel, delayed
 
 from dynhaz import HazardGAM, make_target
+from dynhaz.base.wrappers import capabilities
 from dynhaz.datasets import make_frailty_cohort
 
 N_COHORTS, LEVELS = 400, np.array([0.0, 0.4, 0.8])
@@ -99,7 +100,7 @@ def covered(n: int, seed: int) -> list[float]:
     def holds(column: int, values: Any, truth: Any, time: float | None = None) -> float:
         rows = np.zeros((len(values) + 1, 5))
         rows[1:, column] = values
-        mean, se = model._against_first_row(rows, time)
+        mean, se, _ = capabilities(model).effects.contrast(rows, time)
         return float(np.mean(np.abs(mean - truth) < 1.959964 * se))
 
     grid = np.linspace(-1.9, 1.9, 12)

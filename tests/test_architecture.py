@@ -3,6 +3,7 @@
 import ast
 import importlib
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 # Folders, lowest first. One may import from those before it, so there is no cycle.
 FOLDERS = [
     *("support", "exceptions", "summary", "numerics", "kernels", "inputs", "covariates"),
-    *("links", "followup", "statespace", "filters", "base", "datasets"),
+    *("links", "followup", "statespace", "filters", "interface", "incidence", "base", "datasets"),
     *("dynamic", "gam", "cox", "frailty", "multilevel", "competing", "rates"),
     *("metrics", "plotting", "nonparametric", "inspection", "model_selection", "distributed"),
 ]
@@ -63,3 +64,67 @@ def test_public_names_are_documented():
     public = [module for module in modules if hasattr(module, "__all__")]
     assert {module.__name__ for module in public} == documented
     assert all(getattr(module, name).__doc__ for module in public for name in module.__all__)
+
+
+WORKFLOWS = ["metrics", "plotting", "inspection", "model_selection"]
+MODELS = ["dynamic", "gam", "cox", "frailty", "multilevel", "competing"]
+
+
+def nodes_in(folders):
+    for path in (each for folder in folders for each in (PACKAGE / folder).rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text())):
+            yield path.relative_to(PACKAGE).as_posix(), node
+
+
+def test_workflows_know_no_model():
+    """Only the check of DynamicHazard's approximation imports one, and tests for its class."""
+    known = {
+        path
+        for path, node in nodes_in(WORKFLOWS)
+        if isinstance(node, ast.ImportFrom)
+        and re.match(
+            rf"dynhaz$|dynhaz\.({'|'.join(MODELS)}|base\.(contract|estimator))", node.module
+        )
+    }
+    assert known == {"inspection/approximation.py"}
+    tested = [
+        ast.unparse(node.args[1])
+        for _, node in nodes_in(WORKFLOWS)
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in ("isinstance", "issubclass")
+    ]
+    classes = {node.name for _, node in nodes_in([*MODELS, "base"]) if type(node) is ast.ClassDef}
+    assert [each for each in tested if classes & set(re.findall(r"[\w.]+", each))] == [
+        "DynamicHazard"
+    ]
+
+
+def test_workflows_read_no_private_attribute_of_a_model():
+    def private_name(node):
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
+            return node.attr
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr"):
+            return getattr(node.args[1], "value", None)
+
+    # These belong to named tuples, and to the results of workflows.
+    of_others = {"_replace", "_asdict", "_make", "_fields", "_repr_html_", "_bins"}
+    found = {
+        f"{path}: {name}"
+        for path, node in nodes_in(WORKFLOWS)
+        if re.match(r"_[a-z]", str(name := private_name(node))) and name not in of_others
+    }
+    assert found == set()
+
+
+def test_no_model_is_typed_any():
+    names = {"model", "models", "estimator", "estimators", "final", "fitted"}
+    untyped = {
+        f"{path}: {node.arg}"
+        for path, node in nodes_in(set(FOLDERS) - {"inputs"})
+        if isinstance(node, ast.arg) and node.arg in names and "Any" in ast.unparse(node)
+    }
+    assert untyped == set()
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(node.name for _, node in nodes_in(FOLDERS) if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

@@ -1,10 +1,10 @@
 """The contract that all regression estimators with one kind of event share."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from copy import deepcopy
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,13 +20,15 @@ from dynhaz.followup.residuals import COUNT_RESIDUALS, count_residuals
 from dynhaz.inputs.columns import take_rows
 from dynhaz.inputs.target import RELATIVE_TOLERANCE
 from dynhaz.inputs.validation import Followup, check_followup, check_times
+from dynhaz.interface.capabilities import Causes
+from dynhaz.interface.hazards import Curve, Draws, Hazard, StepBaseline, no_uncertainty
+from dynhaz.interface.predictions import Predictions
+from dynhaz.interface.reach import Reach
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import Seed, as_generator, check_choice, check_number
 from dynhaz.support.warning import warn
 
 _CELLS_AT_ONCE = 2**20
-
-Curve = Callable[[Floats, Floats], Floats]
 
 
 class HazardEstimator(Estimator):
@@ -39,6 +41,8 @@ class HazardEstimator(Estimator):
 
     times_: Floats
     follow_up_: tuple[float, float]
+    _can_forecast = False
+    """Whether the hazard goes on after the training follow-up ends."""
 
     def _design(self, X: Any) -> Floats:
         """Check X, and return one row of numbers for each of its rows."""
@@ -56,6 +60,54 @@ class HazardEstimator(Estimator):
         """Return times from the origin to ``end`` or beyond, between which curves are linear."""
 
     @abstractmethod
+    def _risk(self, design: Floats) -> Floats: ...
+
+    def _draws(self) -> Draws | None:
+        """Return the uncertainty of the curves, from which every interval follows."""
+        return None
+
+    def _steps(self) -> StepBaseline | None:
+        """Return that uncertainty for the delta method instead, if the baseline jumps."""
+        return None
+
+    def _population(self) -> Self:
+        """Return the model in which every cluster counts as new."""
+        return self
+
+    def _as_hazard(self) -> Hazard:
+        return Hazard(
+            name=self._name,
+            origin=self.follow_up_[0],
+            design=self._design,
+            cumulative=partial(self._curves, self._cumulative_hazard),
+            knots=self._knots,
+            cells_per_row=self._cells_per_row,
+            beyond_reach=self._beyond_reach,
+            draws=self._draws(),
+            steps=self._steps(),
+        )
+
+    @property
+    def _name(self) -> str:
+        """What messages call the model."""
+        return type(self).__name__
+
+    def _causes(self) -> Causes:
+        return OneHazard(self, self)
+
+    def _reach(self) -> Reach:
+        return Reach(
+            self,
+            self._can_forecast,
+            beyond=lambda X, latest: self._beyond_reach(self._design(X), latest),
+        )
+
+    def _predictions(self) -> Predictions:
+        offered = super()._predictions()
+        has_own = type(self)._hazard_limits is not HazardEstimator._hazard_limits
+        offered.has_survival_limits = has_own or self._draws() is not None
+        return offered
+
     def _hazard_limits(
         self,
         design: Floats,
@@ -66,9 +118,19 @@ class HazardEstimator(Estimator):
         rng: np.random.Generator,
     ) -> Floats:
         """Return the lower and upper limits of the hazard from ``since`` to each time, stacked."""
-
-    @abstractmethod
-    def _risk(self, design: Floats) -> Floats: ...
+        if (draws := self._draws()) is None:
+            raise no_uncertainty(self._name)
+        end = (times if since is None else np.append(times, since)).max(initial=self.follow_up_[0])
+        curves, limits = draws.curves(end, n_draws, rng), np.empty((2, len(design), times.shape[1]))
+        copies = max(1, n_draws // 8) + draws.n_added_columns // max(1, times.shape[1])
+        for rows in self._batches(design, times, copies):
+            extended = draws.extend(design[rows])
+            drawn = [curve(extended, _of_rows(times, rows)) for curve in curves]
+            if since is not None:
+                for each, curve in zip(drawn, curves, strict=True):
+                    each -= curve(extended, _of_rows(since, rows))
+            limits[:, rows] = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return limits
 
     def _bins_for(self, followup: Followup) -> Bins | None:
         """Return the bins that a fit to this follow-up would use, if the model has any."""
@@ -80,7 +142,14 @@ class HazardEstimator(Estimator):
 
     def _beyond_reach(self, design: Floats, latest: Floats | float) -> str | None:
         """Say why, if the model knows nothing of some rows at their latest times."""
-        return None
+        first, last = self.follow_up_
+        tolerance = RELATIVE_TOLERANCE * max(abs(first), abs(last))
+        if self._can_forecast or np.max(latest) <= last + tolerance:
+            return None
+        return (
+            f"{self._name} was asked about time {np.max(latest):g}, but the training follow-up "
+            f"ends at {last:g}, and it cannot forecast. Use earlier times."
+        )
 
     def _risk_changes(self) -> Floats:
         """Return the times after which the order of the risks may change."""
@@ -120,19 +189,6 @@ class HazardEstimator(Estimator):
             hazard -= self._curves(curve, design, given)
             np.maximum(hazard, 0.0, out=hazard)
         return hazard
-
-    def _limits_over(
-        self, curves: list[Curve], design: Floats, times: Floats, since: Floats | None, level: float
-    ) -> Floats:
-        """Return `_hazard_limits` as quantiles over draws of the cumulative hazard function."""
-        limits = np.empty((2, len(design), times.shape[1]))
-        for rows in self._batches(design, times, copies=max(1, len(curves) // 8)):
-            draws = [curve(design[rows], _of_rows(times, rows)) for curve in curves]
-            if since is not None:
-                for draw, curve in zip(draws, curves, strict=True):
-                    draw -= curve(design[rows], _of_rows(since, rows))
-            limits[:, rows] = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        return limits
 
     def predict(self, X: ArrayLike) -> Floats:
         """Return a risk score for each row; higher means an earlier event."""
@@ -385,6 +441,17 @@ class HazardEstimator(Estimator):
         out = np.zeros(len(design))
         out[followup.rows] = count_residuals(kind, *self._observed_and_expected(design, followup))
         return out
+
+
+class OneHazard(Causes):
+    """The one cause of a model, whose hazard is that of a `HazardEstimator`."""
+
+    def __init__(self, model: Estimator, hazard: HazardEstimator) -> None:
+        super().__init__(model)
+        self._hazard = hazard
+
+    def hazards(self, *, population: bool = False) -> list[Hazard]:
+        return [(self._hazard._population() if population else self._hazard)._as_hazard()]
 
 
 def _of_rows(times: Floats, rows: slice) -> Floats:

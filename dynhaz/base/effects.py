@@ -1,11 +1,95 @@
-"""The predicted effects of one level's clusters."""
+"""The effects of models that encode X as columns of numbers, and those of clusters."""
 
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
-from dynhaz.inputs.labels import Labels, path_names
+from dynhaz.inputs.factors import Factor
+from dynhaz.inputs.labels import Labels, as_list, path_names
+from dynhaz.inputs.terms import find_terms, reference_levels, term_groups
+from dynhaz.inputs.validation import feature_names
+from dynhaz.interface.effects import ConstantEffects, Contrast, Effects, Terms
+from dynhaz.interface.models import Model
+from dynhaz.links import Link, ratio_name
 from dynhaz.support.arrays import Floats
+
+
+class EncodedEffects(Effects):
+    """The names and factors of a model that reads X through `read_design`."""
+
+    def names(self) -> list[str]:
+        names = self._model.term_names_
+        return self._renamed(names) if self._model._encoding is None else names
+
+    def factor_levels(self) -> dict[str, Labels]:
+        names, factors = (
+            feature_names(self._model),
+            (self._model._encoding or {}).get("factors", {}),
+        )
+        return {names[j]: Factor(*fields).levels for j, fields in factors.items()}
+
+    def reference_levels(self) -> dict[str, tuple[str, Any]]:
+        columns, encoding = feature_names(self._model), self._model._encoding
+        found = {
+            term: (term if term in columns else term[2:-1], level)
+            for term, level in reference_levels(self._model).items()
+        }
+        for column, levels in self.factor_levels().items():
+            # A formula may choose another reference: C(grade, contr.treatment("II")).
+            for term in encoding["terms"]:
+                if (
+                    term.startswith(f"C({column},")
+                    and "treatment" in term.rsplit(",", 1)[1].lower()
+                ):
+                    left = [v for v in levels.tolist() if f"{term}[{v}]" not in encoding["names"]]
+                    if len(left) == 1:
+                        found[term] = column, left[0]
+        return found
+
+    def _changes(self, X: ArrayLike) -> Floats:
+        """Return how each later row's encoded covariates differ from the first's."""
+        values = np.asarray(self._model._columns(X, reset=False).values, dtype=np.float64)
+        return values[1:] - values[0]
+
+
+class LinearEffects(EncodedEffects):
+    """Those of a model with a constant ``coef_`` and its ``coef_cov_``."""
+
+    def __init__(self, model: Model, ratio_name: str) -> None:
+        super().__init__(model)
+        self.ratio_name = ratio_name
+
+    def constant(self, terms: Terms) -> ConstantEffects:
+        model, names = self._model, self.names()
+        wanted = list(range(len(names))) if terms is None else []
+        for term in as_list(terms):
+            # A position is one in X, whatever a pipeline calls that column.
+            known = names if isinstance(term, str) else model.term_names_
+            wanted += find_terms(model, known, [term], "terms")
+        groups, columns = term_groups(model, names), feature_names(model)
+        return ConstantEffects(names, model.coef_, model.coef_cov_, wanted, groups, columns, {})
+
+    def contrast(self, X: ArrayLike, time: float | None) -> Contrast:
+        coef, change = self._model.coef_, self._with_time(self._changes(X), time)
+        # The covariates of a secondary table come last, and are the same in all rows.
+        change = np.pad(change, [(0, 0), (0, len(coef) - change.shape[1])])
+        return linear_contrast(change, coef, self._model.coef_cov_)
+
+    def _with_time(self, change: Floats, time: float | None) -> Floats:
+        """Append the changes in any products of covariates with functions of time."""
+        return change
+
+
+def linear_contrast(change: Floats, coef: Floats, cov: Floats) -> Contrast:
+    return Contrast(change @ coef, np.sqrt(np.maximum(((change @ cov) * change).sum(axis=1), 0.0)))
+
+
+def baseline_label(link: Link) -> str:
+    """Say what the exponential of the intercept is, if the link is known."""
+    hazard = "Hazard in a typical bin" if link.discrete else "Hazard"
+    return {"hazard_ratio": hazard, "odds_ratio": "Odds in a typical bin"}.get(ratio_name(link), "")
 
 
 def cluster_effects(

@@ -19,6 +19,11 @@ from dynhaz.inputs.target import time_tolerance, warn_if_misaligned
 from dynhaz.inputs.terms import coded_names
 from dynhaz.inputs.validation import check_weights, split_target
 from dynhaz.inputs.weights import warn_if_survey
+from dynhaz.interface.capabilities import Capabilities, Causes
+from dynhaz.interface.effects import Effects
+from dynhaz.interface.predictions import Predictions
+from dynhaz.interface.reach import Reach
+from dynhaz.interface.training import Training
 from dynhaz.summary import Summary
 from dynhaz.support.warning import warn
 
@@ -86,14 +91,46 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
                 warn_if_survey(check_weights(sample_weight, np.size(y)), remedy)
         return self
 
+    def __dynhaz_capabilities__(self) -> Capabilities:
+        """Return all that plots, metrics and workflows may know of this fit."""
+        check_is_fitted(self)
+        parts = self._predictions(), self._causes(), self._effects(), self._reach()
+        return Capabilities(type(self).__name__, *parts, self._training())
+
+    def _predictions(self) -> Predictions:
+        return Predictions(self)
+
+    def _causes(self) -> Causes:
+        return Causes(self)
+
+    def _effects(self) -> Effects:
+        return Effects(self)
+
+    def _reach(self) -> Reach:
+        return Reach(self)
+
+    def _training(self) -> Training:
+        return OwnTraining(self, self._counts)
+
+    def _resampling_column(self) -> Any:
+        """Return the column of X whose clusters a bootstrap must redraw whole."""
+        return None
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = tags.input_tags.sparse = True
         return tags
 
 
+class OwnTraining(Training):
+    """That of an `Estimator`."""
+
+    def cluster_column(self) -> str | int | None:
+        return self._model._resampling_column()
+
+
 @contextmanager
-def all_or_nothing(estimator: Any) -> Iterator[None]:
+def all_or_nothing(estimator: Estimator) -> Iterator[None]:
     """Put an estimator's attributes back if the block fails or is interrupted."""
     before = vars(estimator).copy()
     try:
@@ -113,7 +150,7 @@ def _count(y: Any, sample_weight: Any) -> dict[str, int]:
     return {"rows": int(used.sum()), "subjects": int(n_subjects), "events": int(event[used].sum())}
 
 
-def warn_unconverged(estimator: Any, progress: Progress) -> None:
+def warn_unconverged(estimator: Estimator, progress: Progress) -> None:
     """Warn if a fit did not converge, unless a callback stopped it."""
     if not estimator.converged_ and not progress.stopped:
         advice = (

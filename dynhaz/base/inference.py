@@ -7,10 +7,13 @@ import numpy as np
 from scipy.special import chdtrc, ndtr, ndtri
 from sklearn.utils.validation import check_is_fitted
 
+from dynhaz.base.effects import LinearEffects
+from dynhaz.base.estimator import Estimator
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.formula import Formula
 from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.terms import find_terms, reference_levels, term_groups
+from dynhaz.interface.effects import Effects
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Bools, Floats
 
@@ -63,11 +66,15 @@ def coefficient_columns(coef: Floats, se: Floats, ratio: str) -> dict[str, Float
 
 
 class WaldMixin:
-    """Joint tests of a fitted model's coefficients."""
+    """The effects and joint tests of a fitted model whose coefficients are constant."""
 
     coef_: Floats
     coef_cov_: Floats
     coef_names_: list[str]
+    _ratio_name = "hazard_ratio"
+
+    def _effects(self: Any) -> Effects:
+        return LinearEffects(self, self._ratio_name)
 
     def _term_groups(self) -> dict[str, list[int]]:
         """Return each term's positions in ``coef_``."""
@@ -97,7 +104,7 @@ class WaldMixin:
         return quadratic_test(self.coef_[index], self.coef_cov_[np.ix_(index, index)])
 
 
-def opening_facts(model: Any) -> dict[str, Any]:
+def opening_facts(model: Estimator) -> dict[str, Any]:
     """Return the rows, subjects and events of a fit, and whether it failed to converge."""
     # Models saved before format 5 know their events at most.
     facts = dict(model._counts)
@@ -106,7 +113,7 @@ def opening_facts(model: Any) -> dict[str, Any]:
     return facts | ({} if model.converged_ else {"converged": "no; do not rely on this fit"})
 
 
-def reference_facts(model: Any) -> dict[str, str]:
+def reference_facts(model: Estimator) -> dict[str, str]:
     """Return the level that each factor's others are compared with."""
     levels = ", ".join(f"{term} = {level}" for term, level in reference_levels(model).items())
     return {"reference levels": levels} if levels else {}
@@ -141,7 +148,7 @@ def explain(remarks: list[str]) -> list[str]:
     return [f"{remark}: {meaning}" for remark, meaning in _MEANINGS.items() if remark in remarks]
 
 
-def interaction_note(model: Any) -> list[str]:
+def interaction_note(model: Estimator) -> list[str]:
     """Return a line of a note, if a formula's interactions change what its other rows mean."""
     formula = (model._encoding or {}).get("formula")
     if formula is None or not any(":" in term for term in Formula(*formula).terms):
@@ -153,9 +160,8 @@ def interaction_note(model: Any) -> list[str]:
 
 
 def coefficient_summary(
-    model: Any,
+    model: Estimator,
     title: str,
-    ratio: str,
     facts: Mapping[str, Any],
     *,
     separating: Bools,
@@ -164,7 +170,7 @@ def coefficient_summary(
 ) -> Summary:
     """Return the table of a model with `WaldMixin`, under its own facts and the joint tests."""
     estimated = model.coef_se_ > 0
-    columns = coefficient_columns(model.coef_, model.coef_se_, ratio)
+    columns = coefficient_columns(model.coef_, model.coef_se_, model._effects().ratio_name)
     remarks, tests = remarks_on(estimated, separating), {}
     if estimated.any():
         tests["Wald test"] = _describe_wald(model.coef_, model.coef_cov_, robust)

@@ -4,6 +4,7 @@ import sys
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import feature_names
@@ -16,7 +17,7 @@ class GuardedCoefficients:
     other attribute, and heed no tag. Who is asking is therefore the only thing to go by.
     """
 
-    def __get__(self, estimator: Any, owner: type | None = None) -> Any:
+    def __get__(self, estimator: BaseEstimator, owner: type | None = None) -> Any:
         if estimator is None or "coef_" not in vars(estimator):
             name = getattr(owner, "__name__", "")
             if hasattr(estimator, "follow_up_") and _is_selecting():
@@ -31,7 +32,7 @@ class GuardedCoefficients:
             _check_lined_up(estimator, np.shape(coef)[-1])
         return coef
 
-    def __set__(self, estimator: Any, coef: Any) -> None:
+    def __set__(self, estimator: BaseEstimator, coef: Any) -> None:
         vars(estimator)["coef_"] = coef
 
 
@@ -43,7 +44,7 @@ def _is_selecting() -> bool:
     return module.startswith("sklearn.feature_selection")
 
 
-def _check_lined_up(estimator: Any, n_coef: int) -> None:
+def _check_lined_up(estimator: BaseEstimator, n_coef: int) -> None:
     columns, terms = feature_names(estimator), estimator.term_names_
     one_each = {j: [j] for j in range(len(columns))}
     if n_coef != len(columns) or not (

@@ -4,43 +4,62 @@ from collections.abc import Iterator
 from typing import Any
 
 from sklearn import get_config
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.feature_selection import RFE
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
-from dynhaz.base.adapters.contract import ModelAdapter, factor_encoder
+from dynhaz.base.adapters.contract import factor_encoder
 from dynhaz.base.adapters.lifelines_fitters import LifelinesAdapter, is_lifelines
 from dynhaz.base.adapters.scikit_survival import SksurvAdapter, is_sksurv, sksurv_target
 from dynhaz.inputs.design import as_table, take_columns
-from dynhaz.inputs.validation import check_header, feature_names
+from dynhaz.inputs.validation import check_header
+from dynhaz.interface.capabilities import Capabilities
+from dynhaz.interface.models import Model
+from dynhaz.support.arrays import Floats
 
 
-def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
+def capabilities(estimator: Model) -> Capabilities:
+    """Return what a fitted model offers, from inside any pipelines and searches."""
+    *head, final = _steps(estimator)
+    # Asked of the class, since a wrapper may forward attributes to what it holds.
+    is_ours = hasattr(type(final), "__dynhaz_capabilities__")
+    offered = final.__dynhaz_capabilities__() if is_ours else Capabilities.of_public_methods(final)
+    return offered.behind(tuple(head))
+
+
+def unwrap(estimator: Model, X: Any = None) -> tuple[Any, Any]:
     """Return the fitted final estimator, and X as it reaches that estimator.
 
-    A model of scikit-survival or lifelines comes as a `ModelAdapter`, whose methods are like ours.
+    A model of scikit-survival or lifelines comes in a `ModelAdapter`, with methods like ours.
     """
-    for step in (steps := _steps(estimator))[:-1]:
-        X = None if X is None else _transform(step, X)
-    return steps[-1], X
+    *head, final = _steps(estimator)
+    for step in head:
+        X = None if X is None else step.transform(X)
+    return final, X
 
 
-def _transform(step: Any, X: Any) -> Any:
-    # From scikit-learn 1.10, RFE fits its estimator on a DataFrame, but transforms to an array.
-    if isinstance(step, RFE) and hasattr(step.estimator_, "feature_names_in_"):
-        check_header(step, X := as_table(X), reset=False)
-        return take_columns(X, step.get_support(indices=True).tolist())
-    return step.transform(X)
+class _Selected:
+    """What RFE does to X. From scikit-learn 1.10 it fits on a DataFrame, but gives an array."""
+
+    def __init__(self, selector: RFE) -> None:
+        self._selector = selector
+        self.get_feature_names_out = selector.get_feature_names_out
+
+    def transform(self, X: Any) -> Any:
+        if not hasattr(self._selector.estimator_, "feature_names_in_"):
+            return self._selector.transform(X)
+        check_header(self._selector, X := as_table(X), reset=False)
+        return take_columns(X, self._selector.get_support(indices=True).tolist())
 
 
-def _steps(estimator: Any) -> list[Any]:
+def _steps(estimator: BaseEstimator) -> list[Any]:
     if isinstance(estimator, FrozenEstimator):
         return _steps(estimator.estimator)
     if isinstance(estimator, RFE):
         check_is_fitted(estimator)
-        return [estimator, *_steps(estimator.estimator_)]
+        return [_Selected(estimator), *_steps(estimator.estimator_)]
     if hasattr(estimator, "best_estimator_"):
         return _steps(estimator.best_estimator_)
     if _grids(estimator):
@@ -56,40 +75,24 @@ def _steps(estimator: Any) -> list[Any]:
     return [LifelinesAdapter(estimator) if is_lifelines(estimator) else estimator]
 
 
-def _only_scores(estimator: Any) -> bool:
+def _only_scores(estimator: BaseEstimator) -> bool:
     """Say if this is one of scikit-survival's wrappers that give a model another ``score``."""
     return type(estimator).__module__ == "sksurv.metrics"
 
 
-def _holds_one(estimator: Any) -> bool:
+def _holds_one(estimator: BaseEstimator) -> bool:
     """Say if this fits its ``estimator`` argument, and predicts by that fit."""
     is_search = hasattr(estimator, "cv") and hasattr(estimator, "estimator")
     return is_search or isinstance(estimator, RFE) or _only_scores(estimator)
 
 
-def _grids(estimator: Any) -> list[dict[str, Any]]:
+def _grids(estimator: BaseEstimator) -> list[dict[str, Any]]:
     """Return a search's grids of arguments, and nothing for any other estimator."""
     grids = getattr(estimator, "param_grid", getattr(estimator, "param_distributions", []))
     return [grids] if isinstance(grids, dict) else list(grids)
 
 
-def final_feature_names(estimator: Any) -> list[str]:
-    """Return the names of the final estimator's coefficients, as its pipeline calls them."""
-    *head, final = _steps(estimator)
-    own = final.coefficients().names if isinstance(final, ModelAdapter) else final.term_names_
-    if head and final._encoding is None and not hasattr(final, "feature_names_in_"):
-        names: Any = None
-        try:
-            for step in head:
-                names = step.get_feature_names_out(names)
-            known = dict(zip(feature_names(final), map(str, names), strict=True))
-            return [known.get(name, name) for name in own]
-        except (AttributeError, ValueError):
-            pass  # a transformer that does not name its columns
-    return own
-
-
-def final_parameter(estimator: Any, name: str) -> str:
+def final_parameter(estimator: BaseEstimator, name: str) -> str:
     """Return how ``set_params`` on an unfitted pipeline or search names a final step's argument."""
     if isinstance(estimator, Pipeline):
         return f"{estimator.steps[-1][0]}__{final_parameter(estimator[-1], name)}"
@@ -98,14 +101,14 @@ def final_parameter(estimator: Any, name: str) -> str:
     return name
 
 
-def final_step(estimator: Any) -> Any:
+def final_step(estimator: BaseEstimator) -> BaseEstimator:
     """Return the last step of an unfitted pipeline or search."""
     if isinstance(estimator, Pipeline):
         return final_step(estimator[-1])
     return final_step(estimator.estimator) if _holds_one(estimator) else estimator
 
 
-def is_frozen(estimator: Any) -> bool:
+def is_frozen(estimator: BaseEstimator) -> bool:
     """Say if fitting leaves the last step as it is."""
     if isinstance(estimator, FrozenEstimator):
         return True
@@ -114,7 +117,7 @@ def is_frozen(estimator: Any) -> bool:
     return _holds_one(estimator) and is_frozen(estimator.estimator)
 
 
-def fit_copy(estimator: Any, X: Any, y: Any, weight: Any) -> Any:
+def fit_copy(estimator: BaseEstimator, X: Any, y: Any, weight: Floats | None) -> BaseEstimator:
     """Return a fitted clone. Weights go to the last step, or wherever routing sends them."""
     if isinstance(estimator, FrozenEstimator):
         return estimator
@@ -130,11 +133,11 @@ def fit_copy(estimator: Any, X: Any, y: Any, weight: Any) -> Any:
     return copy.fit(X, y, **({} if weight is None else {_weight_name(copy): weight}))
 
 
-def _is_bare(estimator: Any) -> bool:
+def _is_bare(estimator: BaseEstimator) -> bool:
     return _is_bare(estimator.estimator) if _holds_one(estimator) else is_sksurv(estimator)
 
 
-def _final_steps(estimator: Any) -> Iterator[Any]:
+def _final_steps(estimator: BaseEstimator) -> Iterator[Any]:
     """Yield the last step, and whatever a search may put in its place."""
     if isinstance(estimator, Pipeline):
         yield from _final_steps(estimator[-1])
@@ -147,7 +150,7 @@ def _final_steps(estimator: Any) -> Iterator[Any]:
         yield estimator
 
 
-def _adapt_lifelines(estimator: Any) -> Any:
+def _adapt_lifelines(estimator: BaseEstimator) -> Any:
     """Make lifelines' fitters into estimators, in place, wherever a clone holds them."""
     if isinstance(estimator, Pipeline):
         name, last = estimator.steps[-1]
@@ -161,7 +164,7 @@ def _adapt_lifelines(estimator: Any) -> Any:
     return LifelinesAdapter(estimator) if is_lifelines(estimator) else estimator
 
 
-def _weight_name(estimator: Any) -> str:
+def _weight_name(estimator: BaseEstimator) -> str:
     if not get_config()["enable_metadata_routing"]:
         if isinstance(estimator, Pipeline):
             return f"{estimator.steps[-1][0]}__{_weight_name(estimator[-1])}"

@@ -1,5 +1,6 @@
 """The CauseSpecific estimator."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,19 @@ from dynhaz.base.contract import HazardEstimator
 from dynhaz.base.inference import opening_facts
 from dynhaz.base.memory import check_curves_fit
 from dynhaz.base.progress import Progress
-from dynhaz.base.wrappers import final_parameter, final_step, fit_copy, unwrap
+from dynhaz.base.wrappers import capabilities, final_parameter, final_step, fit_copy, unwrap
 from dynhaz.competing.contract import IncidenceEstimator, one_cause, read_causes
-from dynhaz.incidence.delta_method import chance_limits, cox_errors, drawn_margins
-from dynhaz.incidence.integration import chances_in_steps, rises_by_batch
-from dynhaz.cox.model import CoxModel
 from dynhaz.exceptions import PastFollowUpWarning
 from dynhaz.followup.binning import Bins
+from dynhaz.incidence.delta_method import chance_limits, incidence_errors
+from dynhaz.incidence.draws import drawn_margins
+from dynhaz.incidence.integration import incidences
 from dynhaz.inputs.labels import find_labels
 from dynhaz.inputs.validation import COMPETING, check_competing, check_times
+from dynhaz.interface.capabilities import Capabilities, Causes
+from dynhaz.interface.hazards import Hazard, step_baselines
+from dynhaz.interface.models import Model
+from dynhaz.interface.reach import Reach
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import Seed, as_generator, check_number
@@ -46,7 +51,7 @@ class CauseSpecific(IncidenceEstimator):
     times_, follow_up_, converged_
     """
 
-    def __init__(self, estimator: Any) -> None:
+    def __init__(self, estimator: Model) -> None:
         self.estimator = estimator
 
     def _remedy_for_survey_weights(self) -> None:
@@ -97,36 +102,34 @@ class CauseSpecific(IncidenceEstimator):
     def term_names_(self) -> list[str]:
         return self._models()[0].term_names_
 
-    def _models(self) -> list[Any]:
+    def _models(self) -> list[HazardEstimator]:
         check_is_fitted(self)
         return [unwrap(estimator)[0] for estimator in self.estimators_]
 
-    def _designs(self, X: Any) -> list[Floats]:
-        return [
-            model._design(unwrap(fitted, X)[1])
-            for model, fitted in zip(self._models(), self.estimators_, strict=True)
-        ]
+    def _causes(self) -> Causes:
+        check_is_fitted(self)
+        edges = self._models()[0]._discrete_bin_edges() if self._chances_add else None
+        return _SeparateFits(self, edges)
 
-    def _discrete_bin_edges(self) -> Floats | None:
-        """Return the edges of the bins, if the causes' chances add in each."""
-        return self._models()[0]._discrete_bin_edges() if self._chances_add else None
+    def _reach(self) -> Reach:
+        first = capabilities(self.estimators_[0])
+        return replace(
+            first.reach, model=self, beyond=lambda X, time: first.reach.beyond(first.rows(X), time)
+        )
 
-    def _wanted(self, designs: list[Floats], times: ArrayLike | None, copies: int) -> Floats:
-        """Check the times at which a user wants so many arrays of incidences."""
+    def _incidence(
+        self, X: ArrayLike, times: ArrayLike | None, copies: int
+    ) -> tuple[list[Floats], Floats, Floats]:
+        """Return the designs, the times and the incidences, if so many ``copies`` of those fit."""
+        causes = self._causes()
+        hazards = causes.hazards()
+        designs = [hazard.design(X) for hazard in hazards]
         wanted = self.times_ if times is None else check_times(times)
         check_curves_fit(len(designs[0]), len(wanted), copies * len(designs))
         end = wanted.max(initial=self.follow_up_[0])
-        if times is not None and (reason := self._models()[0]._beyond_reach(designs[0], end)):
+        if times is not None and (reason := hazards[0].beyond_reach(designs[0], end)):
             warn(reason, PastFollowUpWarning)
-        return wanted
-
-    def _incidence(self, designs: list[Floats], wanted: Floats) -> Floats:
-        out = np.empty((len(designs[0]), len(designs), len(wanted)))
-        if len(wanted):
-            batches = rises_by_batch(self._models(), designs, wanted, self._discrete_bin_edges())
-            for rows, grid, rises in batches:
-                out[rows] = np.cumsum(chances_in_steps(rises, grid), 2)[..., grid.steps_at(wanted)]
-        return out
+        return designs, wanted, incidences(hazards, designs, wanted, causes.discrete_bin_edges())
 
     def predict_cumulative_incidence(self, X: ArrayLike, times: ArrayLike | None = None) -> Floats:
         """Return shape (n_samples, n_causes, n_times), with causes as in ``causes_``.
@@ -135,8 +138,7 @@ class CauseSpecific(IncidenceEstimator):
         of leaving a bin by its cause, and those chances add. The integral is exact, or for Cox
         models with over 400 event times right to about seven decimals (five, past eight causes).
         """
-        designs = self._designs(X)
-        return self._incidence(designs, self._wanted(designs, times, 1))
+        return self._incidence(X, times, 1)[2]
 
     def predict_incidence_interval(
         self,
@@ -154,15 +156,14 @@ class CauseSpecific(IncidenceEstimator):
         """
         check_number("level", level, 0, 1, strict=True)
         check_number("n_draws", n_draws, 2, whole=True)
-        models, designs = self._models(), self._designs(X)
-        wanted = self._wanted(designs, times, 7)
-        incidence = self._incidence(designs, wanted)
+        designs, wanted, incidence = self._incidence(X, times, 7)
         if not len(wanted):
             return incidence, incidence.copy()
-        if isinstance(models[0], CoxModel):
-            return chance_limits(incidence, cox_errors(models, designs, wanted), level)
-        edges, rng = self._discrete_bin_edges(), as_generator(random_state)
-        margins = drawn_margins(models, designs, wanted, edges, level, n_draws, rng)
+        causes = self._causes()
+        if step_baselines(hazards := causes.hazards()):
+            return chance_limits(incidence, incidence_errors(hazards, designs, wanted), level)
+        edges, rng = causes.discrete_bin_edges(), as_generator(random_state)
+        margins = drawn_margins(hazards, designs, wanted, edges, level, n_draws, rng)
         lower, upper = np.clip(incidence + margins, 0.0, 1.0)
         return lower, upper
 
@@ -205,6 +206,27 @@ class CauseSpecific(IncidenceEstimator):
             shown=first.shown,
             remarks=[r for table in summaries for r in table.remarks or [""] * len(table.index)],
         )
+
+
+class _SeparateFits(Causes):
+    def __init__(self, model: CauseSpecific, edges: Floats | None) -> None:
+        super().__init__(model)
+        fits = map(capabilities, model.estimators_)
+        self._fits, self._edges = dict(zip(model.causes_.tolist(), fits, strict=True)), edges
+
+    def hazards(self, *, population: bool = False) -> list[Hazard]:
+        return [_behind_its_pipeline(fit, population) for fit in self._fits.values()]
+
+    def discrete_bin_edges(self) -> Floats | None:
+        return self._edges
+
+    def separate_fits(self) -> dict[Any, Capabilities]:
+        return self._fits
+
+
+def _behind_its_pipeline(fit: Capabilities, population: bool) -> Hazard:
+    (hazard,) = fit.causes.hazards(population=population)
+    return replace(hazard, design=lambda X: hazard.design(fit.rows(X)))
 
 
 def _joined_notes(tables: dict[Any, Summary]) -> str:

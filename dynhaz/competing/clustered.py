@@ -28,6 +28,9 @@ from dynhaz.inputs.labels import Labels, as_list, factorize_keys, find_labels
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.terms import find_terms
 from dynhaz.inputs.validation import Followup, check_competing, check_times
+from dynhaz.interface.capabilities import Causes
+from dynhaz.interface.hazards import ParametricIncidence
+from dynhaz.interface.predictions import Predictions
 from dynhaz.kernels.threads import Workers, check_threads
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
@@ -146,8 +149,13 @@ class ClusteredCompetingRisks(IncidenceEstimator):
             added = {"cov": None, "ridge": 0 * state["_fields"]["x"], "n_clusters": None}
             state["_fields"] = added | state["_fields"]
 
+    def _predictions(self) -> Predictions:
+        return Predictions(self, score_is_concordance=False)
+
+    def _causes(self) -> Causes:
+        return _ClusteredCauses(self)
+
     def _resampling_column(self) -> Any:
-        """Return the column of X whose clusters a bootstrap must redraw whole."""
         return self.cluster
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
@@ -320,6 +328,26 @@ class ClusteredCompetingRisks(IncidenceEstimator):
         """Return the coefficients, time slopes, latent variances and correlations, with errors."""
         check_is_fitted(self)
         return summarize(self)
+
+
+class _ClusteredCauses(Causes):
+    def __init__(self, model: ClusteredCompetingRisks) -> None:
+        super().__init__(model)
+        self._model = model
+
+    def parametric_incidence(self) -> ParametricIncidence:
+        model, fields = self._model, self._model._fields
+        if fields["cov"] is None:
+            raise ValueError("This model was saved without its covariance. Fit it again.")
+
+        def design(X: ArrayLike) -> Floats:
+            return np.insert(model._scaled(model._columns(X, reset=False)), 0, 1.0, axis=1)
+
+        def curves(x: Floats, rows: Floats, times: Floats) -> Floats:
+            parameters = IncidenceParameters.unpack(x, fields["mask"])
+            return population_incidence(parameters, rows, warp(times, model.horizon_))
+
+        return ParametricIncidence(design, curves, fields["x"], fields["cov"], model.horizon_)
 
 
 def _check_width(n_columns: int, n_causes: int) -> None:

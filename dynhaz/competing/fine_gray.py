@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.baseline_sandwich import sandwich_steps
+from dynhaz.base.contract import OneHazard
 from dynhaz.base.estimator import Estimator, warn_unconverged
 from dynhaz.base.inference import WaldMixin, coefficient_summary, opening_facts
 from dynhaz.base.progress import Progress
@@ -15,6 +16,7 @@ from dynhaz.base.separation import separating_columns
 from dynhaz.competing.contract import one_cause, read_causes
 from dynhaz.competing.members import join_rows
 from dynhaz.competing.subdistribution import EndTimes, WeightedLikelihood, WeightedSubjects
+from dynhaz.cox.capabilities import CoxTraining
 from dynhaz.cox.fitting import fit_static
 from dynhaz.cox.inputs import CoxData
 from dynhaz.cox.model import CoxModel
@@ -24,6 +26,9 @@ from dynhaz.inputs.design import Columns
 from dynhaz.inputs.labels import factorize_keys, find_labels
 from dynhaz.inputs.target import as_labels, first_few
 from dynhaz.inputs.validation import COMPETING, Followup, check_competing, merge_ties
+from dynhaz.interface.capabilities import Causes
+from dynhaz.interface.reach import Reach
+from dynhaz.interface.training import Training
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
 from dynhaz.support.warning import warn
@@ -89,6 +94,7 @@ class FineGray(WaldMixin, Estimator):
 
     coef_se_: Floats
     times_: Floats
+    _ratio_name = "subdistribution_hazard_ratio"
 
     def __init__(
         self,
@@ -117,15 +123,26 @@ class FineGray(WaldMixin, Estimator):
         return None if self._model._fields["n_clusters"] else "For right ones, use robust=True."
 
     def _resampling_column(self) -> Any:
-        """Return the column of X whose clusters a bootstrap must redraw whole."""
         return _cluster_column(self.robust)
 
     def _columns(self, X: Any, *, reset: bool) -> Columns:
-        return self._models()[0]._columns(X, reset=reset)
+        return self._cox._columns(X, reset=reset)
 
-    def _models(self) -> list[Any]:
+    @property
+    def _cox(self) -> "Subdistribution":
         check_is_fitted(self)
-        return [self._model]
+        return self._model
+
+    def _causes(self) -> Causes:
+        causes = OneHazard(self, self._cox)
+        causes.is_complete = False
+        return causes
+
+    def _reach(self) -> Reach:
+        return self._cox._reach()
+
+    def _training(self) -> Training:
+        return CoxTraining(self, self._counts, self._cox)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         if not np.isscalar(self.cause):
@@ -161,14 +178,14 @@ class FineGray(WaldMixin, Estimator):
 
     def predict(self, X: ArrayLike) -> Floats:
         """Return a risk score for each row; higher means more incidence of the cause."""
-        return self._models()[0].predict(X)
+        return self._cox.predict(X)
 
     def predict_cumulative_incidence(self, X: ArrayLike, times: ArrayLike | None = None) -> Floats:
         """Return the chance of the cause's event by each time, shape (n_samples, 1, n_times).
 
         The middle axis is that of ``causes_``, as in the other competing-risks models.
         """
-        out = self._models()[0].predict_cumulative_hazard_function(X, times)
+        out = self._cox.predict_cumulative_hazard_function(X, times)
         return np.negative(np.expm1(np.negative(out, out=out), out=out), out=out)[:, None]
 
     def predict_incidence_interval(
@@ -178,7 +195,7 @@ class FineGray(WaldMixin, Estimator):
 
         They come from the delta method, with the sandwich errors of the coefficients.
         """
-        lower, upper = self._models()[0].predict_survival_interval(X, times, level=level)
+        lower, upper = self._cox.predict_survival_interval(X, times, level=level)
         return np.subtract(1, upper, out=upper)[:, None], np.subtract(1, lower, out=lower)[:, None]
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
@@ -187,7 +204,7 @@ class FineGray(WaldMixin, Estimator):
         An event is compared with those who are still followed, and with those whom another cause
         has ended. Pairs get no weights for censoring.
         """
-        (model,), (data, causes, cause) = self._models(), check_competing(y, sample_weight)
+        model, (data, causes, cause) = self._cox, check_competing(y, sample_weight)
         if (k := find_labels(causes, self.causes_)[0]) < 0:
             raise ValueError(f"y has no events of cause {first_few(self.causes_)} to rank.")
         stop = np.where((cause >= 0) & (cause != k), data.stop.max(), np.asarray(y)["stop"])
@@ -195,7 +212,7 @@ class FineGray(WaldMixin, Estimator):
 
     def summary(self) -> Summary:
         """Return the coefficients and subdistribution hazard ratios, with errors and tests."""
-        table = self._models()[0].summary()
+        table = self._cox.summary()
         title = f"FineGray: cause {self.causes_.tolist()[0]}, sandwich errors"
         return replace(table, title=title, facts={**opening_facts(self), **table.facts})
 
@@ -210,15 +227,12 @@ class Subdistribution(CoxModel):
     SETTINGS = ("strata", "offset", "robust", "max_iter", "tol", "formula")
     secondary = None
     robust: Any
+    _name = "FineGray"
+    _ratio_name = FineGray._ratio_name
+    _forecasters = "CauseSpecific over DynamicHazard or MultilevelAFT"
 
     def _cluster_columns(self) -> dict[str, Any]:
         return {"robust": _cluster_column(self.robust)}
-
-    def _beyond_reach(self, design: Floats, latest: Floats | float) -> str | None:
-        if (reason := super()._beyond_reach(design, latest)) is None:
-            return None
-        reason = reason.replace(type(self).__name__, "FineGray", 1)
-        return reason.replace("or DynamicHazard", "or CauseSpecific over DynamicHazard")
 
     def summary(self) -> Summary:
         fields = self._fields
@@ -228,7 +242,6 @@ class Subdistribution(CoxModel):
         return coefficient_summary(
             self,
             "FineGray",
-            "subdistribution_hazard_ratio",
             facts,
             separating=fields["ridge"] > 0,
             robust=True,

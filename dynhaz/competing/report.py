@@ -1,6 +1,6 @@
 """Results of the clustered competing-risks model, in the user's units."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Bools, Floats, Ints
 from dynhaz.support.warning import warn
+
+if TYPE_CHECKING:
+    from dynhaz.competing.clustered import ClusteredCompetingRisks
 
 # In the root of the covariance, a larger standard error or a smaller pivot means trouble.
 _LARGEST_ERROR, _SMALLEST_PIVOT = 3.0, 0.01
@@ -106,7 +109,7 @@ def coef_places(fields: dict[str, Any], n_columns: int) -> Ints:
     return places
 
 
-def summarize(model: Any) -> Summary:
+def summarize(model: "ClusteredCompetingRisks") -> Summary:
     """Return one row for each parameter."""
     fields, causes = model._fields, model.causes_.tolist()
     mask, places = fields["mask"], coef_places(fields, len(model.coef_names_))
@@ -155,7 +158,7 @@ def summarize(model: Any) -> Summary:
     )
 
 
-def _facts(model: Any, places: Ints) -> dict[str, Any]:
+def _facts(model: "ClusteredCompetingRisks", places: Ints) -> dict[str, Any]:
     fields, facts = model._fields, opening_facts(model)
     if fields["n_clusters"]:
         facts["clusters"] = fields["n_clusters"]

@@ -125,7 +125,6 @@ class CoxPoisson(CoxModel):
         return None if self._fields["robust"] else "For right ones, use robust=True."
 
     def _resampling_column(self) -> Any:
-        """Return the column of X whose clusters a bootstrap must redraw whole."""
         return self._unless_a_key(self._cluster_columns()["robust"])
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
@@ -196,7 +195,6 @@ class CoxPoisson(CoxModel):
         return coefficient_summary(
             self,
             f"CoxPoisson: {fields['ties']} ties",
-            "hazard_ratio",
             facts,
             separating=fields["ridge"] > fields["alpha"],
             robust=fields["robust"],

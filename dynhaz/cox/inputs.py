@@ -19,6 +19,9 @@ from dynhaz.support.arrays import Ints
 from dynhaz.support.params import check_choice, check_number
 from dynhaz.support.warning import warn
 
+# A design holds these columns, then the covariates.
+OFFSET, STRATUM, KEY, FRAILTY, SPREAD, ERROR, N_LEADING = range(7)
+
 
 class CoxData(NamedTuple):
     """Checked X and y."""

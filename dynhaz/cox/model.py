@@ -12,7 +12,18 @@ from sklearn.utils.validation import check_is_fitted
 from dynhaz.base.inference import WaldMixin
 from dynhaz.covariates.table import Intervals
 from dynhaz.cox.baseline import HAZARD, MOMENTS, VARIANCE, Baseline
-from dynhaz.cox.inputs import CoxData, CoxInputs
+from dynhaz.cox.capabilities import CoxSteps, CoxTraining
+from dynhaz.cox.inputs import (
+    ERROR,
+    FRAILTY,
+    KEY,
+    N_LEADING,
+    OFFSET,
+    SPREAD,
+    STRATUM,
+    CoxData,
+    CoxInputs,
+)
 from dynhaz.cox.summaries import CovariatePeriod, StepCurves, median_limits
 from dynhaz.followup.automatic import quantile_edges
 from dynhaz.followup.concordance import concordance
@@ -20,11 +31,11 @@ from dynhaz.followup.curves import pick
 from dynhaz.followup.timeline import EventTimes
 from dynhaz.inputs.design import Columns
 from dynhaz.inputs.validation import Followup, check_followup
+from dynhaz.interface.hazards import StepBaseline
+from dynhaz.interface.training import Training
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.support.arrays import Floats, Ints
 
-# A design holds these columns, then the covariates.
-OFFSET, STRATUM, KEY, FRAILTY, SPREAD, ERROR, N_LEADING = range(7)
 _CELLS_IN_CACHE = 2**15
 
 
@@ -34,6 +45,14 @@ class CoxModel(WaldMixin, CoxInputs):
     A design gives each row's frailty as its mean, the variance that is left to average over for
     a new cluster, and the squared error of the mean's logarithm.
     """
+
+    _forecasters = "DynamicHazard or MultilevelAFT"
+
+    def _steps(self) -> StepBaseline:
+        return CoxSteps(self)
+
+    def _training(self) -> Training:
+        return CoxTraining(self, self._counts, self)
 
     def _frailties(self, columns: Columns) -> Floats:
         return np.broadcast_to([1.0, 0.0, 0.0], (len(columns.values), 3))
@@ -95,10 +114,9 @@ class CoxModel(WaldMixin, CoxInputs):
         if ends[k] < self.follow_up_[1]:
             whose += f" of stratum {self.strata_[stratum[k]]!r}"
         return (
-            f"{type(self).__name__} was asked about time {np.max(latest):g}, but {whose} ends at "
+            f"{self._name} was asked about time {np.max(latest):g}, but {whose} ends at "
             f"{ends[k]:g}. Its curves are flat from there, as if no event could happen, and their "
-            "limits allow for none. Use earlier times, or DynamicHazard or MultilevelAFT, which "
-            "can forecast."
+            f"limits allow for none. Use earlier times, or {self._forecasters}, which can forecast."
         )
 
     def _log_risk(self, design: Floats, interval: Ints | None) -> tuple[Floats, Floats]:

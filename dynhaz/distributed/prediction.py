@@ -7,17 +7,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.base.wrappers import unwrap
+from dynhaz.base.wrappers import capabilities, unwrap
 from dynhaz.distributed.partitions import check_columns, check_frame
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import check_times
+from dynhaz.interface.capabilities import Capabilities
+from dynhaz.interface.models import Model
 from dynhaz.metrics.inputs import find_cause
 from dynhaz.support.arrays import Floats
 from dynhaz.support.extras import require
 
 
 def predict_dask(
-    estimator: Any, frame: Any, times: ArrayLike | None = None, *, cause: Any = None
+    estimator: Model, frame: Any, times: ArrayLike | None = None, *, cause: Any = None
 ) -> Any:
     """Predict lazily over a Dask DataFrame, with any fitted estimator of dynhaz or a pipeline.
 
@@ -32,8 +34,8 @@ def predict_dask(
     """
     pandas = require("pandas", "predict_dask")
     check_frame(frame, "predict_dask", "predict")
-    check_is_fitted(model := unwrap(estimator)[0])
-    k = _cause_position(model, cause, times)
+    check_is_fitted(unwrap(estimator)[0])
+    k = _cause_position(capabilities(estimator), cause, times)
     curve = "survival" if k is None else "incidence"
     grid = None if times is None else check_times(times).copy()
     names = ["risk"] if grid is None else [f"{curve}_{_exactly(time)}" for time in grid]
@@ -46,20 +48,20 @@ def predict_dask(
     )
 
 
-def _cause_position(model: Any, cause: Any, times: Any) -> int | None:
+def _cause_position(model: Capabilities, cause: Any, times: Any) -> int | None:
     """Return the place among the model's causes of the one whose incidence is wanted."""
     if cause is None:
-        return None if hasattr(model, "predict_survival_function") else 0
-    if times is None or not hasattr(model, "causes_"):
+        return None if model.predictions.has_survival else 0
+    if times is None or model.causes.labels is None:
         raise ValueError("`cause` needs `times`, and a model of competing risks.")
-    return find_cause(model.causes_, cause, type(model).__name__)
+    return find_cause(model.causes.labels, cause, model.name)
 
 
 def _exactly(time: float) -> str:
     return short if float(short := f"{time:g}") == time else repr(float(time)).removesuffix(".0")
 
 
-def _fitted_columns(estimator: Any, frame: Any) -> list[Any]:
+def _fitted_columns(estimator: Model, frame: Any) -> list[Any]:
     if hasattr(estimator, "feature_names_in_"):
         check_columns(frame, names := list(estimator.feature_names_in_))
         return names
@@ -87,11 +89,12 @@ def _predict(
     if not len(part):
         return empty.value
     has_names = hasattr(estimator.value, "feature_names_in_")
-    model, X = unwrap(estimator.value, part if has_names else part.to_numpy())
+    model = capabilities(estimator.value)
+    X = model.rows(part if has_names else part.to_numpy())
     if times is None:
-        values = model.predict(X)
+        values = model.predictions.risk(X)
     elif k is None:
-        values = model.predict_survival_function(X, times)
+        values = model.predictions.survival(X, times)
     else:
-        values = model.predict_cumulative_incidence(X, times)[:, k]
+        values = model.predictions.incidence(X, times)[:, k]
     return type(part)(values, index=part.index, columns=empty.value.columns)

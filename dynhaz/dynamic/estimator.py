@@ -12,7 +12,6 @@ from dynhaz.base.estimator import all_or_nothing
 from dynhaz.base.progress import Progress, track, with_callbacks
 from dynhaz.base.separation import separating_columns
 from dynhaz.dynamic.fit.binned import bin_rows
-from dynhaz.dynamic.fit.coordinates import is_intercept
 from dynhaz.dynamic.fit.cost import check_rows_fit, check_size
 from dynhaz.dynamic.fit.half_life import check_half_life
 from dynhaz.dynamic.fit.solver import algebra_for, solve
@@ -28,6 +27,7 @@ from dynhaz.followup.binning import (
     count_bins,
 )
 from dynhaz.followup.timeline import LocalTimeline, Timeline
+from dynhaz.inputs.columns import is_intercept
 from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.target import warn_if_misaligned
 from dynhaz.inputs.terms import coded_names, find_terms

@@ -1,6 +1,7 @@
 """The FrailtyCox estimator."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,7 +40,7 @@ from dynhaz.frailty.inference import (
     score_residuals,
     warn_if_moments_are_biased,
 )
-from dynhaz.frailty.lookup import look_up, prediction_tables
+from dynhaz.frailty.lookup import look_up, prediction_tables, without_clusters
 from dynhaz.frailty.tree import Level, grow_tree
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.design import Columns
@@ -162,8 +163,12 @@ class FrailtyCox(CoxModel):
     def _frailties(self, columns: Columns) -> Floats:
         return look_up(self._fields["frailties"], columns.labels["frailty"])
 
+    def _population(self) -> Self:
+        other = copy.copy(self)
+        other._fields = self._fields | {"frailties": without_clusters(self._fields["frailties"])}
+        return other
+
     def _resampling_column(self) -> Any:
-        """Return the column of X whose clusters a bootstrap must redraw whole."""
         outer = levels_of(self.frailty)[0]
         if type(outer) is Shared:
             return self._unless_a_key(outer.column)
@@ -332,7 +337,6 @@ class FrailtyCox(CoxModel):
         return coefficient_summary(
             self,
             f"FrailtyCox: {fields['method']} frailties",
-            "hazard_ratio",
             facts,
             separating=fields["ridge"] > 0,
             robust=fields["robust"],

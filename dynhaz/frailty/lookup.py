@@ -62,6 +62,12 @@ def _unseen_neighbours(fit: Equations, linear: Predictor) -> dict[str, Any] | No
     }
 
 
+def without_clusters(tables: dict[str, Any]) -> dict[str, Any]:
+    """Return tables in which every cluster is new."""
+    levels = [each | {"paths": [path[:0] for path in each["paths"]]} for each in tables["levels"]]
+    return tables | {"levels": levels, "neighbours": None}
+
+
 def look_up(tables: dict[str, Any], columns: list[Labels]) -> Floats:
     """Return each row's mean frailty, the variance left to average over, and its log's error."""
     n_rows = len(columns[0])

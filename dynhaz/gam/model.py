@@ -1,6 +1,5 @@
 """What a fitted HazardGAM predicts."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,21 +8,20 @@ from scipy.special import softmax
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.base.contract import Curve, HazardEstimator
+from dynhaz.base.contract import HazardEstimator
 from dynhaz.base.effects import cluster_effects
 from dynhaz.exceptions import ExtrapolationWarning
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.curves import accumulate, find_bins, hazard_of_mean_survival, pick
 from dynhaz.followup.residuals import totals_in_spells
 from dynhaz.gam.bases import Basis, positions
+from dynhaz.gam.capabilities import AdditiveDraws, AdditiveEffects
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.posterior import AdditivePosterior
-from dynhaz.gam.spans import shared_span
 from dynhaz.gam.table import Reader
 from dynhaz.gam.terms import (
     Term,
     all_terms,
-    contrast_moments,
     level_moments,
     linear_moments,
     term_gradient,
@@ -31,8 +29,10 @@ from dynhaz.gam.terms import (
 from dynhaz.inputs.design import as_table
 from dynhaz.inputs.factors import MISSING
 from dynhaz.inputs.validation import Followup, check_header, feature_names
+from dynhaz.interface.effects import Effects
+from dynhaz.interface.hazards import Draws
 from dynhaz.links.base import integrated_hazard
-from dynhaz.support.arrays import Bools, Floats, Ints
+from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import check_number
 from dynhaz.support.warning import warn
 
@@ -46,6 +46,7 @@ class AdditiveModel(HazardEstimator):
 
     _fields: dict[str, Any]
     bin_edges_: Floats
+    _can_forecast = True
 
     @property
     def _layout(self) -> Layout:
@@ -181,24 +182,11 @@ class AdditiveModel(HazardEstimator):
         copies = 8 if self._fields["levels"] else 1
         return copies * (times.shape[-1] + 2 * len(self.times_)) + self._layout.n_features
 
-    def _hazard_limits(
-        self,
-        design: Floats,
-        times: Floats,
-        since: Floats | None,
-        level: float,
-        n_draws: int,
-        rng: np.random.Generator,
-    ) -> Floats:
-        layout = self._layout
-        spread = np.linalg.norm(self._unknown_spread(design), axis=1)
+    def _draws(self) -> Draws:
+        return AdditiveDraws(self)
 
-        def curve(coef: Floats, rows: Floats, at: Floats) -> Floats:
-            eta = self._predictors(rows[:, :-1], coef, layout)
-            return self._averaged(eta, rows[:, -1], at, cumulative=True)
-
-        curves: list[Curve] = [partial(curve, each) for each in self._posterior.draw(n_draws, rng)]
-        return self._limits_over(curves, np.c_[design, spread], times, since, level)
+    def _effects(self) -> Effects:
+        return AdditiveEffects(self)
 
     def _risk(self, design: Floats) -> Floats:
         """Return the log hazard of the survival curve's mean over the training events."""
@@ -263,15 +251,3 @@ class AdditiveModel(HazardEstimator):
         known = out[1, :, : len(layout.bases)]
         np.maximum(known, self._unknown_spread(design), out=known)
         return (out[0], out[1]) if return_se else out[0]
-
-    def _against_first_row(self, X: Any, time: float | None) -> tuple[Floats, Floats]:
-        """Return the log ratio of each later row to the first, and its standard error."""
-        design = self._design(X)
-        bins = self._bin_at(time)
-        return contrast_moments(self._layout, self._posterior, design, bins)
-
-    def _at_risk_with_first_row(self, X: Any, time: float) -> Bools:
-        """Say if anyone was at risk with the values that set a later row and the first apart."""
-        design = self._design(X)
-        since, until = shared_span(self._fields["spans"], design[1:], design[:1]).T
-        return (since <= time) & (time <= until)

@@ -1,28 +1,32 @@
 """Each column's effect over time, with its band."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from dynhaz.dynamic.fit.coordinates import is_intercept
+from dynhaz.base.effects import baseline_label
 from dynhaz.followup.offsets import width_offsets
 from dynhaz.gam.spans import shared_span
 from dynhaz.gam.terms import ValuePair, comparisons, importance, linear_moments, term_gradient
-from dynhaz.inputs.columns import find_column
+from dynhaz.inputs.columns import find_column, is_intercept
 from dynhaz.inputs.labels import as_list
+from dynhaz.interface.effects import EffectPaths, Terms
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_number
+
+if TYPE_CHECKING:
+    from dynhaz.gam.model import AdditiveModel
 
 _N_DRAWS, _MOST_PANELS = 4000, 20
 
 
-def _comparisons(model: Any, j: int) -> list[ValuePair]:
+def _comparisons(model: "AdditiveModel", j: int) -> list[ValuePair]:
     levels = model._fields["levels"].get(model._fields["columns"][j])
     return comparisons(model._layout, model._posterior.mean, j, levels)
 
 
-def _default_columns(model: Any) -> tuple[list[int], str | None]:
+def _default_columns(model: "AdditiveModel") -> tuple[list[int], str | None]:
     """Return the most important columns that one figure holds, and a note if others remain."""
     layout, coef = model._layout, model._posterior.mean
     sizes = {j: n for j in range(len(layout.bases)) if (n := len(_comparisons(model, j)))}
@@ -34,8 +38,10 @@ def _default_columns(model: Any) -> tuple[list[int], str | None]:
     return ranked[:n_kept], note
 
 
-def effect_paths(model: Any, terms: Any, level: float, *, simultaneous: bool) -> dict[str, Any]:
-    """Return the arguments of a `CoefficientDisplay`."""
+def effect_paths(
+    model: "AdditiveModel", terms: Terms, level: float, *, simultaneous: bool
+) -> EffectPaths:
+    """Return a path for the baseline, and for each pair of values that a column compares."""
     check_number("level", level, 0, 1, strict=True)
     layout, posterior, fields = model._layout, model._posterior, model._fields
     columns, bins = model.term_names_[: len(layout.bases)], np.arange(layout.n_bins)
@@ -73,13 +79,14 @@ def effect_paths(model: Any, terms: Any, level: float, *, simultaneous: bool) ->
         margins.append(width * se)
     estimate, margin = np.transpose(estimates), np.transpose(margins)
     names = [name for name, *_ in panels]
-    return {
-        "bin_edges": model.bin_edges_,
-        "estimate": estimate,
-        "lower": estimate - margin,
-        "upper": estimate + margin,
-        "names": names,
-        "spans": np.array(spans),
-        "note": title,
-        "static": np.where(np.array(names) == "intercept", np.nan, estimate.mean(axis=0)),
-    }
+    return EffectPaths(
+        bin_edges=model.bin_edges_,
+        estimate=estimate,
+        lower=estimate - margin,
+        upper=estimate + margin,
+        names=names,
+        static=np.where(np.array(names) == "intercept", np.nan, estimate.mean(axis=0)),
+        baseline_label=baseline_label(fields["link"]),
+        spans=np.array(spans),
+        note=title,
+    )

@@ -1,6 +1,6 @@
 """The summary of a HazardGAM: how much each term matters, and in what way."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtri
@@ -21,6 +21,9 @@ from dynhaz.gam.terms import (
 from dynhaz.links import ratio_name
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
+
+if TYPE_CHECKING:
+    from dynhaz.gam.model import AdditiveModel
 
 # A part that is not there passes this log Bayes factor in about one fit of a hundred.
 _CLEAR = 1.5
@@ -51,7 +54,7 @@ def _support(posterior: AdditivePosterior, parts: dict[int, Part], variances: Fl
     return float((mean @ np.linalg.solve(cov, mean) + np.linalg.slogdet(cov)[1]) / 2)
 
 
-def _clear_gap(model: Any, j: int, clear: set[str]) -> float | None:
+def _clear_gap(model: "AdditiveModel", j: int, clear: set[str]) -> float | None:
     """Return the log ratio of the rows that lack a covariate to the rest, if it is clear."""
     layout, posterior = model._layout, model._posterior
     basis = layout.bases[j]
@@ -68,7 +71,7 @@ def _clear_gap(model: Any, j: int, clear: set[str]) -> float | None:
     return gap if gap**2 > _CLEAR_Z**2 * posterior.variances_of(gradient)[0] else None
 
 
-def _describe(model: Any, term: Term, support: dict[str, float]) -> str:
+def _describe(model: "AdditiveModel", term: Term, support: dict[str, float]) -> str:
     if not support:
         return "not estimated"
     layout, clear = model._layout, {kind for kind, value in support.items() if value > _CLEAR}
@@ -81,7 +84,7 @@ def _describe(model: Any, term: Term, support: dict[str, float]) -> str:
     return ", ".join(words) or "unclear"
 
 
-def summarize(model: Any) -> Summary:
+def summarize(model: "AdditiveModel") -> Summary:
     layout, posterior, fields = model._layout, model._posterior, model._fields
     given_variances = posterior.without_correction()
     ratio, rows, remarks = ratio_name(fields["link"]), [], []

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynhaz.cox.model import STRATUM, CoxModel
 from dynhaz.inputs.labels import factorize_keys
 from dynhaz.inputs.validation import distinct_times
+from dynhaz.interface.hazards import Hazard, step_baselines
 from dynhaz.support.arrays import Bools, Floats, Ints
 
 # With so many merged steps, incidences are right to about seven decimals.
@@ -48,45 +48,39 @@ def thinned(times: Floats, most: int | None) -> Floats:
     return times[np.linspace(0, len(times) - 1, most).round().astype(np.intp)]
 
 
-def smooth_grid(models: list[Any], wanted: Floats, edges: Floats | None, most: int | None) -> Grid:
+def smooth_grid(
+    hazards: list[Hazard], wanted: Floats, edges: Floats | None, most: int | None
+) -> Grid:
     """Return a grid for cumulative hazards that are linear between knots."""
-    end = wanted.max(initial=models[0].follow_up_[0])
-    knots = np.unique(np.concatenate([model._knots(end) for model in models]))
+    end = wanted.max(initial=hazards[0].origin)
+    knots = np.unique(np.concatenate([hazard.knots(end) for hazard in hazards]))
     knots = thinned(knots[knots < end], most)
     if edges is not None:
         knots = np.append(knots, edges[edges < end])
     return Grid(np.union1d(knots, wanted), edges)
 
 
-def cox_grids(
-    models: list[CoxModel], designs: list[Floats], wanted: Floats, most: int
+def step_grids(
+    hazards: list[Hazard], designs: list[Floats], wanted: Floats, most: int
 ) -> Iterator[tuple[Ints, Grid]]:
     """Yield the rows of each stratum, and a grid with about ``most`` steps beside the wanted."""
-    codes, strata = factorize_keys([design[:, STRATUM] for design in designs], len(designs[0]))
+    baselines = step_baselines(hazards)
+    keys = [steps.strata(design) for steps, design in zip(baselines, designs, strict=True)]
+    codes, strata = factorize_keys(keys, len(designs[0]))
     order = np.argsort(codes, kind="stable")
-    tolerance = models[0]._baseline.tolerance
-    end = wanted.max(initial=models[0].follow_up_[0]) + tolerance
-    if (table := models[0]._table) is not None:
+    tolerance = baselines[0].tolerance
+    end = wanted.max(initial=hazards[0].origin) + tolerance
+    if (changes := baselines[0].covariate_changes) is not None:
         # A merged step takes a row's covariates as constant.
-        changes = np.unique(table.start)
         wanted = np.union1d(wanted, thinned(changes[changes < end], most))
     for k, rows in enumerate(np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)):
-        each = [_jumps(model, own[k], end) for model, own in zip(models, strata, strict=True)]
+        each = [steps.jumps(own[k], end) for steps, own in zip(baselines, strata, strict=True)]
         at = distinct_times(np.unique(np.concatenate([own for own, _ in each])), tolerance)
-        jumps = np.zeros((len(at), len(models)))
+        jumps = np.zeros((len(at), len(hazards)))
         for c, (own, sizes) in enumerate(each):
             np.add.at(jumps[:, c], np.searchsorted(at, own, side="right") - 1, sizes)
         times = np.union1d(at[_ends_a_step(jumps, most)], wanted)
         yield rows, _merged(times, np.searchsorted(times + tolerance, at), at, jumps)
-
-
-def _jumps(model: CoxModel, stratum: int, end: float) -> tuple[Floats, Floats]:
-    """Return the times and sizes of one stratum's jumps."""
-    baseline = model._baseline
-    size = len(baseline.event_times) + 1
-    slots = slice(*np.searchsorted(baseline.codes, [stratum * size, (stratum + 1) * size]))
-    times = baseline.event_times[baseline.codes[slots] % size - 1]
-    return times[times <= end], baseline.hazard[slots][times <= end]
 
 
 def _ends_a_step(jumps: Floats, most: int) -> Bools:

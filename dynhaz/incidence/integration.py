@@ -1,12 +1,11 @@
 """From the causes' hazards to their incidences. Arrays have shape (n_rows, n_causes, n_steps)."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from dynhaz.incidence.grids import FINE, Grid, cox_grids, smooth_grid
-from dynhaz.cox.model import CoxModel
+from dynhaz.incidence.grids import FINE, Grid, smooth_grid, step_grids
+from dynhaz.interface.hazards import Hazard, step_baselines
 from dynhaz.support.arrays import Floats, Ints
 
 _CELLS_AT_ONCE = 2**16
@@ -22,26 +21,38 @@ def rises_of(hazards: list[Floats]) -> Floats:
     return np.maximum(np.diff(np.stack(hazards, axis=1), prepend=0.0), 0.0)
 
 
+def fitted_rises(hazards: list[Hazard], designs: list[Floats], grid: Grid) -> Floats:
+    pairs = zip(hazards, designs, strict=True)
+    return rises_of([hazard.cumulative(design, grid.times[None]) for hazard, design in pairs])
+
+
 def rises_by_batch(
-    models: list[Any],
+    hazards: list[Hazard],
     designs: list[Floats],
     wanted: Floats,
     edges: Floats | None,
     most_knots: int | None = None,
 ) -> Iterator[tuple[Ints, Grid, Floats]]:
     """Yield some rows, a grid that holds the wanted times, and the rises of their hazards."""
-    grids: Any = (
-        cox_grids(models, designs, wanted, FINE)
-        if isinstance(models[0], CoxModel)
-        else [(np.arange(len(designs[0])), smooth_grid(models, wanted, edges, most_knots))]
+    grids: Iterable[tuple[Ints, Grid]] = (
+        step_grids(hazards, designs, wanted, FINE)
+        if step_baselines(hazards)
+        else [(np.arange(len(designs[0])), smooth_grid(hazards, wanted, edges, most_knots))]
     )
     for group, grid in grids:
-        for rows in in_batches(group, len(grid.times) * len(models)):
-            hazards = [
-                model._curves(model._cumulative_hazard, design[rows], grid.times[None])
-                for model, design in zip(models, designs, strict=True)
-            ]
-            yield rows, grid, rises_of(hazards)
+        for rows in in_batches(group, len(grid.times) * len(hazards)):
+            yield rows, grid, fitted_rises(hazards, [design[rows] for design in designs], grid)
+
+
+def incidences(
+    hazards: list[Hazard], designs: list[Floats], wanted: Floats, edges: Floats | None
+) -> Floats:
+    """Return shape (n_rows, n_causes, n_times)."""
+    out = np.empty((len(designs[0]), len(designs), len(wanted)))
+    if len(wanted):
+        for rows, grid, rises in rises_by_batch(hazards, designs, wanted, edges):
+            out[rows] = np.cumsum(chances_in_steps(rises, grid), 2)[..., grid.steps_at(wanted)]
+    return out
 
 
 def chances_in_steps(rises: Floats, grid: Grid) -> Floats:

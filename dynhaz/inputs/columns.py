@@ -91,3 +91,7 @@ def find_collinear(information: Floats, names: list[str]) -> Bools:
             DataWarning,
         )
     return redundant
+
+
+def is_intercept(term: Any) -> bool:
+    return isinstance(term, str) and term == "intercept"

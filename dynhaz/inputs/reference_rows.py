@@ -121,6 +121,23 @@ class ColumnTable:
         kind = np.float64 if self.frame.dtype.kind in "biuf" else object
         return np.array(columns, dtype=kind).T
 
+    def with_value(self, j: int, value: Any) -> Any:
+        """Return X with one value in a column. A label is copied from a cell, to keep its type."""
+        frame, n_rows = self.frame, len(self.frame)
+        source = (
+            np.repeat(self.rows_with(j, [value], "values"), n_rows) if j in self.labelled else None
+        )
+        if not self.is_frame:
+            cells = frame.astype(np.float64 if frame.dtype.kind in "biuf" else object)
+            cells[:, j] = value if source is None else frame[source, j]
+            return cells
+        frame = nw.maybe_reset_index(frame)
+        if source is None and len(held := np.flatnonzero((seen := self.observed(j))[1] == value)):
+            source = np.full(n_rows, seen[0][held[0]])  # a whole number or a boolean stays one
+        if source is None:
+            return frame.with_columns(self._amounts(j, np.full(n_rows, float(value)))).to_native()
+        return frame.with_columns(nw.maybe_reset_index(frame[:, j][source])).to_native()
+
     def _amounts(self, j: int, values: Floats) -> Any:
         if not self.is_frame:
             return values

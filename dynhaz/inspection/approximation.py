@@ -8,14 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.base.wrappers import final_feature_names, unwrap
+from dynhaz.base.wrappers import capabilities, unwrap
 from dynhaz.dynamic.estimator import DynamicHazard
 from dynhaz.dynamic.importance.reweighting import FEWEST_EFFECTIVE, Quality, reweight
-from dynhaz.dynamic.importance.training_rows import training_rows
+from dynhaz.dynamic.importance.training_rows import fitted_paths, training_rows
 from dynhaz.dynamic.results.bands import credible_band
 from dynhaz.exceptions import BreakdownError, InferenceWarning
 from dynhaz.followup.offsets import width_offsets
 from dynhaz.inputs.target import first_few
+from dynhaz.interface.models import Model
 from dynhaz.kernels.threads import Workers
 from dynhaz.numerics.blas import serial_algebra
 from dynhaz.numerics.importance import highest_shape
@@ -120,7 +121,7 @@ class ApproximationCheck:
 
 
 def check_approximation(
-    model: Any,
+    model: Model,
     X: ArrayLike,
     y: ArrayLike,
     sample_weight: ArrayLike | None = None,
@@ -174,7 +175,7 @@ def check_approximation(
     if n_draws is not None:
         check_number("n_draws", n_draws, 100, whole=True)
     final = _dynamic_model(model)
-    paths, names = final._paths, ["baseline", *final_feature_names(model)]
+    paths, names = fitted_paths(final), ["baseline", *capabilities(model).effects.names()]
     # The user's intercept, then the terms that are compared: the baseline and the columns.
     compared = paths.to_average
     to_user = np.vstack([paths.coordinates.to_user[0], compared])
@@ -260,12 +261,12 @@ def check_approximation(
     )
 
 
-def _dynamic_model(model: Any) -> DynamicHazard:
+def _dynamic_model(model: Model) -> DynamicHazard:
     final = unwrap(model)[0]
     if not isinstance(final, DynamicHazard):
         raise ValueError(
             "check_approximation checks the filter of a DynamicHazard, or of a pipeline or search "
-            f"that ends in one, but `model` ends in {type(final).__name__}."
+            f"that ends in one, but `model` ends in {capabilities(model).name}."
         )
     check_is_fitted(final)
     return final

@@ -6,34 +6,22 @@ is how the outcomes of all scenarios move with some independent errors of varian
 along one more axis.
 """
 
-import copy
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dynhaz.base.wrappers import unwrap
-from dynhaz.competing.cause_specific import CauseSpecific
-from dynhaz.competing.clustered import ClusteredCompetingRisks
 from dynhaz.incidence.delta_method import (
     cells_for_errors,
-    drawn_rises,
-    hazard_draws,
-    parameter_cov,
     sensitivities,
     warn_unless_baselines_are_robust,
 )
-from dynhaz.competing.fine_gray import FineGray
-from dynhaz.incidence.grids import COARSE, Grid, cox_grids, smooth_grid, thinned
-from dynhaz.competing.incidence import population_incidence
+from dynhaz.incidence.draws import draw_hazards, drawn_rises
+from dynhaz.incidence.grids import COARSE, Grid, smooth_grid, step_grids, thinned
 from dynhaz.incidence.integration import chances_in_steps, in_batches, rises_by_batch, time_left
-from dynhaz.competing.likelihood import IncidenceParameters
-from dynhaz.competing.members import warp
-from dynhaz.cox.model import CoxModel
-from dynhaz.frailty.estimator import FrailtyCox
-from dynhaz.inputs.labels import factorize_keys
 from dynhaz.inspection.spread import Spread
-from dynhaz.multilevel.curves import MixedCurves
+from dynhaz.interface.hazards import Hazard, ParametricIncidence, step_baselines
 from dynhaz.numerics.linalg import square_root
 from dynhaz.support.arrays import Floats, Ints
 
@@ -64,48 +52,28 @@ class AverageSpec(NamedTuple):
         return thinned(np.unique(self.times), _TIMES_FOR_ERRORS)
 
 
-class Hazards:
-    """The outcomes of a hazard model for each cause, with random effects averaged out."""
+class HazardOutcomes:
+    """The outcomes of a hazard for each cause."""
 
-    def __init__(self, model: Any, tables: list[Any]) -> None:
-        self.edges = None
-        if isinstance(model, CauseSpecific):
-            model = copy.copy(model)
-            model.estimators_ = copy.deepcopy(model.estimators_)
-            self.models, self.edges = model._models(), model._discrete_bin_edges()
-        else:
-            self.models = [copy.copy(model._model if isinstance(model, FineGray) else model)]
-        for each in self.models:
-            _forget_clusters(each)
-        read = model._designs if isinstance(model, CauseSpecific) else self._one_design
-        inner = model.estimators_[0] if isinstance(model, CauseSpecific) else model
-        self.designs = [np.stack(own) for own in zip(*map(read, tables), strict=True)]
+    def __init__(
+        self, hazards: list[Hazard], edges: Floats | None, tables: list[ArrayLike]
+    ) -> None:
+        self.hazards, self.edges, self.baselines = hazards, edges, step_baselines(hazards)
+        self.designs = [np.stack([hazard.design(X) for X in tables]) for hazard in hazards]
         """For each cause, shape (n_scenarios, n_rows, width)."""
-        self.units = self._units(inner, tables[0])
-
-    def _units(self, fitted: Any, X: Any) -> Ints | None:
-        """Return the independent unit of each row, if the model's errors are robust."""
-        model, n_rows = self.models[0], self.designs[0].shape[1]
-        if not (isinstance(model, CoxModel) and model._fields.get("n_clusters")):
-            return None
-        clusters = model._columns(unwrap(fitted, X)[1], reset=False).labels.get("robust")
-        return factorize_keys(clusters, n_rows)[0] if clusters else np.arange(n_rows)
-
-    def _one_design(self, X: Any) -> list[Floats]:
-        return [self.models[0]._design(X)]
 
     def _stacked(self, rows: Ints | slice) -> list[Floats]:
         return [design[:, rows].reshape(-1, design.shape[2]) for design in self.designs]
 
     def beyond_reach(self, latest: float) -> str | None:
-        return self.models[0]._beyond_reach(self._stacked(slice(None))[0], latest)
+        return self.hazards[0].beyond_reach(self._stacked(slice(None))[0], latest)
 
     def outcomes(self, rows: Ints, spec: AverageSpec) -> Floats:
         """Return shape (n_scenarios, n_rows, n_causes, n_times + 1)."""
         designs = self._stacked(rows)
         out = np.empty((len(designs[0]), len(designs), len(spec.times) + 1))
         for part, grid, rises in rises_by_batch(
-            self.models, designs, spec.wanted, self.edges, _KNOTS_FOR_ESTIMATES
+            self.hazards, designs, spec.wanted, self.edges, _KNOTS_FOR_ESTIMATES
         ):
             out[part] = _outcomes(rises, grid, spec.times, spec)
         return out.reshape(-1, len(rows), *out.shape[1:])
@@ -113,24 +81,25 @@ class Hazards:
     def loadings(
         self, spec: AverageSpec, risk: Floats, n_draws: int, rng: np.random.Generator
     ) -> Iterator[Floats]:
-        if isinstance(self.models[0], CoxModel):
-            warn_unless_baselines_are_robust(self.models)
+        if self.baselines:
+            warn_unless_baselines_are_robust(self.baselines)
             return self._by_delta_method(spec)
         return self._by_draws(spec, risk, n_draws, rng)
 
     def _by_delta_method(self, spec: AverageSpec) -> Iterator[Floats]:
         """Yield the loadings on each stratum's baselines, and then on the coefficients."""
-        models, designs, shares = self.models, self._stacked(slice(None)), spec.weight
+        hazards, designs, shares = self.hazards, self._stacked(slice(None)), spec.weight
         n_scenarios, n_rows = self.designs[0].shape[:2]
-        shares, gradients = shares / shares.sum(), [np.zeros(1)] * len(models)
-        for group, grid in cox_grids(models, designs, spec.wanted, COARSE):
-            shape = (n_scenarios, len(models), len(grid.times))
-            on_steps = np.zeros((len(models), *shape, len(grid.times)))
-            on_coef = [np.zeros((*shape, len(model.coef_) + 1)) for model in models]
+        shares, gradients = shares / shares.sum(), [np.zeros(1)] * len(hazards)
+        for group, grid in step_grids(hazards, designs, spec.wanted, COARSE):
+            shape = (n_scenarios, len(hazards), len(grid.times))
+            on_steps = np.zeros((len(hazards), *shape, len(grid.times)))
+            on_coef = [np.zeros((*shape, len(steps.parameter_cov))) for steps in self.baselines]
+            cells = cells_for_errors(self.baselines, grid)
             for v in np.unique(group // n_rows):
-                for rows in in_batches(group[group // n_rows == v], cells_for_errors(models, grid)):
+                for rows in in_batches(group[group // n_rows == v], cells):
                     own = [design[rows] for design in designs]
-                    each = sensitivities(models, own, grid, spec.given)
+                    each = sensitivities(hazards, own, grid, spec.given)
                     share = shares[rows % n_rows, None, None]
                     for c, (at_end, at_step, noise, slopes) in enumerate(each):
                         at_end, at_step = share * at_end, share * at_step
@@ -138,23 +107,21 @@ class Hazards:
                         on_steps[c, v] -= np.einsum("nkg,ng->kg", at_step, noise)[:, None]
                         on_coef[c][v] += _over_rows(at_end, np.cumsum(slopes, axis=1))
                         on_coef[c][v] -= np.cumsum(_over_rows(at_step, slopes), axis=1)
-            for c in range(len(models)):
+            for c in range(len(hazards)):
                 yield _at_outcomes(np.tril(on_steps[c]), grid, spec)
                 gradients[c] = gradients[c] + _at_outcomes(on_coef[c], grid, spec)
-        for model, gradient in zip(models, gradients, strict=True):
-            yield gradient @ square_root(parameter_cov(model))
+        for steps, gradient in zip(self.baselines, gradients, strict=True):
+            yield gradient @ square_root(steps.parameter_cov.copy())
 
     def _by_draws(
         self, spec: AverageSpec, risk: Floats, n_draws: int, rng: np.random.Generator
     ) -> Iterator[Floats]:
-        most = _ROWS_WITH_EFFECTS if isinstance(self.models[0], MixedCurves) else _ROWS_FOR_ERRORS
+        is_costly = self.hazards[0].require_draws().is_costly
+        most = _ROWS_WITH_EFFECTS if is_costly else _ROWS_FOR_ERRORS
         (rows, shares), times = _sample(risk, spec.weight, most), spec.sampled_times()
         wanted = np.append(times, spec.span)
-        grid = smooth_grid(self.models, wanted, self.edges, _TIMES_FOR_ERRORS)
-        draws = [
-            hazard_draws(model, design, grid.times[-1], n_draws, rng)
-            for model, design in zip(self.models, self._stacked(rows), strict=True)
-        ]
+        grid = smooth_grid(self.hazards, wanted, self.edges, _TIMES_FOR_ERRORS)
+        draws = draw_hazards(self.hazards, self._stacked(rows), grid, n_draws, rng)
         means = np.empty((len(self.designs[0]), len(draws), len(times) + 1, n_draws))
         for v in range(len(means)):
             own = slice(v * len(rows), (v + 1) * len(rows))
@@ -165,35 +132,28 @@ class Hazards:
         yield _interpolated(means / np.sqrt(n_draws - 1), times, spec.times)
 
 
-class Clustered:
-    """The outcomes of `ClusteredCompetingRisks`, in the population."""
+class ParametricOutcomes:
+    """The outcomes of incidences that a formula gives."""
 
-    units = None
-
-    def __init__(self, model: ClusteredCompetingRisks, tables: list[Any]) -> None:
-        if model._fields["cov"] is None:
-            raise ValueError("This model was saved without its covariance. Fit it again.")
-        scaled = np.stack([model._scaled(model._columns(X, reset=False)) for X in tables])
-        self.model, self.design = model, np.insert(scaled, 0, 1.0, axis=2)
+    def __init__(self, incidence: ParametricIncidence, tables: list[ArrayLike]) -> None:
+        self.incidence, self.design = incidence, np.stack([incidence.design(X) for X in tables])
 
     def beyond_reach(self, latest: float) -> str | None:
-        if latest <= self.model.horizon_:
+        if latest <= self.incidence.horizon:
             return None
         return (
-            f"Time {latest:g} is past the model's horizon of {self.model.horizon_:g}. Its curves "
-            "are flat from there, as if no event could happen. Use earlier times."
+            f"Time {latest:g} is past the model's horizon of {self.incidence.horizon:g}. Its "
+            "curves are flat from there, as if no event could happen. Use earlier times."
         )
 
     def _under(self, x: Floats, rows: Ints, times: Floats, spec: AverageSpec) -> Floats:
         span = spec.span
-        model, (nodes, weights) = self.model, np.polynomial.legendre.leggauss(_NODES_FOR_AREA)
-        begin, end = np.minimum(span, model.horizon_)
+        nodes, weights = np.polynomial.legendre.leggauss(_NODES_FOR_AREA)
+        begin, end = np.minimum(span, self.incidence.horizon)
         half = (end - begin) / 2
-        grid = warp(np.r_[times, span[1], begin + half * (nodes + 1), span[0]], model.horizon_)
+        grid = np.r_[times, span[1], begin + half * (nodes + 1), span[0]]
         design = self.design[:, rows].reshape(-1, self.design.shape[2])
-        risks = population_incidence(
-            IncidenceParameters.unpack(x, model._fields["mask"]), design, grid
-        )
+        risks = self.incidence.curves(x, design, grid)
         before, risks = risks[..., -1:] * (spec.given > -np.inf), risks[..., :-1]
         risks = np.maximum(risks - before, 0.0) / (1 - before.sum(axis=1, keepdims=True))
         out = risks[..., : len(times) + 1]
@@ -202,59 +162,50 @@ class Clustered:
         return out.reshape(-1, len(rows), *out.shape[1:])
 
     def outcomes(self, rows: Ints, spec: AverageSpec) -> Floats:
-        return self._under(self.model._fields["x"], rows, spec.times, spec)
+        return self._under(self.incidence.parameters, rows, spec.times, spec)
 
     def loadings(
         self, spec: AverageSpec, risk: Floats, n_draws: int, rng: np.random.Generator
     ) -> Iterator[Floats]:
         """Use the delta method, with derivatives by differences."""
-        x, step, times = self.model._fields["x"], 1e-5, spec.sampled_times()
+        x, step, times = self.incidence.parameters, 1e-5, spec.sampled_times()
         rows, shares = _sample(risk, spec.weight, _ROWS_WITH_EFFECTS)
         means = [
             np.tensordot(self._under(x + move, rows, times, spec), shares, (1, 0))
             for move in np.vstack([0 * x, step * np.eye(len(x))])
         ]
         gradient = np.stack([(mean - means[0]) / step for mean in means[1:]], axis=-1)
-        yield _interpolated(gradient @ square_root(self.model._fields["cov"]), times, spec.times)
+        yield _interpolated(gradient @ square_root(self.incidence.cov), times, spec.times)
 
 
 def average(
-    source: Hazards | Clustered,
+    source: HazardOutcomes | ParametricOutcomes,
     spec: AverageSpec,
+    units: Ints | None,
     shape: tuple[int, int],
     n_draws: int,
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats, Floats]:
     """Return the mean outcomes, their variances, and those of the changes from the first scenario.
 
-    ``shape`` counts the scenarios and the causes.
+    ``units`` numbers the independent units, if the weights are for sampling. ``shape``
+    counts the scenarios and the causes.
     """
     weight, rows = spec.weight, np.flatnonzero(spec.weight)
-    if source.units is not None:
-        rows = rows[np.argsort(source.units[rows], kind="stable")]
+    if units is not None:
+        rows = rows[np.argsort(units[rows], kind="stable")]
     risk, spread = np.zeros(len(weight)), Spread()
     cells = 2 * shape[0] * shape[1] * (len(spec.times) + 1)
     for part in in_batches(rows, cells, _CELLS_AT_ONCE):
         outcomes = np.moveaxis(source.outcomes(part, spec), 1, 0)
         risk[part] = outcomes[..., -1].sum(axis=(1, 2))
         both = np.stack([outcomes, outcomes - outcomes[:, :1]], axis=1)
-        spread.add(both, weight[part], None if source.units is None else source.units[part])
+        spread.add(both, weight[part], None if units is None else units[part])
     # The cohort is itself a sample. Under the model, the fit's errors do not depend on which.
     mean, variance = spread.mean_with_variance()
     for loading in source.loadings(spec, risk, n_draws, rng):
         variance += np.square([loading, loading - loading[0]]).sum(axis=-1)
     return mean[0], variance[0], variance[1]
-
-
-def _forget_clusters(model: Any) -> None:
-    """Make a copy of a model treat every cluster as new."""
-    if isinstance(model, MixedCurves):
-        model._fields = model.population()._fields
-    elif isinstance(model, FrailtyCox):
-        tables = model._fields["frailties"]
-        levels = [each | {"paths": [p[:0] for p in each["paths"]]} for each in tables["levels"]]
-        unknown = tables | {"levels": levels, "neighbours": None}
-        model._fields = model._fields | {"frailties": unknown}
 
 
 def _outcomes(rises: Floats, grid: Grid, times: Floats, spec: AverageSpec) -> Floats:

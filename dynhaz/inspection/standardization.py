@@ -2,17 +2,10 @@
 
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.base.adapters.contract import ModelAdapter
-from dynhaz.base.estimator import Estimator
-from dynhaz.base.wrappers import unwrap
-from dynhaz.competing.clustered import ClusteredCompetingRisks
-from dynhaz.competing.fine_gray import FineGray
-from dynhaz.cox.model import CoxModel
+from dynhaz.base.wrappers import capabilities
 from dynhaz.exceptions import DataWarning, ExtrapolationWarning, PastFollowUpWarning
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import as_list
@@ -20,7 +13,10 @@ from dynhaz.inputs.reference_rows import ColumnTable
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import check_times, check_weights
 from dynhaz.inspection.adjusted import AdjustedCurves, adjusted_curves
-from dynhaz.inspection.averages import AverageSpec, Clustered, Hazards, average
+from dynhaz.inspection.averages import AverageSpec, HazardOutcomes, ParametricOutcomes, average
+from dynhaz.interface.capabilities import Capabilities
+from dynhaz.interface.models import Model
+from dynhaz.interface.training import Training
 from dynhaz.support.arrays import Floats
 from dynhaz.support.memory import fits_in_memory
 from dynhaz.support.params import Seed, as_generator, check_number
@@ -31,7 +27,7 @@ _FEWEST_SETS = 10
 
 
 def standardize(
-    model: Any,
+    model: Model,
     X: ArrayLike,
     column: str | int,
     values: ArrayLike,
@@ -89,33 +85,35 @@ def standardize(
     """
     check_number("level", level, 0, 1, strict=True)
     check_number("n_draws", n_draws, 2, whole=True)
-    final: Any = unwrap(model)[0]
-    if not isinstance(final, Estimator):
-        if not isinstance(final, ModelAdapter):
-            check_is_fitted(model)
+    offered = capabilities(model)
+    hazards = offered.causes.hazards(population=True)
+    if (incidence := offered.causes.parametric_incidence()) is None and not hazards:
         raise ValueError(f"`model` must be an estimator of dynhaz, but is {model!r}.")
-    check_is_fitted(final)
     table = ColumnTable(X)
     j = find_column(column, table.names, "column")
-    chosen, spec = (
-        _check_values(table, j, values),
-        _average_spec(final, times, horizon, given, sample_weight, len(table.frame)),
-    )
-    _check_size(final, len(chosen), table.frame.shape, len(spec.times))
-    tables = [unwrap(model, _with_value(table, j, value))[1] for value in chosen]
-    source: Any = (Clustered if isinstance(final, ClusteredCompetingRisks) else Hazards)(
-        final, tables
+    chosen = _check_values(table, j, values)
+    spec = _average_spec(offered, times, horizon, given, sample_weight, len(table.frame))
+    _check_size(offered, len(chosen), table.frame.shape, len(spec.times))
+    tables = [offered.rows(table.with_value(j, value)) for value in chosen]
+    source = (
+        HazardOutcomes(hazards, offered.causes.discrete_bin_edges(), tables)
+        if incidence is None
+        else ParametricOutcomes(incidence, tables)
     )
     if (times is not None or horizon is not None) and (
         reason := source.beyond_reach(spec.wanted.max())
     ):
         warn(reason, PastFollowUpWarning)
-    _warn_of_pieces(final, len(table.frame))
-    if isinstance(source, Hazards):
-        _warn_of_matched_sets(source.models[0])
-    causes = getattr(final, "causes_", None)
-    shape = len(chosen), 1 if causes is None else len(causes)
-    mean, variance, of_changes = average(source, spec, shape, n_draws, as_generator(random_state))
+    first = offered.first_fit()
+    _warn_of_pieces(offered.training, len(table.frame))
+    _warn_of_matched_sets(first.training)
+    units = None
+    if first.training.is_robust:
+        units = first.training.robust_units(first.rows(table.with_value(j, chosen[0])))
+    causes, shape = offered.causes.labels, (len(chosen), offered.causes.count)
+    mean, variance, of_changes = average(
+        source, spec, units, shape, n_draws, as_generator(random_state)
+    )
     if len(set(chosen)) > 1 and np.allclose(mean, mean[0], rtol=1e-13, atol=0) and mean.any():
         warn(
             f"The curves are the same for all `values` of {table.names[j]!r}. The model leaves "
@@ -148,9 +146,9 @@ def _check_values(table: ColumnTable, j: int, values: Any) -> list[Any]:
     return chosen
 
 
-def _check_size(model: Any, n_values: int, shape: tuple[int, int], n_times: int) -> None:
+def _check_size(model: Capabilities, n_values: int, shape: tuple[int, int], n_times: int) -> None:
     """Refuse more copies of X, or covariances between more times, than memory holds."""
-    n_causes, width = len(getattr(model, "causes_", [None])), max(shape[1], len(model.term_names_))
+    n_causes, width = model.causes.count, max(shape[1], model.training.n_terms())
     cells = 3 * n_causes * shape[0] * (width + 6) + (n_causes + 6) * n_causes * (n_times + 100) ** 2
     if not fits_in_memory(size := 8 * n_values * cells):
         raise ValueError(
@@ -161,7 +159,7 @@ def _check_size(model: Any, n_values: int, shape: tuple[int, int], n_times: int)
 
 
 def _average_spec(
-    model: Any, times: Any, horizon: Any, given: Any, sample_weight: Any, n_rows: int
+    model: Capabilities, times: Any, horizon: Any, given: Any, sample_weight: Any, n_rows: int
 ) -> AverageSpec:
     origin = _origin(model, given)
     if times is not None and not 0 < len(times := check_times(times)) <= _MOST_TIMES:
@@ -177,27 +175,27 @@ def _average_spec(
             ExtrapolationWarning,
         )
     if horizon is None:
-        horizon = max(origin, model.times_[-1] if times is None else times.max())
+        horizon = max(origin, model.reach.times[-1] if times is None else times.max())
     check_number("horizon", horizon, origin)
     if sample_weight is not None and np.ndim(sample_weight) and len(sample_weight) != n_rows:
         raise ValueError(f"`sample_weight` has {len(sample_weight)} values for {n_rows} rows of X.")
     if not (weight := check_weights(sample_weight, n_rows)).any():
         raise ValueError("`sample_weight` is zero in all rows.")
     if times is None:
-        times = _default_times(model.times_, origin, horizon)
+        times = _default_times(model.reach.times, origin, horizon)
     # An event at time 0 counts, unless `given` rules it out.
     since = origin if origin or given is not None else -np.inf
     return AverageSpec(times, (origin, float(horizon)), weight, since)
 
 
-def _origin(model: Any, given: Any) -> float:
-    first, last = model.follow_up_
+def _origin(model: Capabilities, given: Any) -> float:
+    first, last = model.reach.follow_up
     if given is None:
         return first
-    if isinstance(model, FineGray):
+    if not model.causes.is_complete:
         raise ValueError(
-            "FineGray does not predict every cause, so it cannot tell who is free of them all at "
-            "`given`. Use CauseSpecific, or fit it to those who are still followed then."
+            f"{model.name} does not predict every cause, so it cannot tell who is free of them all "
+            "at `given`. Use CauseSpecific, or fit it to those who are still followed then."
         )
     check_number("given", given, first)
     if given >= last:
@@ -212,26 +210,8 @@ def _default_times(knots: Floats, origin: float, horizon: float) -> Floats:
     return np.union1d(np.linspace(origin, horizon, _N_TIMES + 1), following)
 
 
-def _with_value(table: ColumnTable, j: int, value: Any) -> Any:
-    """Return X with one value in a column. A label is copied from a cell, to keep its type."""
-    frame, n_rows = table.frame, len(table.frame)
-    source = (
-        np.repeat(table.rows_with(j, [value], "values"), n_rows) if j in table.labelled else None
-    )
-    if not table.is_frame:
-        cells = frame.astype(np.float64 if frame.dtype.kind in "biuf" else object)
-        cells[:, j] = value if source is None else frame[source, j]
-        return cells
-    frame = nw.maybe_reset_index(frame)
-    if source is None and len(held := np.flatnonzero((seen := table.observed(j))[1] == value)):
-        source = np.full(n_rows, seen[0][held[0]])  # a whole number or a boolean stays one
-    if source is None:
-        return frame.with_columns(table._amounts(j, np.full(n_rows, float(value)))).to_native()
-    return frame.with_columns(nw.maybe_reset_index(frame[:, j][source])).to_native()
-
-
-def _warn_of_pieces(model: Any, n_rows: int) -> None:
-    counts = model._counts
+def _warn_of_pieces(training: Training, n_rows: int) -> None:
+    counts = training.counts
     if n_rows == counts.get("rows") and counts["subjects"] < n_rows:
         warn(
             f"X has the {n_rows:,} rows of the fit, which belong to {counts['subjects']:,} "
@@ -240,12 +220,10 @@ def _warn_of_pieces(model: Any, n_rows: int) -> None:
         )
 
 
-def _warn_of_matched_sets(model: Any) -> None:
-    if not isinstance(model, CoxModel) or len(model.strata_) < _FEWEST_SETS:
-        return
-    if model._baseline.opens_stratum.all():
+def _warn_of_matched_sets(training: Training) -> None:
+    if (n_sets := training.n_matched_sets()) >= _FEWEST_SETS:
         warn(
-            f"None of the {len(model.strata_):,} strata has events at more than one time, as in "
+            f"None of the {n_sets:,} strata has events at more than one time, as in "
             "matched sets of cases and controls. Risks then reflect how many controls were "
             "drawn, and mean nothing. Report the model's ratios, or use a fit to the cohort.",
             DataWarning,

@@ -7,13 +7,14 @@ from numpy.typing import ArrayLike
 from scipy.integrate import trapezoid
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from dynhaz.base.wrappers import unwrap
-from dynhaz.competing.clustered import ClusteredCompetingRisks
+from dynhaz.base.wrappers import capabilities
 from dynhaz.followup.incidence import cause_incidence
 from dynhaz.followup.lifetable import life_table, step_at
 from dynhaz.followup.timeline import EventTimes
 from dynhaz.inputs.target import with_fields
 from dynhaz.inputs.validation import check_competing, check_followup, split_target
+from dynhaz.interface.capabilities import Capabilities
+from dynhaz.interface.models import Model
 from dynhaz.metrics.censoring import check_cohort, squared_errors, time_dependent_auc
 from dynhaz.metrics.inputs import check_grid, event_name, has_causes, split_cause
 from dynhaz.metrics.predictions import predicted_risk, scored_cause
@@ -88,55 +89,73 @@ class Scorer:
         """Tell scikit-learn's searches, when routing is off, to pass weights."""
         return True
 
-    def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
-        model, X = unwrap(estimator, X)
-        cause = scored_cause(model, y, self.cause)
-        if self.metric == "concordance":
-            if self.cause is not None:
-                return _cause_concordance(model, X, y, sample_weight, cause, self.times)
-            if isinstance(model, ClusteredCompetingRisks):  # whose score is a likelihood
-                data, causes, codes = check_competing(y, sample_weight)
-                counts = np.bincount(codes[data.rows][data.event], data.weight[data.event])
-                each = [_cause_concordance(model, X, y, sample_weight, c, None) for c in causes]
-                return float(np.average(each, weights=counts))
-            return float(model.score(X, y, sample_weight=sample_weight))
-        times = self.times
-        if times is None:
-            times = default_times(self.metric, y, sample_weight, cause, _horizon(model))
-        if self.metric == "log_likelihood":
-            return log_likelihood(y, hazards_at(model, X, y, times), times, sample_weight)
-        score = _neg_brier if self.metric == "neg_brier" else _mean_auc
-        return score(model, X, y, sample_weight, cause, times)
+    def __call__(
+        self, estimator: Model, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> float:
+        model = capabilities(estimator)
+        return score_rows(self, model, model.rows(X), y, sample_weight)
 
 
-def _horizon(model: Any) -> float:
-    return getattr(model, "follow_up_", (0, np.inf))[1]
+def score_rows(
+    scorer: Scorer, model: Capabilities, X: ArrayLike, y: ArrayLike, weight: ArrayLike | None
+) -> float:
+    """Score rows that have passed through any pipeline."""
+    metric, times, cause = scorer.metric, scorer.times, scored_cause(model, y, scorer.cause)
+    if metric == "concordance":
+        if scorer.cause is not None:
+            return _cause_concordance(model, X, y, weight, cause, times)
+        if model.predictions.score_is_concordance:
+            return model.predictions.score(X, y, weight)
+        data, causes, codes = check_competing(y, weight)
+        counts = np.bincount(codes[data.rows][data.event], data.weight[data.event])
+        each = [_cause_concordance(model, X, y, weight, label, None) for label in causes]
+        return float(np.average(each, weights=counts))
+    if times is None:
+        times = default_times(metric, y, weight, cause, model.reach.horizon)
+    if metric == "log_likelihood":
+        return log_likelihood(y, hazards_at(model, X, y, times), times, weight)
+    score = _neg_brier if metric == "neg_brier" else _mean_auc
+    return score(model, X, y, weight, cause, times)
 
 
-def hazards_at(model: Any, X: Any, y: Any, edges: Floats) -> Floats:
+def hazards_at(model: Capabilities, X: ArrayLike, y: ArrayLike, edges: Floats) -> Floats:
     """Return the cumulative hazards from which the log-likelihood of y follows."""
     if has_causes(y):
         raise ValueError(_NO_LIKELIHOOD)
-    cumulative = model.predict_cumulative_hazard_function(X, edges)
+    cumulative = model.predictions.cumulative_hazard(X, edges)
     if split_target(y)[0] is None and edges[0] <= 0:
         cumulative[:, 0] = 0.0  # events at time 0 belong to the first interval
     return cumulative
 
 
-def _neg_brier(model: Any, X: Any, y: Any, weight: Any, cause: Any, times: Floats) -> float:
+def _neg_brier(
+    model: Capabilities,
+    X: ArrayLike,
+    y: ArrayLike,
+    weight: ArrayLike | None,
+    cause: Any,
+    times: Floats,
+) -> float:
     risk = predicted_risk(model, X, y, weight, cause, times)
     scores = squared_errors(y, risk, times, None, weight, cause)
     return -float(trapezoid(scores, times) / np.ptp(times) if len(times) > 1 else scores[0])
 
 
-def _mean_auc(model: Any, X: Any, y: Any, weight: Any, cause: Any, times: Floats) -> float:
+def _mean_auc(
+    model: Capabilities,
+    X: ArrayLike,
+    y: ArrayLike,
+    weight: ArrayLike | None,
+    cause: Any,
+    times: Floats,
+) -> float:
     any_event, counts = split_cause(y, cause)
     data = check_cohort(any_event, weight)
     if cause is None:
         # Unlike one minus survival, the cumulative hazard keeps tiny and huge risks apart.
-        risk = model.predict_cumulative_hazard_function(X, times)
+        risk = model.predictions.cumulative_hazard(X, times)
         if data.has_start:
-            risk -= model.predict_cumulative_hazard_function(X, [data.span()[0]])
+            risk -= model.predictions.cumulative_hazard(X, [data.span()[0]])
     else:
         risk = predicted_risk(model, X, y, weight, cause, times)
     areas = time_dependent_auc(y, risk, times, sample_weight=weight, cause=cause)
@@ -147,20 +166,27 @@ def _mean_auc(model: Any, X: Any, y: Any, weight: Any, cause: Any, times: Floats
 
 
 def _cause_concordance(
-    model: Any, X: Any, y: Any, weight: Any, cause: Any, times: Floats | None
+    model: Capabilities,
+    X: ArrayLike,
+    y: ArrayLike,
+    weight: ArrayLike | None,
+    cause: Any,
+    times: Floats | None,
 ) -> float:
     """Return Wolbers' C: whom another cause strikes will never have this one, and stays at risk."""
     if times is None:
-        times = default_times("auc", y, weight, cause, _horizon(model))
+        times = default_times("auc", y, weight, cause, model.reach.horizon)
     risk = predicted_risk(model, X, y, weight, cause, times).mean(axis=1)
     _, stop, event, _ = split_target(y)
     counts = split_cause(y, cause)[1]
     stop = np.where(event & ~counts, stop.max(), stop)
-    return concordance_index(with_fields(y, stop=stop, event=counts, cause=None), risk, weight)
+    return concordance_index(
+        with_fields(np.asarray(y), stop=stop, event=counts, cause=None), risk, weight
+    )
 
 
 def default_times(
-    metric: str, y: Any, weight: Any, cause: Any = None, horizon: float = np.inf
+    metric: str, y: ArrayLike, weight: ArrayLike | None, cause: Any = None, horizon: float = np.inf
 ) -> Floats:
     """Return quantiles of the event times, after the origin for the log-likelihood."""
     if metric == "log_likelihood" and has_causes(y):

@@ -14,6 +14,7 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from dynhaz.exceptions import FitFailedWarning, InferenceWarning
 from dynhaz.inputs.validation import check_weights
+from dynhaz.interface.models import Model
 from dynhaz.metrics.scorers import Scorer, default_times
 from dynhaz.model_selection.folds import as_scores, fit_and_score
 from dynhaz.model_selection.intervals import with_intervals_joined
@@ -154,14 +155,14 @@ class Comparisons(dict[str, Comparison]):
 
 @overload
 def compare(
-    estimators: Mapping[str, Any], X: Any, y: ArrayLike, *, scoring: Scoring = ..., **options: Any
+    estimators: Mapping[str, Model], X: Any, y: ArrayLike, *, scoring: Scoring = ..., **options: Any
 ) -> Comparison: ...
 @overload
 def compare(
-    estimators: Mapping[str, Any], X: Any, y: ArrayLike, *, scoring: Several, **options: Any
+    estimators: Mapping[str, Model], X: Any, y: ArrayLike, *, scoring: Several, **options: Any
 ) -> Comparisons: ...
 def compare(  # type: ignore[misc]
-    estimators: Mapping[str, Any],
+    estimators: Mapping[str, Model],
     X: Any,
     y: ArrayLike,
     *,

@@ -4,15 +4,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.utils import _safe_indexing
 
-from dynhaz.base.adapters.contract import ModelAdapter
-from dynhaz.base.contract import HazardEstimator
-from dynhaz.base.wrappers import fit_copy, unwrap
+from dynhaz.base.wrappers import capabilities, fit_copy
 from dynhaz.exceptions import PastFollowUpWarning, ZeroHazardWarning
 from dynhaz.inputs.validation import split_target
+from dynhaz.interface.capabilities import Capabilities
+from dynhaz.interface.models import Model
 from dynhaz.metrics.risksets import log_likelihood
-from dynhaz.metrics.scorers import Scorer, default_times, hazards_at
+from dynhaz.metrics.scorers import Scorer, default_times, hazards_at, score_rows
 from dynhaz.model_selection.units import Sample
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.warning import suppress_warnings
@@ -30,7 +31,7 @@ def rows_of(sample: Sample, rows: Ints) -> Sample:
 
 
 def fit_and_score(
-    estimator: Any, sample: Sample, scorers: list[Callable[..., float]], train: Ints, test: Ints
+    estimator: Model, sample: Sample, scorers: list[Callable[..., float]], train: Ints, test: Ints
 ) -> list[FoldScore | Exception]:
     """Return what each scorer gives, or why it gives nothing."""
     training, held_out = rows_of(sample, train), rows_of(sample, test)
@@ -49,7 +50,9 @@ def fit_and_score(
     return outcomes
 
 
-def _score(scorer: Callable[..., float], fitted: Any, sample: Sample, horizon: float) -> FoldScore:
+def _score(
+    scorer: Callable[..., float], fitted: Model, sample: Sample, horizon: float
+) -> FoldScore:
     X, y, weight = sample
     if not isinstance(scorer, Scorer) or (scorer.metric == "concordance" and scorer.cause is None):
         return FoldScore(
@@ -57,30 +60,31 @@ def _score(scorer: Callable[..., float], fitted: Any, sample: Sample, horizon: f
         )
     if (times := scorer.times) is None:
         times = default_times(scorer.metric, y, weight, scorer.cause, horizon)
-    model, rows = unwrap(fitted, X)
+    model = capabilities(fitted)
+    rows = model.rows(X)
     _check_reach(model, rows, times[-1])
     if scorer.metric != "log_likelihood":
-        return FoldScore(Scorer(scorer.metric, times, scorer.cause)(model, rows, y, weight))
+        return FoldScore(
+            score_rows(Scorer(scorer.metric, times, scorer.cause), model, rows, y, weight)
+        )
     # Where a lack of hazard matters to the score, compare mends it or else explains it.
     with suppress_warnings(PastFollowUpWarning, ZeroHazardWarning):
         hazards = hazards_at(model, rows, y, times)
         return FoldScore(log_likelihood(y, hazards, times, weight), hazards)
 
 
-def _check_reach(model: Any, X: Any, latest: float) -> None:
-    """Refuse to score a forecast from a model that cannot make one."""
-    reason = None
-    if isinstance(model, ModelAdapter):
-        reason = model.beyond_reach(latest)
-    elif isinstance(model, HazardEstimator) and latest > model.follow_up_[1]:
-        reason = model._beyond_reach(model._design(X), latest)
-    if reason:
+def _check_reach(model: Capabilities, X: ArrayLike, latest: float) -> None:
+    """Refuse to score a forecast from a model that cannot make one. Incidences only warn."""
+    is_forecast = not model.predictions.has_incidence and latest > model.reach.horizon
+    if is_forecast and (reason := model.reach.beyond(X, latest)):
         raise ValueError(reason)
 
 
-def own_score(estimator: Any, X: Any, y: Any, sample_weight: Floats | None = None) -> float:
-    model, rows = unwrap(estimator, X)
-    return model.score(rows, y, sample_weight=sample_weight)
+def own_score(
+    estimator: Model, X: ArrayLike, y: ArrayLike, sample_weight: Floats | None = None
+) -> float:
+    model = capabilities(estimator)
+    return model.predictions.score(model.rows(X), y, sample_weight)
 
 
 def as_scores(outcomes: list[Any]) -> Floats | list[Exception]:

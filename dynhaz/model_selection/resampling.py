@@ -12,7 +12,7 @@ from sklearn.base import clone
 from sklearn.utils import indexable
 from sklearn.utils.parallel import Parallel, delayed
 
-from dynhaz.base.wrappers import final_parameter, fit_copy, unwrap
+from dynhaz.base.wrappers import capabilities, final_parameter, fit_copy, unwrap
 from dynhaz.exceptions import (
     DynhazWarning,
     FitFailedWarning,
@@ -22,6 +22,7 @@ from dynhaz.exceptions import (
 from dynhaz.inputs.labels import read_labels, tidy_labels
 from dynhaz.inputs.validation import check_weights
 from dynhaz.inputs.weights import WeightSums
+from dynhaz.interface.models import Model
 from dynhaz.model_selection.units import Sample, Units, cluster_column
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import Seed, as_generator, check_choice, check_number
@@ -67,7 +68,7 @@ class BootstrapResult:
 
 
 def bootstrap(
-    estimator: Any,
+    estimator: Model,
     X: Any,
     y: ArrayLike,
     statistic: Callable[..., ArrayLike] | None = None,
@@ -111,11 +112,10 @@ def bootstrap(
     with suppress_warnings(RepeatedEventsWarning):  # which is what this function allows for
         fitted = fit_copy(estimator, *sample)
     estimate = _evaluate(statistic, fitted, sample)
-    final = unwrap(fitted)[0]
-    final = unwrap(final.estimators_[0])[0] if hasattr(final, "estimators_") else final
-    if (bins := getattr(final, "bins_", None)) is not None:
+    offered = capabilities(fitted)
+    if (bins := offered.first_fit().training.bins()) is not None:
         estimator = clone(estimator).set_params(**{final_parameter(estimator, "bins"): bins})
-    units = Units.of(sample, cluster_column(fitted, X, cluster), are_counts=are_counts)
+    units = Units.of(sample, cluster_column(offered, X, cluster), are_counts=are_counts)
     _warn_of_poor_units(units, fitted)
     outcomes = Parallel(n_jobs)(
         delayed(_replicate)(estimator, units, statistic, estimate.shape, seed)
@@ -134,7 +134,7 @@ def bootstrap(
     return BootstrapResult(estimate, replicates, dict(failures))
 
 
-def _warn_of_poor_units(units: Units, fitted: Any) -> None:
+def _warn_of_poor_units(units: Units, fitted: Model) -> None:
     if units.column is not None:
         if (n_clusters := units.codes.max() + 1) < _FEWEST_CLUSTERS:
             warn(
@@ -154,7 +154,7 @@ def _warn_of_poor_units(units: Units, fitted: Any) -> None:
             )
 
 
-def _coefficients(fitted: Any) -> Floats:
+def _coefficients(fitted: Model) -> Floats:
     if not hasattr(model := unwrap(fitted)[0], "coef_"):
         raise ValueError(
             f"{type(model).__name__} has no `coef_`, so give a `statistic`, such as "
@@ -182,7 +182,7 @@ def _read_weights(sample_weight: Any, n_rows: int, kind: str) -> tuple[Floats | 
     return weight, kind != "sampling" and not sums.n_fractional
 
 
-def _evaluate(statistic: Callable[..., ArrayLike], fitted: Any, sample: Sample) -> Floats:
+def _evaluate(statistic: Callable[..., ArrayLike], fitted: Model, sample: Sample) -> Floats:
     """Call a statistic, with the rows if it requires more than the fit."""
     try:
         arguments = dict(inspect.signature(statistic).parameters)
@@ -197,7 +197,7 @@ def _evaluate(statistic: Callable[..., ArrayLike], fitted: Any, sample: Sample) 
 
 
 def _replicate(
-    estimator: Any,
+    estimator: Model,
     units: Units,
     statistic: Callable[..., ArrayLike],
     shape: tuple[int, ...],

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.base.adapters.lifelines_fitters import is_lifelines
+from dynhaz.base.adapters.lifelines_fitters import baseline_ignores_entry
 from dynhaz.base.wrappers import final_step, is_frozen
 from dynhaz.inputs.labels import as_list, label_text
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import split_target
+from dynhaz.interface.models import Model
 from dynhaz.metrics.inputs import check_cause, has_causes, split_cause
 from dynhaz.metrics.scorers import Scorer, make_scorer
 from dynhaz.model_selection.folds import own_score
@@ -19,7 +20,9 @@ def is_several(scoring: Any) -> bool:
     return isinstance(scoring, Mapping | list | tuple | set)
 
 
-def read_scoring(scoring: Any, estimators: Mapping[str, Any], y: Any, cause: Any) -> dict[str, Any]:
+def read_scoring(
+    scoring: Any, estimators: Mapping[str, Model], y: Any, cause: Any
+) -> dict[str, Any]:
     """Return a scorer for each label."""
     if not isinstance(scoring, Mapping):
         listed = [scoring] if not is_several(scoring) else list(scoring)
@@ -44,7 +47,7 @@ def _label(scorer: Any, n_scorers: int) -> str:
     return scorer if isinstance(scorer, str) else getattr(scorer, "metric", own)
 
 
-def _with_cause(scorer: Scorer, estimators: Mapping[str, Any], y: Any, cause: Any) -> Scorer:
+def _with_cause(scorer: Scorer, estimators: Mapping[str, Model], y: Any, cause: Any) -> Scorer:
     """Settle on one cause for all estimators, before any is fitted."""
     if (cause := cause if scorer.cause is None else scorer.cause) is None:
         modelled = {getattr(final_step(each), "cause", None) for each in estimators.values()}
@@ -63,7 +66,7 @@ def title(label: str, scorer: Any) -> str:
     return label if cause is None else f"{label} for cause {label_text(cause)}"
 
 
-def note_on_pairs(scorer: Any, estimators: Mapping[str, Any]) -> str:
+def note_on_pairs(scorer: Any, estimators: Mapping[str, Model]) -> str:
     """Say so if the concordances do not count the same pairs."""
     if not isinstance(scorer, Scorer) or scorer.metric != "concordance" or scorer.cause is not None:
         return ""
@@ -74,7 +77,7 @@ def note_on_pairs(scorer: Any, estimators: Mapping[str, Any]) -> str:
     )
 
 
-def note_on_frozen(estimators: Mapping[str, Any]) -> str:
+def note_on_frozen(estimators: Mapping[str, Model]) -> str:
     frozen = [name for name, each in estimators.items() if is_frozen(each)]
     return bool(frozen) * (
         f"Frozen, and so not fitted anew in each fold: {first_few(frozen)}. If that fit saw these "
@@ -82,14 +85,13 @@ def note_on_frozen(estimators: Mapping[str, Any]) -> str:
     )
 
 
-def note_on_baselines(scorer: Any, estimators: Mapping[str, Any], y: Any) -> str:
+def note_on_baselines(scorer: Any, estimators: Mapping[str, Model], y: Any) -> str:
     """Say so if a score rests on curves that ignore late entry."""
     start = split_target(y)[0]
     uses_curves = isinstance(scorer, Scorer) and scorer.metric != "concordance"
     if not uses_curves or start is None or not np.ptp(start):
         return ""
-    finals = {name: final_step(each) for name, each in estimators.items()}
-    wrong = [k for k, v in finals.items() if is_lifelines(v) and type(v).__name__ == "CoxPHFitter"]
+    wrong = [name for name, each in estimators.items() if baseline_ignores_entry(final_step(each))]
     return bool(wrong) * (
         f"The baseline of {first_few(wrong)} ignores late entry, which spoils its curves' scores."
     )

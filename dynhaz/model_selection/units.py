@@ -7,10 +7,10 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn.utils import _safe_indexing
 
-from dynhaz.base.wrappers import unwrap
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import Labels, read_labels, tidy_labels
 from dynhaz.inputs.target import with_fields
+from dynhaz.interface.capabilities import Capabilities
 from dynhaz.model_selection.splitters import unit_codes
 from dynhaz.support.arrays import Floats, Ints
 
@@ -28,16 +28,14 @@ def _column_names(X: Any) -> list[str]:
     return [f"x{j}" for j in range(np.shape(X)[1])]
 
 
-def cluster_column(fitted: Any, X: Any, cluster: Any) -> int | None:
+def cluster_column(fitted: Capabilities, X: Any, cluster: Any) -> int | None:
     """Return the position in X of the given cluster column, or else of the model's own."""
     if cluster is not None:
         return find_column(cluster, _column_names(X), "cluster")
-    model, rows = unwrap(fitted, X)
-    model, rows = (
-        unwrap(model.estimators_[0], rows) if hasattr(model, "estimators_") else (model, rows)
-    )
-    if (own := getattr(model, "_resampling_column", lambda: None)()) is None:
+    model = fitted.first_fit()
+    if (own := model.training.cluster_column()) is None:
         return None
+    rows = model.rows(X)
     if rows is X:
         return find_column(own, _column_names(X), "cluster")
     # A pipeline may have moved the column, so look for its labels.

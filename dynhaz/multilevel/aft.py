@@ -1,5 +1,6 @@
 """The MultilevelAFT estimator."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from dynhaz.exceptions import DataWarning, InferenceWarning
 from dynhaz.inputs.design import Columns
 from dynhaz.inputs.labels import factorize_keys
 from dynhaz.inputs.validation import Followup
+from dynhaz.interface.reach import Reach
 from dynhaz.multilevel.clusters import check_parameter_count
 from dynhaz.multilevel.curves import EFFECT, N_LEADING, SPREAD
 from dynhaz.multilevel.distributions import DISTRIBUTIONS
@@ -69,6 +71,8 @@ class MultilevelAFT(MultilevelModel):
     n_nodes_ : list of int
     times_, follow_up_, n_events_, n_iter_, converged_
     """
+
+    _ratio_name = "time_ratio"
 
     def __init__(
         self,
@@ -138,7 +142,10 @@ class MultilevelAFT(MultilevelModel):
         """Return the coefficients and time ratios, under the variance of each level."""
         check_is_fitted(self)
         facts = {"intercept": self.intercept_, "scale": self.scale_}
-        return self._summary(f"MultilevelAFT: {self._fields['distribution']}", "time_ratio", facts)
+        return self._summary(f"MultilevelAFT: {self._fields['distribution']}", facts)
+
+    def _reach(self) -> Reach:
+        return replace(super()._reach(), has_early_hazard=True)
 
     def _first_coef(self) -> int:
         return 1

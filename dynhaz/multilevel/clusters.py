@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from dynhaz.multilevel.outcomes import Outcomes
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import check_number
 from dynhaz.support.warning import warn
+
+if TYPE_CHECKING:
+    from dynhaz.multilevel.model import MultilevelModel
 
 _MAX_CELLS = 3 * 10**8
 _MAX_PARAMETERS, _MAX_BYTES = 5000, 8 * 2**30
@@ -69,12 +72,16 @@ def check_levels_differ(tree: Tree, names: list[str], *, adds_subjects: bool) ->
         )
 
 
-def covariate_positions(model: Any, wanted: Any, covariates: list[str], argument: str) -> Ints:
+def covariate_positions(
+    model: "MultilevelModel", wanted: Any, covariates: list[str], argument: str
+) -> Ints:
     """Return where the terms that an argument names stand among the covariates."""
     return np.unique(np.array(find_terms(model, covariates, wanted, argument), dtype=np.intp))
 
 
-def slopes_by_level(model: Any, levels: list[str], covariates: list[str]) -> list[Ints]:
+def slopes_by_level(
+    model: "MultilevelModel", levels: list[str], covariates: list[str]
+) -> list[Ints]:
     """Return, for each level, the covariates whose coefficients vary there."""
     slopes, all_names = model.slopes, feature_names(model)
     if slopes is not None and not levels:

@@ -2,6 +2,7 @@
 
 import copy
 from abc import abstractmethod
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, Self
 
@@ -9,13 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.base.contract import Curve, HazardEstimator
+from dynhaz.base.contract import HazardEstimator
 from dynhaz.followup.curves import area_under_survival
 from dynhaz.inputs.design import Columns, read_design
+from dynhaz.interface.hazards import Curve, Draws
 from dynhaz.multilevel.clusters import look_up, row_drifts
 from dynhaz.multilevel.marginal_hazard import GENTLE, grid_for, over_nodes
 from dynhaz.numerics.linalg import square_root
-from dynhaz.support.arrays import Floats
+from dynhaz.support.arrays import Bools, Floats
 
 # A design holds these columns, then the scaled covariates.
 EFFECT, ERROR, SPREAD, N_KNOWN, CLUSTER, N_LEADING = range(6)
@@ -32,6 +34,7 @@ class MixedCurves(HazardEstimator):
 
     levels: Any
     _fields: dict[str, Any]
+    _can_forecast = True
 
     @abstractmethod
     def _given_effect(
@@ -138,44 +141,11 @@ class MixedCurves(HazardEstimator):
     @abstractmethod
     def _origin(self) -> float: ...
 
-    def _hazard_limits(
-        self,
-        design: Floats,
-        times: Floats,
-        since: Floats | None,
-        level: float,
-        n_draws: int,
-        rng: np.random.Generator,
-    ) -> Floats:
-        fields, n_fixed = self._fields, self._fields["n_fixed"]
-        root, width = square_root(np.array(fields["fit"]["cov"])), design.shape[1]
+    def _draws(self) -> Draws:
+        return MixedDraws(self)
 
-        def drawn(z: Floats, extended: Floats, times: Floats) -> Floats:
-            move, rows = root @ z[1:], extended[:, :width].copy()
-            effect, spread = (extended[:, width:].reshape(len(rows), 2, -1) @ move).T
-            rows[:, EFFECT] += effect + z[0] * rows[:, ERROR]
-            rows[:, SPREAD] = np.abs(rows[:, SPREAD] + spread)
-            return self._averaged(self._fixed + move[:n_fixed], rows, times)
-
-        curves: list[Curve] = [
-            partial(drawn, z) for z in rng.standard_normal((n_draws, 1 + len(root)))
-        ]
-        limits = np.empty((2, len(design), times.shape[1]))
-        for part in self._batches(
-            design, times, copies=1 + 2 * len(root) // max(1, times.shape[-1])
-        ):
-            rows = design[part]
-            scaled, places = rows[:, N_LEADING:], rows[:, [N_KNOWN, CLUSTER]]
-            drifts = row_drifts(fields["tables"], fields["slopes"], scaled, places, len(root))
-            own = since if since is None or len(since) == 1 else since[part]
-            limits[:, part] = self._limits_over(
-                curves,
-                np.hstack([rows, drifts]),
-                times if len(times) == 1 else times[part],
-                own,
-                level,
-            )
-        return limits
+    def _population(self) -> Self:
+        return self.population()
 
     def _for_ever(self) -> float:
         check_is_fitted(self)
@@ -204,3 +174,49 @@ class MixedCurves(HazardEstimator):
             )
 
         return self._summarize_curves(whole_area, X, self._for_ever(), given, is_mean=True)
+
+
+class MixedDraws(Draws):
+    """Their design ends with how each row's effect and its spread move with the parameters."""
+
+    is_costly = True
+
+    def __init__(self, model: MixedCurves) -> None:
+        self._model, self._fields = model, model._fields
+        self._n_parameters = len(self._fields["fit"]["cov"])
+        self.n_added_columns = 2 * self._n_parameters
+
+    def curves(self, end: float, n_draws: int, rng: np.random.Generator) -> list[Curve]:
+        model, root = self._model, square_root(np.array(self._fields["fit"]["cov"]))
+
+        def drawn(z: Floats, extended: Floats, times: Floats) -> Floats:
+            move, width = root @ z[1:], extended.shape[1] - self.n_added_columns
+            rows = extended[:, :width].copy()
+            effect, spread = (extended[:, width:].reshape(len(rows), 2, -1) @ move).T
+            rows[:, EFFECT] += effect + z[0] * rows[:, ERROR]
+            rows[:, SPREAD] = np.abs(rows[:, SPREAD] + spread)
+            return model._averaged(model._fixed + move[: len(model._fixed)], rows, times)
+
+        return [partial(drawn, z) for z in rng.standard_normal((n_draws, 1 + len(root)))]
+
+    def extend(self, design: Floats) -> Floats:
+        tables, slopes = self._fields["tables"], self._fields["slopes"]
+        scaled, places = design[:, N_LEADING:], design[:, [N_KNOWN, CLUSTER]]
+        return np.hstack([design, row_drifts(tables, slopes, scaled, places, self._n_parameters)])
+
+    def designs_for_totals(self, extended: Floats, rng: np.random.Generator) -> Iterator[Floats]:
+        """Give each known cluster an error of its own.
+
+        The curves move all clusters' effects in step. That is right for one row at a time, but in
+        a sum their errors would never cancel.
+        """
+        clusters, own = np.unique(extended[:, [N_KNOWN, CLUSTER]], axis=0, return_inverse=True)
+        while True:
+            moved = extended.copy()
+            moved[:, EFFECT] += extended[:, ERROR] * rng.standard_normal(len(clusters))[own.ravel()]
+            moved[:, ERROR] = 0.0
+            yield moved
+
+    def is_unseen(self, design: Floats) -> Bools:
+        # No subject is ever known by its label, so that level does not count.
+        return design[:, N_KNOWN] < len(self._fields["tables"]) - bool(self._fields["n_subjects"])

@@ -22,12 +22,14 @@ from dynhaz.inputs.design import Columns
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.terms import term_groups
 from dynhaz.inputs.validation import Followup
+from dynhaz.interface.effects import Effects
 from dynhaz.links.base import integrated_hazard
 from dynhaz.multilevel.baselines import BASELINES, choose_bins, log_times, step_baseline
 from dynhaz.multilevel.clusters import check_parameter_count, covariate_positions
 from dynhaz.multilevel.curves import EFFECT, N_LEADING
 from dynhaz.multilevel.fitting import MultilevelFit
 from dynhaz.multilevel.interactions import (
+    EffectsWithTime,
     Interaction,
     by_interaction,
     interactions_of,
@@ -229,25 +231,9 @@ class MultilevelHazard(MultilevelModel):
             for each in self._interactions()
         ]
 
-    def _change_with_time(self, change: Floats, time: float | None) -> Floats:
-        """Return what a change in the covariates does, at a time, to their products with time."""
-        parts = [np.empty((len(change), 0))]
-        for each in self._interactions():
-            own, curves = change[:, each.columns, None], np.zeros(len(each.names))
-            if own.any() and each.label == "log(t)":
-                if time is None or time <= 0:
-                    raise ValueError(
-                        "This column is among the `time_interactions`. Give a positive `time`."
-                    )
-                curves = np.log([time])
-            elif own.any():
-                if time is None:
-                    raise ValueError(
-                        "This column is among the `baseline_interactions`. Give `time`."
-                    )
-                curves = each.plain_curves()[find_bins(self.bin_edges_, np.array([time]))[0]]
-            parts.append((own * curves).reshape(len(change), -1))
-        return np.hstack(parts)
+    def _effects(self) -> Effects:
+        ratio_name = links.ratio_name(links.as_link(self._fields["link"]))
+        return EffectsWithTime(self, ratio_name, self._interactions(), self.bin_edges_)
 
     def _outcomes(self, scaled: Floats, followup: Followup) -> RowsInBins:
         fields, link = self._fields, links.as_link(self._fields["link"])
@@ -292,7 +278,6 @@ class MultilevelHazard(MultilevelModel):
             facts["Weibull shape"] = self.shape_
         return self._summary(
             f"MultilevelHazard: {link} link, {self._fields['baseline']} baseline",
-            links.ratio_name(links.as_link(link)),
             facts,
             *(
                 f"The row of {', '.join(self._fields['names'][j] for j in each.columns)} holds "

@@ -5,6 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import comb
 
+from dynhaz.base.effects import LinearEffects
+from dynhaz.followup.curves import find_bins
+from dynhaz.interface.effects import ConstantEffects, Terms
+from dynhaz.interface.models import Model
 from dynhaz.support.arrays import Floats, Ints
 
 
@@ -79,3 +83,38 @@ def by_interaction(coef: Floats, products: list[tuple[Floats, Floats]]) -> list[
         shape = values.shape[1], curves.shape[1]
         parts.append(coef[done : (done := done + shape[0] * shape[1])].reshape(shape))
     return parts
+
+
+class EffectsWithTime(LinearEffects):
+    """Constant coefficients, some of which are for products with functions of time."""
+
+    def __init__(
+        self, model: Model, ratio_name: str, interactions: list[Interaction], edges: Floats
+    ) -> None:
+        super().__init__(model, ratio_name)
+        self._interactions, self._edges = interactions, edges
+
+    def constant(self, terms: Terms) -> ConstantEffects:
+        when = {
+            name: each.when for each in self._interactions for name in (each.label, *each.names)
+        }
+        return super().constant(terms)._replace(times_of_zero=when)
+
+    def _with_time(self, change: Floats, time: float | None) -> Floats:
+        parts = [change]
+        for each in self._interactions:
+            own, curves = change[:, each.columns, None], np.zeros(len(each.names))
+            if own.any() and each.label == "log(t)":
+                if time is None or time <= 0:
+                    raise ValueError(
+                        "This column is among the `time_interactions`. Give a positive `time`."
+                    )
+                curves = np.log([time])
+            elif own.any():
+                if time is None:
+                    raise ValueError(
+                        "This column is among the `baseline_interactions`. Give `time`."
+                    )
+                curves = each.plain_curves()[find_bins(self._edges, np.array([time]))[0]]
+            parts.append((own * curves).reshape(len(change), -1))
+        return np.hstack(parts)

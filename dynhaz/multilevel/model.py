@@ -79,7 +79,6 @@ class MultilevelModel(WaldMixin, MixedCurves):
         """Return the share by which tied times may pull the coefficients towards 0."""
 
     def _resampling_column(self) -> Any:
-        """Return the column of X whose clusters a bootstrap must redraw whole."""
         return next(iter(as_list(self.levels)), None)
 
     def _migrate(self, state: dict[str, Any], version: int) -> None:
@@ -298,11 +297,11 @@ class MultilevelModel(WaldMixin, MixedCurves):
             columns=dict(zip(found._fields, np.array(rows).T, strict=True)),
         )
 
-    def _summary(self, title: str, ratio: str, facts: dict[str, Any], *notes: str) -> Summary:
+    def _summary(self, title: str, facts: dict[str, Any], *notes: str) -> Summary:
         facts = {"log-likelihood": self.log_likelihood_, **facts, **level_facts(self)}
         if self.n_nodes_:
             facts["integration"] = describe_rule(self.n_nodes_)
         ridge = self._fields["fit"]["ridge"][self._first_coef() :][: len(self.coef_)]
         note = "Ratios compare subjects with the same random effects." * bool(self.n_nodes_)
         note = "\n".join(filter(None, [note, *notes]))
-        return coefficient_summary(self, title, ratio, facts, separating=ridge > 0, note=note)
+        return coefficient_summary(self, title, facts, separating=ridge > 0, note=note)

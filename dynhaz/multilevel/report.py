@@ -1,14 +1,17 @@
 """What a summary says of the random effects."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dynhaz.multilevel.subjects import SUBJECT
 from dynhaz.support.arrays import Floats
 
+if TYPE_CHECKING:
+    from dynhaz.multilevel.model import MultilevelModel
 
-def level_facts(model: Any) -> dict[str, str]:
+
+def level_facts(model: "MultilevelModel") -> dict[str, str]:
     """Return each level's variance, and the variances and correlations of its slopes."""
     facts, fields = {}, model._fields
     for depth, (name, slopes) in enumerate(zip(fields["levels"], fields["slopes"], strict=True)):

@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from dynhaz.base.wrappers import unwrap
+from dynhaz.base.wrappers import capabilities
 from dynhaz.exceptions import DataWarning
 from dynhaz.followup.incidence import cause_incidence
 from dynhaz.followup.lifetable import life_table, log_log_limits, step_at
 from dynhaz.inputs.validation import Followup
+from dynhaz.interface.models import Model
 from dynhaz.metrics.censoring import check_cohort
 from dynhaz.metrics.inputs import split_cause
 from dynhaz.metrics.predictions import predicted_risk, scored_cause
@@ -56,7 +57,7 @@ class CalibrationDisplay:
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: Model,
         X: ArrayLike,
         y: ArrayLike,
         time: float,
@@ -93,7 +94,8 @@ class CalibrationDisplay:
         check_number("time", time)
         check_number("n_groups", n_groups, 1, whole=True)
         check_number("level", level, 0, 1, strict=True)
-        model, rows = unwrap(estimator, X)
+        model = capabilities(estimator)
+        rows = model.rows(X)
         cause = scored_cause(model, y, cause)
         any_event, counts = split_cause(y, cause)
         data = check_cohort(any_event, sample_weight)

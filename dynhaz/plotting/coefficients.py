@@ -6,15 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from dynhaz.base.wrappers import final_feature_names, unwrap
-from dynhaz.dynamic.fit.coordinates import find_coefficients, is_intercept
-from dynhaz.dynamic.results.bands import credible_band
-from dynhaz.dynamic.results.constant_effects import overall_effects
-from dynhaz.followup.offsets import width_offsets
-from dynhaz.gam.estimator import HazardGAM
-from dynhaz.gam.paths import effect_paths
-from dynhaz.inputs.labels import as_list
-from dynhaz.links import Link, ratio_name
+from dynhaz.base.wrappers import capabilities
+from dynhaz.interface.models import Model
 from dynhaz.plotting.ratios import as_ratio
 from dynhaz.plotting.style import GREY, NONE_AT_RISK, literal, panels, ratio_axis
 from dynhaz.plotting.time_axis import is_crowded, show_bins
@@ -84,7 +77,7 @@ class CoefficientDisplay:
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: Model,
         terms: Sequence[str | int] | str | None = None,
         *,
         scale: str = "log",
@@ -127,51 +120,30 @@ class CoefficientDisplay:
         **options
             Passed to `plot`. A new figure of over 18 panels gets a larger ``n_cols`` by default.
         """
-        model = unwrap(estimator)[0]
-        if isinstance(model, HazardGAM):
-            if show_at_risk or feature_names is not None:
-                raise ValueError("`show_at_risk` and `feature_names` are for DynamicHazard only.")
-            drawn = effect_paths(model, terms, level, simultaneous=simultaneous)
-            baseline, ratio = _meanings(model._fields["link"])
-            labels = [baseline if name == "intercept" else ratio for name in drawn["names"]]
-            return cls(
-                **{name: each for name, each in drawn.items() if show_static or name != "static"},
-                band_label=f"{100 * level:g}% {'simultaneous ' * simultaneous}band",
-                ratio_labels=labels if ratio else None,
-                baseline_label="Baseline (average row)",
-            ).plot(ax, scale=scale, **(_grid(ax, len(labels)) | options))
-        if not hasattr(model, "bands"):
+        model = capabilities(estimator)
+        names = None if feature_names is None else list(feature_names)
+        paths = model.effects.over_time(terms, level, simultaneous=simultaneous, names=names)
+        if show_at_risk and paths.n_at_risk is None:
             raise ValueError(
-                f"{type(model).__name__} has no coefficient paths to draw; see its summary()."
+                f"{model.name} keeps no numbers at risk: `show_at_risk` is for DynamicHazard only."
             )
-        paths = model._paths
-        lower, upper = credible_band(paths, paths.to_average, level, simultaneous)
-        names = final_feature_names(estimator) if feature_names is None else list(feature_names)
-        if len(names) != model.coef_.shape[1]:
-            raise ValueError(f"`feature_names` must hold {model.coef_.shape[1]} names.")
-        index = list(range(1 + len(names))) if terms is None else _find(model, names, terms)
-        # A column that was not estimated has coefficients of 0, which would read as no effect.
-        blank = np.where(paths.estimated, 0.0, np.nan)
-        static = np.append(np.nan, overall_effects(paths).coef) + blank
-        # A discrete link's baseline would otherwise rise and fall with the widths of the bins.
-        shift = np.tile(blank, (len(lower), 1))
-        shift[:, 0] = -width_offsets(paths.link, model.bins_, rigid=False)
-        baseline, ratio = _meanings(paths.link)
-        subjects = model._subjects_at_risk
-        at_risk = model.n_at_risk_ if subjects is None else subjects
+        baseline, ratio = paths.baseline_label, model.effects.ratio_label
+        labels = [baseline if name == "intercept" else ratio for name in paths.names]
         return cls(
-            bin_edges=model.bin_edges_,
-            estimate=(paths.coef @ paths.to_average.T + shift)[:, index],
-            lower=(lower + shift)[:, index],
-            upper=(upper + shift)[:, index],
-            names=[["intercept", *names][j] for j in index],
-            static=static[index] if show_static else None,
-            n_at_risk=at_risk if show_at_risk else None,
+            bin_edges=paths.bin_edges,
+            estimate=paths.estimate,
+            lower=paths.lower,
+            upper=paths.upper,
+            names=paths.names,
+            static=paths.static if show_static else None,
+            n_at_risk=paths.n_at_risk if show_at_risk else None,
             band_label=f"{100 * level:g}% {'simultaneous ' * simultaneous}band",
-            ratio_labels=[ratio if j else baseline for j in index] if ratio else None,
-            at_risk_label="Rows at risk" if subjects is None else "Subjects at risk",
+            ratio_labels=labels if baseline else None,
+            at_risk_label=paths.at_risk_label,
             baseline_label="Baseline (average row)",
-        ).plot(ax, scale=scale, **(_grid(ax, len(index)) | options))
+            spans=paths.spans,
+            note=paths.note,
+        ).plot(ax, scale=scale, **(_grid(ax, len(labels)) | options))
 
     def plot(
         self,
@@ -274,23 +246,3 @@ def _grid(ax: Any, n_panels: int) -> dict[str, Any]:
     if ax is not None or n_panels <= _MOST_IN_THREE_COLUMNS:
         return {}
     return {"n_cols": math.ceil(math.sqrt(0.7 * n_panels))}
-
-
-def _find(model: Any, names: list[str], terms: Any) -> list[int]:
-    """Return the positions of some terms, with the intercept at 0."""
-    index: list[int] = []
-    for term in as_list(terms):
-        index += (
-            [0] if is_intercept(term) else [1 + j for j in find_coefficients(model, names, [term])]
-        )
-    return index
-
-
-def _meanings(link: Link) -> tuple[str, str]:
-    """Say what the exponentials of the intercept and of an effect are, if the link is known."""
-    hazard = "Hazard in a typical bin" if link.discrete else "Hazard"
-    known = {
-        "hazard_ratio": (hazard, "Hazard ratio"),
-        "odds_ratio": ("Odds in a typical bin", "Odds ratio"),
-    }
-    return known.get(ratio_name(link), ("", ""))

@@ -5,18 +5,15 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.base.wrappers import unwrap
-from dynhaz.gam.estimator import HazardGAM
+from dynhaz.base.wrappers import capabilities
 from dynhaz.inputs.columns import find_column
-from dynhaz.inputs.factors import Factor
 from dynhaz.inputs.labels import Labels, as_list, label_text
 from dynhaz.inputs.reference_rows import ColumnTable
 from dynhaz.inputs.target import as_labels
-from dynhaz.inputs.validation import feature_names
-from dynhaz.plotting.contrasts import against_first_row
-from dynhaz.plotting.ratios import factor_terms, fits_by_cause, ratio_label, ratios_with_limits
+from dynhaz.interface.effects import Effects
+from dynhaz.interface.models import Model
+from dynhaz.plotting.ratios import ratios_with_limits
 from dynhaz.plotting.style import (
     GREY,
     NONE_AT_RISK,
@@ -28,7 +25,7 @@ from dynhaz.plotting.style import (
 )
 from dynhaz.plotting.value_axis import spread_values
 from dynhaz.support.arrays import Bools, Floats
-from dynhaz.support.params import check_choice
+from dynhaz.support.params import check_choice, check_number
 
 _N_POINTS, _MOST_IN_RUG, _MOST_LABELS = 200, 500, 30
 _SCALE_NOTES = {"log": "; log scale", "function": "; uneven scale"}
@@ -83,7 +80,7 @@ class EffectDisplay:
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: Model,
         X: ArrayLike,
         column: str | int,
         *,
@@ -124,31 +121,28 @@ class EffectDisplay:
         **options
             Passed to `plot`.
         """
-        check_is_fitted(outer := unwrap(estimator)[0])
-        fits = fits_by_cause(outer, cause)
-        if len(fits) > 1:
+        if time is not None:
+            check_number("time", time)
+        model = capabilities(estimator)
+        if len(fits := model.by_cause(cause)) > 1:
             raise ValueError(f"Give `cause`, one of {label_text(tuple(fits))}.")
-        fit = next(iter(fits.values()), outer)
-        model, table = unwrap(fit)[0], ColumnTable(X)
-        j = find_column(column, table.names, "column")
-        orders = _fitted_levels(model, table, is_direct=estimator is outer and fit is model)
+        model, table = next(iter(fits.values()), model), ColumnTable(X)
+        effects, j = model.effects, find_column(column, table.names, "column")
+        orders = _fitted_levels(effects, table)
         table.labelled |= set(orders)
         observed = table.observed(j)[1]
         if values is None and len(np.unique(observed)) <= 2:
             table.labelled.add(j)
         is_factor = j in table.labelled
-        if is_factor and _fits_gaps(model, table.names[j]) and len(table.gaps(j)):
+        if is_factor and effects.has_missing_effect(table.names[j]) and len(table.gaps(j)):
             table.with_missing_level.add(j)
         if reference is None and j in orders:
-            chosen = dict(factor_terms(model).values()).get(table.names[j])
+            chosen = dict(effects.reference_levels().values()).get(table.names[j])
             reference = chosen if chosen in table.levels(j, None).tolist() else None
         values, reference = _places(table, j, values, reference, orders.get(j))
         given = {k: [value] * (len(values) + 1) for k, value in _held(table, j, at).items()}
         rows = table.build(given | {j: [reference, *values.tolist()]}, len(values) + 1)
-        rows, at_risk = unwrap(fit, unwrap(estimator, rows)[1])[1], None
-        log_ratio, se = against_first_row(model, rows, time)
-        if isinstance(model, HazardGAM) and time is not None:
-            at_risk = model._at_risk_with_first_row(rows, time)
+        log_ratio, se, at_risk = effects.contrast(model.rows(rows), time)
         if is_factor:
             own, base = (table.rows_with(j, each, "values") for each in (values, [reference]))
             log_ratio[(own != base) & (se == 0)] = np.nan
@@ -167,7 +161,7 @@ class EffectDisplay:
             reference=reference,
             is_factor=is_factor,
             rug=None if is_factor else _thinned(observed),
-            ratio_label=ratio_label(model),
+            ratio_label=effects.ratio_label,
             at_risk=at_risk,
         ).plot(ax, **options)
 
@@ -263,24 +257,10 @@ class EffectDisplay:
         ratio_axis(self.ax_.yaxis)
 
 
-def _fitted_levels(model: Any, table: ColumnTable, *, is_direct: bool) -> dict[int, Labels]:
+def _fitted_levels(effects: Effects, table: ColumnTable) -> dict[int, Labels]:
     """Return the levels of the columns that the model takes as factors, numeric ones included."""
-    names, found = feature_names(model), {}
-    if is_direct or hasattr(model, "feature_names_in_"):
-        factors = (model._encoding or {}).get("factors", {})
-        levels = {j: Factor(*fields).levels for j, fields in factors.items()}
-        for j, own in (model._fields["levels"] if isinstance(model, HazardGAM) else levels).items():
-            if names[j] in table.names:
-                found[table.names.index(names[j])] = own
-    return found
-
-
-def _fits_gaps(model: Any, name: str) -> bool:
-    """Say if the model has learned an effect of lacking a column."""
-    if not isinstance(model, HazardGAM):
-        return False
-    bases = dict(zip(model.term_names_, model._layout.bases, strict=False))
-    return name in bases and bool(bases[name].shares[-2])
+    factors = effects.factor_levels() if effects.knows_columns else {}
+    return {table.names.index(name): own for name, own in factors.items() if name in table.names}
 
 
 def _places(

@@ -6,11 +6,9 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import gammaincinv, ndtri
 
-from dynhaz.base.wrappers import unwrap
-from dynhaz.gam.estimator import HazardGAM
-from dynhaz.inputs.columns import find_column
-from dynhaz.inputs.validation import feature_names
-from dynhaz.plotting.ratios import as_ratio, ratio_label
+from dynhaz.base.wrappers import capabilities
+from dynhaz.interface.models import Model
+from dynhaz.plotting.ratios import as_ratio
 from dynhaz.plotting.style import GREY, literal, one_axes, ratio_axis
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_number
@@ -58,7 +56,7 @@ class ClusterEffectDisplay:
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: Model,
         clusters: str | int = 0,
         *,
         level: float = 0.95,
@@ -78,19 +76,8 @@ class ClusterEffectDisplay:
             Passed to `plot`.
         """
         check_number("level", level, 0, 1, strict=True)
-        model = unwrap(estimator)[0]
-        levels = getattr(model, "random_effects_", None)
-        if isinstance(model, HazardGAM) and levels is not None:
-            factors = [each.level for each in levels]
-            if not factors or (clusters in feature_names(model) and clusters not in factors):
-                what = f"takes {clusters!r} as a number" if factors else "has no factor"
-                raise ValueError(
-                    f"This HazardGAM {what}. If a column of numbers holds the clusters' labels, "
-                    "name it in HazardGAM(categorical=...) and fit again."
-                )
-        if not levels:
-            raise ValueError("This needs a fitted model with clusters, such as FrailtyCox.")
-        effects = levels[find_column(clusters, [each.level for each in levels], "clusters")]
+        offered = capabilities(estimator).effects
+        effects = offered.clusters(clusters)
         estimate, margin, is_ratio = (
             effects.estimate,
             ndtri((1 + level) / 2) * effects.se,
@@ -112,7 +99,7 @@ class ClusterEffectDisplay:
             labels=effects.labels,
             name=effects.level,
             is_ratio=is_ratio,
-            ratio_label=ratio_label(model),
+            ratio_label=offered.ratio_label,
         ).plot(ax, **options)
 
     def plot(self, ax: Any = None, *, color: Any = "C0") -> Self:

@@ -4,15 +4,11 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.base.adapters.contract import ModelAdapter
-from dynhaz.base.wrappers import final_feature_names, unwrap
-from dynhaz.competing.fine_gray import FineGray
-from dynhaz.gam.estimator import HazardGAM
+from dynhaz.base.wrappers import capabilities
 from dynhaz.inputs.labels import label_text
-from dynhaz.plotting.forest_rows import Row, peer_rows, term_rows
-from dynhaz.plotting.ratios import fits_by_cause, has_paths, ratio_label
+from dynhaz.interface.models import Model
+from dynhaz.plotting.forest_rows import Row, term_rows
 from dynhaz.plotting.style import GREY, literal, one_axes, ratio_axis
 from dynhaz.support.arrays import Floats
 from dynhaz.support.extras import require
@@ -64,7 +60,7 @@ class ForestDisplay:
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: Model,
         terms: Sequence[str | int] | str | None = None,
         *,
         level: float = 0.95,
@@ -90,15 +86,12 @@ class ForestDisplay:
         **options
             Passed to `plot`.
         """
-        check_is_fitted(outer := unwrap(estimator)[0])
-        fits, rows = fits_by_cause(outer, cause), []
-        for label, fit in fits.items() or [(None, outer)]:
-            _check_constant(model := unwrap(fit)[0])
-            names = final_feature_names(estimator if fit is model else fit)
+        model = capabilities(estimator)
+        fits, rows = model.by_cause(cause), []
+        for label, fit in fits.items() or [(None, model)]:
             if fits:
                 rows.append(Row(f"Cause: {label_text(label)}", 0))
-            read = peer_rows if isinstance(model, ModelAdapter) else term_rows
-            rows += read(model, names, terms, level, depth=int(bool(fits)))
+            rows += term_rows(fit.effects, terms, level, depth=int(bool(fits)))
         if not rows:
             raise ValueError("There are no coefficients to draw.")
         if len(rows) > _MOST_ROWS:
@@ -108,7 +101,9 @@ class ForestDisplay:
             )
         labels, depths, notes, *values = zip(*rows, strict=True)
         estimate, lower, upper = np.array(values)
-        of_cause = f"\nfor cause {label_text(outer.cause)}" if isinstance(outer, FineGray) else ""
+        ratio_label, causes = fit.effects.ratio_label, model.causes
+        if causes.labels is not None and not causes.is_complete:
+            ratio_label += f"\nfor cause {label_text(tuple(causes.labels.tolist()))}"
         return cls(
             labels=list(labels),
             estimate=estimate,
@@ -116,7 +111,7 @@ class ForestDisplay:
             upper=upper,
             notes=list(notes),
             depths=list(depths),
-            ratio_label=ratio_label(model) + of_cause,
+            ratio_label=ratio_label,
             level=level,
         ).plot(ax, **options)
 
@@ -181,16 +176,6 @@ class ForestDisplay:
         width = (indents + [_width_in_points(label) for label in labels]).max()
         for label, indent in zip(labels, indents, strict=True):
             label.set_x(indent - width - _GAP)
-
-
-def _check_constant(model: Any) -> None:
-    if has_paths(model) or isinstance(model, HazardGAM):
-        raise ValueError(
-            f"The effects of {type(model).__name__} change over time, so one ratio does not "
-            "describe them. Draw them with CoefficientDisplay.from_estimator(model, scale='ratio')."
-        )
-    if not isinstance(model, ModelAdapter) and not hasattr(model, "coef_cov_"):
-        raise ValueError(f"{type(model).__name__} has no ratios to draw; see its summary().")
 
 
 def _width_in_points(text: Any) -> float:

@@ -7,14 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynhaz.base.adapters.contract import ModelAdapter
 from dynhaz.base.inference import quadratic_test
-from dynhaz.inputs.columns import find_column
-from dynhaz.inputs.labels import as_list, label_text
-from dynhaz.inputs.terms import find_terms, term_groups
-from dynhaz.inputs.validation import feature_names
-from dynhaz.multilevel.hazard import MultilevelHazard
-from dynhaz.plotting.ratios import factor_terms, ratios_with_limits
+from dynhaz.inputs.labels import label_text
+from dynhaz.interface.effects import Effects, Terms
+from dynhaz.numerics.linalg import standard_deviations
+from dynhaz.plotting.ratios import ratios_with_limits
 
 _BASIS = re.compile(r"(?<![\w.])(bs|cr|cs|cc|poly)\(")
 
@@ -28,39 +25,40 @@ class Row(NamedTuple):
     upper: float = np.nan
 
 
-def term_rows(model: Any, names: list[str], terms: Any, level: float, depth: int) -> Iterator[Row]:
+def term_rows(effects: Effects, terms: Terms, level: float, depth: int) -> Iterator[Row]:
     """Yield the rows of the wanted terms, in the order asked for."""
-    wanted = list(range(len(names))) if terms is None else find_terms(model, names, terms, "terms")
-    groups, factors = term_groups(model, names), factor_terms(model)
-    timed = model._interactions() if isinstance(model, MultilevelHazard) else []
-    when = {name: each.when for each in timed for name in (each.label, *each.names)}
+    names, coef, cov, wanted, groups, columns, when = effects.constant(terms)
+    factors = effects.reference_levels()
     term_of = {k: term for term, index in groups.items() for k in index}
-    values = ratios_with_limits(model.coef_, model.coef_se_, level).T
-    # A fit sets aside a constant or collinear column with a coefficient and an error of 0.
-    is_estimable = (model.coef_se_ > 0) & np.isfinite(model.coef_se_)
+    se = np.full(len(coef), np.nan) if cov is None else standard_deviations(cov)
+    values = ratios_with_limits(coef, se, level).T
 
     def row(k: int, label: str, depth: int) -> Row:
-        note = "" if is_estimable[k] else "not estimable"
-        return Row(label, depth, note) if note else Row(label, depth, note, *values[k])
+        if cov is None:
+            return Row(label, depth, f"{values[k, 0]:.3g} (no interval)", *values[k])
+        # A fit sets aside a constant or collinear column with a coefficient and an error of 0.
+        if not 0 < se[k] < np.inf:
+            return Row(label, depth, "not estimable")
+        return Row(label, depth, "", *values[k])
 
     for term in dict.fromkeys(term_of[k] for k in wanted):
         whole = groups[term]
         index = [k for k in whole if k in wanted]
         levels = {k: names[k][len(term) + 1 : -1] for k in whole if names[k].startswith(f"{term}[")}
-        held = _where_it_holds(term, groups, factors, feature_names(model), when)
-        if len(whole) > 1 and _BASIS.search(term) and term not in feature_names(model):
+        mark = _where_it_holds(term, groups, factors, columns, when)
+        if cov is not None and len(whole) > 1 and _BASIS.search(term) and term not in columns:
             # The ratio of one basis function means nothing by itself.
-            test = quadratic_test(model.coef_[whole], model.coef_cov_[np.ix_(whole, whole)])
+            test = quadratic_test(coef[whole], cov[np.ix_(whole, whole)])
             p_value = "p < 0.001" if test.p_value < 0.001 else f"p = {test.p_value:.2g}"
-            yield Row(term + held, depth, f"curve, {p_value}" if test.df else "not estimable")
+            yield Row(term + mark, depth, f"curve, {p_value}" if test.df else "not estimable")
         elif len(levels) == len(whole) and all("]:" not in text for text in levels.values()):
             name, reference = factors.get(term, (term, None))
-            yield Row(name + held, depth)
+            yield Row(name + mark, depth)
             if reference is not None:
                 yield Row(label_text(reference), depth + 1, "reference", 1.0)
             yield from (row(k, levels[k], depth + 1) for k in index)
         else:
-            yield from (row(k, names[k] + held, depth) for k in index)
+            yield from (row(k, names[k] + mark, depth) for k in index)
 
 
 def _where_it_holds(
@@ -91,16 +89,3 @@ def _parts(term: str, columns: list[str]) -> list[str]:
     depths = np.cumsum([(letter in "([{") - (letter in ")]}") for letter in term])
     cuts = [k for k, letter in enumerate(term) if letter == ":" and not depths[k]]
     return [term[a + 1 : b] for a, b in pairwise([-1, *cuts, len(term)])]
-
-
-def peer_rows(
-    model: ModelAdapter, names: list[str], terms: Any, level: float, depth: int
-) -> Iterator[Row]:
-    """Yield a row for each wanted coefficient of another library's model."""
-    _, coef, cov = model.coefficients()
-    se = np.full(len(coef), np.nan) if cov is None else np.sqrt(np.diag(cov))
-    values = ratios_with_limits(coef, se, level).T
-    for term in names if terms is None else as_list(terms):
-        k = find_column(term, names, "terms")
-        note = f"{values[k, 0]:.3g} (no interval)" if cov is None else ""
-        yield Row(names[k] + _where_it_holds(names[k], names, {}, [], {}), depth, note, *values[k])

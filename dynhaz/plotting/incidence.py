@@ -6,8 +6,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynhaz.base.wrappers import unwrap
+from dynhaz.base.wrappers import capabilities
 from dynhaz.inputs.validation import check_times
+from dynhaz.interface.models import Model
 from dynhaz.plotting.style import legend, line_label, literal, one_axes
 from dynhaz.plotting.time_axis import curve_times
 from dynhaz.support.arrays import Floats
@@ -34,7 +35,7 @@ class IncidenceDisplay:
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: Model,
         X: ArrayLike,
         times: ArrayLike | None = None,
         *,
@@ -46,16 +47,17 @@ class IncidenceDisplay:
         On the axes of ``aalen_johansen(y).plot()``, the causes keep their colours. Further keywords
         go to `plot`.
         """
-        model, rows = unwrap(estimator, X)
-        if not hasattr(model, "predict_cumulative_incidence"):
+        model = capabilities(estimator)
+        rows = model.rows(X)
+        if not model.predictions.has_incidence or model.causes.labels is None:
             raise ValueError("This needs a model of competing risks. Use SurvivalCurveDisplay.")
         grid = (
-            curve_times(model.follow_up_[0], model.times_)
+            curve_times(model.reach.follow_up[0], model.reach.times)
             if times is None
             else np.sort(check_times(times))
         )
-        incidence = model.predict_cumulative_incidence(rows, grid).mean(axis=0)
-        return cls(times=grid, incidence=incidence, labels=model.causes_.tolist()).plot(
+        incidence = model.predictions.incidence(rows, grid).mean(axis=0)
+        return cls(times=grid, incidence=incidence, labels=model.causes.labels.tolist()).plot(
             ax, **options
         )
 

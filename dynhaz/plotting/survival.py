@@ -6,8 +6,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynhaz.base.wrappers import unwrap
+from dynhaz.base.wrappers import capabilities
 from dynhaz.inputs.validation import check_times
+from dynhaz.interface.models import Model
 from dynhaz.plotting.style import legend, line_label, one_axes
 from dynhaz.plotting.time_axis import curve_times, show_the_change
 from dynhaz.support.arrays import Floats
@@ -46,7 +47,7 @@ class SurvivalCurveDisplay:
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: Model,
         X: ArrayLike,
         times: ArrayLike | None = None,
         *,
@@ -74,26 +75,25 @@ class SurvivalCurveDisplay:
         **options
             Passed to `plot`.
         """
-        model, rows = unwrap(estimator, X)
+        model = capabilities(estimator)
+        rows = model.rows(X)
         is_default = times is None
         if times is None:
-            first = model.follow_up_[0] if given is None else given
-            ahead = np.array([2 * first - model.follow_up_[0]])
-            times = curve_times(first, model.times_ if model.times_[-1] > first else ahead)
+            first = model.reach.follow_up[0] if given is None else given
+            ahead = np.array([2 * first - model.reach.follow_up[0]])
+            own = model.reach.times
+            times = curve_times(first, own if own[-1] > first else ahead)
         grid = np.sort(check_times(times))
-        if not hasattr(model, "predict_survival_function"):
-            raise ValueError(
-                f"{type(model).__name__} has no survival curves. Use IncidenceDisplay."
-            )
-        since = {} if given is None else {"given": given}
-        survival = model.predict_survival_function(rows, grid, **since)
+        if not model.predictions.has_survival:
+            raise ValueError(f"{model.name} has no survival curves. Use IncidenceDisplay.")
+        survival = model.predictions.survival(rows, grid, given)
         if labels is not None and len(labels) != len(survival):
             raise ValueError(
                 f"`labels` must hold one label for each of the {len(survival)} rows of X."
             )
         lower = upper = None
-        if level is not None and hasattr(model, "predict_survival_interval"):
-            lower, upper = model.predict_survival_interval(rows, grid, given, level=level)
+        if level is not None and model.predictions.has_survival_limits:
+            lower, upper = model.predictions.survival_limits(rows, grid, given, level)
         display = cls(times=grid, survival=survival, lower=lower, upper=upper, labels=labels)
         display.plot(ax, **options)
         if is_default and ax is None:

@@ -131,7 +131,8 @@ def test_metadata_routing_changes_no_weighted_fit(name, has_callback):
     y, weight, model = make_target(time, event), 1.0 + X.dose % 2, clone(ESTIMATORS[name])
     expected = model.fit(X, y, sample_weight=weight).predict(X)
     if has_callback:
-        model.set_callbacks(pytest.importorskip("sklearn.callback").ProgressBar())
+        callbacks = pytest.importorskip("sklearn.callback")
+        model.set_callbacks(callbacks.ProgressBar())
     with config_context(enable_metadata_routing=True):
         assert np.array_equal(model.fit(X, y, sample_weight=weight).predict(X), expected)
 

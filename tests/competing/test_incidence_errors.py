@@ -16,15 +16,21 @@ from dynhaz import (
     make_competing_target,
     make_target,
 )
-from dynhaz.incidence.delta_method import cox_errors
-from dynhaz.incidence.grids import FINE, cox_grids
+from dynhaz.base.wrappers import capabilities
 from dynhaz.competing.incidence import incidence_over, population_incidence
 from dynhaz.competing.likelihood import IncidenceParameters
 from dynhaz.covariates import CovariateTable
 from dynhaz.frailty import Shared
+from dynhaz.incidence.delta_method import incidence_errors
+from dynhaz.incidence.grids import FINE, step_grids
 from dynhaz.numerics.quadrature import normal_grid
 
 R = reference("competing_risks")
+
+
+def hazards_and_designs(model, rows):
+    hazards = capabilities(model).causes.hazards()
+    return hazards, [hazard.design(rows) for hazard in hazards]
 
 
 def jump_by_jump(model, X, times):
@@ -57,7 +63,7 @@ def test_merged_steps_equal_the_sum_over_all_jumps(case):
         jump_by_jump(model, rows, times),
         atol={"frailty": 3e-7, "ten": 1e-5}.get(case, 1e-7),
     )
-    grids = cox_grids(model._models(), model._designs(rows), times, FINE)
+    grids = step_grids(*hazards_and_designs(model, rows), times, FINE)
     assert max(len(grid.times) for _, grid in grids) < 1.2 * FINE
 
 
@@ -93,13 +99,13 @@ def test_cox_incidence_and_limits_agree_with_r(cause):
 
 @pytest.mark.parametrize("inner", [CoxPoisson("efron", "site"), FrailtyCox(Shared("site", 0.5))])
 @pytest.mark.filterwarnings("ignore:Times are heavily tied")
-def test_cox_errors_equal_the_delta_method_by_differences(inner):
+def test_incidence_errors_equal_the_delta_method_by_differences(inner):
     X, y = competing_cohort(200, period=0.4)
     X["site"] %= 2
     model, times = CauseSpecific(inner).fit(X, y), np.array([0.4, 2.1])
     rows = X[:4].assign(site=X.site[:4] + 9 * isinstance(inner, FrailtyCox))
     variance = variance_by_differences(model, lambda m: m.predict_cumulative_incidence(rows, times))
-    errors = cox_errors(model._models(), model._designs(rows), times)
+    errors = incidence_errors(*hazards_and_designs(model, rows), times)
     assert_allclose(errors, np.sqrt(variance), rtol=1e-5)
 
 

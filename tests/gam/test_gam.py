@@ -14,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from support import censored, cohort
 
 from dynhaz import CoxPoisson, HazardGAM, make_target
+from dynhaz.base.wrappers import capabilities
 from dynhaz.model_selection import bootstrap
 from dynhaz.nonparametric import kaplan_meier
 from dynhaz.plotting import ClusterEffectDisplay, CoefficientDisplay, EffectDisplay, ForestDisplay
@@ -48,10 +49,12 @@ def test_bands_cover_curves_paths_and_levels():
         for name, truth in (truths | {"arm": LEVELS[1:] - LEVELS[0]}).items():
             values = list("abc") if name == "arm" else np.r_[0, grid]
             new = rows.iloc[[0] * len(values)].assign(**{name: values})
-            mean, se = model._against_first_row(new, None)
+            mean, se, _ = capabilities(model).effects.contrast(new, None)
             covered.setdefault(name, []).append(np.abs(mean - truth) < 1.96 * se)
         for time in (0.1, 0.5, 1, 2):
-            mean, se = model._against_first_row(rows.iloc[[0, 0]].assign(fades=[0, 1]), time)
+            mean, se, _ = capabilities(model).effects.contrast(
+                rows.iloc[[0, 0]].assign(fades=[0, 1]), time
+            )
             covered.setdefault("fades", []).append(np.abs(mean - fading(time)) < 1.96 * se)
     shares = {name: np.mean(each) for name, each in covered.items()}
     # 40 cohorts judge the whole; benchmarks/gam.py has enough for each kind of band.

@@ -9,6 +9,7 @@ from scipy.special import polygamma
 from support import Probit, load, reference
 
 from dynhaz import HazardGAM, make_target
+from dynhaz.base.wrappers import capabilities
 from dynhaz.gam import bases, likelihood, rows
 from dynhaz.links import as_link
 from dynhaz.links.base import evaluate
@@ -85,7 +86,7 @@ def test_a_dense_newton_solve_agrees(link, monkeypatch):
     assert_allclose(model._posterior.variances(), cov.diagonal(), rtol=1e-5)
     change = design[5 * np.arange(1, 9) + 2] - design[2]
     expected = change @ coef, np.sqrt((change @ cov * change).sum(axis=1))
-    assert_allclose(model._against_first_row(X[:9], 1.0), expected, atol=1e-5)
+    assert_allclose(capabilities(model).effects.contrast(X[:9], 1.0)[:2], expected, atol=1e-5)
     draws = model._posterior.draw(20_000, np.random.default_rng(0))
     assert_allclose((draws @ change.T).std(axis=0), expected[1], rtol=0.03)
 

@@ -143,7 +143,7 @@ def test_intervals_cover_simulated_futures():
 
 def fleet_of(model, X, start, times, until=None):
     return UnitsAtRisk(
-        [model], [model._design(X)], check_schedule(start, times, until, True, len(X))
+        [model._as_hazard()], [model._design(X)], check_schedule(start, times, until, True, len(X))
     )
 
 

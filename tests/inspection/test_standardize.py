@@ -5,6 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import trapezoid
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.exceptions import NotFittedError
@@ -156,7 +157,7 @@ def test_clustered_competing_risks():
     adjusted, grid = standardize(model, rows, "treated", [0, 1], [1, 2]), np.linspace(0, 2, 401)
     curves = model.predict_cumulative_incidence(rows.assign(treated=1), grid).mean(axis=0)
     assert_allclose(adjusted.curves.estimate[1], curves[:, [200, 400]])
-    assert_allclose(adjusted.restricted_mean.estimate[1], np.trapezoid(curves, grid), rtol=1e-4)
+    assert_allclose(adjusted.restricted_mean.estimate[1], trapezoid(curves, grid), rtol=1e-4)
     cox = standardize(CauseSpecific(CoxPoisson()).fit(rows, y), rows, "treated", [0, 1], [1, 2])
     assert_allclose(adjusted.risk_difference.se, cox.risk_difference.se, rtol=0.2)
 

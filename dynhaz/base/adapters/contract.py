@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,18 @@ from sklearn.base import BaseEstimator
 from sklearn.compose import ColumnTransformer
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils import _safe_indexing
+from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.exceptions import PastFollowUpWarning
 from dynhaz.followup.concordance import concordance
+from dynhaz.inputs.columns import find_column
+from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.target import RELATIVE_TOLERANCE, as_numbers
 from dynhaz.inputs.validation import check_followup, check_times, not_numbers
+from dynhaz.interface.capabilities import Capabilities
+from dynhaz.interface.effects import ConstantEffects, Contrast, Effects, Terms
+from dynhaz.interface.models import Model
+from dynhaz.interface.reach import Reach
 from dynhaz.support.arrays import Floats
 from dynhaz.support.warning import warn
 
@@ -32,10 +40,8 @@ class ExternalCoefficients(NamedTuple):
 class ModelAdapter(BaseEstimator, ABC):
     """A view of a model. Public attributes that it does not define are the model's."""
 
-    _encoding = None
-
-    def __init__(self, model: Any) -> None:
-        self.model = model
+    def __init__(self, model: Model) -> None:
+        self.model: Any = model  # whose library is never imported
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "model" or hasattr(type(self), name):
@@ -63,8 +69,17 @@ class ModelAdapter(BaseEstimator, ABC):
         return False
 
     @property
-    def ratio_label(self) -> str:
-        return "Hazard ratio"
+    def ratio_name(self) -> str:
+        return "hazard_ratio"
+
+    def __dynhaz_capabilities__(self) -> Capabilities:
+        check_is_fitted(self, msg=f"This {self.name} is not fitted yet.")
+        return replace(
+            Capabilities.of_public_methods(self),
+            name=self.name,
+            effects=_AdaptedEffects(self),
+            reach=Reach(self, self.can_forecast, beyond=lambda X, time: self.beyond_reach(time)),
+        )
 
     @abstractmethod
     def predict(self, X: Any) -> Floats:
@@ -78,7 +93,7 @@ class ModelAdapter(BaseEstimator, ABC):
         """Return the constant effects, or refuse."""
 
     @abstractmethod
-    def against_first_row(self, X: Any) -> tuple[Floats, Floats]:
+    def against_first_row(self, X: Any) -> Contrast:
         """Return the log ratio of each later row to the first, and its standard error."""
 
     def _survival(self, X: Any, times: Floats) -> Floats:
@@ -152,7 +167,27 @@ class ModelAdapter(BaseEstimator, ABC):
         return concordance(data, lambda rows, _: risk[rows], np.empty(0), self._strata(X))
 
 
-def comes_from(model: Any, package: str) -> bool:
+class _AdaptedEffects(Effects):
+    def __init__(self, model: ModelAdapter) -> None:
+        super().__init__(model)
+        self._name, self.ratio_name = model.name, model.ratio_name
+
+    def names(self) -> list[str]:
+        return self._renamed(self._model.coefficients().names)
+
+    def constant(self, terms: Terms) -> ConstantEffects:
+        names, (_, coef, cov) = self.names(), self._model.coefficients()
+        wanted = [
+            find_column(t, names, "terms") for t in as_list(names if terms is None else terms)
+        ]
+        groups = {name: [k] for k, name in enumerate(names)}
+        return ConstantEffects(names, coef, cov, wanted, groups, [], {})
+
+    def contrast(self, X: ArrayLike, time: float | None) -> Contrast:
+        return self._model.against_first_row(X)
+
+
+def comes_from(model: object, package: str) -> bool:
     """Say if a model's class, or one that it extends, is a package's."""
     return any(kind.__module__.partition(".")[0] == package for kind in type(model).__mro__)
 

@@ -16,12 +16,14 @@ from dynhaz.base.adapters.contract import (
     comes_from,
     factor_encoder,
 )
+from dynhaz.base.effects import linear_contrast
 from dynhaz.exceptions import InferenceWarning
 from dynhaz.followup.lifetable import life_table, weight_at_risk
 from dynhaz.inputs.design import as_table
 from dynhaz.inputs.labels import as_list, factorize_keys
 from dynhaz.inputs.target import as_labels, first_few
 from dynhaz.inputs.validation import Followup, check_followup, merge_ties
+from dynhaz.interface.effects import Contrast
 from dynhaz.support.arrays import Floats
 from dynhaz.support.extras import require
 from dynhaz.support.warning import warn
@@ -30,8 +32,13 @@ _START, _STOP, _EVENT, _WEIGHT = "_start_", "_stop_", "_event_", "_weight_"
 _INTERCEPT = "Intercept"
 
 
-def is_lifelines(model: Any) -> bool:
+def is_lifelines(model: object) -> bool:
     return comes_from(model, "lifelines")
+
+
+def baseline_ignores_entry(model: object) -> bool:
+    """Say if a model, fitted or not, takes everyone to be at risk from time 0 in its baseline."""
+    return is_lifelines(model) and type(model).__name__ == "CoxPHFitter"
 
 
 class LifelinesAdapter(ModelAdapter):
@@ -265,8 +272,8 @@ class LifelinesAdapter(ModelAdapter):
         return np.maximum.accumulate(np.maximum(sums, 0.0), axis=1)
 
     @property
-    def ratio_label(self) -> str:
-        return "Time ratio" if self._is_aft else "Hazard ratio"
+    def ratio_name(self) -> str:
+        return "time_ratio" if self._is_aft else "hazard_ratio"
 
     @property
     def n_features_in_(self) -> int:
@@ -306,10 +313,10 @@ class LifelinesAdapter(ModelAdapter):
             [str(name) for name in names], coef, cov * np.outer(scale, scale)
         )
 
-    def against_first_row(self, X: Any) -> tuple[Floats, Floats]:
+    def against_first_row(self, X: Any) -> Contrast:
         (_, coef, cov), values = self.coefficients(), self._linear_terms(X)
-        change = values[1:] - values[0]
-        return change @ coef, np.sqrt(np.maximum(((change @ cov) * change).sum(axis=1), 0.0))
+        assert cov is not None
+        return linear_contrast(values[1:] - values[0], coef, cov)
 
 
 def _breslow(data: Followup, risk: Floats) -> tuple[Floats, Floats]:

@@ -10,13 +10,14 @@ from sklearn.utils.validation import check_is_fitted
 from dynhaz.base.adapters.contract import ExternalCoefficients, ModelAdapter, comes_from
 from dynhaz.inputs.target import make_target
 from dynhaz.inputs.validation import check_followup, feature_names, split_target
+from dynhaz.interface.effects import Contrast
 from dynhaz.support.arrays import Floats
 
 _LINEAR = {"CoxPHSurvivalAnalysis", "CoxnetSurvivalAnalysis"}
 _BOOSTED = {"GradientBoostingSurvivalAnalysis", "ComponentwiseGradientBoostingSurvivalAnalysis"}
 
 
-def is_sksurv(model: Any) -> bool:
+def is_sksurv(model: object) -> bool:
     return comes_from(model, "sksurv")
 
 
@@ -96,9 +97,9 @@ class SksurvAdapter(ModelAdapter):
             feature_names(self), coef if coef.ndim == 1 else coef[:, -1], None
         )
 
-    def against_first_row(self, X: Any) -> tuple[Floats, Floats]:
+    def against_first_row(self, X: Any) -> Contrast:
         if not self._is_proportional:
             raise self._no_ratios()
         risk = self.predict(X)
         # There are no errors. Zero would mean that the model ignores the column.
-        return risk[1:] - risk[0], 1e-300 * (risk[1:] != risk[0])
+        return Contrast(risk[1:] - risk[0], 1e-300 * (risk[1:] != risk[0]))

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from dynhaz.base.estimator import Estimator
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.terms import find_terms
@@ -19,11 +20,7 @@ from dynhaz.support.arrays import Bools, Floats, Ints
 from dynhaz.support.params import as_covariance, as_finite
 
 
-def is_intercept(term: Any) -> bool:
-    return isinstance(term, str) and term == "intercept"
-
-
-def find_coefficients(model: Any, names: list[str], terms: Any) -> list[int]:
+def find_coefficients(model: Estimator, names: list[str], terms: Any) -> list[int]:
     """Return positions in ``names``: a factor's name gives all its levels, and a number itself."""
     found: list[int] = []
     for term in as_list(terms):

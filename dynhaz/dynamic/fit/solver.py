@@ -2,7 +2,7 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sklearn.base import clone
@@ -32,6 +32,9 @@ from dynhaz.statespace.uncertainty import plausible_Qs
 from dynhaz.support.arrays import Bools
 from dynhaz.support.warning import warn
 
+if TYPE_CHECKING:
+    from dynhaz.dynamic.estimator import DynamicHazard
+
 _FEWEST_FOR_BLAS_THREADS = 400
 # A new half-life moves the evidence a little, and that the half-life less still.
 _HALF_LIFE_ROUNDS = 2
@@ -42,7 +45,7 @@ def algebra_for(n_coef: int) -> AbstractContextManager[None]:
 
 
 def solve(
-    model: Any,
+    model: "DynamicHazard",
     binned: Binned,
     bins: Bins,
     link: Link,
@@ -78,7 +81,7 @@ def solve(
 class Solver:
     """The steps that a fit and an update share."""
 
-    model: Any
+    model: "DynamicHazard"
     problem: Problem
     axis: Axis
     progress: Progress
@@ -160,7 +163,7 @@ class Solver:
     def finish(self, paths: Paths, result: Result) -> None:
         """Set the model's attributes, and warn of what would mislead."""
         model = self.model
-        vars(model).update(_attributes(paths, result.last, result.n_iter, result.filter))
+        model.__dict__.update(_attributes(paths, result.last, result.n_iter, result.filter))
         model.log_likelihood_ = result.log_likelihood
         review_fit(self.problem, paths)
         if not model.converged_ and not result.interrupted:

@@ -1,6 +1,6 @@
 """The rows of a finished fit, packed again from X and y, which must be the same."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from dynhaz.inputs.weights import sample_scale, scaled
 from dynhaz.kernels.threads import Workers
 from dynhaz.support.arrays import Floats, Ints
 
+if TYPE_CHECKING:
+    from dynhaz.dynamic.estimator import DynamicHazard
+
 # How far sums over the rows may be from the fit's: in standard errors, and as a log ratio.
 _AFTER_FIT = 1e-3, 1e-3
 # An update only approximates the earlier rows' sums. Unrelated rows are off by 1.4 or more.
@@ -24,7 +27,14 @@ _REMEDY = (
 )
 
 
-def training_rows(model: Any, X: Any, y: Any, sample_weight: Any, workers: Workers) -> RiskSets:
+def fitted_paths(model: "DynamicHazard") -> Paths:
+    """Return the Gaussian approximation that is to be checked."""
+    return model._paths
+
+
+def training_rows(
+    model: "DynamicHazard", X: Any, y: Any, sample_weight: Any, workers: Workers
+) -> RiskSets:
     """Return a fit's risk sets. Its follow-up may come in any order, and any split into rows."""
     paths, design, bins = model._paths, model._design(X), model.bins_
     warn_if_misaligned(X=X, sample_weight=sample_weight)
@@ -40,7 +50,7 @@ def training_rows(model: Any, X: Any, y: Any, sample_weight: Any, workers: Worke
     distance, size = _off_static_fit(paths, rows)
     farthest, largest = _AFTER_UPDATE if bins.n_added else _AFTER_FIT
     is_whole = True
-    if bins.n_added:
+    if bins.n_added and paths.tally is not None:
         by_bin, in_level = _off_evidence(paths, rows)
         exposure = measure_columns(design, spells, model.term_names_, by_bin=bins.automatic)[0]
         # If an older format began the tally it is rough, and the expected events must tell.

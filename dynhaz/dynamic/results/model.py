@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.base.contract import Curve, HazardEstimator
+from dynhaz.base.contract import HazardEstimator
 from dynhaz.base.inference import ChiSquareTest
 from dynhaz.dynamic.fit.axis import Axis
 from dynhaz.dynamic.fit.coordinates import find_coefficients
 from dynhaz.dynamic.results.bands import credible_band
+from dynhaz.dynamic.results.capabilities import PathDraws, PathEffects
 from dynhaz.dynamic.results.coefficients import Coefficients
 from dynhaz.dynamic.results.constant_effects import overall_effects
 from dynhaz.dynamic.results.diagnostics import (
@@ -25,13 +26,14 @@ from dynhaz.dynamic.results.report import constancy_table, summarize
 from dynhaz.dynamic.update.surprise import Surprise, report
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.curves import (
-    accumulate,
     log_hazard_of_mean_survival,
     log_mean_cumulative_hazard,
     pick,
 )
 from dynhaz.inputs.validation import Followup, check_followup, check_times
 from dynhaz.inputs.weights import on_sample_scale
+from dynhaz.interface.effects import Effects
+from dynhaz.interface.hazards import Draws
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import Seed, as_generator, check_number
@@ -46,6 +48,7 @@ class DynamicModel(HazardEstimator):
     _surprise: dict[str, Any] | None
     _weight_factor: float
     """What scaled the weights, if they were survey weights."""
+    _can_forecast = True
 
     @property
     def _paths(self) -> Paths:
@@ -228,7 +231,7 @@ class DynamicModel(HazardEstimator):
 
     def _cumulative_hazard(self, design: Floats, times: Floats) -> Floats:
         paths = self._paths
-        return _integrate(paths, *paths.extend_to(times), design, times)
+        return paths.cumulative_hazard(*paths.extend_to(times), design, times)
 
     def _hazard(self, design: Floats, times: Floats) -> Floats:
         paths = self._paths
@@ -243,20 +246,11 @@ class DynamicModel(HazardEstimator):
     def _knots(self, end: float) -> Floats:
         return self._paths.extend_to(np.array([end]))[0]
 
-    def _hazard_limits(
-        self,
-        design: Floats,
-        times: Floats,
-        since: Floats | None,
-        level: float,
-        n_draws: int,
-        rng: np.random.Generator,
-    ) -> Floats:
-        paths = self._paths
-        n_future = paths.n_future_bins(times if since is None else np.append(times, since))
-        edges, draws = paths.extended_edges(n_future), paths.draw(n_future, n_draws, rng)
-        curves: list[Curve] = [partial(_integrate, paths, edges, coef) for coef in draws]
-        return self._limits_over(curves, design, times, since, level)
+    def _draws(self) -> Draws:
+        return PathDraws(self._paths)
+
+    def _effects(self) -> Effects:
+        return PathEffects(self, self._paths, self.n_at_risk_, self._subjects_at_risk)
 
     def _risk(self, design: Floats) -> Floats:
         paths, curve = self._paths, partial(self._cumulative_hazard, design)
@@ -282,7 +276,3 @@ def _new_in_format_5(fields: dict[str, Any]) -> dict[str, Any]:
         # Only a separating column's prior stays centred on exactly 0.
         "separating": (terms > 0) & (fields["a0"][: len(terms)] == 0),
     }
-
-
-def _integrate(paths: Paths, edges: Floats, coef: Floats, design: Floats, times: Floats) -> Floats:
-    return accumulate(paths.hazards(design, edges, coef), edges, times)

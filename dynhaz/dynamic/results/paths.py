@@ -11,6 +11,7 @@ from dynhaz.dynamic.fit.axis import Axis
 from dynhaz.dynamic.fit.coordinates import Coordinates
 from dynhaz.dynamic.fit.problem import Problem
 from dynhaz.followup.binning import MAX_BINS
+from dynhaz.followup.curves import accumulate
 from dynhaz.followup.offsets import allows_for_width, width_offsets
 from dynhaz.inputs.target import RELATIVE_TOLERANCE
 from dynhaz.links.base import Link, integrated_hazard
@@ -243,3 +244,6 @@ class Paths:
         widths = np.diff(self.edges).take(np.arange(len(edges) - 1), mode="clip")
         widths = np.diff(edges) if self._counts_periods else widths
         return integrated_hazard(self.link, self.coordinates.design(X) @ coef.T, widths) / widths
+
+    def cumulative_hazard(self, edges: Floats, coef: Floats, X: Floats, times: Floats) -> Floats:
+        return accumulate(self.hazards(X, edges, coef), edges, times)

@@ -1,7 +1,7 @@
 """The summary table of a dynamic model."""
 
 from textwrap import fill
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,6 +25,9 @@ from dynhaz.statespace.smoother import Posterior
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats, Ints
 
+if TYPE_CHECKING:
+    from dynhaz.dynamic.results.model import DynamicModel
+
 # The shares of the events that mark early and late. The very first and last bins know little.
 _EARLY, _LATE = 0.1, 0.9
 # The multiply-adds that a summary may spend on tests of constant effects: some seconds.
@@ -32,7 +35,7 @@ _MOST_WORK = 1e10
 _WIDTH = 96
 
 
-def summarize(model: Any, paths: Paths) -> Summary:
+def summarize(model: "DynamicModel", paths: Paths) -> Summary:
     """Return each term's overall ratio, whether it changes, and its ratio early and late."""
     overall, ratio = overall_effects(paths), ratio_name(paths.link)
     ends, names = _early_and_late(paths), ["intercept", *model.term_names_]
@@ -69,7 +72,7 @@ def summarize(model: Any, paths: Paths) -> Summary:
     )
 
 
-def _half_life_fact(model: Any, paths: Paths) -> dict[str, str]:
+def _half_life_fact(model: "DynamicModel", paths: Paths) -> dict[str, str]:
     origin = "estimated" if isinstance(model.half_life, str) else "given"
     if origin == "estimated" and np.isclose(paths.half_life, shortest_half_life(paths.walk.widths)):
         origin += ", at its lower limit"
@@ -126,7 +129,7 @@ def _note(paths: Paths, ratio: str, ends: Ints) -> str:
     return "\n".join(fill(part, _WIDTH) for part in parts)
 
 
-def _path_columns(model: Any, paths: Paths) -> dict[str, Floats]:
+def _path_columns(model: "DynamicModel", paths: Paths) -> dict[str, Floats]:
     """Return each term's first, last and average coefficient, and the size of one step."""
     to_user, widths = paths.coordinates.to_user, paths.walk.widths
     coef = np.c_[model.intercept_, model.coef_]
@@ -170,7 +173,7 @@ def _constancy_tests(paths: Paths) -> Floats:
     return np.reshape(tests, (-1, 2)).T
 
 
-def constancy_table(model: Any, paths: Paths) -> Summary:
+def constancy_table(model: "DynamicModel", paths: Paths) -> Summary:
     """Return the test of a constant effect for each varying term."""
     names = ["intercept", *model.term_names_]
     terms = paths.terms[: paths.walk.n_varying]

@@ -1,6 +1,6 @@
 """What an update refuses, and the mistakes that would pass for a shift."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from dynhaz.inputs.validation import feature_names
 from dynhaz.support.arrays import Bools
 from dynhaz.support.warning import warn
 
+if TYPE_CHECKING:
+    from dynhaz.dynamic.estimator import DynamicHazard
+
 # Weights within this factor may be on one scale.
 _UNEQUAL_WEIGHTS = 10.0
 # A gap of this share of the new bin may be a missed period.
@@ -27,7 +30,7 @@ _LONG_GAP = 1 / 3
 _FAR = 6.0
 
 
-def refuse_changes(model: Any, previous: PreviousFit, varying: Bools) -> None:
+def refuse_changes(model: "DynamicHazard", previous: PreviousFit, varying: Bools) -> None:
     """Refuse arguments under which the stored evidence would mean something else."""
     old, same, names = previous.paths, previous.same_terms(coded_names(model)), feature_names(model)
     stored, formula = (model._encoding or {}).get("formula"), model.formula

@@ -1,7 +1,7 @@
 """New follow-up in memory, checked and made ready for an update."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dynhaz.dynamic.fit.binned import bin_rows
 from dynhaz.dynamic.fit.cost import check_rows_fit
@@ -16,8 +16,13 @@ from dynhaz.inputs.validation import check_followup, check_header, feature_names
 from dynhaz.inputs.weights import scaled
 from dynhaz.kernels.threads import Workers
 
+if TYPE_CHECKING:
+    from dynhaz.dynamic.estimator import DynamicHazard
 
-def read_period(model: Any, X: Any, y: Any, sample_weight: Any, workers: Workers) -> NewPeriod:
+
+def read_period(
+    model: "DynamicHazard", X: Any, y: Any, sample_weight: Any, workers: Workers
+) -> NewPeriod:
     """Check the new rows, and add any new levels to the model's encoding."""
     X, link = as_table(X), model._paths.link
     check_header(model, X, reset=False)

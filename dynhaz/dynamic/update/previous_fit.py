@@ -5,7 +5,7 @@ New rows move the columns' centres and scales, and may add levels. All of that i
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from dynhaz.statespace.evidence import Evidence, value_at
 from dynhaz.statespace.smoother import smooth
 from dynhaz.statespace.walk import Parameters, RandomWalk
 from dynhaz.support.arrays import Bools, Floats, Ints
+
+if TYPE_CHECKING:
+    from dynhaz.dynamic.estimator import DynamicHazard
 
 # Below this chance of an event in a bin, a discrete link is nearer an exponential than a parabola.
 _SMALL_CHANCE = 0.25
@@ -37,7 +40,7 @@ class PreviousFit:
     log_likelihood: float
 
     @classmethod
-    def of(cls, model: Any) -> "PreviousFit":
+    def of(cls, model: "DynamicHazard") -> "PreviousFit":
         paths = model._paths
         tally = (
             _recovered_statistics(model, paths)
@@ -60,7 +63,7 @@ class PreviousFit:
         return Moments(exposure, tally.mean @ spread, tally.deviation @ spread)
 
 
-def _recovered_statistics(model: Any, paths: Paths) -> UpdateStatistics:
+def _recovered_statistics(model: "DynamicHazard", paths: Paths) -> UpdateStatistics:
     """Work out what older formats did not keep. An exposure of 0 stands for an unknown one."""
     coordinates, j = paths.coordinates, paths.coordinates.intercept
     mean, deviation, ridge = np.zeros((3, len(paths.varying)))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -47,6 +47,9 @@ from dynhaz.statespace.evidence import BinBreakdown, Evidence, in_bins, stacked
 from dynhaz.statespace.walk import Parameters, RandomWalk
 from dynhaz.support.arrays import Bools, Floats
 
+if TYPE_CHECKING:
+    from dynhaz.dynamic.estimator import DynamicHazard
+
 # A column no longer separates when the data are this many times as precise as its weak prior.
 # A level's first event gives 16.
 _OUTWEIGHS = 12.0
@@ -64,7 +67,7 @@ class NewPeriod(NamedTuple):
 
 
 def update(
-    model: Any, previous: PreviousFit, period: NewPeriod, bins: Any, progress: Progress
+    model: "DynamicHazard", previous: PreviousFit, period: NewPeriod, bins: Any, progress: Progress
 ) -> None:
     """Set the attributes of a model whose encoding already has any new levels."""
     varying, old = model._check_terms(), previous.paths
@@ -105,7 +108,7 @@ def _longer_axis(old: Paths, later: Bins, usage: BinTotals) -> Axis:
 
 
 def _joined_problem(
-    model: Any, previous: PreviousFit, new: Binned, axis: Axis, varying: Bools
+    model: "DynamicHazard", previous: PreviousFit, new: Binned, axis: Axis, varying: Bools
 ) -> tuple[Problem, JoinedRows, RebasedFit]:
     names, n_past = coded_names(model), len(previous.n_events)
     same, shifts = previous.same_terms(names), previous.paths.offsets - axis.offsets[:n_past]

@@ -4,23 +4,19 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.base.contract import HazardEstimator
-from dynhaz.base.wrappers import unwrap
-from dynhaz.competing.cause_specific import CauseSpecific
-from dynhaz.cox.model import CoxModel
-from dynhaz.dynamic.results.model import DynamicModel
+from dynhaz.base.wrappers import capabilities
 from dynhaz.exceptions import ExtrapolationWarning
-from dynhaz.gam.model import AdditiveModel
 from dynhaz.inputs.target import RELATIVE_TOLERANCE, first_few, rows_where
 from dynhaz.inputs.validation import check_weights
 from dynhaz.inspection.forecast.chances import UnitsAtRisk
 from dynhaz.inspection.forecast.result import EventForecast
 from dynhaz.inspection.forecast.schedule import check_schedule
 from dynhaz.inspection.forecast.simulation import simulate
-from dynhaz.multilevel.aft import MultilevelAFT
-from dynhaz.multilevel.curves import N_KNOWN, MixedCurves
+from dynhaz.interface.capabilities import Capabilities, Causes
+from dynhaz.interface.hazards import Draws, Hazard
+from dynhaz.interface.models import Model
+from dynhaz.interface.reach import Reach
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.memory import fits_in_memory
 from dynhaz.support.params import Seed, as_generator, check_number
@@ -28,7 +24,7 @@ from dynhaz.support.warning import warn
 
 
 def forecast_events(
-    model: Any,
+    model: Model,
     X: ArrayLike,
     given: ArrayLike,
     times: ArrayLike,
@@ -91,20 +87,18 @@ def forecast_events(
     """
     check_number("level", level, 0, 1, strict=True)
     check_number("n_draws", n_draws, 2, whole=True)
-    final: Any = unwrap(model)[0]
-    models, counted = _hazard_models(final), _find_cause(final, cause)
-    table, is_competing = unwrap(model, X)[1], isinstance(final, CauseSpecific)
-    designs = final._designs(table) if is_competing else [final._design(table)]
+    offered = capabilities(model)
+    hazards, counted = _forecasting_hazards(offered), _find_cause(offered.causes, cause)
+    rows = offered.rows(X)
+    designs = [hazard.design(rows) for hazard in hazards]
     schedule = check_schedule(given, times, until, ahead, len(designs[0]))
-    _check_start(models[counted], schedule.given)
+    _check_start(offered.reach, schedule.given)
     counts = _check_counts(sample_weight, len(designs[0]))
     _check_size(n_draws, len(schedule.edges) - 1)
-    fleet = UnitsAtRisk(
-        models, designs, schedule, counted, final._discrete_bin_edges() if is_competing else None
-    )
+    fleet = UnitsAtRisk(hazards, designs, schedule, counted, offered.causes.discrete_bin_edges())
     if not counts.all():
         fleet, counts = fleet.take(np.flatnonzero(counts)), counts[counts > 0]
-    _warn_of_new_clusters(models[counted], fleet.designs[counted], counts)
+    _warn_of_new_clusters(hazards[counted].require_draws(), fleet.designs[counted], counts)
     expected, draws = simulate(fleet, counts, n_draws, as_generator(random_state))
     return EventForecast(
         float(schedule.edges[0]),
@@ -115,32 +109,30 @@ def forecast_events(
         level,
         cause,
         expected,
-        any(isinstance(each, DynamicModel) and each._paths.plausible_Qs.any() for each in models),
-        _fitted_bins(models[counted]),
+        any(hazard.require_draws().drifts for hazard in hazards),
+        offered.by_cause().get(cause, offered).training.events_in_bins(),
     )
 
 
-def _hazard_models(final: Any) -> list[Any]:
-    """Return the model of each cause, if they can give draws."""
-    models = final._models() if isinstance(final, CauseSpecific) else [final]
-    for model in models:
-        if isinstance(model, CoxModel) or not isinstance(model, HazardEstimator):
-            name = type(getattr(model, "estimator", model)).__name__
-            raise ValueError(
-                f"A forecast needs draws of a hazard that goes on after follow-up ends, and {name} "
-                "gives none. Use DynamicHazard, HazardGAM, MultilevelHazard or MultilevelAFT, or "
-                "for competing risks CauseSpecific of one of them."
-            )
-        check_is_fitted(model)
-    return models
+def _forecasting_hazards(model: Capabilities) -> list[Hazard]:
+    """Return the hazard of each cause, if they go on and can give draws."""
+    hazards = model.causes.hazards()
+    if not (model.reach.can_forecast and hazards and all(each.draws for each in hazards)):
+        raise ValueError(
+            "A forecast needs draws of a hazard that goes on after follow-up ends, and "
+            f"{hazards[0].name if hazards else model.name} gives none. Use DynamicHazard, "
+            "HazardGAM, MultilevelHazard or MultilevelAFT, or for competing risks CauseSpecific "
+            "of one of them."
+        )
+    return hazards
 
 
-def _find_cause(final: Any, cause: Any) -> int:
-    if not isinstance(final, CauseSpecific):
+def _find_cause(offered: Causes, cause: Any) -> int:
+    if offered.labels is None:
         if cause is not None:
             raise ValueError(f"`cause` is {cause!r}, but the model has one kind of event.")
         return 0
-    causes = final.causes_.tolist()
+    causes = offered.labels.tolist()
     if np.ndim(cause) or cause not in causes:
         raise ValueError(
             f"`cause` must name the one to count, of {first_few(causes)}, but is {cause!r}."
@@ -148,11 +140,11 @@ def _find_cause(final: Any, cause: Any) -> int:
     return int(causes.index(cause))
 
 
-def _check_start(model: Any, given: Floats) -> None:
+def _check_start(reach: Reach, given: Floats) -> None:
     """Before its follow-up a model has no hazard, so units would pass that time unharmed."""
-    first, last = model.follow_up_
+    first, last = reach.follow_up
     early = given < first - RELATIVE_TOLERANCE * max(abs(first), abs(last))
-    if isinstance(model, MultilevelAFT) or not early.any():
+    if reach.has_early_hazard or not early.any():
         return
     problem = (
         f"`given` is before the model's follow-up, which runs from {first:g} to {last:g}, and "
@@ -161,11 +153,6 @@ def _check_start(model: Any, given: Floats) -> None:
     if early.all():
         raise ValueError(f"{problem}. Give it on the clock of y: dates for dates, ages for ages.")
     warn(f"In {rows_where(early)}, {problem}, so the forecast is too low.", ExtrapolationWarning)
-
-
-def _fitted_bins(model: Any) -> tuple[Floats, Ints] | None:
-    has_bins = hasattr(model, "bin_edges_") and hasattr(model, "n_events_")
-    return (model.bin_edges_, model.n_events_) if has_bins else None
 
 
 def _check_counts(sample_weight: Any, n_rows: int) -> Ints:
@@ -190,16 +177,8 @@ def _check_size(n_draws: int, n_periods: int) -> None:
         )
 
 
-def _warn_of_new_clusters(model: Any, design: Floats, counts: Ints) -> None:
-    if isinstance(model, MixedCurves):
-        is_new = design[:, N_KNOWN] < len(model._fields["tables"]) - bool(
-            model._fields["n_subjects"]
-        )
-    elif isinstance(model, AdditiveModel):
-        is_new = model._unknown_spread(design).sum(axis=1) > 0
-    else:
-        return
-    if (n_new := counts[is_new].sum()) > 1:
+def _warn_of_new_clusters(draws: Draws, design: Floats, counts: Ints) -> None:
+    if (n_new := counts[draws.is_unseen(design)].sum()) > 1:
         warn(
             f"{n_new:,} units are in clusters or levels that the fit has not seen. Each gets an "
             "effect of its own, so if many share one, the intervals are too narrow.",

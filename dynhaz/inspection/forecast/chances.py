@@ -7,15 +7,15 @@ period, or with competing causes a part of one.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from dynhaz.followup.curves import find_bins
 from dynhaz.incidence.grids import smooth_grid
 from dynhaz.incidence.integration import alive_before, in_batches
-from dynhaz.followup.curves import find_bins
 from dynhaz.inspection.forecast.rises import drawn_rises, rises_under
 from dynhaz.inspection.forecast.schedule import Schedule
+from dynhaz.interface.hazards import Hazard
 from dynhaz.support.arrays import Floats, Ints
 
 _CELLS_AT_ONCE, _DRAWN_CELLS = 2**18, 2**15
@@ -27,7 +27,7 @@ _MOST_KNOTS, _STEPS_AHEAD, _FEWEST_PARTS = 150, 48, 2
 class UnitsAtRisk:
     """Some rows, as the model of each cause sees them."""
 
-    models: list[Any]
+    hazards: list[Hazard]
     designs: list[Floats]
     schedule: Schedule
     cause: int = 0
@@ -46,10 +46,10 @@ class UnitsAtRisk:
     def steps(self) -> Floats:
         """The steps' edges, which hold those of the periods."""
         edges = self.schedule.edges
-        if len(self.models) == 1:
+        if len(self.hazards) == 1:
             return edges
         if not self.schedule.ahead:
-            times = smooth_grid(self.models, edges, self.discrete_bin_edges, _MOST_KNOTS).times
+            times = smooth_grid(self.hazards, edges, self.discrete_bin_edges, _MOST_KNOTS).times
             return times[times >= edges[0]]
         parts = max(_FEWEST_PARTS, _STEPS_AHEAD // (len(edges) - 1))
         inner = edges[:-1, None] + np.diff(edges)[:, None] * np.arange(parts) / parts
@@ -65,22 +65,20 @@ class UnitsAtRisk:
 
     def batches(self) -> Iterator[Ints]:
         times = np.full((1, len(self.steps)), self.schedule.end())
-        cells = sum(model._cells_per_row(times) for model in self.models)
+        cells = sum(hazard.cells_per_row(times) for hazard in self.hazards)
         return in_batches(np.arange(len(self)), cells, _CELLS_AT_ONCE)
 
     def fitted_rises(self) -> Floats:
-        batches, pairs = list(self.batches()), zip(self.models, self.designs, strict=True)
-        return _joined(
-            [rises_under(m._cumulative_hazard, d, self.times, batches) for m, d in pairs]
-        )
+        batches, pairs = list(self.batches()), zip(self.hazards, self.designs, strict=True)
+        return _joined([rises_under(h.cumulative, d, self.times, batches) for h, d in pairs])
 
     def drawn_rises(self, n_draws: int, rng: np.random.Generator) -> Iterator[Floats]:
         """Yield the rises under a few draws at a time, on a new first axis. All rows share them."""
         batches = list(self.batches())
-        size = max(1, _DRAWN_CELLS // (len(self) * len(self.steps) * len(self.models)))
+        size = max(1, _DRAWN_CELLS // (len(self) * len(self.steps) * len(self.hazards)))
         each = [
-            drawn_rises(model, design, self.times, batches, n_draws, size, rng)
-            for model, design in zip(self.models, self.designs, strict=True)
+            drawn_rises(hazard.require_draws(), design, self.times, batches, n_draws, size, rng)
+            for hazard, design in zip(self.hazards, self.designs, strict=True)
         ]
         return map(_joined, zip(*each, strict=True))
 
@@ -91,7 +89,7 @@ class UnitsAtRisk:
         own = rises[..., self.cause, :]
         if factors is not None:
             own = own * np.repeat(factors, np.diff(self._first_steps))
-        if len(self.models) == 1:
+        if len(self.hazards) == 1:
             return alive_before(own) * -np.expm1(-own)
         total = own + np.delete(rises, self.cause, axis=-2).sum(axis=-2)
         chances = alive_before(total) * -np.expm1(-total) * own / np.maximum(total, 1e-300)

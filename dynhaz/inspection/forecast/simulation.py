@@ -66,7 +66,7 @@ def group_representatives(
 ) -> GroupRepresentatives:
     """Return the fleet itself if it is small, or else enough rows to stand in for it."""
     size, survey = _FEWEST_GROUPS, None
-    most = min(_MOST_GROUPS, _MOST_CELLS // (len(fleet.steps) * len(fleet.models)))
+    most = min(_MOST_GROUPS, _MOST_CELLS // (len(fleet.steps) * len(fleet.hazards)))
     while 2 * size < len(fleet):
         survey = survey or _survey(fleet, counts)
         chosen = _scaled(_pick(fleet, counts, survey, size, rng), survey.expected)

@@ -1,0 +1,67 @@
+"""The errors of incidences over smooth hazards, by draws of the parameters.
+
+The causes' likelihoods are separate factors, so their fits are taken as independent.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dynhaz.incidence.grids import COARSE, Grid, smooth_grid
+from dynhaz.incidence.integration import chances_in_steps, fitted_rises, in_batches, rises_of
+from dynhaz.interface.hazards import Curve, Hazard
+from dynhaz.support.arrays import Floats, Ints
+
+_DRAWN_CELLS = 2**23
+
+
+class DrawnHazard(NamedTuple):
+    """One cause's cumulative hazard under each draw, and the design that those curves take."""
+
+    curves: list[Curve]
+    design: Floats
+
+
+def draw_hazards(
+    hazards: list[Hazard], designs: list[Floats], grid: Grid, n_draws: int, rng: np.random.Generator
+) -> list[DrawnHazard]:
+    each = (hazard.require_draws() for hazard in hazards)
+    return [
+        DrawnHazard(draws.curves(grid.times[-1], n_draws, rng), draws.extend(design))
+        for draws, design in zip(each, designs, strict=True)
+    ]
+
+
+def drawn_rises(drawn: list[DrawnHazard], rows: Ints | slice, grid: Grid) -> Iterator[Floats]:
+    """Yield the rises of all causes' hazards, under one joint draw after another."""
+    designs, times = [each.design[rows] for each in drawn], grid.times[None]
+    for curves in zip(*(each.curves for each in drawn), strict=True):
+        yield rises_of([f(design, times) for f, design in zip(curves, designs, strict=True)])
+
+
+def drawn_margins(
+    hazards: list[Hazard],
+    designs: list[Floats],
+    wanted: Floats,
+    edges: Floats | None,
+    level: float,
+    n_draws: int,
+    rng: np.random.Generator,
+) -> Floats:
+    """Return how far the lower and the upper limits lie above the incidences, stacked."""
+    grid = smooth_grid(hazards, wanted, edges, COARSE)
+    drawn, at = draw_hazards(hazards, designs, grid, n_draws, rng), grid.steps_at(wanted)
+    margins = np.empty((2, len(designs[0]), len(hazards), len(wanted)))
+
+    def incidence(rises: Floats) -> Floats:
+        return np.cumsum(chances_in_steps(rises, grid), axis=2)[..., at]
+
+    cells = len(hazards) * n_draws * len(wanted) + hazards[0].cells_per_row(grid.times[None])
+    for rows in in_batches(np.arange(len(designs[0])), cells, _DRAWN_CELLS):
+        each = list(map(incidence, drawn_rises(drawn, rows, grid)))
+        limits = np.quantile(each, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        # The estimate on the same grid has the same error of integration.
+        fitted = fitted_rises(hazards, [design[rows] for design in designs], grid)
+        margins[:, rows] = limits - incidence(fitted)
+    return margins
