@@ -13,7 +13,7 @@ from dynhaz.exceptions import InferenceWarning
 from dynhaz.incidence.grids import COARSE, Grid, step_grids
 from dynhaz.incidence.integration import (
     alive_before,
-    fitted_rises,
+    fitted_increments,
     in_batches,
 )
 from dynhaz.interface.hazards import Hazard, StepBaseline, step_baselines
@@ -31,9 +31,9 @@ class Sensitivity(NamedTuple):
     at_end: Floats
     at_step: Floats
     noise: Floats
-    """The standard error of each row's rise in each step, at known coefficients."""
+    """The standard error of each row's increment in each step, at known coefficients."""
     slopes: Floats
-    """The derivatives of that rise in the parameters of `StepBaseline.parameter_cov`, on a last axis."""
+    """On a last axis, its derivatives in the parameters of `StepBaseline.parameter_cov`."""
 
 
 def warn_unless_baselines_are_robust(baselines: list[StepBaseline]) -> None:
@@ -55,19 +55,19 @@ def sensitivities(
     hazards: list[Hazard], designs: list[Floats], grid: Grid, given: float = -np.inf
 ) -> Iterator[Sensitivity]:
     """Yield one for each cause, for those who are free of events at ``given``."""
-    rises = fitted_rises(hazards, designs, grid)
-    rises *= (later := grid.times > given)
-    total = rises.sum(axis=1, keepdims=True)
+    increments = fitted_increments(hazards, designs, grid)
+    increments *= (later := grid.times > given)
+    total = increments.sum(axis=1, keepdims=True)
     alive, safe = alive_before(total), np.maximum(total, 1e-300)
-    per_rise = -np.expm1(-safe) / safe
-    bend = np.where(total < 1e-6, -0.5, (np.exp(-safe) - per_rise) / safe)
-    incidence = np.cumsum(alive * per_rise * rises, axis=2)
-    # Where an event is already certain, huge rises would only magnify rounding.
+    per_increment = -np.expm1(-safe) / safe
+    bend = np.where(total < 1e-6, -0.5, (np.exp(-safe) - per_increment) / safe)
+    incidence = np.cumsum(alive * per_increment * increments, axis=2)
+    # Where an event is already certain, huge increments would only magnify rounding.
     matters = later * ((alive > 1e-14) / np.maximum(total / 1e3, 1.0))[:, 0]
     for c, (steps, design) in enumerate(zip(step_baselines(hazards), designs, strict=True)):
         unit, noise, slopes = steps.increment_errors(design, grid.times)
-        gain = incidence + alive * bend * rises
-        gain[:, c] += (alive * per_rise)[:, 0]
+        gain = incidence + alive * bend * increments
+        gain[:, c] += (alive * per_increment)[:, 0]
         mean, spread = steps.frailties(design)
         frailty = (mean / (1 + spread / mean * np.cumsum(unit, axis=1)))[:, None]
         at_step = np.zeros_like(gain)

@@ -9,7 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dynhaz.incidence.grids import COARSE, Grid, smooth_grid
-from dynhaz.incidence.integration import chances_in_steps, fitted_rises, in_batches, rises_of
+from dynhaz.incidence.integration import (
+    chances_in_steps,
+    fitted_increments,
+    in_batches,
+    increments_of,
+)
 from dynhaz.interface.hazards import Curve, Hazard
 from dynhaz.support.arrays import Floats, Ints
 
@@ -33,11 +38,11 @@ def draw_hazards(
     ]
 
 
-def drawn_rises(drawn: list[DrawnHazard], rows: Ints | slice, grid: Grid) -> Iterator[Floats]:
-    """Yield the rises of all causes' hazards, under one joint draw after another."""
+def drawn_increments(drawn: list[DrawnHazard], rows: Ints | slice, grid: Grid) -> Iterator[Floats]:
+    """Yield the increments of all causes' hazards, under one joint draw after another."""
     designs, times = [each.design[rows] for each in drawn], grid.times[None]
     for curves in zip(*(each.curves for each in drawn), strict=True):
-        yield rises_of([f(design, times) for f, design in zip(curves, designs, strict=True)])
+        yield increments_of([f(design, times) for f, design in zip(curves, designs, strict=True)])
 
 
 def drawn_margins(
@@ -54,14 +59,14 @@ def drawn_margins(
     drawn, at = draw_hazards(hazards, designs, grid, n_draws, rng), grid.steps_at(wanted)
     margins = np.empty((2, len(designs[0]), len(hazards), len(wanted)))
 
-    def incidence(rises: Floats) -> Floats:
-        return np.cumsum(chances_in_steps(rises, grid), axis=2)[..., at]
+    def incidence(increments: Floats) -> Floats:
+        return np.cumsum(chances_in_steps(increments, grid), axis=2)[..., at]
 
     cells = len(hazards) * n_draws * len(wanted) + hazards[0].cells_per_row(grid.times[None])
     for rows in in_batches(np.arange(len(designs[0])), cells, _DRAWN_CELLS):
-        each = list(map(incidence, drawn_rises(drawn, rows, grid)))
+        each = list(map(incidence, drawn_increments(drawn, rows, grid)))
         limits = np.quantile(each, [(1 - level) / 2, (1 + level) / 2], axis=0)
         # The estimate on the same grid has the same error of integration.
-        fitted = fitted_rises(hazards, [design[rows] for design in designs], grid)
+        fitted = fitted_increments(hazards, [design[rows] for design in designs], grid)
         margins[:, rows] = limits - incidence(fitted)
     return margins

@@ -32,8 +32,8 @@ class Grid(NamedTuple):
     when: Floats | None = None
     """For Cox models, the mean time of each cause's jumps, shape (n_causes, n_steps)."""
     place: Floats | None = None
-    """If jumps are merged: at those of cause k in step g, the mean share of cause c's rise that
-    has passed, indexed [g, k, c]."""
+    """If jumps are merged: at those of cause k in step g, the mean share of cause c's increment
+    that has passed, indexed [g, k, c]."""
     spread: Floats | None = None
     """The covariance of those shares, indexed [g, k, c, d], unless the causes are many."""
 

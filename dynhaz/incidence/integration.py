@@ -16,24 +16,24 @@ def in_batches(rows: Ints, cells_per_row: int, cells: int = _CELLS_AT_ONCE) -> I
     return (rows[at : at + size] for at in range(0, len(rows), size))
 
 
-def rises_of(hazards: list[Floats]) -> Floats:
-    """Return the rise in each step, from each cause's cumulative hazards."""
+def increments_of(hazards: list[Floats]) -> Floats:
+    """Return the increment in each step, from each cause's cumulative hazards."""
     return np.maximum(np.diff(np.stack(hazards, axis=1), prepend=0.0), 0.0)
 
 
-def fitted_rises(hazards: list[Hazard], designs: list[Floats], grid: Grid) -> Floats:
+def fitted_increments(hazards: list[Hazard], designs: list[Floats], grid: Grid) -> Floats:
     pairs = zip(hazards, designs, strict=True)
-    return rises_of([hazard.cumulative(design, grid.times[None]) for hazard, design in pairs])
+    return increments_of([hazard.cumulative(design, grid.times[None]) for hazard, design in pairs])
 
 
-def rises_by_batch(
+def increments_by_batch(
     hazards: list[Hazard],
     designs: list[Floats],
     wanted: Floats,
     edges: Floats | None,
     most_knots: int | None = None,
 ) -> Iterator[tuple[Ints, Grid, Floats]]:
-    """Yield some rows, a grid that holds the wanted times, and the rises of their hazards."""
+    """Yield some rows, a grid that holds the wanted times, and the increments of their hazards."""
     grids: Iterable[tuple[Ints, Grid]] = (
         step_grids(hazards, designs, wanted, FINE)
         if step_baselines(hazards)
@@ -41,7 +41,7 @@ def rises_by_batch(
     )
     for group, grid in grids:
         for rows in in_batches(group, len(grid.times) * len(hazards)):
-            yield rows, grid, fitted_rises(hazards, [design[rows] for design in designs], grid)
+            yield rows, grid, fitted_increments(hazards, [design[rows] for design in designs], grid)
 
 
 def incidences(
@@ -50,57 +50,59 @@ def incidences(
     """Return shape (n_rows, n_causes, n_times)."""
     out = np.empty((len(designs[0]), len(designs), len(wanted)))
     if len(wanted):
-        for rows, grid, rises in rises_by_batch(hazards, designs, wanted, edges):
-            out[rows] = np.cumsum(chances_in_steps(rises, grid), 2)[..., grid.steps_at(wanted)]
+        for rows, grid, increments in increments_by_batch(hazards, designs, wanted, edges):
+            out[rows] = np.cumsum(chances_in_steps(increments, grid), 2)[..., grid.steps_at(wanted)]
     return out
 
 
-def chances_in_steps(rises: Floats, grid: Grid) -> Floats:
+def chances_in_steps(increments: Floats, grid: Grid) -> Floats:
     """Return the chance of each cause's event in each step. Their running sum is the incidence."""
     if grid.edges is not None:
-        rises = _with_chances_added(rises, grid.times, grid.edges)
-    total = rises.sum(axis=1, keepdims=True)
-    shares = rises if grid.place is None else rises * _head_starts(rises, total, grid)
+        increments = _with_chances_added(increments, grid.times, grid.edges)
+    total = increments.sum(axis=1, keepdims=True)
+    shares = (
+        increments if grid.place is None else increments * _head_starts(increments, total, grid)
+    )
     leaving = alive_before(total) * -np.expm1(-total)
     return leaving * (shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300))
 
 
 def alive_before(total: Floats) -> Floats:
-    """Return the chance of reaching each step, from the rises of all causes together."""
+    """Return the chance of reaching each step, from the increments of all causes together."""
     before = np.zeros_like(total)
     np.cumsum(total[..., :-1], axis=-1, out=before[..., 1:])
     return np.exp(np.negative(before, out=before), out=before)
 
 
-def _head_starts(rises: Floats, total: Floats, grid: Grid) -> Floats:
+def _head_starts(increments: Floats, total: Floats, grid: Grid) -> Floats:
     """Return the mean chance, within a merged step, of being alive at each cause's jumps."""
     assert grid.place is not None
     # A merged step rises by more than this only when nobody is left.
-    small = np.ascontiguousarray((rises / np.maximum(total, 1.0)).T)
+    small = np.ascontiguousarray((increments / np.maximum(total, 1.0)).T)
     logs = -(grid.place @ small)
     if grid.spread is not None:
         logs += np.einsum("gkcn,gcn->gkn", grid.spread @ small[:, None], small) / 2
     return np.exp(logs).T
 
 
-def time_left(rises: Floats, grid: Grid, span: tuple[float, float]) -> Floats:
+def time_left(increments: Floats, grid: Grid, span: tuple[float, float]) -> Floats:
     """Return the part of a span that follows an event in each step. The grid must hold its ends."""
     when = grid.when
     if when is None:
-        total = np.clip(rises.sum(axis=1, keepdims=True), 1e-6, 700.0)
+        total = np.clip(increments.sum(axis=1, keepdims=True), 1e-6, 700.0)
         widths = np.diff(grid.times, prepend=grid.times[0])
         when = grid.times - widths * (1 - 1 / total + 1 / np.expm1(total))
     return span[1] - np.clip(when, *span)
 
 
-def _with_chances_added(rises: Floats, grid: Floats, edges: Floats) -> Floats:
-    """Return the rises of the causes' hazards under which each takes its own chance of a bin.
+def _with_chances_added(increments: Floats, grid: Floats, edges: Floats) -> Floats:
+    """Return the increments of the causes' hazards under which each takes its own chance of a bin.
 
     No step of the grid may span an edge.
     """
     widths = np.diff(edges)[np.searchsorted(edges[1:-1], grid)]
     share = np.maximum(np.diff(grid, prepend=grid[0]) / widths, 1e-300)
-    chances = -np.expm1(-rises / share)
+    chances = -np.expm1(-increments / share)
     total = chances.sum(axis=1, keepdims=True)
     # Separate models can promise more than certainty. Then nobody outlasts the bin.
     whole_bin = -np.log1p(-np.minimum(total, 1 - 1e-15))

@@ -17,9 +17,14 @@ from dynhaz.incidence.delta_method import (
     sensitivities,
     warn_unless_baselines_are_robust,
 )
-from dynhaz.incidence.draws import draw_hazards, drawn_rises
+from dynhaz.incidence.draws import draw_hazards, drawn_increments
 from dynhaz.incidence.grids import COARSE, Grid, smooth_grid, step_grids, thinned
-from dynhaz.incidence.integration import chances_in_steps, in_batches, rises_by_batch, time_left
+from dynhaz.incidence.integration import (
+    chances_in_steps,
+    in_batches,
+    increments_by_batch,
+    time_left,
+)
 from dynhaz.inspection.spread import Spread
 from dynhaz.interface.hazards import Hazard, ParametricIncidence, step_baselines
 from dynhaz.numerics.linalg import square_root
@@ -72,10 +77,10 @@ class HazardOutcomes:
         """Return shape (n_scenarios, n_rows, n_causes, n_times + 1)."""
         designs = self._stacked(rows)
         out = np.empty((len(designs[0]), len(designs), len(spec.times) + 1))
-        for part, grid, rises in rises_by_batch(
+        for part, grid, increments in increments_by_batch(
             self.hazards, designs, spec.wanted, self.edges, _KNOTS_FOR_ESTIMATES
         ):
-            out[part] = _outcomes(rises, grid, spec.times, spec)
+            out[part] = _outcomes(increments, grid, spec.times, spec)
         return out.reshape(-1, len(rows), *out.shape[1:])
 
     def loadings(
@@ -125,8 +130,8 @@ class HazardOutcomes:
         means = np.empty((len(self.designs[0]), len(draws), len(times) + 1, n_draws))
         for v in range(len(means)):
             own = slice(v * len(rows), (v + 1) * len(rows))
-            for d, rises in enumerate(drawn_rises(draws, own, grid)):
-                outcomes = _outcomes(rises, grid, times, spec)
+            for d, increments in enumerate(drawn_increments(draws, own, grid)):
+                outcomes = _outcomes(increments, grid, times, spec)
                 means[v, ..., d] = np.tensordot(shares, outcomes, 1)
         means -= means.mean(axis=-1, keepdims=True)
         yield _interpolated(means / np.sqrt(n_draws - 1), times, spec.times)
@@ -208,10 +213,10 @@ def average(
     return mean[0], variance[0], variance[1]
 
 
-def _outcomes(rises: Floats, grid: Grid, times: Floats, spec: AverageSpec) -> Floats:
-    rises = rises * (grid.times > spec.given)
-    chances = chances_in_steps(rises, grid)
-    lost = (chances * time_left(rises, grid, spec.span)).sum(axis=2)
+def _outcomes(increments: Floats, grid: Grid, times: Floats, spec: AverageSpec) -> Floats:
+    increments = increments * (grid.times > spec.given)
+    chances = chances_in_steps(increments, grid)
+    lost = (chances * time_left(increments, grid, spec.span)).sum(axis=2)
     return np.dstack([np.cumsum(chances, axis=2)[..., grid.steps_at(times)], lost])
 
 

@@ -162,7 +162,7 @@ def test_stand_ins_respond_to_draws_as_all_rows_do(fitted, case):
     assert chosen.counts.sum() == counts.sum()
     assert len(chosen.fleet) < 3000 or case == "wide"
     whole, part = (
-        np.vstack([n @ f.chances(r, k) for r in f.drawn_rises(25, np.random.default_rng(3))])
+        np.vstack([n @ f.chances(r, k) for r in f.drawn_increments(25, np.random.default_rng(3))])
         for f, n, k in [(fleet, counts, None), (chosen.fleet, chosen.counts, chosen.factors)]
     )
     error = np.sqrt(np.mean((part - whole) ** 2, axis=0))

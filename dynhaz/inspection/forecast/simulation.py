@@ -48,8 +48,8 @@ def simulate(
     fleet, counts, _, factors = group_representatives(fleet, counts, rng)
     n_periods = len(fleet.schedule.edges) - 1
     expected, futures, done = np.zeros(n_periods), np.zeros((n_draws, n_periods), np.int64), 0
-    for rises in fleet.drawn_rises(n_draws, rng):
-        chances = fleet.chances(rises, factors)
+    for increments in fleet.drawn_increments(n_draws, rng):
+        chances = fleet.chances(increments, factors)
         expected += (counts @ chances).sum(axis=0)
         risk = chances @ np.ones(n_periods)
         events = rng.binomial(counts, np.minimum(risk, 1.0))
@@ -57,7 +57,7 @@ def simulate(
         np.add.at(
             futures, done + hit[0], rng.multinomial(events[hit], chances[hit] / risk[hit][:, None])
         )
-        done += len(rises)
+        done += len(increments)
     return expected / n_draws, futures
 
 
@@ -82,7 +82,7 @@ def _survey(fleet: UnitsAtRisk, counts: Ints) -> _Survey:
     first, last = np.empty((2, len(fleet)), dtype=np.intp)
     for rows in fleet.batches():
         part = fleet.take(rows)
-        chances = part.chances(part.fitted_rises())
+        chances = part.chances(part.fitted_increments())
         expected += counts[rows] @ chances
         # Early events count for more, which tells rows apart even if all are sure to have one.
         risk[rows] = chances @ np.arange(n_periods, 0.0, -1)
@@ -116,9 +116,9 @@ def _pick(
 
 
 def _scaled(chosen: GroupRepresentatives, expected: Floats) -> GroupRepresentatives:
-    rises, factors = chosen.fleet.fitted_rises(), np.ones(len(expected))
+    increments, factors = chosen.fleet.fitted_increments(), np.ones(len(expected))
     for _ in range(_SCALING_ROUNDS):
-        found = chosen.counts @ chosen.fleet.chances(rises, factors)
+        found = chosen.counts @ chosen.fleet.chances(increments, factors)
         factors *= (expected + 1e-100) / (found + 1e-100)
         factors = np.clip(factors, 1 / _MOST_SCALING, _MOST_SCALING)
     return chosen._replace(factors=factors)
@@ -128,14 +128,14 @@ def _noise(chosen: GroupRepresentatives, rng: np.random.Generator) -> float:
     """Return the variance that the sample adds, as a share of that of the periods or the total."""
     fleet, counts, own, factors = chosen
 
-    def with_total(rises: Floats) -> Floats:
-        chances = fleet.chances(rises, factors)
+    def with_total(increments: Floats) -> Floats:
+        chances = fleet.chances(increments, factors)
         return np.column_stack([chances, chances.sum(axis=1)])
 
-    fitted = with_total(fleet.fitted_rises())
+    fitted = with_total(fleet.fitted_increments())
     expected = counts @ fitted
     added, variance = np.zeros((2, len(expected)))
-    for chances in map(with_total, chain.from_iterable(fleet.drawn_rises(_TRIAL_DRAWS, rng))):
+    for chances in map(with_total, chain.from_iterable(fleet.drawn_increments(_TRIAL_DRAWS, rng))):
         mean = counts @ chances
         apart = chances - fitted / np.maximum(expected, 1e-100) * mean
         added += (counts * (counts - own).astype(np.float64)) @ apart**2

@@ -8,13 +8,13 @@ from dynhaz.interface.hazards import Curve, Draws
 from dynhaz.support.arrays import Floats, Ints
 
 
-def rises_under(curve: Curve, design: Floats, times: Floats, batches: list[Ints]) -> Floats:
+def increments_under(curve: Curve, design: Floats, times: Floats, batches: list[Ints]) -> Floats:
     """Return shape (n_rows, n_steps)."""
     parts = (curve(design[rows], times if len(times) == 1 else times[rows]) for rows in batches)
     return np.concatenate([np.diff(part) for part in parts])
 
 
-def drawn_rises(
+def drawn_increments(
     draws: Draws,
     design: Floats,
     times: Floats,
@@ -23,7 +23,7 @@ def drawn_rises(
     size: int,
     rng: np.random.Generator,
 ) -> Iterator[Floats]:
-    """Yield the rises under ``size`` draws at a time, shape (size, n_rows, n_steps)."""
+    """Yield the increments under ``size`` draws at a time, shape (size, n_rows, n_steps)."""
     if (quicker := draws.increments(design, times, n_draws, size, rng)) is not None:
         yield from quicker
         return
@@ -31,4 +31,4 @@ def drawn_rises(
     designs = draws.designs_for_totals(draws.extend(design), rng)
     for at in range(0, n_draws, size):
         block = curves[at : at + size]
-        yield np.array([rises_under(f, next(designs), times, batches) for f in block])
+        yield np.array([increments_under(f, next(designs), times, batches) for f in block])
