@@ -15,7 +15,7 @@ Frame = nw.DataFrame[Any]
 
 
 class Records(NamedTuple):
-    """A table of measurements or events, with the subject's row and the time of each."""
+    """A table of measurements or events, with the subject's row and the time of each, or NaN."""
 
     frame: Frame
     owner: Ints
@@ -101,10 +101,14 @@ class Subjects:
                 "`subjects`. Correct the labels, add those subjects, or remove those rows."
             )
         times = read_times(_column(frame, time, name), f"Column {time!r} of `{name}`")
-        self.refuse(
-            owner[~times.known], f"{times.name} is missing", "Fill in or remove those rows."
-        )
         return Records(frame, owner, self.clock.since_origin(times, owner), name)
+
+    def require_times(self, records: Records, time: str, rows: Bools | bool = True) -> None:
+        self.refuse(
+            records.owner[np.isnan(records.time) & rows],
+            f"Column {time!r} of `{records.name}` is missing",
+            "Fill in or remove those rows.",
+        )
 
 
 def _as_frame(table: Any, name: str) -> Frame:

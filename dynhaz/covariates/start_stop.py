@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from dynhaz.covariates.events import event_keys, read_events, warn_of_unused_columns
 from dynhaz.covariates.records import Records, Subjects
 from dynhaz.covariates.series import Series, is_present, stack, take
 from dynhaz.covariates.timeline import SubjectTimeKeys
@@ -59,6 +60,8 @@ def make_start_stop(
     events : dict of DataFrames, optional
         For each name, the ``subject`` and ``time`` of events that do not end follow-up. It gives
         the columns ``name``, whether the row ends in one, and ``name_count``, how many came before.
+        If the table has a column ``name`` of booleans or 0 and 1, it says which rows are events.
+        Other columns are not used, with a warning.
     time : str, default="time"
         The column of times in ``measurements`` and ``events``.
     origin : str, date or number, optional
@@ -86,12 +89,13 @@ def make_start_stop(
     2   2    0.0   4.0     0    20
     """
     people = Subjects(subjects, subject, start, stop, origin, unit, open_until)
-    measured = [people.records(table, time, name) for name, table in _named(measurements).items()]
+    measured = [
+        _measured(people, table, time, name) for name, table in _named(measurements).items()
+    ]
     if not isinstance(events, Mapping | None):
         raise ValueError("`events` must name each table, as in events={'infection': table}.")
     happened = {
-        name: people.records(table, time, f"events[{name!r}]")
-        for name, table in (events or {}).items()
+        name: read_events(people, table, time, name) for name, table in (events or {}).items()
     }
     varying = [
         (r, name) for r in measured for name in r.frame.columns if name not in (subject, time)
@@ -102,9 +106,8 @@ def make_start_stop(
     counts = [f"{name}_count" for name in happened]
     _check_names([subject, "start", "stop", *fixed, *names, *happened, *counts])
 
-    line = SubjectTimeKeys(
-        people.start, people.stop, [r.time for r in (*measured, *happened.values())]
-    )
+    dated = [*measured, *(each.records for each in happened.values())]
+    line = SubjectTimeKeys(people.start, people.stop, [records.time for records in dated])
     people.refuse(
         line.exit < line.entry,
         "Follow-up ends before it starts",
@@ -114,8 +117,10 @@ def make_start_stop(
     for records in measured:
         _warn_of_late_measurements(people, line, records)
     changes = [_changes(people, line, records, name) for records, name in varying]
-    moments = {name: _event_keys(people, line, records) for name, records in happened.items()}
-    starts, stops, is_last = line.cut([*(each.keys for each in changes), *moments.values()])
+    moments = {name: event_keys(people, line, table) for name, table in happened.items()}
+    warn_of_unused_columns(happened, measured, (subject, time))
+    cuts = [each.keys for each in changes] + [each.cuts for each in moments.values()]
+    starts, stops, is_last = line.cut(cuts)
 
     owner = line.owner(starts)
     rows = nw.maybe_reset_index(people.frame[:, [subject, *fixed]][owner])
@@ -123,7 +128,7 @@ def make_start_stop(
     if outcome is not None:
         added.append(take(outcome.values, np.where(is_last, outcome.row[owner], outcome.censored)))
     arrays: dict[str, Any] = {"start": line.time(starts), "stop": line.time(stops)}
-    for name, keys in moments.items():
+    for name, (keys, _) in moments.items():
         earlier = line.history(keys, starts)[0]
         arrays |= {name: line.history(keys, stops)[0] > earlier, f"{name}_count": earlier}
     added += [nw.new_series(k, v, backend=rows.implementation) for k, v in arrays.items()]
@@ -150,6 +155,18 @@ def _named(measurements: Any) -> dict[str, Any]:
     if isinstance(measurements, list | tuple):
         return {f"measurements[{k}]": table for k, table in enumerate(measurements)}
     return {} if measurements is None else {"measurements": measurements}
+
+
+def _measured(people: Subjects, table: Any, time: str, name: str) -> Records:
+    records = people.records(table, time, name)
+    people.require_times(records, time)
+    if len(records.owner) and set(records.frame.columns) <= {people.subject, time}:
+        warn(
+            f"`{name}` is not used, as it has no column but {people.subject!r} and {time!r}. "
+            "Add what was measured, or give it in `events`.",
+            DataWarning,
+        )
+    return records
 
 
 def _check_names(names: list[str]) -> None:
@@ -230,28 +247,6 @@ def _changes(people: Subjects, line: SubjectTimeKeys, records: Records, name: st
             "Keep one of them, or their mean.",
         )
     return Changes(keys, values)
-
-
-def _event_keys(people: Subjects, line: SubjectTimeKeys, records: Records) -> Ints:
-    keys = np.sort(line.keys(records.owner, records.time))
-    owner = line.owner(keys)
-    early, late = keys <= line.entry[owner], keys > line.exit[owner]
-    people.refuse(
-        owner[(np.diff(keys, prepend=-1) == 0) & ~early & ~late],
-        f"`{records.name}` has several events at one time",
-        "A row ends in one event at most: remove duplicates, or move them a small time apart.",
-    )
-    for rows, when, fate in (
-        (early, "at or before entry", "They count as earlier events, but no row ends in them."),
-        (late, "after the end of follow-up", "They are left out."),
-    ):
-        if rows.any():
-            warn(
-                f"`{records.name}` has {rows.sum():,} event(s) {when}, for "
-                f"{people.named(owner[rows])}. {fate}",
-                DataWarning,
-            )
-    return keys
 
 
 def _carried(

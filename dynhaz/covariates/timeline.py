@@ -14,6 +14,7 @@ class SubjectTimeKeys:
 
     def __init__(self, start: Floats, stop: Floats, others: list[Floats]) -> None:
         times = np.unique(np.concatenate([start, stop, *others]))
+        times = times[~np.isnan(times)]
         self.times = times[np.diff(times, prepend=-np.inf) > time_tolerance(start, stop)]
         everyone = np.arange(len(start))
         self.entry, self.exit = self.keys(everyone, start), self.keys(everyone, stop)

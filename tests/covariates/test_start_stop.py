@@ -198,7 +198,10 @@ def test_what_is_not_used_is_counted():
     with pytest.warns(UserWarning, match=r"2 row\(s\) at or after the end .* subject 'a'"):
         assert build(people, measurements=late)["x"].isna().all()
     with pytest.warns(UserWarning, match=r"1 event\(s\) after the end .* subject 'a'"):
-        assert build(people, events={"fall": late})["fall"].tolist() == [False, True]
+        assert build(people, events={"fall": late[["id", "time"]]})["fall"].tolist() == [
+            False,
+            True,
+        ]
     with pytest.warns(UserWarning, match="censored='No' is not among"):
         build(people.assign(died=["yes", "no"]), censored="No")
 

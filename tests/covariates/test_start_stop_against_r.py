@@ -22,7 +22,7 @@ def test_repeated_infections_in_cgd0():
         wide[["id", "treat", "futime"]],
         subject="id",
         stop="futime",
-        events={"infection": infections},
+        events={"infection": infections[["id", "time"]]},
     )
     assert_same(rows, pd.read_csv(DATA / "tmerge_cgd0.csv"))
 
@@ -48,6 +48,18 @@ def test_dated_transplants_in_jasa(origin):
         rows = make_start_stop(patients, **arguments)
     expected = pd.read_csv(DATA / "tmerge_jasa.csv")
     assert_same(rows, expected[expected.pop("origin") == origin])
+
+
+def test_flags_of_ascites_in_pbcseq():
+    visits = pd.read_csv(DATA / "pbcseq_raw.csv").query("id <= 40 and day > 0")
+    rows = make_start_stop(
+        visits[["id", "futime"]].drop_duplicates(),
+        subject="id",
+        stop="futime",
+        events={"ascites": visits[["id", "day", "ascites"]].dropna()},
+        time="day",
+    )
+    assert_same(rows, pd.read_csv(DATA / "tmerge_pbcseq_flags.csv"))
 
 
 def test_laboratory_values_with_gaps_in_pbcseq():
