@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import narwhals.stable.v2 as nw
 import numpy as np
 
+from dynhaz.covariates.frames import as_columns
 from dynhaz.inputs.labels import Labels, find_labels
 from dynhaz.inputs.target import (
     as_labels,
@@ -49,12 +49,7 @@ class CovariateTable(Configurable):
         return self.key if self.on is None else self.on
 
     def _parse(self) -> "Intervals":
-        frame = nw.from_native(self.table, eager_only=True, pass_through=True)
-        columns = (
-            dict(frame)
-            if not isinstance(frame, nw.DataFrame)
-            else {name: frame.get_column(name).to_native() for name in frame.columns}
-        )
+        columns = as_columns(self.table, "table")
         if missing := [name for name in (self.key, self.start, self.stop) if name not in columns]:
             raise ValueError(f"The table of covariates has no column {first_few(missing)}.")
         keys, codes = np.unique(as_labels(columns.pop(self.key), self.key), return_inverse=True)
