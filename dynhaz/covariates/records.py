@@ -2,16 +2,14 @@
 
 from typing import Any, NamedTuple
 
-import narwhals.stable.v2 as nw
 import numpy as np
 
 from dynhaz.covariates.clock import Clock, Times, read_time, read_times
+from dynhaz.covariates.frames import Frame, as_frame
 from dynhaz.covariates.series import Series, is_present
 from dynhaz.inputs.labels import Labels, find_labels
 from dynhaz.inputs.target import as_labels, first_few, rows_where
 from dynhaz.support.arrays import Bools, Floats, Ints
-
-Frame = nw.DataFrame[Any]
 
 
 class Records(NamedTuple):
@@ -36,7 +34,7 @@ class Subjects:
         unit: str | None,
         open_until: Any,
     ) -> None:
-        self.frame, self.subject = _as_frame(table, "subjects"), subject
+        self.frame, self.subject = as_frame(table, "subjects"), subject
         self.labels = _labels(self.frame, subject, "subjects")
         if not len(self.labels):
             raise ValueError("`subjects` has no rows. Give a row for each subject.")
@@ -59,12 +57,19 @@ class Subjects:
             self.is_open & ~closing.known, f"{closing.name} is missing", "Fill it in for them."
         )
         zero = None if origin is None else self._known(self._times(origin, "origin"))
-        self.clock = clock = Clock(ends if ends.kind else closing, zero, unit)
-        self.stop = np.where(self.is_open, clock.since_origin(closing), clock.since_origin(ends))
-        self.start = np.zeros(len(self.stop))
+        entries = None
         if start is not None:
-            entries = read_times(self.column(start), f"Column {start!r} of `subjects`")
-            self.start = clock.since_origin(self._known(entries))
+            entries = self._known(read_times(self.column(start), f"Column {start!r} of `subjects`"))
+        closing = closing._replace(known=self.is_open)
+        first = ends if ends.kind else closing
+        if closing.kind == ends.kind:
+            first = ends._replace(values=np.where(self.is_open, closing.values, ends.values))
+        # A subject's own dates say more about their zone than one date for all does.
+        has_own_origin = isinstance(origin, str) and origin in self.frame.columns
+        sources = [zero if has_own_origin else None, first, entries, zero]
+        self.clock = clock = Clock(first, zero, unit, [s for s in sources if s is not None])
+        self.stop = np.where(self.is_open, clock.since_origin(closing), clock.since_origin(ends))
+        self.start = np.zeros(len(self.stop)) if entries is None else clock.since_origin(entries)
 
     def column(self, name: str) -> Series:
         return _column(self.frame, name, "subjects")
@@ -87,7 +92,7 @@ class Subjects:
             raise ValueError(f"{problem} for {self.named(rows)}. {remedy}")
 
     def records(self, table: Any, time: str, name: str) -> Records:
-        frame = _as_frame(table, name)
+        frame = as_frame(table, name)
         if frame.implementation != self.frame.implementation:
             raise ValueError(
                 f"`{name}` is a {frame.implementation} table, but `subjects` is a "
@@ -109,16 +114,6 @@ class Subjects:
             f"Column {time!r} of `{records.name}` is missing",
             "Fill in or remove those rows.",
         )
-
-
-def _as_frame(table: Any, name: str) -> Frame:
-    frame = nw.from_native(table, eager_only=True, pass_through=True)
-    if not isinstance(frame, nw.DataFrame):
-        raise ValueError(
-            f"`{name}` must be a pandas, polars or Arrow table, not a {type(table).__name__}. "
-            "Convert it, or collect it if it is lazy."
-        )
-    return frame
 
 
 def _column(frame: Frame, column: str, name: str) -> Series:

@@ -68,6 +68,7 @@ def make_start_stop(
         When time is 0: a column of ``subjects``, or one value for all. Dates need it.
     unit : {"seconds", "minutes", "hours", "days", "weeks", "months", "years"}, optional
         The unit of the result. Dates and durations need it. A year is 365.25 days, or 12 months.
+        In a time zone, days and longer units follow local clocks; shorter ones are elapsed time.
     open_until : str, date or number, optional
         When subjects whose ``stop`` is missing are censored: a column, or one value for all.
 

@@ -5,23 +5,14 @@ from decimal import Decimal
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from table_libraries import TABLES
 
 from dynhaz.covariates import make_start_stop
 from dynhaz.exceptions import DataWarning
 
-TABLES = {
-    "pandas": pd.DataFrame,
-    "objects": lambda columns: pd.DataFrame(columns, dtype=object),
-    "nullable": lambda columns: pd.DataFrame(columns).convert_dtypes(),
-    "pandas_on_arrow": lambda columns: pa.table(columns).to_pandas(types_mapper=pd.ArrowDtype),
-    "polars": pl.DataFrame,
-    "arrow": pa.table,
-}
 VISITS = {"id": [1, 1, 2, 2], "time": [2, 5, 3, 8]}
 
 
