@@ -51,7 +51,8 @@ def week(zone=NEW_YORK):
     st.sampled_from(list(TABLES)),
     st.sampled_from(["days", "weeks", "months", "years"]),
     st.sampled_from([0, 9]),
-    st.sets(st.integers(-3, 3) | st.integers(-800, 800), min_size=3, max_size=6),
+    # Mostly earlier days: databases of zones can differ on recent ones.
+    st.sets(st.integers(-3, 3) | st.integers(-800, 0), min_size=3, max_size=6),
 )
 def test_local_dates_give_the_rows_of_dates_with_no_zone(change, library, unit, hour, days):
     table, day = TABLES[library], datetime(*change[1].timetuple()[:3], hour)

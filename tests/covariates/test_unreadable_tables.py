@@ -33,7 +33,7 @@ def test_a_lazy_table(name):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_a_dask_table(name):
-    dask = pytest.importorskip("dask.dataframe", exc_type=ImportError)
+    dask = pytest.importorskip("dask.dataframe")
     with pytest.raises(ValueError, match=r"Call its .compute\(\)"):
         CALLS[name](dask.from_pandas(pd.DataFrame({"id": [1]}), npartitions=1))
 
