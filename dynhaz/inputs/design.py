@@ -9,12 +9,11 @@ from scipy.sparse import issparse
 from dynhaz.inputs import formula as formulas
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.factors import Factor, LabelCounts
-from dynhaz.inputs.formula import Formula
+from dynhaz.inputs.formula_encoding import encode_formula, learn_formula
+from dynhaz.inputs.formula_table import own_types
 from dynhaz.inputs.labels import Labels, as_list, category_order, native_column, read_labels
-from dynhaz.inputs.target import first_few, rows_where
 from dynhaz.inputs.validation import as_matrix, check_header, feature_names, not_numbers
-from dynhaz.support.arrays import Floats, Ints
-from dynhaz.support.extras import require
+from dynhaz.support.arrays import Floats
 from dynhaz.support.memory import fits_in_memory
 
 _MAX_BYTES = 8 * 2**30
@@ -119,43 +118,19 @@ def _learn(X: Any, names: list[str], covariates: list[int], formula: Any) -> dic
     text = None if formula is None else formulas.with_aliases(formula, names, covariates)
     used = covariates if text is None else formulas.columns_in(text)
     texts, categorical = label_columns(X, used)
-    categorical += formulas.columns_called_factors(text or "")
+    declared = categorical + formulas.columns_called_factors(text or "")
     factors = {
         j: Factor.of(
-            LabelCounts.of(native_column(X, j), names[j]), names[j], is_text=j not in categorical
+            LabelCounts.of(native_column(X, j), names[j]), names[j], is_text=j not in declared
         )
-        for j in sorted({*texts, *categorical})
+        for j in sorted({*texts, *declared})
     }
     if text is None:
         return dummy_encoding(names, used, factors)
     encoding: dict[str, Any] = {"used": used, "factors": {j: tuple(f) for j, f in factors.items()}}
-    frame = formula_frame(*read_columns(X, names, encoding))
-    learned = Formula.of(text, frame, names)
-    learned.refuse_terms_across_rows(frame, names)
-    return formula_encoding(encoding, learned, names)
-
-
-def formula_encoding(
-    encoding: dict[str, Any], learned: Formula, names: list[str]
-) -> dict[str, Any]:
-    """Complete an encoding that holds the used columns and the factors."""
-    coded = [formulas.with_names(name, names) for name in learned.columns]
-    terms = {formulas.with_names(term, names): index for term, index in learned.terms.items()}
-    involved = {
-        j: [
-            k
-            for term, index in learned.terms.items()
-            if j in formulas.columns_in(term)
-            for k in index
-        ]
-        for j in encoding["used"]
-    }
-    return encoding | {
-        "formula": tuple(learned),
-        "names": coded,
-        "terms": terms,
-        "involved": involved,
-    }
+    encoding["numbers"] = formulas.columns_as_numbers(text, texts + categorical)
+    numbers, own = read_numbers(X, names, encoding), own_types(X, used, texts, categorical)
+    return learn_formula(X, names, text, encoding, numbers, own)
 
 
 def dummy_encoding(
@@ -177,78 +152,24 @@ def dummy_encoding(
     return encoding | {"formula": None, "names": coded, "terms": terms, "involved": involved}
 
 
-def read_columns(
-    X: Any, names: list[str], encoding: dict[str, Any]
-) -> tuple[int, dict[int, Floats], dict[int, tuple[Factor, Ints]]]:
-    """Return the number of rows, the numeric columns, and the factors with their codes."""
-    factors = {j: Factor(*fields) for j, fields in encoding["factors"].items()}
-    numeric = [j for j in encoding["used"] if j not in factors]
-    return (
-        X.shape[0],
-        dict(zip(numeric, numbers_in(X, numeric, names).T, strict=True)),
-        {j: (f, f.codes(native_column(X, j), names[j])) for j, f in factors.items()},
-    )
+def read_numbers(X: Any, names: list[str], encoding: dict[str, Any]) -> dict[int, Floats]:
+    """Return the columns that an encoding reads as numbers."""
+    numeric = encoding.get("numbers", [j for j in encoding["used"] if j not in encoding["factors"]])
+    return dict(zip(numeric, numbers_in(X, numeric, names).T, strict=True))
 
 
 def encode(X: Any, names: list[str], encoding: dict[str, Any]) -> Floats:
     copies = 1 if encoding["formula"] is None else _FORMULA_COPIES
     _check_size(X.shape[0], len(encoding["names"]), copies)
-    n_rows, numbers, factors = read_columns(X, names, encoding)
+    numbers = read_numbers(X, names, encoding)
     if encoding["formula"] is not None:
-        values = _over_levels(Formula(*encoding["formula"]), names, n_rows, numbers, factors)
-        if (bad := ~np.isfinite(values)).any():
-            raise ValueError(
-                f"The term {first_few(np.array(encoding['names'])[bad.any(axis=0)])} of `formula` "
-                f"is NaN or infinite in {rows_where(bad.any(axis=1))}. Change it, or remove those "
-                "rows."
-            )
-        return values
-    values = np.zeros((n_rows, len(encoding["names"])))
+        return encode_formula(X, names, encoding, numbers)
+    values = np.zeros((X.shape[0], len(encoding["names"])))
     for j, index in encoding["involved"].items():
         if j in numbers:
             values[:, index[0]] = numbers[j]
         else:
-            factors[j][0].fill(factors[j][1], values[:, index[0] : index[-1] + 1])
+            factor = Factor(*encoding["factors"][j])
+            codes = factor.codes(native_column(X, j), names[j])
+            factor.fill(codes, values[:, index[0] : index[-1] + 1])
     return values
-
-
-def formula_frame(
-    n_rows: int, numbers: dict[int, Floats], factors: dict[int, tuple[Factor, Ints]]
-) -> Any:
-    require("formulaic", "`formula`")
-    pandas = require("pandas", "`formula`")
-    columns = {j: np.asarray(values, dtype=np.float64) for j, values in numbers.items()} | {
-        j: pandas.Categorical.from_codes(
-            codes,
-            factor.levels.astype(str)
-            if factor.levels.dtype.kind in "mM"
-            else factor.levels.tolist(),
-        )
-        for j, (factor, codes) in factors.items()
-    }
-    return pandas.DataFrame({formulas.alias(j): v for j, v in columns.items()}, index=range(n_rows))
-
-
-def _over_levels(
-    formula: Formula,
-    names: list[str],
-    n_rows: int,
-    numbers: dict[int, Floats],
-    factors: dict[int, tuple[Factor, Ints]],
-) -> Floats:
-    """Evaluate a formula. A row with an unseen level gets the average over the known ones."""
-    unseen = [j for j, (_, codes) in factors.items() if (codes < 0).any()]
-    if not unseen:
-        return formula.values(formula_frame(n_rows, numbers, factors), names)
-    factor, codes = factors[unseen[0]]
-    known, new, n_levels = np.flatnonzero(codes >= 0), np.flatnonzero(codes < 0), len(factor.levels)
-    rows = np.r_[known, np.repeat(new, n_levels)]
-    filled = np.r_[codes[known], np.tile(np.arange(n_levels), len(new))]
-    others = {j: (f, own[rows]) for j, (f, own) in factors.items()} | {unseen[0]: (factor, filled)}
-    values = _over_levels(
-        formula, names, len(rows), {j: v[rows] for j, v in numbers.items()}, others
-    )
-    out = np.empty((n_rows, values.shape[1]))
-    out[known] = values[: len(known)]
-    out[new] = factor.shares @ values[len(known) :].reshape(len(new), n_levels, -1)
-    return out

@@ -63,7 +63,7 @@ class Factor(NamedTuple):
     def of(cls, found: LabelCounts, name: str, *, is_text: bool) -> "Factor":
         if is_text:
             refuse_numbers(found.levels, found.counts, name)
-        _refuse_identifier(len(found.levels), int(found.counts.sum()), name)
+        refuse_identifier(len(found.levels), int(found.counts.sum()), name)
         warn_of_variants(found.levels, name)
         levels, counts = found.in_order()
         return cls(levels, counts / counts.sum())
@@ -78,7 +78,7 @@ class Factor(NamedTuple):
         totals = np.r_[self.shares * n_before, counts[place < 0]]
         totals[place[place >= 0]] += counts[place >= 0]
         if len(levels) > len(self.levels):
-            _refuse_identifier(len(levels), n_before + int(counts.sum()), name)
+            refuse_identifier(len(levels), n_before + int(counts.sum()), name)
             warn_of_variants(levels, name)
         if (place < 0).all() and len(self.levels) > 1:
             warn(
@@ -137,7 +137,7 @@ def refuse_numbers(levels: Labels, counts: Ints, name: str, *, allow_missing: bo
         )
 
 
-def _refuse_identifier(n_levels: int, n_rows: int, name: str) -> None:
+def refuse_identifier(n_levels: int, n_rows: int, name: str) -> None:
     if n_levels > max(20, n_rows / 2) or n_levels > max(100, n_rows / 10):
         raise ValueError(
             f"Column {name!r} of X has {n_levels:,} levels in {n_rows:,} rows, so it looks like an "

@@ -1,29 +1,55 @@
-"""Formulas, through formulaic. A fit keeps only text, numbers and plain containers from it."""
+"""The text of a formula: aliases for its columns, its terms, and what is wrong with it."""
 
-import copy
 import re
-from functools import cache
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dynhaz.inputs.target import first_few
-from dynhaz.support.arrays import Floats
 from dynhaz.support.extras import require
 
+_TEXT = r"""(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
 _TOKEN = re.compile(
-    r"""`(?P<quoted>[^`]*)`|\bQ\(\s*(?P<mark>["'])(?P<called>.*?)(?P=mark)\s*\)|"[^"]*"|'[^']*'"""
-    r"""|(?<![\w.])(?P<word>[^\W\d][\w.]*)(?![\w.]|\s*(?:\(|=[^=]))|(?<![\w.)\]])(?P<dot>\.)(?![\w.])"""
+    rf"""`(?P<quoted>[^`]*)`|\bQ\(\s*(?P<mark>["'])(?P<called>.*?)(?P=mark)\s*\)|{_TEXT}"""
+    r"|(?<![\w.])(?P<word>[^\W\d][\w.]*)(?P<no_column>(?=\s*(?:\(|=[^=])))?"
+    r"|(?<![\w.)\]`])(?P<dot>\.)(?![\w.])"
 )
-_ALIAS = re.compile(r"_x(\d+)_")
-# For habits from R and pandas.
+# Text in quotes is matched only to be passed over, since a label may look like an alias.
+_ALIAS = re.compile(rf"{_TEXT}|\b_x(\d+)_\b")
+_CALLED_FACTOR = re.compile(rf"{_TEXT}|\bC\(\s*_x(\d+)_\s*[,)]")
+_MODULES = ("np", "contr")
+# Each pattern is sought in the code that failed, followed by the error.
 _HINTS = {
     r"\bns\(": "For a natural spline, write cr(x, df=4, constraints='center').",
     r"\bfactor\(": "For numbers as labels, write C(x).",
     r"\b(strata|cluster|offset|frailty)\(": "Name such columns in the estimator's own arguments.",
-    r"\bI\([^)]*\^": "Write powers with **.",
-    r"(?<![\w.])(?!np\.)\w+\.\w+\(": "A column's methods cannot be called. Use np or center(x).",
+    r"name '(pd|pandas|q?cut)' is not": "To cut x at 50 and 60, write C(np.digitize(x, [50, 60])).",
+    r"NameError": "The columns are {columns}; put odd names in backticks.",
+    r"\^.*TypeError": "Write powers with **.",
+    r"truth value": "Write &, | and ~ for and, or and not, with each comparison in parentheses.",
+    r"boolean subtract": "To count a boolean as 0 or 1, multiply it by 1.",
+    r"Unordered Categoricals": "Make the column an ordered category, or write x.isin([...]).",
+    r"Invalid comparison.*category": "Compare an ordered category with one of its own levels.",
+    r"[&|~].*TypeError": "&, | and ~ take booleans, as in I((x > 0) & (z == 1)).",
+    r"dtype category|'Categorical'|type '?str|convert string": "It needs numbers, but gets labels.",
+    r"\)\.\w.*SyntaxError": "Put a chain of methods inside I().",
+    r"SyntaxError": "The columns are {columns}; put odd names in backticks.",
 }
+
+
+class Formula(NamedTuple):
+    """What a fit learned of a formula, in aliases. The fields are part of the saved format."""
+
+    text: str
+    columns: list[str]
+    terms: dict[str, list[int]]
+    transforms: dict[str, Any]
+    """Knots, means and the like."""
+    categories: dict[str, list[Any]]
+    """The levels of each expression that is a factor."""
 
 
 def alias(j: int) -> str:
@@ -36,14 +62,27 @@ def with_aliases(formula: Any, names: list[str], covariates: list[int]) -> str:
         raise ValueError(f"`formula` must be text, such as 'age + sex', but is {formula!r}.")
     position = {name: j for j, name in enumerate(names)}
 
-    def replace(token: re.Match[str]) -> str:
-        if token["dot"]:
-            return f"({' + '.join(map(alias, covariates)) or 1})"
-        if (name := token["quoted"] or token["called"]) and name not in position:
+    def column(name: str) -> str:
+        if name not in position:
             raise ValueError(
                 f"`formula` names {name!r}, but the columns are {first_few(names, 10)}."
             )
-        return alias(position[name]) if (name := name or token["word"]) in position else token[0]
+        return alias(position[name])
+
+    def replace(token: re.Match[str]) -> str:
+        if token["dot"]:
+            return f"({' + '.join(map(alias, covariates)) or 1})"
+        if name := token["quoted"] or token["called"]:
+            return column(name)
+        if not (word := token["word"]):
+            return token[0]
+        if word in position and token["no_column"] is None:
+            return column(word)
+        owner = word
+        while owner := owner.rpartition(".")[0]:  # a column's method, as in age.clip(40, 80)
+            if owner in position and owner not in _MODULES:
+                return column(owner) + word.removeprefix(owner)
+        return column(word) if columns_in(word) else word
 
     text = _TOKEN.sub(replace, formula).strip().removeprefix("~")
     if re.match(r"[^(){}]*~|\s*Surv\(", text):
@@ -52,127 +91,59 @@ def with_aliases(formula: Any, names: list[str], covariates: list[int]) -> str:
 
 
 def columns_in(text: str) -> list[int]:
-    return sorted({int(j) for j in _ALIAS.findall(text)})
+    return sorted({int(j) for j in _ALIAS.findall(text) if j})
 
 
 def columns_called_factors(text: str) -> list[int]:
-    return [int(j) for j in re.findall(r"\bC\(\s*_x(\d+)_\s*[,)]", text)]
+    """Return the columns that C() takes as they are."""
+    return [int(j) for j in _CALLED_FACTOR.findall(text) if j]
 
 
-def with_names(text: str, names: list[str]) -> str:
-    return _ALIAS.sub(lambda found: names[int(found[1])], text.replace("[T.", "["))
+def columns_as_numbers(text: str, labelled: list[int]) -> list[int]:
+    """Return the columns that hold no labels, and that some term takes outside C()."""
+    return [j for j in columns_in(_CALLED_FACTOR.sub(" ", text)) if j not in labelled]
 
 
-@cache
-def _functions() -> dict[str, Any]:
-    """Return what a formula may call beyond formulaic's own. It never sees the caller's names."""
-    transforms = require("formulaic.transforms", "`formula`")
-
-    def bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
-        # As in R, a spline goes on past its training range: a fold must not fail.
-        return transforms.basis_spline(
-            x, *args, _state=_state, **{"extrapolation": "extend"} | options
-        )
-
-    return {"bs": transforms.stateful_transform(bs)}
+def with_names(code: str, names: list[str]) -> str:
+    return _ALIAS.sub(lambda found: names[int(found[1])] if found[1] else found[0], code)
 
 
-class Formula(NamedTuple):
-    """What a fit learned of a formula, in aliases. The fields are part of the saved format."""
-
-    text: str
-    columns: list[str]
-    terms: dict[str, list[int]]
-    transforms: dict[str, Any]
-    """Knots, means and the like."""
-    categories: dict[str, list[Any]]
-
-    @classmethod
-    def of(cls, text: str, frame: Any, names: list[str]) -> "Formula":
-        return cls._from_spec(text, _evaluate(text, frame, names, {}, {}).model_spec)
-
-    def with_categories(
-        self, changed: dict[str, list[Any]], frame: Any, names: list[str]
-    ) -> "Formula":
-        """Return the formula with other levels of some factors, and the same knots and means."""
-        state = copy.deepcopy(self.transforms), self.categories | changed
-        return self._from_spec(self.text, _evaluate(self.text, frame, names, *state).model_spec)
-
-    @classmethod
-    def _from_spec(cls, text: str, spec: Any) -> "Formula":
-        columns = [name for name in spec.column_names if name != "Intercept"]
-        terms = {
-            str(term): [columns.index(spec.column_names[k]) for k in index]
-            for term, index in spec.term_indices.items()
-            if str(term) != "1"
-        }
-        categories = {
-            factor: list(state["categories"])
-            for factor, (_, state) in spec.encoder_state.items()
-            if "categories" in state
-        }
-        return cls(text, columns, terms, _plain(spec.transform_state), _plain(categories))
-
-    def refuse_terms_across_rows(self, frame: Any, names: list[str]) -> None:
-        """Refuse a mean or the like, which prediction would work out anew from other rows."""
-        called = columns_in(" ".join(term for term in self.terms if "(" in term))
-        amounts = [alias(j) for j in called if frame[alias(j)].dtype.kind == "f"]
-        if not amounts:
-            return
-        whole = self.values(frame, names)
-        for row in {
-            end(frame[name].to_numpy()) for name in amounts for end in (np.argmin, np.argmax)
-        }:
-            alone = self.values(frame.iloc[[row]], names)[0]
-            if (bad := ~np.isclose(alone, whole[row], 1e-9, 1e-12, equal_nan=True)).any():
-                raise ValueError(
-                    f"The term {with_names(self.columns[bad.argmax()], names)!r} of `formula` "
-                    "depends on other rows, so a row's prediction would change with its company. "
-                    "Use center(x) or scale(x), or write the number itself."
-                )
-
-    def values(self, frame: Any, names: list[str]) -> Floats:
-        matrix = _evaluate(self.text, frame, names, copy.deepcopy(self.transforms), self.categories)
-        found = [name for name in matrix.columns if name != "Intercept"]
-        # A transform whose state was not found has silently learned a new one.
-        if (
-            found != self.columns
-            or matrix.model_spec.transform_state.keys() - self.transforms.keys()
-        ):
-            raise ValueError(
-                "This version of formulaic reads the model's formula otherwise than the one that "
-                "it was fitted with. Fit the model again."
-            )
-        return np.array(matrix[found], dtype=np.float64)
+@lru_cache(maxsize=64)
+def _parse(text: str) -> Any:
+    return require("formulaic", "`formula`").Formula(text)
 
 
-def _evaluate(text: str, frame: Any, names: list[str], transforms: Any, categories: Any) -> Any:
+def terms_of(text: str, names: list[str]) -> list[Any]:
+    """Return formulaic's terms. Each is a product of expressions, which it calls factors."""
     formulaic = require("formulaic", "`formula`")
-    kind = require("formulaic.parser.types", "`formula`").Factor.Kind.CATEGORICAL
+    with explaining_errors(text, names):
+        parsed = _parse(text)
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise ValueError("`formula` must be one sum of terms. For 'a or b', write I(a | b).")
+    return list(parsed)
+
+
+def expressions_of(text: str, names: list[str]) -> list[str]:
+    """Return the distinct pieces of code that the terms multiply."""
+    factors = (factor for term in terms_of(text, names) for factor in term.factors)
+    return list(dict.fromkeys(f.expr for f in factors if f.eval_method.value != "literal"))
+
+
+@contextmanager
+def explaining_errors(code: str, names: list[str]) -> Iterator[None]:
+    """Turn whatever the user's code raises into an error that names it, with a remedy."""
     try:
-        spec = formulaic.ModelSpec(
-            formula=formulaic.Formula(text),
-            transform_state=transforms,
-            encoder_state={name: (kind, {"categories": each}) for name, each in categories.items()},
-            na_action="ignore",  # the caller names what is not finite
-        )
-        with np.errstate(all="ignore"):
-            return spec.get_model_matrix(frame, context=_functions())
-    except formulaic.errors.FormulaicError as error:
+        with np.errstate(all="ignore"):  # what is not finite is named later, with its rows
+            yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        said = " ".join(str(error).strip().splitlines()[:1]).rstrip(".")
+        sought = f"{code} {type(error).__name__}: {said}"
+        hint = next((hint for key, hint in _HINTS.items() if re.search(key, sought)), "")
+        known = {alias(j): names[j] for j in columns_in(code)}
+        said = re.sub(r"\b_x\d+_\b", lambda found: known.get(found[0], found[0]), said)
         raise ValueError(
-            f"`formula` cannot be evaluated. {with_names(str(error).splitlines()[0], names)} "
-            + next(
-                (hint for pattern, hint in _HINTS.items() if re.search(pattern, text)),
-                f"The columns are {first_few(names, 10)}; put odd names in backticks.",
-            )
+            f"`formula` cannot be evaluated at {with_names(code, names)!r}: {said}. "
+            f"{hint.format(columns=first_few(names, 10))}".rstrip()
         ) from error
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
-    if isinstance(value, np.generic):
-        return value.item()
-    return np.array(value) if hasattr(value, "__array__") else value

@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.inputs import formula as formulas
-from dynhaz.inputs.design import dummy_encoding, formula_encoding, formula_frame, read_columns
+from dynhaz.inputs.design import dummy_encoding, read_numbers
 from dynhaz.inputs.factors import Factor, LabelCounts
-from dynhaz.inputs.formula import Formula
+from dynhaz.inputs.formula import Formula, columns_in
+from dynhaz.inputs.formula_encoding import with_columns
+from dynhaz.inputs.formula_matrix import Matrix, build_matrix
+from dynhaz.inputs.formula_table import Table, in_order, plain_levels, read_table
+from dynhaz.inputs.labels import Labels, find_labels, tidy_labels
 from dynhaz.inputs.target import first_few
 
 
@@ -25,41 +28,68 @@ def with_levels(
     new = {j: factor.joined(found[j], n_before, names[j]) for j, factor in old.items()}
     if encoding["formula"] is None:
         return dummy_encoding(names, encoding["used"], new)
-    encoding = encoding | {"factors": {j: tuple(factor) for j, factor in new.items()}}
+    wider = encoding | {"factors": {j: tuple(factor) for j, factor in new.items()}}
     if not (grown := [j for j in new if len(new[j].levels) > len(old[j].levels)]):
-        return encoding
+        return wider
 
-    # Rows that run through the earlier levels show whether their columns keep their meaning.
-    n_rows, numbers, _ = read_columns(X, names, encoding)
-    rows = np.arange(max(len(factor.levels) for factor in old.values()))
-    numbers = {j: values[rows % n_rows] for j, values in numbers.items()}
-    before, after = (
-        formula_frame(
-            len(rows), numbers, {j: (f, rows % len(old[j].levels)) for j, f in each.items()}
-        )
-        for each in (old, new)
-    )
     formula = Formula(*encoding["formula"])
     changed = {
-        key: after[formulas.alias(j)].cat.categories.tolist()
-        for key, levels in formula.categories.items()
+        code: new[j]
+        for code, levels in formula.categories.items()
         for j in grown
-        if formulas.columns_in(key) == [j]
-        and levels == before[formulas.alias(j)].cat.categories.tolist()
+        if columns_in(code) == [j] and levels == plain_levels(old[j].levels)
     }
-    wider = formula.with_categories(changed, after, names)
-    if not _extends(wider, wider.values(after, names), formula, formula.values(before, names)):
+    categories = {code: plain_levels(factor.levels) for code, factor in changed.items()}
+    wider["formula"] = tuple(formula._replace(categories=formula.categories | categories))
+    if "shares" in encoding:
+        wider["shares"] = encoding["shares"] | {code: f.shares for code, f in changed.items()}
+        wider["orders"] = {
+            j: _wider_order(order, found[j], names[j]) for j, order in encoding["orders"].items()
+        }
+
+    # Rows that run through the earlier levels show whether their columns keep their meaning.
+    table = read_table(X, names, formula.text, wider, read_numbers(X, names, wider))
+    table = table.take(np.arange(max(len(f.levels) for f in old.values())) % table.n_rows)
+    before, after = (_through_levels(table, old, each) for each in (encoding, wider))
+    if not _extends(build_matrix(after, wider), build_matrix(before, encoding)):
         raise ValueError(
             f"Column {first_few([names[j] for j in grown])} of X has a new level, which would "
             "change what the earlier coefficients of `formula` mean. Fit again on all rows; with "
             "the default contrasts, later levels can then be added."
         )
-    return formula_encoding(encoding, wider, names)
+    return with_columns(wider, after)
 
 
-def _extends(wider: Formula, values: Any, formula: Formula, earlier: Any) -> bool:
-    if not set(formula.columns) <= set(wider.columns):
+def _wider_order(order: Labels, found: LabelCounts, name: str) -> Labels:
+    """Return the categories of an ordered column, with a place for each of its new levels."""
+    if not (is_new := find_labels(order, found.levels) < 0).any():
+        return order
+    if found.order is not None:
+        places = find_labels(found.order, order)
+        if (np.diff(places, prepend=-1) > 0).all():
+            return tidy_labels(found.order)
+    raise ValueError(
+        f"Column {name!r} of X has the new level {first_few(found.levels[is_new])}, and `formula` "
+        "needs its place in the order. Give an ordered category that also has the earlier ones, "
+        f"in their order: {first_few(order, 10)}."
+    )
+
+
+def _through_levels(table: Table, old: dict[int, Factor], encoding: dict[str, Any]) -> Table:
+    """Return the table with the earlier levels in turn, coded as an encoding codes them."""
+    factors = {}
+    for j, kind in table.factors:
+        factor = Factor(*encoding["factors"][j])
+        if kind == "ordered":
+            factor = in_order(factor, encoding["orders"][j])
+        codes = find_labels(factor.levels, old[j].levels)
+        factors[j, kind] = factor, np.resize(codes, table.n_rows)
+    return table._replace(factors=factors)
+
+
+def _extends(wider: Matrix, earlier: Matrix) -> bool:
+    if not set(earlier.columns) <= set(wider.columns):
         return False
-    expected = np.zeros_like(values)
-    expected[:, [wider.columns.index(name) for name in formula.columns]] = earlier
-    return np.allclose(values, expected, equal_nan=True)
+    expected = np.zeros_like(wider.values)
+    expected[:, [wider.columns.index(name) for name in earlier.columns]] = earlier.values
+    return np.allclose(wider.values, expected, equal_nan=True)

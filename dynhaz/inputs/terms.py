@@ -27,7 +27,9 @@ def reference_levels(estimator: Any) -> dict[str, Any]:
     encoding, names, found = estimator._encoding or {"factors": {}}, feature_names(estimator), {}
     for j, fields in encoding["factors"].items():
         levels = Factor(*fields).levels.tolist()
-        for term in (names[j], f"C({names[j]})"):
+        # Outside C(), a column of numbers is no factor.
+        bare = [] if j in encoding.get("numbers", ()) else [names[j]]
+        for term in (*bare, f"C({names[j]})"):
             if len(encoding["terms"].get(term, ())) == len(levels) - 1 > 0:
                 found[term] = levels[0]
     return found

@@ -2,6 +2,7 @@
 
 import pickle
 import pickletools
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from sklearn.base import clone
 from support import ESTIMATORS, LINEAR, cohort, reference, table
 
 from dynhaz import CoxPoisson, DynamicHazard, make_target
+from dynhaz.exceptions import ExtrapolationWarning
 
 DATA = table("colon")
 EXTENT = ["submucosa", "muscle", "serosa", "beyond"]
@@ -34,7 +36,9 @@ def assert_equals_r(model, X, name):
     ours, theirs = np.argsort(model.coef_), np.argsort(expected["coef"])
     assert_allclose(model.coef_[ours], np.array(expected["coef"])[theirs], rtol=0, atol=1e-6)
     assert_allclose(model.coef_se_[ours], np.array(expected["se"])[theirs], rtol=0, atol=1e-6)
-    risk = model.predict(X[:3].assign(age=[10, 61.5, 95]))  # outside the knots too
+    beyond = pytest.warns(ExtrapolationWarning, match=r"2 row\(s\) are beyond the knots")
+    with beyond if "spline" in name else nullcontext():
+        risk = model.predict(X[:3].assign(age=[10, 61.5, 95]))
     assert_allclose(risk[1:] - risk[0], expected["contrasts"], rtol=0, atol=1e-6)
 
 
