@@ -14,8 +14,9 @@ from common import THREADS, best_time, describe_machine, print_row
 from distributed import Client, LocalCluster
 
 from dynhaz import DynamicHazard, make_target
-from dynhaz.distributed import fit_dask, reductions
+from dynhaz.distributed import fit_dask
 from dynhaz.distributed.storage import needs_disk
+from dynhaz.dynamic.fit.binned import PartitionedRows
 
 N_FEATURES, N_BINS, ROWS_IN_FILE, HELD_MILLIONS = 8, 20, 1_000_000, 5
 MODEL = DynamicHazard(filter="laplace", bins=np.arange(N_BINS + 1), n_threads=THREADS)
@@ -39,17 +40,17 @@ def write_file(folder: str, seed: int) -> None:
 
 def timed_fit(files: list[Path]) -> tuple[float, int, float]:
     """Return the seconds, the sweeps, and the bytes to and from the workers in a full sweep."""
-    sweep, sizes = reductions.PartitionedRows.sweep, []
+    sweep, sizes = PartitionedRows.sweep, []
 
     def counted(rows: Any, path: Any, information: bool = True) -> Any:
         result = sweep(rows, path, information)
         sizes.append(len(rows._parts) * len(pickle.dumps((path, result))))
         return result
 
-    reductions.PartitionedRows.sweep = counted
+    PartitionedRows.sweep = counted
     began = time.perf_counter()
     fit_dask(MODEL, dd.read_parquet(files), "stop", "event", "start")
-    reductions.PartitionedRows.sweep = sweep
+    PartitionedRows.sweep = sweep
     return time.perf_counter() - began, len(sizes), max(sizes) / 1e6
 
 

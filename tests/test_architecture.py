@@ -119,7 +119,7 @@ def test_no_model_is_typed_any():
     names = {"model", "models", "estimator", "estimators", "final", "fitted"}
     untyped = {
         f"{path}: {node.arg}"
-        for path, node in nodes_in(set(FOLDERS) - {"inputs"})
+        for path, node in nodes_in(FOLDERS)
         if isinstance(node, ast.arg) and node.arg in names and "Any" in ast.unparse(node)
     }
     assert untyped == set()

@@ -17,6 +17,7 @@ from dynhaz.followup.binning import Bins
 from dynhaz.followup.concordance import concordance
 from dynhaz.followup.curves import area_under_survival, crossing, search_crossings
 from dynhaz.followup.residuals import COUNT_RESIDUALS, count_residuals
+from dynhaz.followup.rows import CheckedRows
 from dynhaz.inputs.columns import take_rows
 from dynhaz.inputs.target import RELATIVE_TOLERANCE
 from dynhaz.inputs.validation import Followup, check_followup, check_times
@@ -132,8 +133,8 @@ class HazardEstimator(Estimator):
             limits[:, rows] = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return limits
 
-    def _bins_for(self, followup: Followup) -> Bins | None:
-        """Return the bins that a fit to this follow-up would use, if the model has any."""
+    def _bins_for(self, rows: CheckedRows) -> Bins | None:
+        """Return the bins that a fit to these rows, with scaled weights, would use, if any."""
         return None
 
     def _discrete_bin_edges(self) -> Floats | None:

@@ -6,9 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
+from dynhaz.inputs.columns import is_intercept
 from dynhaz.inputs.factors import Factor
 from dynhaz.inputs.labels import Labels, as_list, path_names
-from dynhaz.inputs.terms import find_terms, reference_levels, term_groups
+from dynhaz.inputs.target import first_few
+from dynhaz.inputs.terms import find_coefficients, find_terms, reference_levels, term_groups
 from dynhaz.inputs.validation import feature_names
 from dynhaz.interface.effects import ConstantEffects, Contrast, Effects, Terms
 from dynhaz.interface.models import Model
@@ -48,9 +50,27 @@ class EncodedEffects(Effects):
                         found[term] = column, left[0]
         return found
 
+    def panels(self, terms: Terms, names: list[str] | None) -> tuple[list[str], list[int]]:
+        """Return the names and the positions of the chosen paths. The intercept is at 0."""
+        own = self.names()
+        if names is not None and len(names) != len(own):
+            raise ValueError(f"`feature_names` must hold {len(own)} names.")
+        names = own if names is None else names
+        index = list(range(1 + len(names))) if terms is None else []
+        for term in as_list(terms):
+            found = [-1] if is_intercept(term) else find_coefficients(self._model, names, [term])
+            index += [1 + j for j in found]
+        return [["intercept", *names][j] for j in index], index
+
     def _changes(self, X: ArrayLike) -> Floats:
         """Return how each later row's encoded covariates differ from the first's."""
-        values = np.asarray(self._model._columns(X, reset=False).values, dtype=np.float64)
+        columns = self._model._columns(X, reset=False)
+        if self._model.term_names_[: len(columns.names)] != columns.names:
+            raise ValueError(
+                f"The `coef_` of {self._name} must begin with the columns of its design, "
+                f"{first_few(columns.names)}, and so can hold no intercept before them."
+            )
+        values = np.asarray(columns.values, dtype=np.float64)
         return values[1:] - values[0]
 
 

@@ -13,19 +13,22 @@ from sklearn.utils.validation import check_is_fitted
 from dynhaz.base.progress import CallbackSupportMixin, Progress, track, with_callbacks
 from dynhaz.base.saving import Saved
 from dynhaz.base.selection import GuardedCoefficients
-from dynhaz.exceptions import ConvergenceWarning
+from dynhaz.exceptions import ConvergenceWarning, DataWarning
+from dynhaz.followup.rows import LocalRows
+from dynhaz.followup.weights import weight_factor
 from dynhaz.inputs.design import Columns, read_design
-from dynhaz.inputs.target import time_tolerance, warn_if_misaligned
+from dynhaz.inputs.target import time_tolerance, warn_if_misaligned, with_fields
 from dynhaz.inputs.terms import coded_names
-from dynhaz.inputs.validation import check_weights, split_target
-from dynhaz.inputs.weights import warn_if_survey
+from dynhaz.inputs.validation import check_followup, check_weights, split_target
+from dynhaz.inputs.weights import KINDS, SAMPLING_ADVICE, warn_if_survey
 from dynhaz.interface.capabilities import Capabilities, Causes
 from dynhaz.interface.effects import Effects
 from dynhaz.interface.predictions import Predictions
 from dynhaz.interface.reach import Reach
 from dynhaz.interface.training import Training
 from dynhaz.summary import Summary
-from dynhaz.support.warning import warn
+from dynhaz.support.params import check_choice
+from dynhaz.support.warning import suppress_warnings, warn
 
 
 class Estimator(CallbackSupportMixin, Saved, ABC):
@@ -34,6 +37,11 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
     _encoding: dict[str, Any] | None
     _counts: dict[str, int]
     coef_: Any = GuardedCoefficients()
+    weights = "auto"
+    _weight_factor = 1.0
+    """What multiplied the weights of the fit."""
+    _scales_weights = False
+    """Whether `_fit` applies the ``weights`` argument itself."""
 
     def _columns(self, X: Any, *, reset: bool) -> Columns:
         """Check X, and part it into covariates and the labels that arguments name."""
@@ -50,17 +58,38 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
                 state["formula"] = None
             if "follow_up_" in state:
                 state.update(_encoding=None, _counts={})
+        if version < 7 and "weights" in self._get_param_names():
+            state["weights"] = "auto"
+            if "follow_up_" in state:
+                state.setdefault("_weight_factor", 1.0)
 
     @abstractmethod
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         """Check the input, and set the fitted attributes."""
 
     def _remedy_for_survey_weights(self) -> str | None:
-        """Say how to get right errors, unless this model has them."""
-        return (
-            "They also distort any estimated variance or smoothing, and the coefficients with it. "
-            "Divide them by their mean, and for right errors use dynhaz.model_selection.bootstrap."
-        )
+        """Say how to get right errors, unless the fit has them."""
+        return SAMPLING_ADVICE
+
+    def _scaled_weights(self, sample_weight: Any, n_rows: int) -> Any:
+        """Return the training weights as the fit took them."""
+        if sample_weight is None or self._weight_factor == 1:
+            return sample_weight
+        weight = self._weight_factor * check_weights(sample_weight, n_rows)
+        # Equal weights become ones, and not ones with an error of rounding.
+        return np.where(np.abs(weight - 1) < 1e-12, 1.0, weight)
+
+    def _fit_weighted(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
+        check_choice("weights", self.weights, KINDS)
+        self._weight_factor = 1.0
+        if sample_weight is None or self._scales_weights:
+            self._fit(X, y, sample_weight, progress)
+            return
+        if self.weights == "sampling":
+            self._weight_factor = weight_factor(any_events(y, sample_weight), "sampling")
+        self._fit(X, y, self._scaled_weights(sample_weight, np.size(y)), progress)
+        if self.weights == "auto" and (remedy := self._remedy_for_survey_weights()):
+            warn_if_survey(check_weights(sample_weight, np.size(y)), remedy)
 
     @abstractmethod
     def summary(self) -> Summary:
@@ -77,7 +106,7 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
         y : structured array of shape (n_rows,)
             The target; see `dynhaz.make_target`.
         sample_weight : array-like of shape (n_rows,), optional
-            Case weights: a weight of 2 counts a row twice.
+            Counts of identical rows, or sampling weights: see the ``weights`` argument.
 
         Returns
         -------
@@ -85,10 +114,9 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
         """
         with track(self, X, y, sample_weight) as progress, all_or_nothing(self):
             warn_if_misaligned(X=X, sample_weight=sample_weight)
-            self._fit(X, y, sample_weight, progress)
-            self._counts = _count(y, sample_weight)
-            if sample_weight is not None and (remedy := self._remedy_for_survey_weights()):
-                warn_if_survey(check_weights(sample_weight, np.size(y)), remedy)
+            self._counts = {}
+            self._fit_weighted(X, y, sample_weight, progress)
+            self._counts = self._counts or _count(y, sample_weight)
         return self
 
     def __dynhaz_capabilities__(self) -> Capabilities:
@@ -125,6 +153,10 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
 class OwnTraining(Training):
     """That of an `Estimator`."""
 
+    def __init__(self, model: Estimator, counts: dict[str, int]) -> None:
+        super().__init__(model, counts)
+        self.weights = model.weights
+
     def cluster_column(self) -> str | int | None:
         return self._model._resampling_column()
 
@@ -138,6 +170,15 @@ def all_or_nothing(estimator: Estimator) -> Iterator[None]:
     except BaseException:
         estimator.__dict__ = before
         raise
+
+
+def any_events(y: Any, sample_weight: Any) -> LocalRows:
+    """Return the rows of y, for the scale of their weights. Events of all causes count."""
+    split_target(y)
+    y = np.asarray(y)
+    y = with_fields(y, cause=None) if "cause" in (y.dtype.names or ()) else y
+    with suppress_warnings(DataWarning):  # the fit gives them
+        return LocalRows(None, check_followup(y, sample_weight))
 
 
 def _count(y: Any, sample_weight: Any) -> dict[str, int]:

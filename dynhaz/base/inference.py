@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from dynhaz.base.effects import LinearEffects
 from dynhaz.base.estimator import Estimator
 from dynhaz.inputs.columns import find_column
-from dynhaz.inputs.formula import Formula
+from dynhaz.inputs.formula.parsing import Formula
 from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.terms import find_terms, reference_levels, term_groups
 from dynhaz.interface.effects import Effects

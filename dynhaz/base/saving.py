@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 from dynhaz.support.params import Configurable
 
 # Raise this when what an estimator stores changes, and convert older states in its `_migrate`.
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _ADVICE = "Upgrade dynhaz to open it."
 
 

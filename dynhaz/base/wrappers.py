@@ -1,10 +1,12 @@
 """Reach the survival estimator inside pipelines and searches, which forward no survival methods."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from sklearn import get_config
 from sklearn.base import BaseEstimator, clone
+from sklearn.exceptions import NotFittedError
 from sklearn.feature_selection import RFE
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline, make_pipeline
@@ -13,19 +15,30 @@ from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 from dynhaz.base.adapters.contract import factor_encoder
 from dynhaz.base.adapters.lifelines_fitters import LifelinesAdapter, is_lifelines
 from dynhaz.base.adapters.scikit_survival import SksurvAdapter, is_sksurv, sksurv_target
-from dynhaz.inputs.design import as_table, take_columns
+from dynhaz.inputs.tables import as_table, take_columns
 from dynhaz.inputs.validation import check_header
 from dynhaz.interface.capabilities import Capabilities
 from dynhaz.interface.models import Model
+from dynhaz.interface.reach import Reach
 from dynhaz.support.arrays import Floats
 
 
-def capabilities(estimator: Model) -> Capabilities:
-    """Return what a fitted model offers, from inside any pipelines and searches."""
+def capabilities(estimator: Model, *, may_be_unfitted: bool = False) -> Capabilities:
+    """Return what a fitted model offers, from inside any pipelines and searches.
+
+    An unfitted one has only its name and its methods, by which a workflow can tell its kind.
+    """
     *head, final = _steps(estimator)
     # Asked of the class, since a wrapper may forward attributes to what it holds.
-    is_ours = hasattr(type(final), "__dynhaz_capabilities__")
-    offered = final.__dynhaz_capabilities__() if is_ours else Capabilities.of_public_methods(final)
+    if not hasattr(type(final), "__dynhaz_capabilities__"):
+        return Capabilities.of_public_methods(final).behind(tuple(head))
+    try:
+        offered = final.__dynhaz_capabilities__()
+    except NotFittedError:
+        if not may_be_unfitted:
+            raise
+        reach = Reach(final, getattr(final, "_can_forecast", False))
+        offered = replace(Capabilities.of_public_methods(final), reach=reach)
     return offered.behind(tuple(head))
 
 
@@ -106,6 +119,13 @@ def final_step(estimator: BaseEstimator) -> BaseEstimator:
     if isinstance(estimator, Pipeline):
         return final_step(estimator[-1])
     return final_step(estimator.estimator) if _holds_one(estimator) else estimator
+
+
+def weights_of(estimator: BaseEstimator) -> str:
+    """Return the ``weights`` argument that holds in an unfitted pipeline or search."""
+    final = final_step(estimator)
+    kind = final.weights if hasattr(type(final), "_fit_weighted") else "auto"
+    return weights_of(final.estimator) if kind == "auto" and hasattr(final, "estimator") else kind
 
 
 def is_frozen(estimator: BaseEstimator) -> bool:

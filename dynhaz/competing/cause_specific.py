@@ -16,6 +16,8 @@ from dynhaz.base.wrappers import capabilities, final_parameter, final_step, fit_
 from dynhaz.competing.contract import IncidenceEstimator, one_cause, read_causes
 from dynhaz.exceptions import PastFollowUpWarning
 from dynhaz.followup.binning import Bins
+from dynhaz.followup.rows import LocalRows
+from dynhaz.followup.weights import weight_factor
 from dynhaz.incidence.delta_method import chance_limits, incidence_errors
 from dynhaz.incidence.draws import drawn_margins
 from dynhaz.incidence.integration import incidences
@@ -42,6 +44,10 @@ class CauseSpecific(IncidenceEstimator):
     ----------
     estimator : hazard estimator of dynhaz, or a pipeline that ends in one
         If it has automatic bins, they are made once, from the events of all causes.
+    weights : {"auto", "counts", "sampling"}, default="auto"
+        What ``sample_weight`` holds. A count of 2 stands for two identical rows. Sampling weights,
+        such as those of a survey, matter only in their ratios. "auto" leaves it to
+        ``estimator``.
 
     Attributes
     ----------
@@ -51,11 +57,12 @@ class CauseSpecific(IncidenceEstimator):
     times_, follow_up_, converged_
     """
 
-    def __init__(self, estimator: Model) -> None:
-        self.estimator = estimator
+    # Each cause's fit settles both.
+    _scales_weights = _can_forecast = True
 
-    def _remedy_for_survey_weights(self) -> None:
-        """Each cause's fit has given its own."""
+    def __init__(self, estimator: Model, weights: str = "auto") -> None:
+        self.estimator = estimator
+        self.weights = weights
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         template = clone(self.estimator)
@@ -64,7 +71,12 @@ class CauseSpecific(IncidenceEstimator):
                 f"`estimator` must be a hazard estimator of dynhaz, but ends in {last!r}."
             )
         data, self.causes_, cause = read_causes(y, sample_weight)
-        if (bins := last._bins_for(data)) is not None:
+        if self.weights != "auto":
+            template.set_params(**{final_parameter(template, "weights"): self.weights})
+        rows = LocalRows(None, data, is_weighted=sample_weight is not None)
+        if last._scales_weights or last.weights == "sampling":
+            rows = rows.scaled(weight_factor(rows, last.weights))
+        if (bins := last._bins_for(rows)) is not None:
             shared = (
                 bins
                 if bins.automatic or isinstance(last.get_params()["bins"], Bins)

@@ -71,6 +71,10 @@ class ClusteredCompetingRisks(IncidenceEstimator):
     formula : str, optional
         The terms, such as ``"bs(age, df=4) + treatment * grade"``. It needs the ``formula`` extra.
         The default is all columns that no other argument names.
+    weights : {"auto", "counts", "sampling"}, default="auto"
+        What ``sample_weight`` holds. A count of 2 stands for two identical rows. Sampling weights,
+        such as those of a survey, matter only in their ratios. "auto" takes weights as
+        counts, and warns if they look like survey weights.
 
     Attributes
     ----------
@@ -101,6 +105,7 @@ class ClusteredCompetingRisks(IncidenceEstimator):
         n_threads: int | None = None,
         verbose: int = 0,
         formula: str | None = None,
+        weights: str = "auto",
     ) -> None:
         self.cluster = cluster
         self.horizon = horizon
@@ -111,6 +116,7 @@ class ClusteredCompetingRisks(IncidenceEstimator):
         self.n_threads = n_threads
         self.verbose = verbose
         self.formula = formula
+        self.weights = weights
 
     def _check_params(self) -> None:
         if not np.isscalar(self.cluster):

@@ -26,6 +26,7 @@ from dynhaz.inputs.design import Columns
 from dynhaz.inputs.labels import factorize_keys, find_labels
 from dynhaz.inputs.target import as_labels, first_few
 from dynhaz.inputs.validation import COMPETING, Followup, check_competing, merge_ties
+from dynhaz.inputs.weights import ROBUST_ADVICE
 from dynhaz.interface.capabilities import Causes
 from dynhaz.interface.reach import Reach
 from dynhaz.interface.training import Training
@@ -58,8 +59,7 @@ class FineGray(WaldMixin, Estimator):
         A column of X whose coefficient is fixed at 1.
     robust : bool, str or int, default=False
         The independent units of the sandwich. By default, a weight of 2 counts as two subjects.
-        True takes each subject as one, which sampling and propensity weights need. A column of X
-        names clusters.
+        True takes each subject as one. A column of X names clusters.
     max_iter : int, default=100
     tol : float, default=1e-12
         Stop when a Newton step promises less than this in log-likelihood.
@@ -67,6 +67,10 @@ class FineGray(WaldMixin, Estimator):
     formula : str, optional
         The terms, such as ``"bs(age, df=4) + treatment * grade"``. It needs the ``formula`` extra.
         The default is all columns that no other argument names.
+    weights : {"auto", "counts", "sampling"}, default="auto"
+        What ``sample_weight`` holds. A count of 2 stands for two identical rows. Sampling weights,
+        such as those of a survey, matter only in their ratios. They imply ``robust``.
+        "auto" takes weights as counts, and warns if they look like survey weights.
 
     Attributes
     ----------
@@ -106,6 +110,7 @@ class FineGray(WaldMixin, Estimator):
         tol: float = 1e-12,
         verbose: int = 0,
         formula: str | None = None,
+        weights: str = "auto",
     ) -> None:
         self.cause = cause
         self.strata = strata
@@ -115,12 +120,10 @@ class FineGray(WaldMixin, Estimator):
         self.tol = tol
         self.verbose = verbose
         self.formula = formula
-
-    def _migrate(self, state: dict[str, Any], version: int) -> None:
-        """No earlier format holds this estimator."""
+        self.weights = weights
 
     def _remedy_for_survey_weights(self) -> str | None:
-        return None if self._model._fields["n_clusters"] else "For right ones, use robust=True."
+        return None if self._model._fields["n_clusters"] else ROBUST_ADVICE
 
     def _resampling_column(self) -> Any:
         return _cluster_column(self.robust)
@@ -161,6 +164,9 @@ class FineGray(WaldMixin, Estimator):
         self._model.__dict__.update(
             {name: getattr(self, name) for name in Subdistribution.SETTINGS}
         )
+        is_sample = self.weights == "sampling" and sample_weight is not None
+        if is_sample and _cluster_column(self.robust) is None:
+            self._model.robust = True
         own = one_cause(y, cause == k, **{COMPETING: (cause >= 0) & (cause != k)})
         self._model._fit(X, own, sample_weight, progress)
         self.__dict__.pop("feature_names_in_", None)

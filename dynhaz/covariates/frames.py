@@ -4,18 +4,13 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 
+from dynhaz.inputs.tables import as_eager
+
 Frame = nw.DataFrame[Any]
 
 
-def refuse_lazy(table: Any, name: str) -> None:
-    # By its methods, since narwhals warns at the sight of a Dask table.
-    for method in ("collect", "compute"):
-        if hasattr(type(table), method):
-            raise ValueError(f"`{name}` is a lazy table. Call its .{method}() first.")
-
-
 def as_frame(table: Any, name: str) -> Frame:
-    refuse_lazy(table, name)
+    table = as_eager(table, name)
     frame = nw.from_native(table, eager_only=True, pass_through=True)
     if not isinstance(frame, nw.DataFrame):
         raise ValueError(
@@ -27,7 +22,7 @@ def as_frame(table: Any, name: str) -> Frame:
 
 def as_columns(table: Any, name: str) -> dict[Any, Any]:
     """Return the columns of a table, or of a dict, by name."""
-    refuse_lazy(table, name)
+    table = as_eager(table, name)
     frame = nw.from_native(table, eager_only=True, pass_through=True)
     if isinstance(frame, nw.DataFrame):
         return {column: frame.get_column(column).to_native() for column in frame.columns}

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import _safe_indexing
 
-from dynhaz.covariates.frames import refuse_lazy
 from dynhaz.covariates.table import CovariateTable
 from dynhaz.inputs.labels import read_labels
+from dynhaz.inputs.tables import as_eager
 from dynhaz.inputs.target import (
     first_few,
     target_of_pieces,
@@ -34,7 +34,7 @@ def merge_covariates(
     origin : ndarray
         The old row of each new row, for repeating weights and groups.
     """
-    refuse_lazy(X, "X")
+    X = as_eager(X)
     intervals = table._parse()
     frame = nw.from_native(X, eager_only=True, pass_through=True)
     is_frame = isinstance(frame, nw.DataFrame)

@@ -21,6 +21,7 @@ from dynhaz.cox.proportionality import drift_in_slots, drift_scores, proportiona
 from dynhaz.cox.robust import baseline_variance, count_clusters, dfbeta, robust_score_test, sandwich
 from dynhaz.cox.sweep import likelihood_at
 from dynhaz.followup.residuals import COUNT_RESIDUALS, count_residuals
+from dynhaz.inputs.weights import ROBUST_ADVICE
 from dynhaz.kernels.threads import check_threads
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
@@ -57,6 +58,10 @@ class CoxPoisson(CoxModel):
         The default is all columns that no other argument names.
     n_threads : int, optional
         The default is every core, within the limits that joblib sets. Results do not depend on it.
+    weights : {"auto", "counts", "sampling"}, default="auto"
+        What ``sample_weight`` holds. A count of 2 stands for two identical rows. Sampling weights,
+        such as those of a survey, matter only in their ratios. They give robust errors.
+        "auto" takes weights as counts, and warns if they look like survey weights.
 
     Attributes
     ----------
@@ -97,6 +102,7 @@ class CoxPoisson(CoxModel):
         verbose: int = 0,
         formula: str | None = None,
         n_threads: int | None = None,
+        weights: str = "auto",
     ) -> None:
         self.ties = ties
         self.strata = strata
@@ -109,6 +115,7 @@ class CoxPoisson(CoxModel):
         self.verbose = verbose
         self.formula = formula
         self.n_threads = n_threads
+        self.weights = weights
 
     def _cluster_columns(self) -> dict[str, Any]:
         return {"robust": None if isinstance(self.robust, bool | np.bool_) else self.robust}
@@ -122,7 +129,7 @@ class CoxPoisson(CoxModel):
             state.setdefault("n_threads", None)
 
     def _remedy_for_survey_weights(self) -> str | None:
-        return None if self._fields["robust"] else "For right ones, use robust=True."
+        return None if self._fields["robust"] else ROBUST_ADVICE
 
     def _resampling_column(self) -> Any:
         return self._unless_a_key(self._cluster_columns()["robust"])
@@ -147,7 +154,8 @@ class CoxPoisson(CoxModel):
             report=lambda step, value: progress.step(f"step {step}: log-likelihood {value:.10g}"),
         )
         at_fit = likelihood_at(data.cohort, fit.coef, self.ties)
-        is_robust = bool(data.columns.labels["robust"]) or bool(self.robust)
+        is_sample = self.weights == "sampling" and sample_weight is not None
+        is_robust = bool(data.columns.labels["robust"]) or bool(self.robust) or is_sample
         cov, n_clusters, score_test = fit.cov, None, None
         if is_robust:
             followup, clusters = data.followup, data.columns.labels["robust"]

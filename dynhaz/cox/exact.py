@@ -18,7 +18,9 @@ def check_exact(cohort: Cohort, n_coef: int) -> None:
     at_risk = RiskSetSums(cohort, 0)
     for batch in cohort.batches():
         if (batch.weight % 1).any():
-            raise ValueError("ties='exact' needs whole `sample_weight`. Use ties='efron'.")
+            raise ValueError(
+                "ties='exact' needs whole `sample_weight`, as counts of rows. Use ties='efron'."
+            )
         at_risk.add(batch.first, batch.last, batch.weight)
     sizes = cohort.event_weight * (cohort.event_weight > 1)
     operations, memory = (

@@ -139,5 +139,6 @@ class CoxInputs(HazardEstimator):
     def _check_data(self, X: Any, y: Any, sample_weight: Any) -> CoxData:
         check_is_fitted(self)
         columns = self._columns(X, reset=False)
-        followup = check_followup(y, sample_weight, len(columns.values))
+        weight = self._scaled_weights(sample_weight, np.size(y))
+        followup = check_followup(y, weight, len(columns.values))
         return CoxData(columns, followup, Cohort(self._inputs(columns), followup, self._table))

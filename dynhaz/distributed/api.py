@@ -1,6 +1,6 @@
 """fit_dask and partial_fit_dask."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
@@ -8,11 +8,11 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz import filters
-from dynhaz.base.estimator import all_or_nothing
-from dynhaz.distributed.dynamic import fit_dynamic, update_dynamic
-from dynhaz.distributed.gam import fit_gam
+from dynhaz.base.estimator import Estimator, all_or_nothing
+from dynhaz.base.progress import track, with_callbacks
 from dynhaz.distributed.partitions import Roles, check_columns, check_frame
 from dynhaz.distributed.reductions import active_client
+from dynhaz.distributed.rows import PartitionedSource
 from dynhaz.dynamic.estimator import DynamicHazard
 from dynhaz.gam.estimator import HazardGAM
 from dynhaz.inputs.validation import check_header
@@ -65,8 +65,7 @@ def fit_dask(
     if isinstance(model, DynamicHazard):
         _check_dynamic(model)
     roles = _roles(frame, time, event, start, subject, weight, features)
-    fit = fit_dynamic if isinstance(model, DynamicHazard) else fit_gam
-    fit(model, frame[roles.used], roles, _persists(persist))
+    _run(model, model._fit_rows, _source(frame, roles, persist))
     return model
 
 
@@ -123,7 +122,7 @@ def partial_fit_dask(
             f"{len(roles.features)} besides those of y. Name them, in order, as `features`."
         )
     with all_or_nothing(estimator):
-        update_dynamic(estimator, frame[roles.used], roles, bins, _persists(persist))
+        _run(estimator, estimator._update_rows, _source(frame, roles, persist), bins)
     return estimator
 
 
@@ -139,8 +138,15 @@ def _roles(
     return roles
 
 
-def _persists(persist: bool | None) -> bool:
-    return active_client() is not None if persist is None else persist
+def _source(frame: Any, roles: Roles, persist: bool | None) -> PartitionedSource:
+    persist = active_client() is not None if persist is None else persist
+    return PartitionedSource(frame[roles.used], roles, persist)
+
+
+@with_callbacks
+def _run(model: Estimator, fit: Callable[..., None], *arguments: Any) -> None:
+    with track(model, None, None, None) as progress:
+        fit(*arguments, progress)
 
 
 def _check_dynamic(model: DynamicHazard) -> None:

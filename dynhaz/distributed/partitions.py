@@ -6,22 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynhaz.distributed.storage import opened
 from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import Bins
+from dynhaz.followup.rows import Packer
 from dynhaz.followup.spells import Spells, subjects_at_risk
-from dynhaz.inputs.factors import LabelCounts
 from dynhaz.inputs.target import (
     as_events,
     as_labels,
     as_times,
     first_few,
-    numbering_rows_from,
     time_tolerance,
 )
 from dynhaz.inputs.validation import Followup, check_weights, keep_informative
 from dynhaz.inputs.weights import WeightSums
-from dynhaz.links import Link
 from dynhaz.support.arrays import Ints
 from dynhaz.support.extras import require
 
@@ -57,13 +54,11 @@ def check_columns(frame: Any, names: list[Any]) -> None:
 class Survey(NamedTuple):
     """What a partition's checks found."""
 
-    n_rows: int
     span: tuple[float, float]
     row_weights: WeightSums
     event_weights: WeightSums
     n_empty: int
     first_empty: Ints
-    labels: dict[int, LabelCounts]
 
 
 def tolerance_of(roles: Roles, part: Any) -> float:
@@ -90,19 +85,13 @@ def features(part: Any, roles: Roles) -> Any:
     return part[list(roles.features)]
 
 
-def survey(
-    roles: Roles, tolerance: float, check: Callable[[Any], Any], first_row: int, part: Any
-) -> Survey | ValueError:
-    """Check a partition. An error is returned, so that the first partition's is the one raised."""
-    try:
-        with numbering_rows_from(first_row):
-            labels = check(features(part, roles)) if len(part) else {}
-            followup, empty = read(part, roles, tolerance)
-    except ValueError as error:
-        return error
+def survey(roles: Roles, tolerance: float, check: Callable[[Any], None], part: Any) -> Survey:
+    if len(part):
+        check(features(part, roles))
+    followup, empty = read(part, roles, tolerance)
     span = followup.span() if len(followup.rows) else (np.inf, -np.inf)
     weights = WeightSums.of(followup.weight), WeightSums.of(followup.weight[followup.event])
-    return Survey(len(part), span, *weights, len(empty), empty[:5], labels)
+    return Survey(span, *weights, len(empty), empty[:5])
 
 
 def check_subjects(roles: Roles, tolerance: float, part: Any) -> ValueError | tuple[int, int]:
@@ -114,30 +103,43 @@ def check_subjects(roles: Roles, tolerance: float, part: Any) -> ValueError | tu
     return len(np.unique(np.asarray(followup.subject))), followup.n_repeaters()
 
 
+def with_followup(
+    function: Callable[[Followup], Any], roles: Roles, tolerance: float, part: Any
+) -> Any:
+    followup = read(part, roles, tolerance)[0]
+    return function(followup) if len(followup.rows) else None
+
+
 @dataclass(frozen=True)
 class Binning:
-    """Everything that turns a partition into spells."""
+    """Everything that turns a partition into spells, and its features into what a model packs."""
 
     roles: Roles
     tolerance: float
     bins: Bins
-    link: Link
+    discrete: bool
+    read_features: Callable[[Any], Any]
 
-    def spells(self, part: Any) -> tuple[Followup, Spells] | None:
+    def _spells(self, part: Any) -> tuple[Followup, Spells] | None:
         followup = read(part, self.roles, self.tolerance)[0]
         if not len(followup.rows):
             return None
-        return followup, self.bins.spells(followup, discrete=self.link.discrete)
+        return followup, self.bins.spells(followup, discrete=self.discrete)
 
-    def usage(self, part: Any) -> BinTotals | None:
-        found = self.spells(part)
-        return None if found is None else BinTotals.of(found[0], self.bins, found[1])
+    def measure(
+        self, function: Callable[[Any, Spells], Any] | None, part: Any
+    ) -> tuple[BinTotals, Any] | None:
+        if (found := self._spells(part)) is None:
+            return None
+        measured = function and function(self.read_features(features(part, self.roles)), found[1])
+        return BinTotals.of(found[0], self.bins, found[1]), measured
 
-    def count_subjects(self, part: Any) -> tuple[Ints] | None:
-        """Count those at risk in each bin, in a partition with all rows of its subjects."""
-        found = self.spells(part)
-        return None if found is None else (subjects_at_risk(*found),)
+    def pack(self, packer: Packer, first_row: int, part: Any) -> Any:
+        if (found := self._spells(part)) is None or not len(found[1].rows):
+            return None
+        return packer(self.read_features(features(part, self.roles)), found[1], first_row)
 
 
-def call(rows: Any, method: str, *args: Any) -> Any:
-    return None if rows is None else getattr(opened(rows), method)(*args)
+def count_subjects(bins: Bins, discrete: bool, followup: Followup) -> Ints:
+    """Count those at risk in each bin, in a partition with all rows of its subjects."""
+    return subjects_at_risk(followup, bins.spells(followup, discrete=discrete))

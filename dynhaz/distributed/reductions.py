@@ -1,14 +1,19 @@
-"""Sums over partitions that stand in for the local objects of a fit."""
+"""Apply a function to each partition, and gather, add up or keep the results."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dynhaz.distributed.partitions import call
-from dynhaz.links import Link
-from dynhaz.support.arrays import Floats
+from dynhaz.distributed.storage import opened, stored
+from dynhaz.followup.rows import add_dicts
+from dynhaz.inputs.target import numbering_rows_from
 from dynhaz.support.extras import require
+
+# A wide table's sums are large, so the workers add them up, this many at a time.
+_FAN_IN = 8
 
 
 def active_client() -> Any:
@@ -35,31 +40,52 @@ def hold(parts: list[Any]) -> list[Any]:
     return list(require("dask", "fit_dask").persist(*parts))
 
 
-def add_up(results: Sequence[Any]) -> tuple[Any, ...]:
-    """Add the partitions' tuples, field by field."""
-    return tuple(sum(terms) for terms in zip(*results, strict=True))
+def gather_checked(function: Callable[[Any], Any], parts: Sequence[Any]) -> list[tuple[int, Any]]:
+    """Return each partition's number of rows and result, or raise the first one's ValueError."""
+    found = gather(partial(_guarded, function, 0), parts)
+    for k, (_, result) in enumerate(found):
+        if isinstance(result, ValueError):
+            # Only now is it known where the partition begins, for the error to name its rows.
+            first_row = sum(size for size, _ in found[:k])
+            raise gather(partial(_guarded, function, first_row), [parts[k]])[0][1]
+    return found
 
 
-class PartitionedRows:
-    """The sums that the static fit and the Laplace filter use, added over partitions."""
+def _guarded(function: Callable[[Any], Any], first_row: int, part: Any) -> tuple[int, Any]:
+    try:
+        with numbering_rows_from(first_row):
+            return len(part), function(part)
+    except ValueError as error:
+        return len(part), error
 
-    def __init__(self, parts: list[Any], link: Link) -> None:
-        self._parts, self.link = parts, link
-        self.n_at_risk, self.n_events = self._total("counts")
-        self.n_bins = len(self.n_events)
 
-    def _total(self, method: str, *args: Any) -> Any:
-        return add_up(gather(call, self._parts, method, *args))
+@dataclass
+class PartitionedPacks:
+    """`Packs` that stay on the workers. None stands for a partition with no one at risk."""
 
-    def pooled(self, coef: Floats, information: bool = True) -> tuple[Floats, Floats, float]:
-        return self._total("pooled", coef, information)
+    parts: list[Any]
+    persist: bool
+    on_disk: bool
 
-    def sweep(self, path: Floats, information: bool = True) -> tuple[Floats, Floats, Floats]:
-        return self._total("sweep", path, information)
+    def gather(self, function: Callable[[Any], Any]) -> list[Any]:
+        return gather(partial(_apply, function), self.parts)
 
-    def scores(self, paths: Floats) -> Floats:
-        return np.sum(gather(call, self._parts, "scores", paths), axis=0)
+    def total(self, function: Callable[[Any], dict[Any, Any]]) -> dict[Any, Any]:
+        sums = lazily(partial(_apply, function), self.parts)
+        add = require("dask", "fit_dask").delayed(_add, pure=False)
+        while len(sums) > 1:
+            sums = [add(*sums[at : at + _FAN_IN]) for at in range(0, len(sums), _FAN_IN)]
+        return sums[0].compute()
 
-    def limits(self) -> Floats:
-        lowest, highest = np.array(gather(call, self._parts, "limits")).swapaxes(0, 1)
-        return np.array([lowest.min(axis=0), highest.max(axis=0)])
+    def update(self, function: Callable[[Any], Any]) -> None:
+        parts = lazily(partial(stored, partial(_apply, function), self.on_disk), self.parts)
+        self.parts = hold(parts) if self.persist else parts
+
+
+def _apply(function: Callable[[Any], Any], packed: Any) -> Any:
+    return None if packed is None else function(opened(packed))
+
+
+def _add(*sums: dict[Any, Any] | None) -> dict[Any, Any]:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return add_dicts(each for each in sums if each is not None)

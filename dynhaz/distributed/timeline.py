@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from dynhaz.distributed.partitions import Roles, read
-from dynhaz.distributed.reductions import add_up, gather, hold, lazily
+from dynhaz.distributed.reductions import gather, hold, lazily
+from dynhaz.followup.rows import add_tuples
 from dynhaz.followup.timeline import Cells, EventTimes, count_cells
 from dynhaz.support.arrays import Floats
 
@@ -40,7 +41,7 @@ class PartitionedTimeline:
         return min(gather(_first_off, self._events, origin, tick, tolerance), default=None)
 
     def cells(self, grid: Floats, period: float | None) -> Cells:
-        return Cells(*add_up(gather(_cells, self._parts, *self._reading, grid, period)))
+        return Cells(*add_tuples(gather(_cells, self._parts, *self._reading, grid, period)))
 
 
 def _event_times(part: Any, roles: Roles, tolerance: float) -> EventTimes | None:

@@ -1,7 +1,6 @@
 """The DynamicHazard estimator: arguments in, fitted attributes out."""
 
 import numbers
-from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +15,6 @@ from dynhaz.dynamic.fit.cost import check_rows_fit, check_size
 from dynhaz.dynamic.fit.half_life import check_half_life
 from dynhaz.dynamic.fit.solver import algebra_for, solve
 from dynhaz.dynamic.results.model import DynamicModel
-from dynhaz.dynamic.update.period import read_period
 from dynhaz.dynamic.update.previous_fit import PreviousFit
 from dynhaz.dynamic.update.updating import update
 from dynhaz.filters import Filter, Laplace
@@ -26,13 +24,16 @@ from dynhaz.followup.binning import (
     choose_bins,
     count_bins,
 )
-from dynhaz.followup.timeline import LocalTimeline, Timeline
+from dynhaz.followup.rows import CheckedRows, LocalSource, RowSource
+from dynhaz.followup.weights import weight_factor
 from dynhaz.inputs.columns import is_intercept
+from dynhaz.inputs.encoder import Encoder, learn_encoding
 from dynhaz.inputs.labels import as_list
+from dynhaz.inputs.levels import with_levels
 from dynhaz.inputs.target import warn_if_misaligned
 from dynhaz.inputs.terms import coded_names, find_terms
-from dynhaz.inputs.validation import Followup, check_followup
-from dynhaz.inputs.weights import on_sample_scale, sample_scale, scaled
+from dynhaz.inputs.validation import check_header, feature_names
+from dynhaz.inputs.weights import KINDS
 from dynhaz.kernels.threads import Workers, check_threads
 from dynhaz.links import Link
 from dynhaz.links.base import freeze
@@ -102,6 +103,10 @@ class DynamicHazard(DynamicModel):
         which half of its distance goes; ``a0`` and ``Q0`` then describe that level. With order 2,
         it is the time in which a trend halves. Either way, long forecasts level off. "auto" takes
         the value with the highest marginal likelihood. The default is a plain random walk.
+    weights : {"auto", "counts", "sampling"}, default="auto"
+        What ``sample_weight`` holds. A count of 2 stands for two identical rows. Sampling weights,
+        such as those of a survey, matter only in their ratios. "auto" takes weights as
+        counts, but scales those that look like survey weights, with a warning.
 
     Attributes
     ----------
@@ -172,6 +177,7 @@ class DynamicHazard(DynamicModel):
         Q_prior: str = "half-cauchy",
         formula: str | None = None,
         half_life: float | str | None = None,
+        weights: str = "auto",
     ) -> None:
         self.link = link
         self.order = order
@@ -192,6 +198,7 @@ class DynamicHazard(DynamicModel):
         self.Q_prior = Q_prior
         self.formula = formula
         self.half_life = half_life
+        self.weights = weights
 
     def _check_params(self) -> None:
         check_choice("link", self.link, links.BY_NAME, Link)
@@ -205,6 +212,7 @@ class DynamicHazard(DynamicModel):
             check_choice(name, getattr(self, name), (True, False))
         check_choice("Q_prior", self.Q_prior, ("half-cauchy", "flat"))
         check_half_life(self.half_life)
+        check_choice("weights", self.weights, KINDS)
         check_number("max_iter", self.max_iter, 1, whole=True)
         check_number("tol", self.tol, 0)
         check_threads(self.n_threads)
@@ -220,34 +228,46 @@ class DynamicHazard(DynamicModel):
         check_size(count_bins(self.bins), len(varying) + has_anchors * int(varying.sum()))
         return varying
 
-    def _bins_for(self, followup: Followup) -> Bins:
+    def _bins_for(self, rows: CheckedRows) -> Bins:
         self._check_params()
         check_size(count_bins(self.bins), 1)
-        return self._choose_bins(followup.span(), lambda: LocalTimeline(on_sample_scale(followup)))
-
-    def _choose_bins(self, span: tuple[float, float], timeline: Callable[[], Timeline]) -> Bins:
         discrete = links.as_link(self.link).discrete
         moves = not any(map(is_intercept, as_list(self.fixed)))
-        return choose_bins(self.bins, span, timeline, discrete=discrete, allow_for_ties=moves)
-
-    def _remedy_for_survey_weights(self) -> None:
-        """The fit scales them itself, and says so."""
+        return choose_bins(
+            self.bins, rows.span, rows.timeline, discrete=discrete, allow_for_ties=moves
+        )
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         self._check_params()
+        self._fit_rows(LocalSource.of(X, y, sample_weight), progress)
+
+    def _fit_rows(self, source: RowSource, progress: Progress) -> None:
+        """Fit rows that may lie in partitions."""
         link = freeze(links.as_link(self.link))
-        X = self._columns(X, reset=True).values
-        followup = check_followup(y, sample_weight, len(X))
-        self._weight_factor, self._surprise = sample_scale(followup, announce=True), None
-        followup = scaled(followup, self._weight_factor)
+        check_header(self, source.table.header, reset=True)
+        columns = feature_names(self)
+        every = list(range(len(columns)))
+        self._encoding = learn_encoding(source.table, columns, every, formula=self.formula)
+        rows = self._checked(source, link, needs_events=True)
+        self._weight_factor = weight_factor(rows, self.weights, announce=True)
+        rows, self._surprise = rows.scaled(self._weight_factor), None
         names, varying = coded_names(self), self._check_terms()
-        check_rows_fit(len(followup.rows), len(names))
-        bins, self.follow_up_ = self._bins_for(followup), followup.span()
-        separating = separating_columns(X, followup)
+        self.follow_up_, self._counts, bins = rows.span, rows.counts(), self._bins_for(rows)
+        separating = _separating(rows, len(names))
         with Workers(self.n_threads) as workers, algebra_for(len(varying)):
-            binned = bin_rows(X, followup, names, link, workers, bins)
-            del followup
+            binned = bin_rows(rows, names, link, workers, bins)
+            del rows
             solve(self, binned, bins, link, varying, separating, progress)
+
+    def _checked(self, source: RowSource, link: Link, *, needs_events: bool) -> CheckedRows:
+        names = feature_names(self)
+        encoder = Encoder(names, list(range(len(names))), self._encoding)
+        rows = source.checked(
+            encoder.values, encoder.check_numbers, discrete=link.discrete, needs_events=needs_events
+        )
+        if rows.in_memory() is not None:
+            check_rows_fit(rows.n_rows, len(encoder.encoded_names))
+        return rows
 
     def partial_fit(
         self,
@@ -289,9 +309,28 @@ class DynamicHazard(DynamicModel):
         with track(self, X, y, sample_weight) as progress, all_or_nothing(self):
             self._check_params()
             warn_if_misaligned(X=X, sample_weight=sample_weight)
-            previous = PreviousFit.of(self)
-            with Workers(self.n_threads) as workers:
-                update(
-                    self, previous, read_period(self, X, y, sample_weight, workers), bins, progress
-                )
+            source = LocalSource.of(X, y, sample_weight)
+            check_header(self, source.table.header, reset=False)
+            self._update_rows(source, bins, progress)
         return self
+
+    def _update_rows(self, source: RowSource, bins: Any, progress: Progress) -> None:
+        """Take in new rows that may lie in partitions, with any new levels of their factors."""
+        previous, table = PreviousFit.of(self), source.table
+        names, factors = feature_names(self), list((self._encoding or {}).get("factors", ()))
+        found, n_before = table.count_labels(factors, names), self._counts.get("rows", 0)
+        sample = None if self.formula is None else table.some_rows()
+        self._encoding = with_levels(self._encoding, names, found, n_before, sample)
+        rows = self._checked(source, previous.paths.link, needs_events=False)
+        if not rows.n_rows:
+            raise ValueError(
+                "The new rows have no time at risk, so there is nothing to update with."
+            )
+        with Workers(self.n_threads) as workers:
+            update(self, previous, rows.scaled(self._weight_factor), workers, bins, progress)
+
+
+def _separating(rows: CheckedRows, n_columns: int) -> Bools:
+    """Find the columns that put the events in order, which needs all rows at once."""
+    in_memory = rows.in_memory()
+    return np.zeros(n_columns, dtype=bool) if in_memory is None else separating_columns(*in_memory)

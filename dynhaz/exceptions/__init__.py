@@ -65,3 +65,7 @@ class ZeroHazardWarning(DataWarning):
 
 class RepeatedEventsWarning(InferenceWarning):
     """Some subjects have several events, which are taken as independent."""
+
+
+class BeyondKnotsWarning(ExtrapolationWarning):
+    """A spline of a formula was asked about a value outside its outer knots."""

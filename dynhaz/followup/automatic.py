@@ -39,9 +39,11 @@ def _gap(span: tuple[float, float]) -> float:
     return 8 * RELATIVE_TOLERANCE * max(map(abs, span))
 
 
-def quantile_edges(events: EventTimes, span: tuple[float, float]) -> Floats:
+def quantile_edges(
+    events: EventTimes | Timeline, span: tuple[float, float], count: int | None = None
+) -> Floats:
     """Return the edges that automatic bins start from, which take no pass over the rows."""
-    count = usual_count(events.total)
+    count = count or usual_count(events.total)
     inner = events.reaching((np.arange(1, count) / count - 1e-9) * events.total)
     return _distinct(inner, *span, _gap(span))
 

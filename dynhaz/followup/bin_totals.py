@@ -112,3 +112,12 @@ def bin_facts(edges: Floats, n_used: int | None, n_left_out: int | None) -> dict
     counts = {"events in the bins": n_used, "events left out": n_left_out}
     facts: dict[str, object] = {"bins": f"{len(edges) - 1}, from {edges[0]:g} to {edges[-1]:g}"}
     return facts | {name: count for name, count in counts.items() if count}
+
+
+def expected_events(spells: Spells, usage: BinTotals) -> Floats:
+    """Return each row's, under the overall hazard. No bin is taken to be quite without events."""
+    events = usage.events + 0.01 * usage.events.mean()
+    gained = events * np.diff(spells.edges) / np.where(usage.exposure > 0, usage.exposure, np.inf)
+    cumulative = np.r_[0, np.cumsum(gained)]
+    since, until = (np.interp(t, spells.edges, cumulative) for t in (spells.start, spells.stop))
+    return until - since

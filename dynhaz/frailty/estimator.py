@@ -83,6 +83,10 @@ class FrailtyCox(CoxModel):
     formula : str, optional
         The terms, such as ``"bs(age, df=4) + treatment * grade"``. It needs the ``formula`` extra.
         The default is all columns that no other argument names.
+    weights : {"auto", "counts", "sampling"}, default="auto"
+        What ``sample_weight`` holds. A count of 2 stands for two identical rows. Sampling weights,
+        such as those of a survey, matter only in their ratios. "auto" takes weights as
+        counts, and warns if they look like survey weights.
 
     Attributes
     ----------
@@ -116,6 +120,7 @@ class FrailtyCox(CoxModel):
         verbose: int = 0,
         robust: bool | str | int = False,
         formula: str | None = None,
+        weights: str = "auto",
     ) -> None:
         self.frailty = frailty
         self.strata = strata
@@ -127,6 +132,7 @@ class FrailtyCox(CoxModel):
         self.verbose = verbose
         self.robust = robust
         self.formula = formula
+        self.weights = weights
 
     def _cluster_columns(self) -> dict[str, Any]:
         return {

@@ -75,7 +75,7 @@ class AdditiveEffects(Effects):
 
     def factor_levels(self) -> dict[str, Labels]:
         names = feature_names(self._model)
-        return {names[j]: levels for j, levels in self._model._fields["levels"].items()}
+        return {names[j]: levels for j, levels in self._model._levels.items()}
 
     def has_missing_effect(self, column: str) -> bool:
         bases = dict(zip(self.names(), self._model._layout.bases, strict=False))

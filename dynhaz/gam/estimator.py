@@ -1,8 +1,7 @@
 """The HazardGAM estimator."""
 
 import numbers
-from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,8 @@ from dynhaz.followup.binning import (
     choose_bins,
     warn_if_subjects_are_unknown,
 )
-from dynhaz.followup.timeline import LocalTimeline, Timeline
+from dynhaz.followup.rows import BinnedRows, CheckedRows, LocalSource, Packs, RowSource
+from dynhaz.followup.weights import further_factor, weight_factor
 from dynhaz.gam import fit_warnings, prepare
 from dynhaz.gam.bases import Basis
 from dynhaz.gam.cost import warn_if_slow
@@ -35,16 +35,14 @@ from dynhaz.gam.likelihood import TrainingData
 from dynhaz.gam.model import AdditiveModel
 from dynhaz.gam.posterior import AdditivePosterior, Levels
 from dynhaz.gam.report import summarize
-from dynhaz.gam.rows import InMemory, Source
 from dynhaz.gam.spans import learn_spans
-from dynhaz.gam.table import learn_levels
 from dynhaz.gam.threads import ordered_map
-from dynhaz.gam.weights import DesignEffectSums, sampling_factor
 from dynhaz.inputs.columns import find_column
-from dynhaz.inputs.design import as_table
+from dynhaz.inputs.encoder import TableSource, learn_encoding, plain_encoding
+from dynhaz.inputs.factors import Factor
 from dynhaz.inputs.labels import as_list
-from dynhaz.inputs.validation import Followup, check_followup, check_header, feature_names
-from dynhaz.inputs.weights import on_sample_scale, sample_scale, scaled
+from dynhaz.inputs.validation import check_header, feature_names
+from dynhaz.inputs.weights import KINDS
 from dynhaz.kernels.threads import check_threads
 from dynhaz.links import Link
 from dynhaz.links.base import freeze
@@ -84,6 +82,10 @@ class HazardGAM(AdditiveModel):
     n_threads : int, optional
         The default is all cores. The result does not depend on it.
     verbose : int, default=0
+    weights : {"auto", "counts", "sampling"}, default="auto"
+        What ``sample_weight`` holds. A count of 2 stands for two identical rows. Sampling weights,
+        such as those of a survey, matter only in their ratios. "auto" takes whole numbers as
+        counts, and scales others with a warning.
 
     Attributes
     ----------
@@ -113,6 +115,7 @@ class HazardGAM(AdditiveModel):
         tol: float = 1e-3,
         n_threads: int | None = None,
         verbose: int = 0,
+        weights: str = "auto",
     ) -> None:
         self.link = link
         self.bins = bins
@@ -125,14 +128,12 @@ class HazardGAM(AdditiveModel):
         self.tol = tol
         self.n_threads = n_threads
         self.verbose = verbose
+        self.weights = weights
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
-
-    def _remedy_for_survey_weights(self) -> None:
-        """The fit scales them itself, and says so."""
 
     def _check_params(self) -> None:
         check_choice("link", self.link, links.BY_NAME, Link)
@@ -140,18 +141,16 @@ class HazardGAM(AdditiveModel):
         check_number("max_iter", self.max_iter, 1, whole=True)
         check_number("tol", self.tol, 0)
         check_threads(self.n_threads)
+        check_choice("weights", self.weights, KINDS)
         check_choice("verbose", self.verbose, (), numbers.Integral)
 
-    def _bins_for(self, followup: Followup) -> Bins:
+    def _bins_for(self, rows: CheckedRows) -> Bins:
         self._check_params()
-        check_bin_count(self.bins, MAX_BINS, len(followup.rows))
-        return self._choose_bins(followup.span(), lambda: LocalTimeline(on_sample_scale(followup)))
-
-    def _choose_bins(self, span: tuple[float, float], timeline: Callable[[], Timeline]) -> Bins:
+        check_bin_count(self.bins, MAX_BINS, rows.n_rows)
         return choose_bins(
             self.bins,
-            span,
-            timeline,
+            rows.span,
+            rows.timeline,
             discrete=links.as_link(self.link).discrete,
             n_quantiles=lambda n_events: min(usual_count(n_events), _MOST_QUANTILES),
         )
@@ -168,7 +167,7 @@ class HazardGAM(AdditiveModel):
         if isinstance(self.interactions, str) or not np.iterable(self.interactions):
             check_choice("interactions", self.interactions, ("auto", None))
             return []
-        pairs, columns = set(), self._fields["columns"]
+        pairs, columns = set(), self._encoder.covariates
         for pair in self.interactions:
             named = sorted(map(columns.index, self._named("interactions", pair)))
             if len(named) != 2 or named[0] == named[1]:
@@ -181,51 +180,56 @@ class HazardGAM(AdditiveModel):
             pairs.add((named[0], named[1]))
         return sorted(pairs)
 
-    def _read_header(self, X: Any) -> list[int]:
-        """Record the link and the columns' roles, and return those named in ``categorical``."""
-        check_header(self, X, reset=True)
-        names, link = feature_names(self), freeze(links.as_link(self.link))
+    def _learn_columns(self, table: TableSource) -> None:
+        check_header(self, table.header, reset=True)
+        names = feature_names(self)
         at = None if self.offset is None else find_column(self.offset, names, "offset")
         columns = [j for j in range(len(names)) if j != at]
         prepare.check_coefficients(len(columns), "at least ")
-        self._encoding = None
-        self._fields = {"link": link, "offset": at, "columns": columns}
-        return self._named("categorical", self.categorical)
+        self._fields = {"link": freeze(links.as_link(self.link)), "offset": at}
+        named = self._named("categorical", self.categorical)
+        self._encoding = learn_encoding(table, names, columns, as_codes=True, categorical=named)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         self._check_params()
-        named, fields = self._read_header(X := as_table(X)), self._fields
-        fields["levels"] = learn_levels(X, feature_names(self), fields["columns"], named)
-        followup = check_followup(y, sample_weight, X.shape[0])
-        followup = scaled(followup, applied := sample_scale(followup))
-        bins, link = self._bins_for(followup), fields["link"]
-        if link.discrete:
-            warn_if_subjects_are_unknown(followup.has_start, followup.subject is not None)
-        spells = bins.spells(followup, discrete=link.discrete)
-        usage, self.follow_up_ = BinTotals.of(followup, bins, spells), followup.span()
-        usage.check(bins, discrete=link.discrete)
-        is_weighted = sample_weight is not None
-        factor = (
-            sampling_factor(DesignEffectSums.of(followup, spells, usage), applied)
-            if is_weighted
-            else 1
-        )
-        if factor != 1:
-            followup = scaled(followup, factor)
-            spells = replace(spells, weight=factor * spells.weight)
-            usage = BinTotals.of(followup, bins, spells)
+        self._fit_rows(LocalSource.of(X, y, sample_weight), progress)
+
+    def _fit_rows(self, source: RowSource, progress: Progress) -> None:
+        """Fit rows that may lie in partitions."""
+        self._learn_columns(source.table)
+        encoder, link, offset = self._encoder, self._fields["link"], self._fields["offset"]
+        check = partial(prepare.check_rows, encoder, offset)
+        rows = source.checked(lambda X: X, check, discrete=link.discrete)
+        self.follow_up_, self._counts = rows.span, rows.counts()
+        bins, binned = self._in_weighted_bins(rows, discrete=link.discrete)
         with ordered_map(self.n_threads) as apply:
-            source = InMemory(prepare.read_rows(X, self._reader, spells, link, apply))
-            fit = self._solve(source, len(followup.rows), bins, usage, progress)
-        if followup.subject is not None and (n_repeaters := followup.n_repeaters()):
-            fit_warnings.warn_of_dependence(fit, len(np.unique(followup.subject)), n_repeaters)
+            # Partitions run side by side, so each keeps to one thread.
+            threads = map if rows.in_memory() is None else apply
+            read = partial(prepare.read_rows, encoder, offset, link, threads)
+            packs = binned.pack(read, len(encoder.names), keep=False)
+            fit = self._solve(packs, rows.n_rows, bins, binned.totals, progress)
+        fit_warnings.warn_of_dependence(fit, self._counts["subjects"], rows.n_repeaters())
+
+    def _in_weighted_bins(self, rows: CheckedRows, *, discrete: bool) -> tuple[Bins, BinnedRows]:
+        """Scale the weights, and choose the bins."""
+        self._weight_factor = applied = weight_factor(rows, self.weights)
+        bins = self._bins_for(rows := rows.scaled(applied))
+        if discrete:
+            warn_if_subjects_are_unknown(rows.has_start, rows.has_subjects)
+        binned = rows.in_bins(bins, discrete=discrete)
+        binned.totals.check(bins, discrete=discrete)
+        if self.weights == "auto":
+            factor = further_factor(rows, bins, binned.totals, applied, discrete=discrete)
+            if factor != 1:
+                self._weight_factor *= factor
+                binned = rows.scaled(factor).in_bins(bins, discrete=discrete)
+        return bins, binned
 
     def _solve(
-        self, source: Source, n_rows: int, bins: Bins, usage: BinTotals, progress: Progress
+        self, source: Packs, n_rows: int, bins: Bins, usage: BinTotals, progress: Progress
     ) -> AdditiveFit:
-        """Fit rows that may lie in partitions."""
-        names, columns, levels, _ = self._reader
-        names, data = [names[j] for j in columns], TrainingData(source, n_rows, usage.events.sum())
+        columns, levels = self._encoder.covariates, self._levels
+        names, data = self._encoder.encoded_names, TrainingData(source, n_rows, usage.events.sum())
         linear, fixed = (self._named(name, getattr(self, name)) for name in ("linear", "fixed"))
         n_levels = [len(levels[j]) if j in levels else None for j in columns]
         are_linear, moves = [j in linear for j in columns], [j not in fixed for j in columns]
@@ -267,6 +271,8 @@ class HazardGAM(AdditiveModel):
             }
         if version < 6 and "_fields" in state:
             state["_fields"] = {"spans": None} | state["_fields"]
+        if version < 7 and "_fields" in state:
+            _move_levels_to_encoding(state)
 
     def _store(self, fit: AdditiveFit, bins: Bins, offsets: Floats, usage: BinTotals) -> None:
         layout = fit.layout
@@ -291,3 +297,14 @@ class HazardGAM(AdditiveModel):
         """Return how much each term matters, and whether it is linear, curved or changing."""
         check_is_fitted(self)
         return summarize(self)
+
+
+def _move_levels_to_encoding(state: dict[str, Any]) -> None:
+    """Formats 5 and 6 kept the covariates and their levels among the model's own fields."""
+    fields = dict(state["_fields"])
+    columns, levels = fields.pop("columns"), fields.pop("levels")
+    shares = {j: Basis(*each).shares for j, each in zip(columns, fields["bases"], strict=True)}
+    factors = {j: Factor(own, shares[j][: len(own)]) for j, own in levels.items()}
+    names = state.get("feature_names_in_", [f"x{j}" for j in range(state["n_features_in_"])])
+    state["_fields"] = fields
+    state["_encoding"] = plain_encoding(list(map(str, names)), columns, factors, as_codes=True)

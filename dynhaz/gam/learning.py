@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import Bins
+from dynhaz.followup.rows import Packs
 from dynhaz.gam.bases import (
     Basis,
     ColumnSketch,
@@ -23,7 +24,7 @@ from dynhaz.gam.bases import (
 from dynhaz.gam.layout import sparse_factors
 from dynhaz.gam.likelihood import TrainingData
 from dynhaz.gam.prepare import bin_offsets, row_weights
-from dynhaz.gam.rows import EncodedRows, Source
+from dynhaz.gam.rows import EncodedRows
 from dynhaz.links import Link
 from dynhaz.support.arrays import Floats
 
@@ -106,7 +107,7 @@ def _cross_tabulate(sizes: dict[int, int], rows: EncodedRows) -> dict[Any, Any]:
     }
 
 
-def find_nesting(source: Source, bases: list[Basis]) -> list[int]:
+def find_nesting(source: Packs, bases: list[Basis]) -> list[int]:
     """Return the largest factor and those around it, each within the one before."""
     if len(factors := sparse_factors(bases)) < 2:
         return factors

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from dynhaz.followup.rows import Packs, add_dicts
 from dynhaz.gam.kernels import outer_rows, triangle_rows
 from dynhaz.gam.layout import Layout
-from dynhaz.gam.rows import Chunk, EncodedRows, Source, add_up
+from dynhaz.gam.rows import Chunk, EncodedRows
 from dynhaz.support.arrays import Floats
 
 _MANY_ROWS = 200_000
@@ -17,7 +18,7 @@ _MOST_EVENTS_IN_SINGLE = 1e6
 
 
 class TrainingData(NamedTuple):
-    source: Source
+    source: Packs
     n_rows: int
     n_events: float
 
@@ -185,10 +186,12 @@ def _sum_chunks(
         with np.errstate(over="ignore", invalid="ignore"):
             found = [of_chunk(k) for k in range(first, min(first + n, len(parts)))]
             sums, samples = map(list, zip(*found, strict=True))
-            return add_up(sums) | (_products(layout, _joined(samples), precision) if every else {})
+            return add_dicts(sums) | (
+                _products(layout, _joined(samples), precision) if every else {}
+            )
 
     with np.errstate(over="ignore", invalid="ignore"):
-        return add_up(rows.map(of_group, range(0, len(parts), n)))
+        return add_dicts(rows.map(of_group, range(0, len(parts), n)))
 
 
 def evaluate_sums(

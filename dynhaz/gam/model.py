@@ -1,6 +1,7 @@
 """What a fitted HazardGAM predicts."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +19,7 @@ from dynhaz.gam.bases import Basis, positions
 from dynhaz.gam.capabilities import AdditiveDraws, AdditiveEffects
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.posterior import AdditivePosterior
-from dynhaz.gam.table import Reader
+from dynhaz.gam.prepare import read_offsets
 from dynhaz.gam.terms import (
     Term,
     all_terms,
@@ -26,8 +27,10 @@ from dynhaz.gam.terms import (
     linear_moments,
     term_gradient,
 )
-from dynhaz.inputs.design import as_table
-from dynhaz.inputs.factors import MISSING
+from dynhaz.inputs.encoder import Encoder
+from dynhaz.inputs.factors import MISSING, Factor
+from dynhaz.inputs.labels import Labels
+from dynhaz.inputs.tables import as_table
 from dynhaz.inputs.validation import Followup, check_header, feature_names
 from dynhaz.interface.effects import Effects
 from dynhaz.interface.hazards import Draws
@@ -39,6 +42,9 @@ from dynhaz.support.warning import warn
 # An even grid stays accurate where a large spread makes survival nearly a step in the effect.
 _NODES = np.linspace(-4.5, 4.5, 25)
 _CHANCES = softmax(-(_NODES**2) / 2)[:, None, None]
+# Building a layout costs more than a row's prediction. It is kept here, with the saved bases that
+# it was built from, since a model holds plain arrays only and predicting must not change it.
+_LAYOUTS: WeakKeyDictionary[Any, tuple[Any, Layout]] = WeakKeyDictionary()
 
 
 class AdditiveModel(HazardEstimator):
@@ -46,22 +52,42 @@ class AdditiveModel(HazardEstimator):
 
     _fields: dict[str, Any]
     bin_edges_: Floats
-    _can_forecast = True
+    _can_forecast = _scales_weights = True
 
     @property
     def _layout(self) -> Layout:
-        check_is_fitted(self)
+        if not hasattr(self, "times_"):
+            check_is_fitted(self)
         fields = self._fields
-        bases = [Basis(*each) for each in fields["bases"]]
-        return Layout(bases, fields["moves"], fields["pairs"], len(self.times_), fields["nested"])
+        bases, layout = _LAYOUTS.get(self, (None, None))
+        if layout is None or bases is not fields["bases"]:
+            bases = [Basis(*each) for each in fields["bases"]]
+            layout = Layout(
+                bases, fields["moves"], fields["pairs"], len(self.times_), fields["nested"]
+            )
+            _LAYOUTS[self] = fields["bases"], layout
+        return layout
 
     @property
     def _posterior(self) -> AdditivePosterior:
         return AdditivePosterior.from_fields(*self._fields["posterior"])
 
     @property
-    def _reader(self) -> Reader:
-        return Reader(feature_names(self), *(self._fields[key] for key in Reader._fields[1:]))
+    def _encoder(self) -> Encoder:
+        assert self._encoding is not None
+        return Encoder(feature_names(self), self._encoding["used"], self._encoding)
+
+    @property
+    def _levels(self) -> dict[int, Labels]:
+        """Those of each factor, by its position in X."""
+        assert self._encoding is not None
+        return {j: Factor(*fields).levels for j, fields in self._encoding["factors"].items()}
+
+    def _levels_of(self, k: int) -> Labels | None:
+        """Return the levels of the covariate at a position among the covariates."""
+        assert self._encoding is not None
+        fields = self._encoding["factors"].get(self._encoding["used"][k])
+        return None if fields is None else Factor(*fields).levels
 
     @property
     def bins_(self) -> Bins:
@@ -70,8 +96,8 @@ class AdditiveModel(HazardEstimator):
 
     @property
     def term_names_(self) -> list[str]:
-        terms, names = all_terms(self._layout), feature_names(self)
-        return [":".join(names[self._fields["columns"][k]] for k in term) for term in terms]
+        terms, names = all_terms(self._layout), self._encoder.encoded_names
+        return [":".join(names[k] for k in term) for term in terms]
 
     @property
     def term_sd_(self) -> dict[str, float]:
@@ -80,8 +106,10 @@ class AdditiveModel(HazardEstimator):
 
     def _factor_sds(self, layout: Layout) -> dict[int, float]:
         """Return the spread of each factor's effects, by its position among the covariates."""
-        fields = self._fields
-        found = {fields["columns"].index(j): 0.0 for j in fields["levels"]}
+        if not (levels := self._levels):
+            return {}
+        fields, columns = self._fields, self._encoder.covariates
+        found = {columns.index(j): 0.0 for j in levels}
         for part, variance in zip(layout.parts, fields["variances"], strict=True):
             if part.kind in ("factor", "levels"):
                 shares = layout.bases[part.columns[0]].shares
@@ -91,8 +119,8 @@ class AdditiveModel(HazardEstimator):
 
     @property
     def random_effects_(self) -> list[Bunch]:
-        layout, (names, columns, levels, _), found = self._layout, self._reader, []
-        for j, labels in levels.items():
+        layout, (names, columns, _), found = self._layout, self._encoder, []
+        for j, labels in self._levels.items():
             seen = np.flatnonzero(layout.bases[k := columns.index(j)].shares)
             places = np.zeros((len(seen), len(columns)))
             places[:, k] = seen
@@ -104,17 +132,19 @@ class AdditiveModel(HazardEstimator):
     def _design(self, X: Any) -> Floats:
         bases, X = self._layout.bases, as_table(X)
         check_header(self, X, reset=False)
-        reader, design = self._reader, np.empty((X.shape[0], len(bases) + 1))
-        for k, (j, basis) in enumerate(zip(reader.columns, bases, strict=True)):
-            design[:, k] = positions(reader.covariate(X, j), basis.knots)
-            gap = len(basis.shares) - 2
-            if not basis.shares[gap] and (n_gaps := np.count_nonzero(design[:, k] == gap)):
-                warn(
-                    f"{n_gaps:,} row(s) lack {reader.names[j]!r}, which no training row did. They "
-                    "get its average effect.",
-                    ExtrapolationWarning,
-                )
-        design[:, -1] = reader.offsets(X)
+        encoder, design = self._encoder, np.empty((X.shape[0], len(bases) + 1))
+        for k, (column, basis) in enumerate(zip(encoder.columns(X), bases, strict=True)):
+            design[:, k] = positions(column, basis.knots)
+        # The place of a missing value, for each covariate that had none in training.
+        unknown = np.array([-1 if basis.shares[-2] else len(basis.shares) - 2 for basis in bases])
+        counts = np.count_nonzero(design[:, :-1] == unknown, axis=0)
+        for k in np.flatnonzero(counts).tolist():
+            warn(
+                f"{counts[k]:,} row(s) lack {encoder.encoded_names[k]!r}, which no training row "
+                "did. They get its average effect.",
+                ExtrapolationWarning,
+            )
+        design[:, -1] = read_offsets(X, encoder.names, self._fields["offset"])
         return design
 
     def _predictors(self, design: Floats, coef: Floats | None = None, layout: Any = None) -> Floats:
@@ -173,13 +203,13 @@ class AdditiveModel(HazardEstimator):
     def _knots(self, end: float) -> Floats:
         edges = self.bin_edges_
         edges = np.append(edges, end) if end > edges[-1] else edges
-        if not self._fields["levels"]:
+        if not self._levels:
             return edges
         # An average over unknown levels bends within a bin.
         return np.interp(np.arange(4 * len(edges) - 3) / 4, np.arange(len(edges)), edges)
 
     def _cells_per_row(self, times: Floats) -> int:
-        copies = 8 if self._fields["levels"] else 1
+        copies = 8 if self._levels else 1
         return copies * (times.shape[-1] + 2 * len(self.times_)) + self._layout.n_features
 
     def _draws(self) -> Draws:

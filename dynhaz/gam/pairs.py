@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
+from dynhaz.followup.rows import Packs, add_dicts
 from dynhaz.gam.layout import Layout
-from dynhaz.gam.rows import EncodedRows, Source, add_up
+from dynhaz.gam.rows import EncodedRows
 from dynhaz.support.arrays import Floats
 
 # The chance of taking any pair from a table that has no interaction. A pair that is taken by
@@ -29,10 +30,10 @@ def _sum_products(layout: Layout, coef: Floats, rows: EncodedRows) -> dict[str, 
             "observed": squares.T * (rows.spells.event[part] * rows.spells.weight[part]) @ squares,
         }
 
-    return add_up(rows.map(of_chunk, rows.chunks(layout)))
+    return add_dicts(rows.map(of_chunk, rows.chunks(layout)))
 
 
-def screen_pairs(source: Source, layout: Layout, coef: Floats) -> list[tuple[int, int]]:
+def screen_pairs(source: Packs, layout: Layout, coef: Floats) -> list[tuple[int, int]]:
     """Return the pairs of columns whose product explains the residuals, strongest first."""
     index = {j: np.r_[at] - layout.n_constant for j, at in sorted(layout.scores.items())}
     candidates = list(combinations([j for j, own in index.items() if len(own)], 2))

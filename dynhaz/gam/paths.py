@@ -22,7 +22,7 @@ _N_DRAWS, _MOST_PANELS = 4000, 20
 
 
 def _comparisons(model: "AdditiveModel", j: int) -> list[ValuePair]:
-    levels = model._fields["levels"].get(model._fields["columns"][j])
+    levels = model._levels_of(j)
     return comparisons(model._layout, model._posterior.mean, j, levels)
 
 

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.followup.bin_totals import BinTotals
+from dynhaz.followup.bin_totals import BinTotals, expected_events
 from dynhaz.followup.binning import Bins, crude_rate
 from dynhaz.followup.offsets import jump_offsets, width_offsets
 from dynhaz.followup.spells import Spells
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.rows import EncodedRows
-from dynhaz.gam.table import Reader
+from dynhaz.inputs.encoder import Encoder
+from dynhaz.inputs.labels import native_column
+from dynhaz.inputs.target import as_numbers
 from dynhaz.links import Link
 from dynhaz.links.base import linear_predictor_for
 from dynhaz.support.arrays import Floats
@@ -21,31 +23,35 @@ MAX_COEFFICIENTS = 5000
 _MAX_CROSS_CELLS = 2**26
 
 
+def read_offsets(X: Any, names: list[str], column: int | None) -> Floats:
+    if column is None:
+        return np.zeros(X.shape[0])
+    return as_numbers(native_column(X, column), names[column])
+
+
+def check_rows(encoder: Encoder, offset: int | None, X: Any) -> None:
+    encoder.check_numbers(X)
+    read_offsets(X, encoder.names, offset)
+
+
 def read_rows(
-    X: Any,
-    reader: Reader,
-    spells: Spells,
+    encoder: Encoder,
+    offset: int | None,
     link: Link,
     apply: Callable[..., Any],
-    first_row: int = 0,
+    X: Any,
+    spells: Spells,
+    first_row: int,
 ) -> EncodedRows:
     """Return the rows that are at risk. ``first_row`` is where X begins in the whole table."""
     order = np.argsort(spells.last, kind="stable")
     names = ("start", "stop", "event", "weight", "first", "last")
-    rows, values = spells.rows[order], np.empty((len(reader.columns), len(order)))
+    rows, values = spells.rows[order], np.empty((len(encoder.covariates), len(order)))
     spells = replace(spells, rows=first_row + rows, **{n: getattr(spells, n)[order] for n in names})
-    for k, j in enumerate(reader.columns):
-        values[k] = reader.covariate(X, j)[rows]
-    return EncodedRows(values.T, reader.offsets(X)[rows], np.empty(0), spells, link, apply)
-
-
-def expected_events(spells: Spells, usage: BinTotals) -> Floats:
-    """Return each row's, under the overall hazard. No bin is taken to be quite without events."""
-    events = usage.events + 0.01 * usage.events.mean()
-    gained = events * np.diff(spells.edges) / np.where(usage.exposure > 0, usage.exposure, np.inf)
-    cumulative = np.r_[0, np.cumsum(gained)]
-    since, until = (np.interp(t, spells.edges, cumulative) for t in (spells.start, spells.stop))
-    return until - since
+    for k, column in enumerate(encoder.columns(X)):
+        values[k] = column[rows]
+    offsets = read_offsets(X, encoder.names, offset)[rows]
+    return EncodedRows(values.T, offsets, np.empty(0), spells, link, apply)
 
 
 def row_weights(spells: Spells, usage: BinTotals) -> Floats:

@@ -94,7 +94,7 @@ def summarize(model: "AdditiveModel") -> Summary:
         support = {
             p.kind: _support(given_variances, {k: p}, fields["variances"]) for k, p in parts.items()
         }
-        levels = fields["levels"].get(fields["columns"][term[0]])
+        levels = model._levels_of(term[0])
         label, limits = "", np.full(3, np.nan)
         if len(term) == 1:
             (j,) = term

@@ -1,8 +1,8 @@
-"""The training rows, in memory or in partitions, and their derivatives a chunk at a time."""
+"""A pack of training rows, and their derivatives a chunk at a time."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,41 +14,6 @@ from dynhaz.links.base import evaluate
 from dynhaz.support.arrays import Floats
 
 _CELLS_AT_ONCE, _TINY = 2**19, 1e-300
-
-
-class Source(Protocol):
-    """One or more `EncodedRows`, to each of which a function is applied."""
-
-    def gather(self, function: Callable[["EncodedRows"], Any]) -> list[Any]:
-        """Return the results."""
-
-    def total(self, function: Callable[["EncodedRows"], dict[Any, Any]]) -> dict[Any, Any]:
-        """Return their sum."""
-
-    def update(self, function: Callable[["EncodedRows"], "EncodedRows"]) -> None:
-        """Put the results in place of the rows."""
-
-
-@dataclass
-class InMemory:
-    rows: "EncodedRows"
-
-    def gather(self, function: Callable[["EncodedRows"], Any]) -> list[Any]:
-        return [function(self.rows)]
-
-    def total(self, function: Callable[["EncodedRows"], dict[Any, Any]]) -> dict[Any, Any]:
-        return function(self.rows)
-
-    def update(self, function: Callable[["EncodedRows"], "EncodedRows"]) -> None:
-        self.rows = function(self.rows)
-
-
-def add_up(parts: Iterable[dict[Any, Any]]) -> dict[Any, Any]:
-    """Add dicts entry by entry, and leave them as they are."""
-    total: dict[Any, Any] = {}
-    for part in parts:
-        total |= {key: total[key] + each if key in total else each for key, each in part.items()}
-    return total
 
 
 class Chunk(NamedTuple):

@@ -4,8 +4,9 @@ from functools import partial
 
 import numpy as np
 
+from dynhaz.followup.rows import Packs
 from dynhaz.gam.bases import Basis
-from dynhaz.gam.rows import EncodedRows, Source
+from dynhaz.gam.rows import EncodedRows
 from dynhaz.support.arrays import Floats
 
 
@@ -24,7 +25,7 @@ def _of_rows(sizes: list[int], edges: Floats, rows: EncodedRows) -> list[Floats]
     return list(rows.map(of_column, range(len(sizes))))
 
 
-def learn_spans(source: Source, bases: list[Basis], edges: Floats) -> list[Floats]:
+def learn_spans(source: Packs, bases: list[Basis], edges: Floats) -> list[Floats]:
     """Return for each covariate the first and last time at risk, at each row of its tables.
 
     A number counts as at risk while it lies between two values that are.

@@ -22,6 +22,12 @@ MISSING = "(missing)"
 """The label of a factor's missing values."""
 _PLACEHOLDERS = {"", "?", ".", "-", "na", "n/a", "nan", "null", "none", "missing"}
 _MANY_NUMBERS = 10
+# Levels that stay codes are shrunk, so there may be nearly as many as rows.
+_IDENTIFYING_SHARE = 0.9
+_AVERAGED_CURVES = (
+    "Their curves average over its unknown effect. Their intervals are for that mean over levels; "
+    "one level may lie far outside."
+)
 
 
 class LabelCounts(NamedTuple):
@@ -30,22 +36,26 @@ class LabelCounts(NamedTuple):
     levels: Labels
     counts: Ints
     order: Labels | None
+    n_missing: int = 0
 
     @classmethod
     def of(cls, column: Any, name: str, *, allow_missing: bool = False) -> "LabelCounts":
         labels, codes = number_labels(column, name, allow_missing=allow_missing)
-        return cls(labels, np.bincount(codes + 1)[1:], category_order(column))
+        counts = np.bincount(codes + 1)
+        return cls(labels, counts[1:], category_order(column), int(counts[0]))
 
     @classmethod
     def pool(cls, parts: list["LabelCounts"]) -> "LabelCounts":
         """Return the counts of all parts together. Categories keep their first places."""
+        n_missing = sum(part.n_missing for part in parts)
         parts = [part for part in parts if len(part.levels)] or parts[:1]
         levels, index = np.unique(np.concatenate([p.levels for p in parts]), return_inverse=True)
         counts = np.bincount(index, np.concatenate([p.counts for p in parts])).astype(np.intp)
         if not (orders := [part.order for part in parts if part.order is not None]):
-            return cls(levels, counts, None)
+            return cls(levels, counts, None, n_missing)
         order = np.concatenate(orders)
-        return cls(levels, counts, order[np.sort(np.unique(order, return_index=True)[1])])
+        first = np.sort(np.unique(order, return_index=True)[1])
+        return cls(levels, counts, order[first], n_missing)
 
     def in_order(self) -> tuple[Labels, Ints]:
         order = np.argsort(ranks_of(self.levels, self.order), kind="stable")
@@ -60,10 +70,26 @@ class Factor(NamedTuple):
     """Of the training rows."""
 
     @classmethod
-    def of(cls, found: LabelCounts, name: str, *, is_text: bool) -> "Factor":
-        if is_text:
-            refuse_numbers(found.levels, found.counts, name)
-        refuse_identifier(len(found.levels), int(found.counts.sum()), name)
+    def of(
+        cls,
+        found: LabelCounts,
+        name: str,
+        *,
+        is_text: bool,
+        as_codes: bool = False,
+        is_named: bool = False,
+    ) -> "Factor":
+        """Check that the labels are meant as a factor. One that ``is_named`` is taken on trust."""
+        n_levels, n_rows = len(found.levels), int(found.counts.sum()) + found.n_missing
+        if is_text and not is_named:
+            refuse_numbers(found.levels, found.counts, name, allow_missing=as_codes)
+        if not as_codes:
+            refuse_identifier(n_levels, n_rows, name)
+        elif not is_named and n_levels > max(20, _IDENTIFYING_SHARE * n_rows):
+            raise ValueError(
+                f"Column {name!r} of X has {n_levels:,} levels in {n_rows:,} rows, so it looks "
+                "like an identifier. Drop it, or name it in `categorical`."
+            )
         warn_of_variants(found.levels, name)
         levels, counts = found.in_order()
         return cls(levels, counts / counts.sum())
@@ -89,17 +115,22 @@ class Factor(NamedTuple):
             )
         return Factor(levels, totals / totals.sum())
 
-    def codes(self, column: Any, name: str) -> Ints:
-        """Return each row's level, or -1 with a warning if the fit has not seen it."""
-        labels, index = number_labels(column, name)
-        codes = (found := find_labels(self.levels, labels))[index]
+    def codes(self, column: Any, name: str, *, as_codes: bool = False) -> Ints:
+        """Return each row's level, or -1 with a warning if the fit has not seen it.
+
+        With ``as_codes``, a missing value follows the last level, and a new one follows that.
+        """
+        labels, index = number_labels(column, name, allow_missing=as_codes)
+        found, n_levels = find_labels(self.levels, labels), len(self.levels)
+        codes = np.append(found, n_levels)[index]
         if (unseen := codes < 0).any():
             warn(
                 f"{unseen.sum():,} row(s) have a level of {name!r} that the fit has not seen: "
-                f"{first_few(labels[found < 0])}. They get the effect of an average level.",
+                f"{first_few(labels[found < 0])}. "
+                + (_AVERAGED_CURVES if as_codes else "They get the effect of an average level."),
                 ExtrapolationWarning,
             )
-        return codes
+        return np.where(unseen, n_levels + 1, codes) if as_codes else codes
 
     @property
     def coded(self) -> slice:

@@ -1,5 +1,6 @@
 """Columns of X that hold labels, such as strata and clusters, rather than covariates."""
 
+import sys
 from contextlib import suppress
 from typing import Any
 
@@ -19,9 +20,17 @@ def as_list(columns: Any) -> list[Any]:
     return [] if columns is None else [columns] if np.isscalar(columns) else list(columns)
 
 
+def is_pandas(X: Any) -> bool:
+    return isinstance(X, getattr(sys.modules.get("pandas"), "DataFrame", ()))
+
+
 def native_column(X: Any, j: int) -> Any:
+    if isinstance(X, np.ndarray):
+        return X[:, j]
+    if is_pandas(X):
+        return X.iloc[:, j]
     frame = nw.from_native(X, eager_only=True, pass_through=True)
-    return frame[:, j].to_native() if isinstance(frame, nw.DataFrame) else X[:, j]
+    return frame.get_column(frame.columns[j]).to_native()
 
 
 def category_order(column: Any) -> Labels | None:
@@ -30,6 +39,8 @@ def category_order(column: Any) -> Labels | None:
         categories := getattr(getattr(column, "dtype", None), "categories", None), "to_list"
     ):
         return as_labels(categories, "categories")  # pandas, and polars' Enum
+    if getattr(getattr(getattr(column, "dtype", None), "pyarrow_dtype", None), "ordered", False):
+        column = column.array.__arrow_array__()  # pandas, backed by Arrow
     if getattr(getattr(column, "type", None), "ordered", False):  # Arrow
         whole = column.combine_chunks() if hasattr(column, "combine_chunks") else column
         return as_labels(whole.dictionary, "categories")

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.inputs.design import dummy_encoding, read_numbers
+from dynhaz.inputs.encoder import plain_encoding, read_numbers
 from dynhaz.inputs.factors import Factor, LabelCounts
-from dynhaz.inputs.formula import Formula, columns_in
-from dynhaz.inputs.formula_encoding import with_columns
-from dynhaz.inputs.formula_matrix import Matrix, build_matrix
-from dynhaz.inputs.formula_table import Table, in_order, plain_levels, read_table
+from dynhaz.inputs.formula.encoding import with_columns
+from dynhaz.inputs.formula.matrix import Matrix, build_matrix
+from dynhaz.inputs.formula.parsing import Formula, columns_in
+from dynhaz.inputs.formula.table import FormulaTable, in_order, plain_levels, read_table
 from dynhaz.inputs.labels import Labels, find_labels, tidy_labels
 from dynhaz.inputs.target import first_few
 
@@ -27,7 +27,7 @@ def with_levels(
     old = {j: Factor(*fields) for j, fields in encoding["factors"].items()}
     new = {j: factor.joined(found[j], n_before, names[j]) for j, factor in old.items()}
     if encoding["formula"] is None:
-        return dummy_encoding(names, encoding["used"], new)
+        return plain_encoding(names, encoding["used"], new)
     wider = encoding | {"factors": {j: tuple(factor) for j, factor in new.items()}}
     if not (grown := [j for j in new if len(new[j].levels) > len(old[j].levels)]):
         return wider
@@ -75,7 +75,9 @@ def _wider_order(order: Labels, found: LabelCounts, name: str) -> Labels:
     )
 
 
-def _through_levels(table: Table, old: dict[int, Factor], encoding: dict[str, Any]) -> Table:
+def _through_levels(
+    table: FormulaTable, old: dict[int, Factor], encoding: dict[str, Any]
+) -> FormulaTable:
     """Return the table with the earlier levels in turn, coded as an encoding codes them."""
     factors = {}
     for j, kind in table.factors:

@@ -10,8 +10,8 @@ from scipy.sparse import issparse
 
 from dynhaz.inputs.factors import MISSING
 from dynhaz.inputs.labels import Labels, category_order, find_labels, native_column, tidy_labels
+from dynhaz.inputs.tables import as_eager, not_numbers
 from dynhaz.inputs.target import as_labels, first_few
-from dynhaz.inputs.validation import not_numbers
 from dynhaz.support.arrays import Floats, Ints
 
 
@@ -19,7 +19,7 @@ class ColumnTable:
     """X by column. New rows copy its cells, and so keep the types that a pipeline expects."""
 
     def __init__(self, X: Any) -> None:
-        self.frame = nw.from_native(X, eager_only=True, pass_through=True)
+        self.frame = nw.from_native(X := as_eager(X), eager_only=True, pass_through=True)
         self.is_frame = isinstance(self.frame, nw.DataFrame)
         if not self.is_frame:
             X = X.toarray() if issparse(X) else X

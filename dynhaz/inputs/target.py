@@ -17,6 +17,10 @@ from dynhaz.support.warning import warn
 
 # Times closer than this fraction of the largest time are the same time.
 RELATIVE_TOLERANCE = 1e-12
+TO_DAYS = (
+    "for example to days: (end - origin) / np.timedelta64(1, 'D'). Before that, drop any time "
+    "zone, so that days stay whole, and turn periods into timestamps."
+)
 _FIRST_ROW = ContextVar("first_row", default=0)
 
 
@@ -233,7 +237,7 @@ def as_times(values: Any, name: str) -> Floats:
     if array.size and isinstance(array.flat[0], temporal):
         raise ValueError(
             f"`{name}` holds dates or durations, which have no unit as numbers. Convert it first, "
-            "for example to days: (end - origin) / np.timedelta64(1, 'D')."
+            + TO_DAYS
         )
     return as_numbers(
         array if array.dtype.kind in "iuf" and isinstance(values, list) else values, name
@@ -282,6 +286,8 @@ def as_labels(values: Any, name: str) -> NDArray[Any]:
     if array.dtype.kind not in "OT":
         return array
     labels = array.tolist()
+    if labels and all(isinstance(label, bool | np.bool_) for label in labels):
+        return np.array(labels)
     if all(isinstance(label, numbers.Integral) for label in labels):
         try:
             return np.array([int(label) for label in labels], dtype=np.int64)

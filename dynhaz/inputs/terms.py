@@ -3,26 +3,28 @@
 import numbers
 from typing import Any
 
+from sklearn.base import BaseEstimator
+
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.factors import Factor
 from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.validation import feature_names
 
 
-def coded_names(estimator: Any) -> list[str]:
+def coded_names(estimator: BaseEstimator) -> list[str]:
     """Return the names of the encoded columns, for a model that names no label columns."""
     encoding = estimator._encoding
     return feature_names(estimator) if encoding is None else list(encoding["names"])
 
 
-def term_groups(estimator: Any, names: list[str]) -> dict[str, list[int]]:
+def term_groups(estimator: BaseEstimator, names: list[str]) -> dict[str, list[int]]:
     """Return each term's positions among the coefficients, which have these names."""
     groups = dict((estimator._encoding or {}).get("terms", {}))
     n_coded = sum(map(len, groups.values()))
     return groups | {name: [k] for k, name in enumerate(names) if k >= n_coded}
 
 
-def reference_levels(estimator: Any) -> dict[str, Any]:
+def reference_levels(estimator: BaseEstimator) -> dict[str, Any]:
     """Return the reference level of each factor that is a term by itself, in treatment coding."""
     encoding, names, found = estimator._encoding or {"factors": {}}, feature_names(estimator), {}
     for j, fields in encoding["factors"].items():
@@ -35,7 +37,7 @@ def reference_levels(estimator: Any) -> dict[str, Any]:
     return found
 
 
-def find_terms(estimator: Any, names: list[str], wanted: Any, argument: str) -> list[int]:
+def find_terms(estimator: BaseEstimator, names: list[str], wanted: Any, argument: str) -> list[int]:
     """Return the coefficients that an argument names: by their own names, terms or columns of X.
 
     A position is one in X.
@@ -58,4 +60,17 @@ def find_terms(estimator: Any, names: list[str], wanted: Any, argument: str) -> 
             found += index
         else:
             find_column(name, list(groups), argument)  # raises, and lists the terms
+    return found
+
+
+def find_coefficients(model: BaseEstimator, names: list[str], terms: Any) -> list[int]:
+    """Return positions in ``names``: a factor's name gives all its levels, and a number itself."""
+    found: list[int] = []
+    for term in as_list(terms):
+        is_name = isinstance(term, str)
+        found += (
+            find_terms(model, names, [term], "terms")
+            if is_name
+            else [find_column(term, names, "terms")]
+        )
     return found

@@ -8,9 +8,11 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import sklearn
 from numpy.typing import NDArray
-from sklearn.utils.validation import check_array, validate_data
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
 
 from dynhaz.exceptions import DataWarning
+from dynhaz.inputs.labels import is_pandas
 from dynhaz.inputs.target import (
     as_events,
     as_labels,
@@ -219,15 +221,18 @@ def merge_ties(followup: Followup) -> Followup:
     )
 
 
-def feature_names(estimator: Any) -> list[str]:
+def feature_names(estimator: BaseEstimator) -> list[str]:
     """Return the names of the columns of X, or x0, x1 and so on."""
     if hasattr(estimator, "feature_names_in_"):
         return [str(name) for name in estimator.feature_names_in_]
     return [f"x{j}" for j in range(estimator.n_features_in_)]
 
 
-def check_header(estimator: Any, X: Any, *, reset: bool) -> None:
+def check_header(estimator: BaseEstimator, X: Any, *, reset: bool) -> None:
     """Record or check the number and names of the columns."""
+    known = getattr(estimator, "feature_names_in_", None)
+    if not reset and known is not None and is_pandas(X) and X.columns.tolist() == known.tolist():
+        return  # scikit-learn's way to the same answer costs as much as a row's prediction
     frame = nw.from_native(X, eager_only=True, pass_through=True)
     if (
         _NAMES_BY_INTERCHANGE
@@ -243,59 +248,6 @@ def check_header(estimator: Any, X: Any, *, reset: bool) -> None:
         labels = list(getattr(X, "columns", ()))
         if labels and all(isinstance(label, int | np.integer) for label in labels):
             estimator._column_numbers = [int(label) for label in labels]
-
-
-def as_matrix(X: Any, names: list[str] | None = None) -> Floats:
-    """Return X as finite float32 or float64 numbers, copied only if it must be."""
-
-    def name(columns: Any) -> str:
-        return first_few([names[j] if names else f"x{j}" for j in columns])
-
-    temporal, text, categorical = not_numbers(X)
-    if temporal:
-        raise ValueError(
-            f"Column {name(temporal)} of X holds dates or durations. Convert it to numbers, for "
-            "example to days: (date - origin) / np.timedelta64(1, 'D')."
-        )
-    if text or categorical:
-        raise ValueError(
-            f"Column {name(text + categorical)} of X holds text or categories, where numbers are "
-            "expected. Convert it to numbers."
-        )
-    values = check_array(X, dtype=[np.float64, np.float32], ensure_all_finite=False, input_name="X")
-    with np.errstate(over="ignore", invalid="ignore"):
-        suspect = not np.isfinite(values.sum())
-    if suspect and (bad := ~np.isfinite(values)).any():
-        raise ValueError(
-            f"X has NaN or infinity in column {name(np.flatnonzero(bad.any(axis=0)))}, "
-            f"{rows_where(bad.any(axis=1))}. Remove those rows, or fill them in, for example with "
-            "sklearn.impute.SimpleImputer."
-        )
-    return values
-
-
-def not_numbers(X: Any) -> tuple[list[int], list[int], list[int]]:
-    """Return the positions of the columns that hold times, text, and categories."""
-    frame = nw.from_native(X, eager_only=True, pass_through=True)
-    if isinstance(frame, nw.DataFrame):
-        kinds = list(enumerate(frame.schema.values()))
-        text = [
-            j
-            for j, kind in kinds
-            if kind == nw.String or (kind == nw.Object and _has_text(frame[:, j].to_numpy()))
-        ]
-        categorical = [j for j, kind in kinds if kind in (nw.Categorical, nw.Enum)]
-        return [j for j, kind in kinds if kind.is_temporal()], text, categorical
-    cells = np.asarray(X, dtype=object) if isinstance(X, list | tuple) else X
-    if not isinstance(cells, np.ndarray) or cells.ndim != 2 or cells.dtype.kind in "biufc":
-        return [], [], []
-    if cells.dtype.kind in "mM":
-        return list(range(len(cells.T))), [], []
-    return [], [j for j, column in enumerate(cells.T) if _has_text(column)], []
-
-
-def _has_text(column: NDArray[Any]) -> bool:
-    return any(isinstance(value, str | bytes) for value in column)
 
 
 def check_times(times: Any, name: str = "times") -> Floats:

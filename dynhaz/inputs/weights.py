@@ -1,4 +1,4 @@
-"""Weights are counts of identical rows. Survey weights are not, and need other errors."""
+"""Weights that count identical rows, and how to tell survey weights from them."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,6 +10,13 @@ from dynhaz.inputs.validation import Followup
 from dynhaz.support.arrays import Floats
 from dynhaz.support.warning import warn
 
+KINDS = ("auto", "counts", "sampling")
+"""What the ``weights`` argument may say of ``sample_weight``."""
+SAMPLING_ADVICE = (
+    "Pass weights='sampling', or weights='counts' if they do count rows. For errors that allow for "
+    "sampling in full, also use model_selection.bootstrap."
+)
+ROBUST_ADVICE = "Pass weights='sampling', which implies robust=True."
 # Fractional weights with a mean above this cannot be meant as counts.
 _SURVEY_MEAN = 10.0
 
@@ -57,44 +64,5 @@ def warn_if_survey(weight: Floats, remedy: str) -> None:
         )
 
 
-def survey_factor(of_rows: WeightSums, of_events: WeightSums, *, announce: bool) -> float:
-    """Return what scales survey weights to the sample's size, and 1 for any others.
-
-    A model that learns how much to smooth would otherwise follow the sample's every accident.
-    Any row can show that weights are not counts: in a case-cohort sample, only the controls do.
-    The events alone set the factor, so that splitting rows does not change it.
-    """
-    telling = [sums for sums in (of_rows, of_events) if sums.is_survey]
-    if not telling or not of_events.n_positive:
-        return 1.0
-    factor = 1.0 if np.isclose(of_events.to_sample_size, 1) else of_events.to_sample_size
-    if announce:
-        done = "The events already count for their effective number, so it was used as given."
-        if factor != 1:
-            done = (
-                f"It was divided by {1 / factor:.6g}, so that the events count for their "
-                "effective number."
-            )
-        warn(
-            f"{telling[0].describe()} {done} For errors that allow for the weights in full, use "
-            "model_selection.bootstrap.",
-            InferenceWarning,
-        )
-    return factor
-
-
-def sample_scale(followup: Followup, *, announce: bool = False) -> float:
-    """Return the `survey_factor` of follow-up in memory."""
-    weight = followup.weight
-    return survey_factor(
-        WeightSums.of(weight), WeightSums.of(weight[followup.event]), announce=announce
-    )
-
-
 def scaled(followup: Followup, factor: float) -> Followup:
     return followup if factor == 1 else replace(followup, weight=factor * followup.weight)
-
-
-def on_sample_scale(followup: Followup) -> Followup:
-    """Apply `survey_factor`."""
-    return scaled(followup, sample_scale(followup))

@@ -264,9 +264,10 @@ def check_approximation(
 def _dynamic_model(model: Model) -> DynamicHazard:
     final = unwrap(model)[0]
     if not isinstance(final, DynamicHazard):
+        name = capabilities(model, may_be_unfitted=True).name
         raise ValueError(
             "check_approximation checks the filter of a DynamicHazard, or of a pipeline or search "
-            f"that ends in one, but `model` ends in {capabilities(model).name}."
+            f"that ends in one, but `model` ends in {name}."
         )
     check_is_fitted(final)
     return final

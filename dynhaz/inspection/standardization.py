@@ -62,7 +62,8 @@ def standardize(
         A time at which everyone is still free of events. Curves and restricted means start there.
         The default is the first entry in the training data.
     sample_weight : array-like of shape (n_subjects,), optional
-        How many subjects each row stands for. For a robust model, they are sampling weights.
+        How many subjects each row stands for. They are sampling weights for a robust model, and
+        for one with ``weights="sampling"``.
     level : float, default=0.95
     n_draws : int, default=500
         Draws of the parameters. Cox models, `FineGray` and `ClusteredCompetingRisks` need none.
@@ -108,7 +109,7 @@ def standardize(
     _warn_of_pieces(offered.training, len(table.frame))
     _warn_of_matched_sets(first.training)
     units = None
-    if first.training.is_robust:
+    if first.training.is_robust or first.training.weights == "sampling":
         units = first.training.robust_units(first.rows(table.with_value(j, chosen[0])))
     causes, shape = offered.causes.labels, (len(chosen), offered.causes.count)
     mean, variance, of_changes = average(

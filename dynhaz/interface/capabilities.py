@@ -90,6 +90,12 @@ class Capabilities:
         labels = fits if cause is None else [cause]
         return {label: fits[label].behind(self.transformers) for label in labels}
 
+    def of_cause(self, cause: Any) -> "Capabilities":
+        """Return the fit of a cause, which must be given if there are several, or the model."""
+        if len(fits := self.by_cause(cause)) > 1:
+            raise ValueError(f"Give `cause`, one of {label_text(tuple(fits))}.")
+        return next(iter(fits.values()), self)
+
     def first_fit(self) -> "Capabilities":
         """Return the first cause's fit, whose settings the others share, or else the model."""
         return next(iter(self.by_cause().values()), self)

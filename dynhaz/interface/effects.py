@@ -143,5 +143,8 @@ class Effects:
     def clusters(self, which: str | int) -> Bunch:
         """Return an entry of ``random_effects_``, by its column or its depth."""
         if not (levels := getattr(self._model, "random_effects_", None)):
-            raise ValueError("This needs a fitted model with clusters, such as FrailtyCox.")
+            raise ValueError(
+                f"This needs a fitted model with clusters, such as FrailtyCox. "
+                f"{self._name} has none."
+            )
         return levels[find_column(which, [each.level for each in levels], "clusters")]

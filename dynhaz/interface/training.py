@@ -13,8 +13,10 @@ from dynhaz.support.arrays import Floats, Ints
 class Training:
     """By default the rows' subjects are independent, and nothing else is known."""
 
+    weights = "auto"
+    """What the user said that they are: "counts", "sampling" or, if nothing, "auto"."""
     is_robust = False
-    """Whether the errors are sandwich estimates, so that weights are for sampling."""
+    """Whether the errors are sandwich estimates."""
 
     def __init__(self, model: Model, counts: dict[str, int] | None = None) -> None:
         self._model: Any = model

@@ -92,7 +92,7 @@ class Scorer:
     def __call__(
         self, estimator: Model, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> float:
-        model = capabilities(estimator)
+        model = capabilities(estimator, may_be_unfitted=True)
         return score_rows(self, model, model.rows(X), y, sample_weight)
 
 

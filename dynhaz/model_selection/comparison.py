@@ -13,6 +13,7 @@ from sklearn.utils import indexable
 from sklearn.utils.parallel import Parallel, delayed
 
 from dynhaz.exceptions import FitFailedWarning, InferenceWarning
+from dynhaz.inputs.tables import as_eager
 from dynhaz.inputs.validation import check_weights
 from dynhaz.interface.models import Model
 from dynhaz.metrics.scorers import Scorer, default_times
@@ -203,7 +204,7 @@ def compare(  # type: ignore[misc]
     """
     if not isinstance(estimators, Mapping) or not estimators:
         raise ValueError("`estimators` must be a dict from names to estimators.")
-    X, target, groups = indexable(X, y, groups)
+    X, target, groups = indexable(as_eager(X), y, groups)
     weight = None if sample_weight is None else check_weights(sample_weight, len(target))
     cv = SubjectKFold(int(cv)) if isinstance(cv, numbers.Integral) else check_cv(cv)
     scorers = read_scoring(scoring, estimators, target, cause)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils import _safe_indexing
 
 from dynhaz.base.wrappers import capabilities, fit_copy
-from dynhaz.exceptions import PastFollowUpWarning, ZeroHazardWarning
+from dynhaz.exceptions import BeyondKnotsWarning, PastFollowUpWarning, ZeroHazardWarning
 from dynhaz.inputs.validation import split_target
 from dynhaz.interface.capabilities import Capabilities
 from dynhaz.interface.models import Model
@@ -44,7 +44,9 @@ def fit_and_score(
     outcomes: list[FoldScore | Exception] = []
     for scorer in scorers:
         try:
-            outcomes.append(_score(scorer, fitted, held_out, horizon))
+            # Some fold must hold out a column's extremes, and the score shows any harm.
+            with suppress_warnings(BeyondKnotsWarning):
+                outcomes.append(_score(scorer, fitted, held_out, horizon))
         except Exception as error:
             outcomes.append(error)
     return outcomes

@@ -12,7 +12,7 @@ from sklearn.base import clone
 from sklearn.utils import indexable
 from sklearn.utils.parallel import Parallel, delayed
 
-from dynhaz.base.wrappers import capabilities, final_parameter, fit_copy, unwrap
+from dynhaz.base.wrappers import capabilities, final_parameter, fit_copy, unwrap, weights_of
 from dynhaz.exceptions import (
     DynhazWarning,
     FitFailedWarning,
@@ -20,8 +20,9 @@ from dynhaz.exceptions import (
     RepeatedEventsWarning,
 )
 from dynhaz.inputs.labels import read_labels, tidy_labels
+from dynhaz.inputs.tables import as_eager
 from dynhaz.inputs.validation import check_weights
-from dynhaz.inputs.weights import WeightSums
+from dynhaz.inputs.weights import KINDS, WeightSums
 from dynhaz.interface.models import Model
 from dynhaz.model_selection.units import Sample, Units, cluster_column
 from dynhaz.support.arrays import Floats
@@ -101,13 +102,14 @@ def bootstrap(
         column of matched sets too, if they are the model's strata.
     weights : {"auto", "counts", "sampling"}, default="auto"
         A count stands for that many subjects, which are redrawn one by one. A sampling weight goes
-        along with its subject. "auto" takes whole numbers as counts. Sampling weights that are
-        whole or large are divided by their mean.
+        along with its subject. "auto" follows the estimator's own ``weights``; if that is "auto"
+        too, it takes whole numbers as counts. Sampling weights that are whole or large are divided
+        by their mean.
     """
     check_number("n_resamples", n_resamples, 2, whole=True)
-    check_choice("weights", weights, ("auto", "counts", "sampling"))
-    X, target = indexable(X, y)
-    weight, are_counts = _read_weights(sample_weight, len(target), weights)
+    check_choice("weights", weights, KINDS)
+    X, target = indexable(as_eager(X), y)
+    weight, are_counts = _read_weights(sample_weight, len(target), weights, weights_of(estimator))
     sample, statistic = Sample(X, target, weight), statistic or _coefficients
     with suppress_warnings(RepeatedEventsWarning):  # which is what this function allows for
         fitted = fit_copy(estimator, *sample)
@@ -163,19 +165,25 @@ def _coefficients(fitted: Model) -> Floats:
     return model.coef_
 
 
-def _read_weights(sample_weight: Any, n_rows: int, kind: str) -> tuple[Floats | None, bool]:
-    """Return the weights to fit with, and whether they are counts."""
+def _read_weights(
+    sample_weight: Any, n_rows: int, kind: str, own: str
+) -> tuple[Floats | None, bool]:
+    """Return the weights to fit with, and whether they are counts. ``own`` is the estimator's."""
     if sample_weight is None:
         return None, False
     weight = check_weights(sample_weight, n_rows)
     sums = WeightSums.of(weight)
     if kind == "counts" and sums.n_fractional:
         raise ValueError("weights='counts' needs whole numbers. Use weights='sampling'.")
+    if own != "auto":
+        if kind not in ("auto", own):
+            raise ValueError(f"weights={kind!r}, but the estimator has weights={own!r}. Give one.")
+        return weight, own == "counts" and not sums.n_fractional
     if sums.is_survey or (kind == "sampling" and sums.n_positive and not sums.n_fractional):
         if kind != "sampling":
             warn(
-                f"{sums.describe()} The fits here use them divided by their mean. Do that first, "
-                "so that your own fit is the one that these errors belong to.",
+                f"{sums.describe()} The fits here use them divided by their mean. Give the "
+                "estimator weights='sampling', so that these errors belong to your own fit.",
                 InferenceWarning,
             )
         return weight * sums.n_positive / sums.total, False

@@ -48,6 +48,10 @@ class MultilevelAFT(MultilevelModel):
     formula : str, optional
         The terms, such as ``"bs(age, df=4) + treatment * grade"``. It needs the ``formula`` extra.
         The default is all columns that no other argument names.
+    weights : {"auto", "counts", "sampling"}, default="auto"
+        What ``sample_weight`` holds. A count of 2 stands for two identical rows. Sampling weights,
+        such as those of a survey, matter only in their ratios. "auto" takes weights as
+        counts, and warns if they look like survey weights.
 
     Attributes
     ----------
@@ -84,6 +88,7 @@ class MultilevelAFT(MultilevelModel):
         tol: float = 1e-10,
         verbose: int = 0,
         formula: str | None = None,
+        weights: str = "auto",
     ) -> None:
         self.levels = levels
         self.slopes = slopes
@@ -93,6 +98,7 @@ class MultilevelAFT(MultilevelModel):
         self.tol = tol
         self.verbose = verbose
         self.formula = formula
+        self.weights = weights
 
     def _set_up(self, columns: Columns, followup: Followup) -> None:
         check_choice("distribution", self.distribution, DISTRIBUTIONS)

@@ -18,6 +18,7 @@ from dynhaz.followup.binning import (
 from dynhaz.followup.curves import accumulate, find_bins, log_mean_cumulative_hazard, pick
 from dynhaz.followup.offsets import width_offsets
 from dynhaz.followup.residuals import totals_in_spells
+from dynhaz.followup.rows import CheckedRows
 from dynhaz.inputs.design import Columns
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.terms import term_groups
@@ -75,6 +76,10 @@ class MultilevelHazard(MultilevelModel):
     extra_poisson : bool, default=False
         Whether each subject of y has a random effect too, as a last level. It allows for event
         counts that vary more than the covariates and clusters explain. Predictions average over it.
+    weights : {"auto", "counts", "sampling"}, default="auto"
+        What ``sample_weight`` holds. A count of 2 stands for two identical rows. Sampling weights,
+        such as those of a survey, matter only in their ratios. "auto" takes weights as
+        counts, and warns if they look like survey weights.
 
     Attributes
     ----------
@@ -113,6 +118,7 @@ class MultilevelHazard(MultilevelModel):
         formula: str | None = None,
         baseline_interactions: Any = None,
         extra_poisson: bool = False,
+        weights: str = "auto",
     ) -> None:
         self.levels = levels
         self.slopes = slopes
@@ -128,8 +134,14 @@ class MultilevelHazard(MultilevelModel):
         self.formula = formula
         self.baseline_interactions = baseline_interactions
         self.extra_poisson = extra_poisson
+        self.weights = weights
 
-    def _bins_for(self, followup: Followup) -> Bins:
+    def _bins_for(self, rows: CheckedRows) -> Bins:
+        in_memory = rows.in_memory()
+        assert in_memory is not None
+        return self._choose_bins(in_memory[1])
+
+    def _choose_bins(self, followup: Followup) -> Bins:
         check_choice("link", self.link, links.BY_NAME)
         check_bins(self.bins)
         check_bin_count(self.bins, _MAX_BINS, len(followup.rows))
@@ -160,7 +172,7 @@ class MultilevelHazard(MultilevelModel):
         return bool(self.extra_poisson)
 
     def _set_up(self, columns: Columns, followup: Followup) -> None:
-        bins, link = self._bins_for(followup), links.as_link(self.link)
+        bins, link = self._choose_bins(followup), links.as_link(self.link)
         check_choice("baseline", self.baseline, BASELINES)
         check_number("degree", self.degree, 1, 10, whole=True)
         edges, discrete = bins.edges.copy(), link.discrete

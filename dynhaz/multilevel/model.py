@@ -273,7 +273,8 @@ class MultilevelModel(WaldMixin, MixedCurves):
         self._check_has_variances()
         check_number("level", level, 0, 1, strict=True)
         fields, columns = self._fields, self._columns(X, reset=False)
-        given = check_followup(y, sample_weight, len(columns.values))
+        weight = self._scaled_weights(sample_weight, np.size(y))
+        given = check_followup(y, weight, len(columns.values))
         columns, followup = self._by_cluster(columns, given, adds_subjects=fields["n_subjects"] > 0)
         outcomes, fit = (
             self._outcomes(self._scaled(columns.values), followup),

@@ -87,6 +87,7 @@ class CoefficientDisplay:
         show_at_risk: bool = False,
         feature_names: Sequence[str] | None = None,
         ax: Any = None,
+        cause: Any = None,
         **options: Any,
     ) -> Self:
         """Draw the coefficients of a fitted `DynamicHazard`, or of a pipeline that ends in one.
@@ -117,10 +118,12 @@ class CoefficientDisplay:
             Names for the columns, in place of those seen in ``fit``.
         ax : Axes or array of Axes, optional
             One for each panel, or one whose place is divided among them.
+        cause : label, optional
+            Needed for `CauseSpecific`.
         **options
             Passed to `plot`. A new figure of over 18 panels gets a larger ``n_cols`` by default.
         """
-        model = capabilities(estimator)
+        model = capabilities(estimator).of_cause(cause)
         names = None if feature_names is None else list(feature_names)
         paths = model.effects.over_time(terms, level, simultaneous=simultaneous, names=names)
         if show_at_risk and paths.n_at_risk is None:

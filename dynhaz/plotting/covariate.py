@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dynhaz.base.wrappers import capabilities
+from dynhaz.exceptions import PastFollowUpWarning
 from dynhaz.inputs.columns import find_column
-from dynhaz.inputs.labels import Labels, as_list, label_text
+from dynhaz.inputs.labels import Labels, as_list
 from dynhaz.inputs.reference_rows import ColumnTable
 from dynhaz.inputs.target import as_labels
 from dynhaz.interface.effects import Effects
@@ -26,6 +27,7 @@ from dynhaz.plotting.style import (
 from dynhaz.plotting.value_axis import spread_values
 from dynhaz.support.arrays import Bools, Floats
 from dynhaz.support.params import check_choice, check_number
+from dynhaz.support.warning import warn
 
 _N_POINTS, _MOST_IN_RUG, _MOST_LABELS = 200, 500, 30
 _SCALE_NOTES = {"log": "; log scale", "function": "; uneven scale"}
@@ -123,10 +125,7 @@ class EffectDisplay:
         """
         if time is not None:
             check_number("time", time)
-        model = capabilities(estimator)
-        if len(fits := model.by_cause(cause)) > 1:
-            raise ValueError(f"Give `cause`, one of {label_text(tuple(fits))}.")
-        model, table = next(iter(fits.values()), model), ColumnTable(X)
+        model, table = capabilities(estimator).of_cause(cause), ColumnTable(X)
         effects, j = model.effects, find_column(column, table.names, "column")
         orders = _fitted_levels(effects, table)
         table.labelled |= set(orders)
@@ -142,7 +141,10 @@ class EffectDisplay:
         values, reference = _places(table, j, values, reference, orders.get(j))
         given = {k: [value] * (len(values) + 1) for k, value in _held(table, j, at).items()}
         rows = table.build(given | {j: [reference, *values.tolist()]}, len(values) + 1)
-        log_ratio, se, at_risk = effects.contrast(model.rows(rows), time)
+        log_ratio, se, at_risk = effects.contrast(rows := model.rows(rows), time)
+        may_be_beyond = effects.change_over_time and not model.reach.can_forecast
+        if time is not None and may_be_beyond and (reason := model.reach.beyond(rows, time)):
+            warn(reason, PastFollowUpWarning)
         if is_factor:
             own, base = (table.rows_with(j, each, "values") for each in (values, [reference]))
             log_ratio[(own != base) & (se == 0)] = np.nan

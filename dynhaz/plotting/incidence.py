@@ -50,7 +50,10 @@ class IncidenceDisplay:
         model = capabilities(estimator)
         rows = model.rows(X)
         if not model.predictions.has_incidence or model.causes.labels is None:
-            raise ValueError("This needs a model of competing risks. Use SurvivalCurveDisplay.")
+            raise ValueError(
+                f"This needs a model of competing risks, unlike {model.name}. "
+                "Use SurvivalCurveDisplay."
+            )
         grid = (
             curve_times(model.reach.follow_up[0], model.reach.times)
             if times is None

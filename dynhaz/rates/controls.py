@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from dynhaz.exceptions import DataWarning
 from dynhaz.inputs.columns import find_column
-from dynhaz.inputs.design import as_table, take_columns
 from dynhaz.inputs.labels import as_list, factorize_keys, read_labels
+from dynhaz.inputs.tables import as_table, take_columns
 from dynhaz.inputs.target import first_few, make_target
 from dynhaz.inputs.validation import Followup, check_followup, merge_ties
 from dynhaz.rates.kernels import draw_from_sets

@@ -14,7 +14,8 @@ from sklearn.model_selection import GridSearchCV
 from support import SHAPES, competing_cohort, errors, shaped, table, terms
 
 from dynhaz import CauseSpecific, CoxPoisson, DynamicHazard, FineGray, HazardGAM, make_target
-from dynhaz.distributed import fit_dask, predict_dask, reductions, storage
+from dynhaz.distributed import fit_dask, predict_dask, storage
+from dynhaz.dynamic.fit.binned import PartitionedRows
 from dynhaz.gam import learning
 from dynhaz.model_selection import SubjectKFold, bootstrap
 
@@ -91,7 +92,7 @@ def test_searches_the_bootstrap_and_prediction_on_a_cluster(client):
 @pytest.mark.xdist_group("cluster")
 @pytest.mark.parametrize("link", ["exponential", "logit"])
 def test_a_worker_may_be_lost_part_way(client, link, monkeypatch):
-    sweep, lost = reductions.PartitionedRows.sweep, []
+    sweep, lost = PartitionedRows.sweep, []
 
     def sweep_then_lose_a_worker(self, path, **options):
         result = sweep(self, path, **options)
@@ -99,10 +100,11 @@ def test_a_worker_may_be_lost_part_way(client, link, monkeypatch):
             held = client.has_what()
             lost.append(max(held, key=lambda worker: len(held[worker])))
             assert held[lost[0]]
-            client.restart_workers(lost)
+            # On a busy machine its successor can be slow to come, and the fit does not need it.
+            client.restart_workers(lost, timeout=30, raise_for_error=False)
         return result
 
-    monkeypatch.setattr(reductions.PartitionedRows, "sweep", sweep_then_lose_a_worker)
+    monkeypatch.setattr(PartitionedRows, "sweep", sweep_then_lose_a_worker)
     model = clone(LAPLACE).set_params(link=link)
     assert_same(fit_dask(model, partitioned(DATA), **ROLES), model.fit(*as_arguments(DATA)))
     assert lost[0] not in client.has_what()
@@ -257,9 +259,9 @@ def test_rows_that_outgrow_the_workers_lie_on_their_disks(client, monkeypatch):
         counts.append(sum(client.run(files).values()))
         return result
 
-    add, counts, (X, y, weight) = reductions.PartitionedRows._total, [], as_arguments(DATA)
+    add, counts, (X, y, weight) = PartitionedRows._total, [], as_arguments(DATA)
     monkeypatch.setattr(storage, "_SHARE_OF_MEMORY", 0)
-    monkeypatch.setattr(reductions.PartitionedRows, "_total", total)
+    monkeypatch.setattr(PartitionedRows, "_total", total)
     assert_same(fit_dask(LAPLACE, partitioned(DATA), **ROLES), clone(LAPLACE).fit(X, y, weight))
     assert min(counts) >= 2
     assert_same_gam(

@@ -1,6 +1,7 @@
 """Each warning has a class that a user can filter."""
 
 import ast
+import re
 import warnings
 from pathlib import Path
 
@@ -47,7 +48,7 @@ def test_filters_on_scikit_learns_classes_still_apply(name):
 def test_every_warning_in_the_source_names_a_kind():
     kinds = []
     for path in Path(dynhaz.__file__).parent.rglob("*.py"):
-        assert "from sklearn.exceptions import" not in path.read_text(), path
+        assert not re.search("from sklearn.exceptions import .*Warning", path.read_text()), path
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Call) and ast.unparse(node.func) == "warn":
                 kinds.append(getattr(exceptions, ast.unparse(node.args[1])))

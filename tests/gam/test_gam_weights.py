@@ -67,8 +67,8 @@ def test_copies_that_share_a_subject_are_left_alone():
 
 def test_the_advice_for_small_weights_works():
     weight = np.where(EVENT, 1, 4.5) / 1000
-    with pytest.warns(UserWarning, match="as if there were few") as caught:
-        HazardGAM().fit(X, Y, weight)
-    factor = float(re.search(r"Multiply them by (\S+)\.$", str(caught[0].message))[1])
-    assert factor == pytest.approx(1000 / divisor(X, Y, 1000 * weight)[0], rel=0.05)
-    HazardGAM().fit(X, Y, factor * weight)  # with no warning
+    with pytest.warns(UserWarning, match="as if there were few.*weights='sampling'"):
+        shrunk = HazardGAM().fit(X, Y, weight)
+    advised = HazardGAM(weights="sampling").fit(X, Y, weight)  # with no warning
+    assert_allclose(advised.predict(X), divisor(X, Y, 1000 * weight)[1].predict(X), atol=0.05)
+    assert shrunk.predict(X).std() < 0.5 * advised.predict(X).std()

@@ -37,7 +37,7 @@ NEW = with_made_columns(
 def predict_with_warnings(model, rows):
     with pytest.warns(ExtrapolationWarning) as caught:
         risk = model.predict(rows)
-    assert {each.category for each in caught} == {ExtrapolationWarning}
+    assert all(issubclass(each.category, ExtrapolationWarning) for each in caught)
     return risk, [str(each.message) for each in caught]
 
 

@@ -38,7 +38,7 @@ def test_they_agree_with_glm(baseline, last):
     ratios = model.predict_hazard_function(new + change, TIMES) / model.predict_hazard_function(
         new, TIMES
     )
-    terms = np.vstack([np.c_[change, model._change_with_time(change, t)] for t in TIMES])
+    terms = np.vstack([model._effects()._with_time(change, t) for t in TIMES])
     assert_allclose(terms @ model.coef_, np.log(ratios[0]))
 
 

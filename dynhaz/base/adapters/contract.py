@@ -17,8 +17,9 @@ from dynhaz.exceptions import PastFollowUpWarning
 from dynhaz.followup.concordance import concordance
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import as_list
+from dynhaz.inputs.tables import not_numbers
 from dynhaz.inputs.target import RELATIVE_TOLERANCE, as_numbers
-from dynhaz.inputs.validation import check_followup, check_times, not_numbers
+from dynhaz.inputs.validation import check_followup, check_times
 from dynhaz.interface.capabilities import Capabilities
 from dynhaz.interface.effects import ConstantEffects, Contrast, Effects, Terms
 from dynhaz.interface.models import Model
@@ -78,7 +79,8 @@ class ModelAdapter(BaseEstimator, ABC):
             Capabilities.of_public_methods(self),
             name=self.name,
             effects=_AdaptedEffects(self),
-            reach=Reach(self, self.can_forecast, beyond=lambda X, time: self.beyond_reach(time)),
+            # Its curves may go on, but it has no hazard that a forecast could draw from.
+            reach=Reach(self, beyond=lambda X, time: self.beyond_reach(time)),
         )
 
     @abstractmethod

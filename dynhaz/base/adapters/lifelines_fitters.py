@@ -19,8 +19,8 @@ from dynhaz.base.adapters.contract import (
 from dynhaz.base.effects import linear_contrast
 from dynhaz.exceptions import InferenceWarning
 from dynhaz.followup.lifetable import life_table, weight_at_risk
-from dynhaz.inputs.design import as_table
 from dynhaz.inputs.labels import as_list, factorize_keys
+from dynhaz.inputs.tables import as_table
 from dynhaz.inputs.target import as_labels, first_few
 from dynhaz.inputs.validation import Followup, check_followup, merge_ties
 from dynhaz.interface.effects import Contrast

@@ -1,7 +1,11 @@
 """Follow-up in its bins, measured and ready to pack: where a fit and an update both begin."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from operator import methodcaller
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from dynhaz.dynamic.fit.coordinates import Coordinates
 from dynhaz.dynamic.fit.fit_warnings import warn_of_repeats
@@ -9,8 +13,8 @@ from dynhaz.dynamic.fit.problem import Moments, measure_columns
 from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import Bins, warn_if_subjects_are_unknown
 from dynhaz.followup.risksets import PackedRows, RiskSets
-from dynhaz.followup.spells import subjects_at_risk
-from dynhaz.inputs.validation import Followup
+from dynhaz.followup.rows import CheckedRows, OnePack, Packs, add_tuples
+from dynhaz.followup.spells import Spells
 from dynhaz.kernels.threads import Workers
 from dynhaz.links import Link
 from dynhaz.support.arrays import Floats, Ints
@@ -29,21 +33,64 @@ class Binned(NamedTuple):
 
 
 def bin_rows(
-    X: Floats, followup: Followup, names: list[str], link: Link, workers: Workers, bins: Bins
+    rows: CheckedRows, names: list[str], link: Link, workers: Workers, bins: Bins
 ) -> Binned:
-    """Bin rows that are in memory."""
     if link.discrete:
-        warn_if_subjects_are_unknown(followup.has_start, followup.subject is not None)
-    warn_of_repeats(followup.n_repeaters())
-    spells = bins.spells(followup, discrete=link.discrete)
+        warn_if_subjects_are_unknown(rows.has_start, rows.has_subjects)
+    warn_of_repeats(rows.n_repeaters())
+    measure = partial(_measure, names, bins.automatic)
+    binned = rows.in_bins(bins, discrete=link.discrete, measure=measure, count_subjects=True)
+    # Partitions run side by side, so each keeps to one thread.
+    threads = None if rows.in_memory() is None else workers
 
-    def pack(by: Coordinates, offsets: Floats) -> RiskSets:
-        return RiskSets(X, spells, by.terms - 1, by.center, by.scale, link, workers, offsets)
+    def pack(by: Coordinates, offsets: Floats) -> PackedRows:
+        packs = binned.pack(partial(_pack, by, link, threads, offsets), len(names), keep=True)
+        return packs.pack if isinstance(packs, OnePack) else PartitionedRows(packs, link)
 
-    return Binned(
-        BinTotals.of(followup, bins, spells),
-        measure_columns(X, spells, names, by_bin=bins.automatic),
-        int(spells.counts()[0].sum()),
-        None if followup.subject is None else subjects_at_risk(followup, spells),
-        pack,
+    moments, sizes = zip(*binned.measured, strict=True)
+    if len(moments) > 1:
+        moments = (Moments.pool([each for each in moments if each.exposure], len(names)),)
+    return Binned(binned.totals, moments[0], sum(sizes), binned.subjects_at_risk, pack)
+
+
+def _measure(names: list[str], by_bin: bool, X: Floats, spells: Spells) -> tuple[Moments, int]:
+    return measure_columns(X, spells, names, by_bin=by_bin), int(spells.counts()[0].sum())
+
+
+def _pack(
+    by: Coordinates,
+    link: Link,
+    workers: Workers | None,
+    offsets: Floats,
+    X: Floats,
+    spells: Spells,
+    first_row: int,
+) -> RiskSets:
+    return RiskSets(
+        X, spells, by.terms - 1, by.center, by.scale, link, workers or Workers(1), offsets
     )
+
+
+class PartitionedRows:
+    """The sums that the static fit and the Laplace filter use, added over partitions."""
+
+    def __init__(self, packs: Packs, link: Link) -> None:
+        self._packs, self.link = packs, link
+        self.n_at_risk, self.n_events = self._total("counts")
+        self.n_bins = len(self.n_events)
+
+    def _total(self, method: str, *args: Any) -> Any:
+        return add_tuples(self._packs.gather(methodcaller(method, *args)))
+
+    def pooled(self, coef: Floats, information: bool = True) -> tuple[Floats, Floats, float]:
+        return self._total("pooled", coef, information)
+
+    def sweep(self, path: Floats, information: bool = True) -> tuple[Floats, Floats, Floats]:
+        return self._total("sweep", path, information)
+
+    def scores(self, paths: Floats) -> Floats:
+        return np.sum(self._packs.gather(methodcaller("scores", paths)), axis=0)
+
+    def limits(self) -> Floats:
+        lowest, highest = np.array(self._packs.gather(methodcaller("limits"))).swapaxes(0, 1)
+        return np.array([lowest.min(axis=0), highest.max(axis=0)])

@@ -10,27 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.base.estimator import Estimator
-from dynhaz.inputs.columns import find_column
-from dynhaz.inputs.labels import as_list
-from dynhaz.inputs.terms import find_terms
 from dynhaz.numerics.linalg import symmetric
 from dynhaz.statespace.walk import RandomWalk
 from dynhaz.support.arrays import Bools, Floats, Ints
 from dynhaz.support.params import as_covariance, as_finite
-
-
-def find_coefficients(model: Estimator, names: list[str], terms: Any) -> list[int]:
-    """Return positions in ``names``: a factor's name gives all its levels, and a number itself."""
-    found: list[int] = []
-    for term in as_list(terms):
-        is_name = isinstance(term, str)
-        found += (
-            find_terms(model, names, [term], "terms")
-            if is_name
-            else [find_column(term, names, "terms")]
-        )
-    return found
 
 
 @dataclass(frozen=True)

@@ -24,19 +24,20 @@ def warn_of_repeats(n_subjects: int) -> None:
         )
 
 
-def review_fit(problem: Problem, paths: Paths) -> None:
+def review_fit(problem: Problem, paths: Paths, weights: str) -> None:
     """Warn of heavy ties, and of heavy weights under which the paths follow single rows."""
     columns, n_events = paths.terms > 0, problem.rows.n_events
     static = problem.static_coef[columns], standard_deviations(problem.static_cov)[columns]
     warn_of_ties(shrinkage_in_bins(paths.axis.bins, n_events), *static, "Use link='cloglog'.")
     weight = problem.total_events / n_events.sum()
     if (
-        weight >= _HEAVY_WEIGHT
+        weights == "auto"
+        and weight >= _HEAVY_WEIGHT
         and (np.abs(paths.coef[:, columns] - static[0]) > _WILD_CHANGE).any()
     ):
         warn(
             f"Whole weights count as that many rows, here {weight:,.0f} on average, and the paths "
-            "follow single rows wildly. If they are survey weights, divide them by their mean, and "
-            "use dynhaz.model_selection.bootstrap for errors.",
+            "follow single rows wildly. If they are survey weights, pass weights='sampling', or "
+            "divide them by their mean.",
             InferenceWarning,
         )

@@ -165,7 +165,7 @@ class Solver:
         model = self.model
         model.__dict__.update(_attributes(paths, result.last, result.n_iter, result.filter))
         model.log_likelihood_ = result.log_likelihood
-        review_fit(self.problem, paths)
+        review_fit(self.problem, paths, model.weights)
         if not model.converged_ and not result.interrupted:
             warn(
                 f"EM did not converge in {model.n_iter_} iterations; the last gained "

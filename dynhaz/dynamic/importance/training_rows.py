@@ -8,8 +8,6 @@ from dynhaz.dynamic.fit.problem import measure_columns
 from dynhaz.dynamic.results.paths import Paths
 from dynhaz.followup.risksets import RiskSets
 from dynhaz.inputs.target import warn_if_misaligned
-from dynhaz.inputs.validation import check_followup
-from dynhaz.inputs.weights import sample_scale, scaled
 from dynhaz.kernels.threads import Workers
 from dynhaz.support.arrays import Floats, Ints
 
@@ -38,9 +36,7 @@ def training_rows(
     """Return a fit's risk sets. Its follow-up may come in any order, and any split into rows."""
     paths, design, bins = model._paths, model._design(X), model.bins_
     warn_if_misaligned(X=X, sample_weight=sample_weight)
-    followup = check_followup(y, sample_weight, len(design), needs_events=False)
-    # After updates, it was the first fit that set the weights' scale.
-    followup = scaled(followup, model._weight_factor if bins.n_added else sample_scale(followup))
+    followup = model._weighted_followup(y, sample_weight, len(design))
     spells = bins.spells(followup, discrete=paths.link.discrete)
     n_at_risk, n_events = spells.counts()
     _compare_counts(paths, "event(s)", n_events, model.n_events_)

@@ -7,15 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dynhaz.base.effects import EncodedEffects, baseline_label, linear_contrast
-from dynhaz.dynamic.fit.coordinates import find_coefficients
 from dynhaz.dynamic.results.bands import credible_band
 from dynhaz.dynamic.results.constant_effects import overall_effects
 from dynhaz.dynamic.results.paths import Paths
 from dynhaz.followup.binning import are_equal
 from dynhaz.followup.curves import find_bins
 from dynhaz.followup.offsets import width_offsets
-from dynhaz.inputs.columns import is_intercept
-from dynhaz.inputs.labels import as_list
 from dynhaz.interface.effects import Contrast, EffectPaths, Terms
 from dynhaz.interface.hazards import Curve, Draws
 from dynhaz.interface.models import Model
@@ -81,10 +78,7 @@ class PathEffects(EncodedEffects):
     ) -> EffectPaths:
         paths, subjects = self._paths, self._subjects_at_risk
         lower, upper = credible_band(paths, paths.to_average, level, simultaneous)
-        names = self.names() if names is None else names
-        if len(names) != len(paths.varying) - 1:
-            raise ValueError(f"`feature_names` must hold {len(paths.varying) - 1} names.")
-        index = list(range(1 + len(names))) if terms is None else self._find(names, terms)
+        names, index = self.panels(terms, names)
         # A column that was not estimated has coefficients of 0, which would read as no effect.
         blank = np.where(paths.estimated, 0.0, np.nan)
         static = np.append(np.nan, overall_effects(paths).coef) + blank
@@ -96,20 +90,12 @@ class PathEffects(EncodedEffects):
             estimate=(paths.coef @ paths.to_average.T + shift)[:, index],
             lower=(lower + shift)[:, index],
             upper=(upper + shift)[:, index],
-            names=[["intercept", *names][j] for j in index],
+            names=names,
             static=static[index],
             baseline_label=baseline_label(paths.link),
             n_at_risk=self._rows_at_risk if subjects is None else subjects,
             at_risk_label="Rows at risk" if subjects is None else "Subjects at risk",
         )
-
-    def _find(self, names: list[str], terms: Terms) -> list[int]:
-        """Return the positions of some terms, with the intercept at 0."""
-        index: list[int] = []
-        for term in as_list(terms):
-            found = [-1] if is_intercept(term) else find_coefficients(self._model, names, [term])
-            index += [1 + j for j in found]
-        return index
 
     def contrast(self, X: ArrayLike, time: float | None) -> Contrast:
         if time is None:

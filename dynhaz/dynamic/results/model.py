@@ -10,7 +10,6 @@ from sklearn.utils.validation import check_is_fitted
 from dynhaz.base.contract import HazardEstimator
 from dynhaz.base.inference import ChiSquareTest
 from dynhaz.dynamic.fit.axis import Axis
-from dynhaz.dynamic.fit.coordinates import find_coefficients
 from dynhaz.dynamic.results.bands import credible_band
 from dynhaz.dynamic.results.capabilities import PathDraws, PathEffects
 from dynhaz.dynamic.results.coefficients import Coefficients
@@ -30,8 +29,11 @@ from dynhaz.followup.curves import (
     log_mean_cumulative_hazard,
     pick,
 )
+from dynhaz.followup.rows import LocalRows
+from dynhaz.followup.weights import weight_factor
+from dynhaz.inputs.terms import find_coefficients
 from dynhaz.inputs.validation import Followup, check_followup, check_times
-from dynhaz.inputs.weights import on_sample_scale
+from dynhaz.inputs.weights import scaled
 from dynhaz.interface.effects import Effects
 from dynhaz.interface.hazards import Draws
 from dynhaz.summary import Summary
@@ -46,9 +48,7 @@ class DynamicModel(HazardEstimator):
     _subjects_at_risk: Ints | None
     """In each bin, if y named the subjects."""
     _surprise: dict[str, Any] | None
-    _weight_factor: float
-    """What scaled the weights, if they were survey weights."""
-    _can_forecast = True
+    _can_forecast = _scales_weights = True
 
     @property
     def _paths(self) -> Paths:
@@ -186,6 +186,15 @@ class DynamicModel(HazardEstimator):
         """
         return constancy_table(self, self._paths)
 
+    def _weighted_followup(self, y: Any, sample_weight: Any, n_rows: int) -> Followup:
+        """Check y, and scale its weights as the fit did."""
+        followup = check_followup(y, sample_weight, n_rows, needs_events=False)
+        factor = self._weight_factor
+        if factor == 1 and not self.bins_.n_added and self.weights == "auto":
+            # Formats 4 and 5 scaled survey weights, but did not keep the factor.
+            factor = weight_factor(LocalRows(None, followup), "auto")
+        return scaled(followup, factor)
+
     def residuals_by_bin(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> BinResiduals:
@@ -198,9 +207,7 @@ class DynamicModel(HazardEstimator):
             in order of bin and row.
         """
         design = self._design(X)
-        followup = on_sample_scale(
-            check_followup(y, sample_weight, len(design), needs_events=False)
-        )
+        followup = self._weighted_followup(y, sample_weight, len(design))
         parts = zip(*residuals_in_bins(self._paths, design, followup), strict=True)
         return BinResiduals(*map(np.concatenate, parts))
 
@@ -209,9 +216,7 @@ class DynamicModel(HazardEstimator):
     ) -> Floats:
         """Return each training row's leverage. They sum to the effective number of parameters."""
         design = self._design(X)
-        followup = on_sample_scale(
-            check_followup(y, sample_weight, len(design), needs_events=False)
-        )
+        followup = self._weighted_followup(y, sample_weight, len(design))
         return sum_by_row(self._paths, design, followup, ["hat"])[0]
 
     def state_residuals(self) -> Floats:

@@ -12,7 +12,7 @@ from dynhaz.exceptions import DataWarning
 from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.offsets import UNEQUAL_WIDTHS, allows_for_width
-from dynhaz.inputs.formula import Formula, with_aliases
+from dynhaz.inputs.formula.parsing import Formula, with_aliases
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.terms import coded_names
 from dynhaz.inputs.validation import feature_names

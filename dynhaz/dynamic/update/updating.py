@@ -1,17 +1,16 @@
 """Join new follow-up to a fitted model, without the rows that it was fitted to."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dynhaz.base.progress import Progress
 from dynhaz.base.separation import range_of_ridge, weak_ridge, with_ridge
 from dynhaz.dynamic.fit.axis import Axis
-from dynhaz.dynamic.fit.binned import Binned
+from dynhaz.dynamic.fit.binned import Binned, bin_rows
 from dynhaz.dynamic.fit.coordinates import Coordinates
 from dynhaz.dynamic.fit.cost import check_size
 from dynhaz.dynamic.fit.em_driver import finds_modes
@@ -38,8 +37,9 @@ from dynhaz.followup.binning import Bins
 from dynhaz.followup.later_bins import joined_bins, later_bins, later_edges, refuse_seen
 from dynhaz.followup.offsets import width_offsets
 from dynhaz.followup.risksets import RiskSets
-from dynhaz.followup.timeline import Timeline
+from dynhaz.followup.rows import CheckedRows
 from dynhaz.inputs.terms import coded_names
+from dynhaz.kernels.threads import Workers
 from dynhaz.numerics.linalg import solve_scaled
 from dynhaz.numerics.newton import maximize_concave
 from dynhaz.statespace.em import EMState
@@ -56,27 +56,22 @@ _OUTWEIGHS = 12.0
 _FEW_EVENTS = 20.0
 
 
-class NewPeriod(NamedTuple):
-    """New follow-up after its checks, in memory or in partitions."""
-
-    span: tuple[float, float]
-    has_start: bool
-    counts: dict[str, int]
-    timeline: Callable[[], Timeline]
-    binned: Callable[[Bins], Binned]
-
-
 def update(
-    model: "DynamicHazard", previous: PreviousFit, period: NewPeriod, bins: Any, progress: Progress
+    model: "DynamicHazard",
+    previous: PreviousFit,
+    period: CheckedRows,
+    workers: Workers,
+    bins: Any,
+    progress: Progress,
 ) -> None:
     """Set the attributes of a model whose encoding already has any new levels."""
-    varying, old = model._check_terms(), previous.paths
+    varying, old, added = model._check_terms(), previous.paths, period.counts()
     refuse_changes(model, previous, varying)
     refuse_seen(old.axis.bins, model.follow_up_[1], period.span, has_start=period.has_start)
     edges = later_edges(old.axis.bins, bins, period.span, discrete=old.link.discrete)
     check_size(len(old.edges) + len(edges) - 2, max(old.walk.n_states, len(varying)))
-    later = later_bins(old.axis.bins, edges, period.timeline if period.counts["events"] else None)
-    new = period.binned(later)
+    later = later_bins(old.axis.bins, edges, period.timeline if added["events"] else None)
+    new = bin_rows(period, coded_names(model), old.link, workers, later)
     review_rows(previous, new.usage, later)
     review_columns(previous, new.moments, coded_names(model))
     if bins is None:
@@ -90,7 +85,7 @@ def update(
 
     model.follow_up_ = (model.follow_up_[0], period.span[1])
     # The same subjects come back each month, so they cannot be counted.
-    model._counts = {k: n + period.counts[k] for k, n in model._counts.items() if k != "subjects"}
+    model._counts = {k: n + added[k] for k, n in model._counts.items() if k != "subjects"}
     subjects = model._subjects_at_risk, new.subjects_at_risk
     if any(each is not None for each in subjects):
         counts = zip(subjects, (previous.n_at_risk, rows.new.n_at_risk), strict=True)

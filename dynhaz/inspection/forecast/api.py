@@ -14,7 +14,7 @@ from dynhaz.inspection.forecast.result import EventForecast
 from dynhaz.inspection.forecast.schedule import check_schedule
 from dynhaz.inspection.forecast.simulation import simulate
 from dynhaz.interface.capabilities import Capabilities, Causes
-from dynhaz.interface.hazards import Draws, Hazard
+from dynhaz.interface.hazards import Draws
 from dynhaz.interface.models import Model
 from dynhaz.interface.reach import Reach
 from dynhaz.support.arrays import Floats, Ints
@@ -87,8 +87,9 @@ def forecast_events(
     """
     check_number("level", level, 0, 1, strict=True)
     check_number("n_draws", n_draws, 2, whole=True)
+    _check_can_forecast(capabilities(model, may_be_unfitted=True))
     offered = capabilities(model)
-    hazards, counted = _forecasting_hazards(offered), _find_cause(offered.causes, cause)
+    hazards, counted = offered.causes.hazards(), _find_cause(offered.causes, cause)
     rows = offered.rows(X)
     designs = [hazard.design(rows) for hazard in hazards]
     schedule = check_schedule(given, times, until, ahead, len(designs[0]))
@@ -114,17 +115,17 @@ def forecast_events(
     )
 
 
-def _forecasting_hazards(model: Capabilities) -> list[Hazard]:
-    """Return the hazard of each cause, if they go on and can give draws."""
+def _check_can_forecast(model: Capabilities) -> None:
     hazards = model.causes.hazards()
-    if not (model.reach.can_forecast and hazards and all(each.draws for each in hazards)):
-        raise ValueError(
-            "A forecast needs draws of a hazard that goes on after follow-up ends, and "
-            f"{hazards[0].name if hazards else model.name} gives none. Use DynamicHazard, "
-            "HazardGAM, MultilevelHazard or MultilevelAFT, or for competing risks CauseSpecific "
-            "of one of them."
-        )
-    return hazards
+    if model.reach.can_forecast and all(hazard.draws for hazard in hazards):
+        return
+    name = hazards[0].name if hazards else model.name
+    fault = "cannot forecast" if hazards and hazards[0].draws else "gives none"
+    raise ValueError(
+        f"A forecast needs draws of a hazard that goes on after follow-up ends, and {name} "
+        f"{fault}. Use DynamicHazard, HazardGAM, MultilevelHazard or MultilevelAFT, or for "
+        "competing risks CauseSpecific of one of them."
+    )
 
 
 def _find_cause(offered: Causes, cause: Any) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 
 from dynhaz.exceptions import ExtrapolationWarning
 from dynhaz.inputs.factors import Factor
-from dynhaz.inputs.formula import alias, columns_called_factors, columns_in, expressions_of
+from dynhaz.inputs.formula.parsing import alias, columns_called_factors, columns_in, expressions_of
 from dynhaz.inputs.labels import Labels, category_order, find_labels, native_column, tidy_labels
 from dynhaz.inputs.target import first_few
 from dynhaz.support.arrays import Floats, Ints
@@ -24,15 +24,15 @@ Types = dict[int, str]
 """For each column: "float", "integer", "boolean", "factor", "ordered" or "text"."""
 
 
-class Table(NamedTuple):
+class FormulaTable(NamedTuple):
     names: list[str]
     n_rows: int
     numbers: dict[int, Floats]
     factors: dict[tuple[int, str], tuple[Factor, Ints]]
     """Codes among the fit's levels, as "factor", or among all the categories, as "ordered"."""
 
-    def take(self, rows: Ints) -> "Table":
-        return Table(
+    def take(self, rows: Ints) -> "FormulaTable":
+        return FormulaTable(
             self.names,
             len(rows),
             {j: values[rows] for j, values in self.numbers.items()},
@@ -62,7 +62,7 @@ def plain_levels(levels: Labels) -> list[Any]:
 
 def read_table(
     X: Any, names: list[str], text: str, encoding: dict[str, Any], numbers: dict[int, Floats]
-) -> Table:
+) -> FormulaTable:
     """Read the factors that a formula needs beside these numbers, and warn of new levels."""
     expressions, orders, factors = expressions_of(text, names), encoding.get("orders", {}), {}
     for j, fields in encoding["factors"].items():
@@ -74,7 +74,7 @@ def read_table(
             ordered = in_order(factor, orders[j])
             with suppress_warnings(*[ExtrapolationWarning] * is_factor):  # once is enough
                 factors[j, "ordered"] = ordered, ordered.codes(column, names[j])
-    return Table(names, X.shape[0], numbers, factors)
+    return FormulaTable(names, X.shape[0], numbers, factors)
 
 
 def in_order(factor: Factor, order: Labels) -> Factor:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dynhaz.inputs.formula_expressions import Evaluation, functions, unwrapped
+from dynhaz.inputs.formula.expressions import Evaluation, functions, unwrapped
 from dynhaz.inputs.target import first_few
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.extras import require

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dynhaz.inputs.formula import columns_in, explaining_errors, with_names
-from dynhaz.inputs.formula_expressions import Evaluation, functions, learns, unwrapped
-from dynhaz.inputs.formula_table import Table, Types
+from dynhaz.inputs.formula.expressions import Evaluation, functions, learns, unwrapped
+from dynhaz.inputs.formula.parsing import columns_in, explaining_errors, with_names
+from dynhaz.inputs.formula.table import FormulaTable, Types
 from dynhaz.support.arrays import Ints
 from dynhaz.support.extras import require
 
@@ -25,11 +25,11 @@ _FILLERS = ("np.ones", "np.zeros", "np.full")
 
 
 def refuse_dependence_on_rows(
-    code: str, value: Any, table: Table, types: Types, transforms: dict[str, Any]
+    code: str, value: Any, table: FormulaTable, types: Types, transforms: dict[str, Any]
 ) -> None:
     """Refuse a mean, a rank or the like, which prediction would work out anew from other rows."""
 
-    def evaluate(step: str, rows: Table) -> NDArray[Any] | None:
+    def evaluate(step: str, rows: FormulaTable) -> NDArray[Any] | None:
         try:
             with explaining_errors(step, table.names):
                 return _as_array(Evaluation(step, rows, types, copy.deepcopy(transforms)).value)
@@ -102,7 +102,9 @@ def _as_array(value: Any) -> NDArray[Any] | None:
 
 
 def _holds_apart(
-    evaluate: Callable[[Table], NDArray[Any] | None], whole: NDArray[Any], table: Table
+    evaluate: Callable[[FormulaTable], NDArray[Any] | None],
+    whole: NDArray[Any],
+    table: FormulaTable,
 ) -> bool:
     """Say if some rows keep their values alone, and in another order with repeats."""
     if table.n_rows not in whole.shape:

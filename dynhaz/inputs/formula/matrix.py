@@ -6,11 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynhaz.exceptions import ExtrapolationWarning
-from dynhaz.inputs.formula import Formula, explaining_errors, expressions_of, terms_of, with_names
-from dynhaz.inputs.formula_expressions import Beyond, Evaluation
-from dynhaz.inputs.formula_factors import NEW, as_factor, find_codes, labels_of
-from dynhaz.inputs.formula_table import Table, saved_types
+from dynhaz.exceptions import BeyondKnotsWarning, ExtrapolationWarning
+from dynhaz.inputs.formula.expressions import Beyond, Evaluation
+from dynhaz.inputs.formula.factors import NEW, as_factor, find_codes, labels_of
+from dynhaz.inputs.formula.parsing import (
+    Formula,
+    explaining_errors,
+    expressions_of,
+    terms_of,
+    with_names,
+)
+from dynhaz.inputs.formula.table import FormulaTable, saved_types
 from dynhaz.inputs.target import first_few, rows_where
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.extras import require
@@ -28,7 +34,7 @@ class Matrix(NamedTuple):
     terms: dict[str, list[int]]
 
 
-def formula_values(table: Table, encoding: dict[str, Any]) -> Floats:
+def formula_values(table: FormulaTable, encoding: dict[str, Any]) -> Floats:
     """Return the finite columns of a formula, with warnings of what its fit has not seen."""
     values = _over_levels(table, encoding, np.arange(table.n_rows))
     if (bad := ~np.isfinite(values)).any():
@@ -40,7 +46,7 @@ def formula_values(table: Table, encoding: dict[str, Any]) -> Floats:
     return values
 
 
-def _over_levels(table: Table, encoding: dict[str, Any], origin: Ints) -> Floats:
+def _over_levels(table: FormulaTable, encoding: dict[str, Any], origin: Ints) -> Floats:
     """Evaluate a formula. A row with an unseen level gets the average over the known ones."""
     unseen = [key for key, (_, codes) in table.factors.items() if (codes < 0).any()]
     if not unseen:
@@ -61,7 +67,9 @@ def _over_levels(table: Table, encoding: dict[str, Any], origin: Ints) -> Floats
     return out
 
 
-def build_matrix(table: Table, encoding: dict[str, Any], origin: Ints | None = None) -> Matrix:
+def build_matrix(
+    table: FormulaTable, encoding: dict[str, Any], origin: Ints | None = None
+) -> Matrix:
     """Evaluate a formula. It warns only if given ``origin``: the row of X that each row is from."""
     formulaic, pandas = require("formulaic", "`formula`"), require("pandas", "`formula`")
     parts = require("formulaic.parser.types", "`formula`")
@@ -97,7 +105,7 @@ def build_matrix(table: Table, encoding: dict[str, Any], origin: Ints | None = N
     )
 
 
-def _evaluate(table: Table, encoding: dict[str, Any], origin: Ints | None) -> dict[str, Any]:
+def _evaluate(table: FormulaTable, encoding: dict[str, Any], origin: Ints | None) -> dict[str, Any]:
     formula, names, values = Formula(*encoding["formula"]), table.names, {}
     beyond: dict[str, Beyond] = {}
     transforms = copy.deepcopy(formula.transforms)
@@ -158,7 +166,7 @@ def _warn_of_knots(name: str, where: Beyond, rows: Ints) -> None:
     warn(
         f"{len(np.unique(rows)):,} row(s) are beyond the knots of the spline {name}, which run "
         f"from {where.lower:.6g} to {where.upper:.6g}. {advice}",
-        ExtrapolationWarning,
+        BeyondKnotsWarning,
     )
 
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynhaz.inputs.formula import alias, columns_in
-from dynhaz.inputs.formula_table import Table, Types
+from dynhaz.inputs.formula.parsing import alias, columns_in
+from dynhaz.inputs.formula.table import FormulaTable, Types
 from dynhaz.support.arrays import Bools
 from dynhaz.support.extras import require
 
@@ -42,7 +42,9 @@ def unwrapped(value: Any) -> Any:
 class Evaluation:
     """An expression's value. What its transforms learn is added to ``transforms``."""
 
-    def __init__(self, code: str, table: Table, types: Types, transforms: dict[str, Any]) -> None:
+    def __init__(
+        self, code: str, table: FormulaTable, types: Types, transforms: dict[str, Any]
+    ) -> None:
         self.beyond: dict[str, Beyond] = {}
         self.declared_levels: list[Any] | None = None
         self._transforms, self._called_factor = transforms, False

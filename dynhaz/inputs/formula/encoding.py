@@ -14,12 +14,18 @@ from typing import Any
 import numpy as np
 
 from dynhaz.inputs.factors import refuse_identifier
-from dynhaz.inputs.formula import Formula, columns_in, explaining_errors, expressions_of, with_names
-from dynhaz.inputs.formula_expressions import Evaluation
-from dynhaz.inputs.formula_factors import count_levels
-from dynhaz.inputs.formula_matrix import build_matrix, formula_values
-from dynhaz.inputs.formula_rowwise import refuse_dependence_on_rows
-from dynhaz.inputs.formula_table import Table, Types, orders_needed, read_table, types_to_try
+from dynhaz.inputs.formula.expressions import Evaluation
+from dynhaz.inputs.formula.factors import count_levels
+from dynhaz.inputs.formula.matrix import build_matrix, formula_values
+from dynhaz.inputs.formula.parsing import (
+    Formula,
+    columns_in,
+    explaining_errors,
+    expressions_of,
+    with_names,
+)
+from dynhaz.inputs.formula.rowwise import refuse_dependence_on_rows
+from dynhaz.inputs.formula.table import FormulaTable, Types, orders_needed, read_table, types_to_try
 from dynhaz.support.arrays import Floats
 
 
@@ -54,7 +60,7 @@ def learn_formula(
 
 
 def _first_that_works(
-    code: str, table: Table, choices: list[Types], transforms: dict[str, Any]
+    code: str, table: FormulaTable, choices: list[Types], transforms: dict[str, Any]
 ) -> tuple[Evaluation, Types, dict[str, Any]]:
     learned = copy.deepcopy(transforms)
     try:
@@ -65,7 +71,7 @@ def _first_that_works(
     return _first_that_works(code, table, choices[1:], transforms)
 
 
-def with_columns(encoding: dict[str, Any], rows: Table) -> dict[str, Any]:
+def with_columns(encoding: dict[str, Any], rows: FormulaTable) -> dict[str, Any]:
     """Return an encoding with the columns and terms that its levels give, found on any rows."""
     matrix = build_matrix(rows, encoding)
     formula = Formula(*encoding["formula"])._replace(columns=matrix.columns, terms=matrix.terms)

@@ -1,0 +1,1 @@
+"""Formulas, through formulaic. A fit keeps only text, numbers and plain containers from it."""
