@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,8 @@ from common import best_time, describe_machine, print_row
 
 from dynhaz import CoxPoisson, DynamicHazard, HazardGAM, make_target
 
-N_ROWS, N_COLUMNS, N_CALLS, TIMES = 2000, 50, 50, [0.25, 0.5, 1.0]
+N_ROWS, N_COLUMNS, N_CALLS, TIMES = 2000, 50, 20, [0.25, 0.5, 1.0]
+Call = Callable[[], Any]
 
 
 def table(n_text: int) -> tuple[pd.DataFrame, Any]:
@@ -26,37 +26,38 @@ def table(n_text: int) -> tuple[pd.DataFrame, Any]:
     return X, make_target(np.minimum(time, 2), time < 2)
 
 
-def milliseconds(predict: Callable[[pd.DataFrame], Any], X: pd.DataFrame) -> float:
-    rows = [X[i : i + 1].copy() for i in range(N_CALLS)]
-    return 1e3 * best_time(lambda: [predict(row) for row in rows], 7) / N_CALLS
-
-
-def lifelines_times(X: pd.DataFrame, y: Any, n_text: int) -> list[float]:
+def lifelines_calls(X: pd.DataFrame, y: Any) -> dict[str, list[Call]]:
     try:
         from lifelines import CoxPHFitter
     except ImportError:
         print("lifelines is not installed, so there are no ratios.\n")
-        return [np.nan, np.nan]
-    # It takes text only through a formula.
-    formula = " + ".join(X.columns) if n_text else None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        fit = CoxPHFitter().fit(X.assign(t=y["stop"], e=y["event"]), "t", "e", formula=formula)
-        calls = partial(fit.predict_survival_function, times=TIMES), fit.predict_partial_hazard
-        return [milliseconds(call, X) for call in calls]
+        return {}
+    # It is ten times as slow with a formula, so it gets the dummies ready made.
+    X = pd.get_dummies(X, drop_first=True, dtype=float)
+    fit = CoxPHFitter().fit(X.assign(t=y["stop"], e=y["event"]), "t", "e")
+    return {"lifelines": over_rows(X, fit.predict_survival_function, fit.predict_partial_hazard)}
+
+
+def over_rows(X: pd.DataFrame, curve: Callable[..., Any], risk: Callable[..., Any]) -> list[Call]:
+    rows = [X[i : i + 1].copy() for i in range(N_CALLS)]
+    return [lambda: [curve(row, times=TIMES) for row in rows], lambda: [risk(row) for row in rows]]
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", module="lifelines")
     describe_machine()
     header = "Text columns", "Model", "Curve, ms", "Of lifelines'", "Risk, ms", "Of lifelines'"
     print_row(*header, header=True)
-    for n_text in (0, 5):
+    for n_text in (0, 10):
         X, y = table(n_text)
-        theirs = lifelines_times(X, y, n_text)
-        print_row(n_text, "lifelines", theirs[0], "", theirs[1], "")
-        for model in (HazardGAM(), CoxPoisson(), DynamicHazard()):
-            calls = partial(model.fit(X, y).predict_survival_function, times=TIMES), model.predict
-            curve, risk = (milliseconds(call, X) for call in calls)
-            print_row(
-                n_text, type(model).__name__, curve, curve / theirs[0], risk, risk / theirs[1]
+        calls = lifelines_calls(X, y)
+        for model in (HazardGAM().fit(X, y), CoxPoisson().fit(X, y), DynamicHazard().fit(X, y)):
+            calls[type(model).__name__] = over_rows(
+                X, model.predict_survival_function, model.predict
             )
+        # The models take turns, so that a slow spell of the machine falls on all.
+        rounds = [[[best_time(f, 1) for f in each] for each in calls.values()] for _ in range(20)]
+        found = dict(zip(calls, 1e3 * np.min(rounds, axis=0) / N_CALLS, strict=True))
+        for name, own in found.items():
+            ratios = own / found.get("lifelines", np.nan)
+            print_row(n_text, name, own[0], ratios[0], own[1], ratios[1])

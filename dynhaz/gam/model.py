@@ -1,7 +1,6 @@
 """What a fitted HazardGAM predicts."""
 
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.contract import HazardEstimator
 from dynhaz.base.effects import cluster_effects
+from dynhaz.base.views import cached_view
 from dynhaz.exceptions import ExtrapolationWarning
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.curves import accumulate, find_bins, hazard_of_mean_survival, pick
@@ -42,9 +42,6 @@ from dynhaz.support.warning import warn
 # An even grid stays accurate where a large spread makes survival nearly a step in the effect.
 _NODES = np.linspace(-4.5, 4.5, 25)
 _CHANCES = softmax(-(_NODES**2) / 2)[:, None, None]
-# Building a layout costs more than a row's prediction. It is kept here, with the saved bases that
-# it was built from, since a model holds plain arrays only and predicting must not change it.
-_LAYOUTS: WeakKeyDictionary[Any, tuple[Any, Layout]] = WeakKeyDictionary()
 
 
 class AdditiveModel(HazardEstimator):
@@ -58,15 +55,12 @@ class AdditiveModel(HazardEstimator):
     def _layout(self) -> Layout:
         if not hasattr(self, "times_"):
             check_is_fitted(self)
+        return cached_view(self, self._fields["bases"], self._new_layout)
+
+    def _new_layout(self) -> Layout:
         fields = self._fields
-        bases, layout = _LAYOUTS.get(self, (None, None))
-        if layout is None or bases is not fields["bases"]:
-            bases = [Basis(*each) for each in fields["bases"]]
-            layout = Layout(
-                bases, fields["moves"], fields["pairs"], len(self.times_), fields["nested"]
-            )
-            _LAYOUTS[self] = fields["bases"], layout
-        return layout
+        bases = [Basis(*each) for each in fields["bases"]]
+        return Layout(bases, fields["moves"], fields["pairs"], len(self.times_), fields["nested"])
 
     @property
     def _posterior(self) -> AdditivePosterior:

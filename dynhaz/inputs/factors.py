@@ -22,6 +22,7 @@ MISSING = "(missing)"
 """The label of a factor's missing values."""
 _PLACEHOLDERS = {"", "?", ".", "-", "na", "n/a", "nan", "null", "none", "missing"}
 _MANY_NUMBERS = 10
+_FEW_ROWS = 8
 # Levels that stay codes are shrunk, so there may be nearly as many as rows.
 _IDENTIFYING_SHARE = 0.9
 _AVERAGED_CURVES = (
@@ -120,6 +121,8 @@ class Factor(NamedTuple):
 
         With ``as_codes``, a missing value follows the last level, and a new one follows that.
         """
+        if (known := self._few_known_codes(column)) is not None:
+            return known
         labels, index = number_labels(column, name, allow_missing=as_codes)
         found, n_levels = find_labels(self.levels, labels), len(self.levels)
         codes = np.append(found, n_levels)[index]
@@ -131,6 +134,21 @@ class Factor(NamedTuple):
                 ExtrapolationWarning,
             )
         return np.where(unseen, n_levels + 1, codes) if as_codes else codes
+
+    def _few_known_codes(self, column: Any) -> Ints | None:
+        """Look up a few rows of text one by one, which is quicker, if all are among the levels."""
+        if (
+            len(column) > _FEW_ROWS
+            or self.levels.dtype.kind != "U"
+            or len(self.levels) > MAX_LEVELS
+        ):
+            return None
+        if not hasattr(column, "to_list"):
+            return None
+        levels, cells = self.levels.tolist(), column.to_list()
+        if not all(isinstance(cell, str) and cell in levels for cell in cells):
+            return None
+        return np.array([levels.index(cell) for cell in cells], dtype=np.intp)
 
     @property
     def coded(self) -> slice:

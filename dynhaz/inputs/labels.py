@@ -28,7 +28,7 @@ def native_column(X: Any, j: int) -> Any:
     if isinstance(X, np.ndarray):
         return X[:, j]
     if is_pandas(X):
-        return X.iloc[:, j]
+        return X[X.columns[j]] if X.columns.is_unique else X.iloc[:, j]
     frame = nw.from_native(X, eager_only=True, pass_through=True)
     return frame.get_column(frame.columns[j]).to_native()
 
@@ -45,6 +45,13 @@ def category_order(column: Any) -> Labels | None:
         whole = column.combine_chunks() if hasattr(column, "combine_chunks") else column
         return as_labels(whole.dictionary, "categories")
     return None
+
+
+def is_ordered(column: Any) -> bool:
+    """Say if a column's categories can be compared. pandas keeps an order even if they cannot."""
+    return category_order(column) is not None and getattr(
+        getattr(column, "dtype", None), "ordered", True
+    )
 
 
 def ranks_of(labels: Labels, order: Labels | None) -> Any:
@@ -76,7 +83,7 @@ def number_labels(column: Any, name: str, *, allow_missing: bool = False) -> tup
     cells, index = column, None
     if hasattr(column, "factorize") and column.dtype.kind == "O":
         # pandas finds the distinct cells far faster than Python can look at each.
-        with suppress(TypeError):
+        with suppress(TypeError, NotImplementedError):
             index, cells = column.factorize()
     array, missing = with_missing_mask(cells, name)
     labels, found = np.unique(tidy_labels(as_labels(array[~missing], name)), return_inverse=True)

@@ -88,7 +88,7 @@ def take_columns(X: Any, columns: list[int]) -> Any:
         return X
     if isinstance(X, np.ndarray):
         return X[:, columns]
-    return X.iloc[:, columns] if is_pandas(X) else _narwhals(X)[:, columns].to_native()
+    return X.take(columns, axis=1) if is_pandas(X) else _narwhals(X)[:, columns].to_native()
 
 
 class Kinds(NamedTuple):
@@ -200,7 +200,10 @@ def _plain_numbers(X: Any) -> Floats | None:
     elif is_pandas(X):
         types = set(X.dtypes.tolist())
     else:
-        return None
+        frame = _narwhals(X)
+        if not all(kind.is_float() or kind.is_integer() for kind in frame.schema.dtypes()):
+            return None
+        return _plain_numbers(frame.to_numpy())
     if not all(isinstance(each, np.dtype) and each.kind in "biuf" for each in types):
         return None
     dtype = np.float32 if np.result_type(*types) == np.float32 else np.float64
@@ -214,9 +217,7 @@ def _column_by_column(X: Any, names: list[str]) -> Floats:
     if refused := [j for j, values in odd.items() if values is None]:
         kind = kinds[refused[0]]
         raise _not_numbers(kind, [names[j] for j in refused if kinds[j] == kind])
-    is_single = not isinstance(X, np.ndarray) and not is_pandas(X)
-    is_single = is_single and set(_narwhals(X).schema.dtypes()) == {nw.Float32()}
-    values = np.empty((X.shape[0], len(names)), np.float32 if is_single else np.float64, "F")
+    values = np.empty((X.shape[0], len(names)), order="F")
     for j in columns:
         column = odd.get(j)
         values[:, j] = _as_floats(native_column(X, j), names[j]) if column is None else column

@@ -21,6 +21,7 @@ from dynhaz import (
     MultilevelHazard,
     make_target,
 )
+from dynhaz.datasets import make_clustered_competing_risks
 from dynhaz.distributed import fit_dask
 from dynhaz.inspection import check_approximation, standardize
 from dynhaz.model_selection import bootstrap
@@ -31,7 +32,7 @@ COMPETING = {
     "causes-gam": CauseSpecific(HazardGAM()),
     "causes-multilevel": CauseSpecific(MultilevelHazard()),
     "fine-gray": FineGray(1),
-    "clustered": ClusteredCompetingRisks("site", covariance="none"),
+    "clustered": ClusteredCompetingRisks(1, covariance="none"),
 }
 every_model = pytest.mark.parametrize(
     "name",
@@ -45,6 +46,8 @@ every_model = pytest.mark.parametrize(
 def results(name, kind, weight):
     """Return predictions and their uncertainty. Any warning is an error."""
     rows, y = competing_cohort(240) if name in COMPETING else (X, Y)
+    if name == "clustered":  # whose risks are those by the horizon, so some must outlast it
+        rows, y, _ = make_clustered_competing_risks(120, 2, random_state=0)
     model = clone((ESTIMATORS | COMPETING)[name]).set_params(weights=kind).fit(rows, y, weight)
     if name == "clustered":
         return np.r_[model.predict(rows), model.risk_coef_se_.ravel()]

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.contract import HazardEstimator
 from dynhaz.base.inference import ChiSquareTest
+from dynhaz.base.views import cached_view
 from dynhaz.dynamic.fit.axis import Axis
 from dynhaz.dynamic.results.bands import credible_band
 from dynhaz.dynamic.results.capabilities import PathDraws, PathEffects
@@ -52,8 +53,9 @@ class DynamicModel(HazardEstimator):
 
     @property
     def _paths(self) -> Paths:
-        check_is_fitted(self)
-        return Paths(**self._fields)
+        if not hasattr(self, "_fields"):
+            check_is_fitted(self)
+        return cached_view(self, self._fields, lambda: Paths(**self._fields))
 
     @property
     def bins_(self) -> Bins:

@@ -234,6 +234,8 @@ class Paths:
         """Return edges and expected coefficients, with as many future bins as ``times`` need."""
         # If the forecast is flat, the hazard of one bin can simply run on.
         n_future = self.n_future_bins(times) if self.walk.has_anchors else int(self._counts_periods)
+        if not n_future:
+            return self.edges, self.coef
         future = self.walk.forecast(self.mean[-1], n_future, self.axis.future_clock)
         future = self._with_offsets(future, np.full(n_future, len(self.offsets)))
         return self.extended_edges(n_future), np.r_[self.coef, future]

@@ -14,7 +14,14 @@ import numpy as np
 from dynhaz.exceptions import ExtrapolationWarning
 from dynhaz.inputs.factors import Factor
 from dynhaz.inputs.formula.parsing import alias, columns_called_factors, columns_in, expressions_of
-from dynhaz.inputs.labels import Labels, category_order, find_labels, native_column, tidy_labels
+from dynhaz.inputs.labels import (
+    Labels,
+    category_order,
+    find_labels,
+    is_ordered,
+    native_column,
+    tidy_labels,
+)
 from dynhaz.inputs.target import first_few
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.extras import require
@@ -90,8 +97,7 @@ def own_types(X: Any, columns: list[int], texts: list[int], categorical: list[in
     for j in columns:
         column = nw.from_native(native_column(X, j), series_only=True, pass_through=True)
         if j in categorical:
-            has_order = category_order(column.to_native()) is not None
-            found[j] = "ordered" if has_order and nw.is_ordered_categorical(column) else "factor"
+            found[j] = "ordered" if is_ordered(column.to_native()) else "factor"
         else:
             found[j] = "text" if j in texts else _number_type(column)
     return found
