@@ -19,8 +19,15 @@ def run(code, **environment):
 
 def test_a_new_process_compiles_nothing_and_needs_no_extras():
     exec(FIT, {})
-    hide = "import sys; sys.modules.update(pandas=None, matplotlib=None, rich=None, dask=None);"
-    hide += "sys.modules.update(sksurv=None, lifelines=None); import dynhaz.model_selection;"
+    hide = (
+        "import sys\n"
+        "class Hide:\n"
+        "    def find_spec(name, *rest):\n"
+        "        if name in ('pandas', 'matplotlib', 'rich', 'dask', 'sksurv', 'lifelines'):\n"
+        "            raise ModuleNotFoundError(name=name)\n"
+        "sys.meta_path.insert(0, Hide)\n"
+        "import dynhaz.model_selection\n"
+    )
     plot = (
         "from dynhaz.plotting import CoefficientDisplay\n"
         "try: CoefficientDisplay.from_estimator(model)\n"

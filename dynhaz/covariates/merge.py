@@ -5,11 +5,10 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from sklearn.utils import _safe_indexing
 
 from dynhaz.covariates.table import CovariateTable
 from dynhaz.inputs.labels import read_labels
-from dynhaz.inputs.tables import as_eager
+from dynhaz.inputs.tables import as_eager, select_rows
 from dynhaz.inputs.target import (
     first_few,
     target_of_pieces,
@@ -54,7 +53,7 @@ def merge_covariates(
     if not is_frame:
         cells = np.asarray(X, dtype=object if isinstance(X, list | tuple) else None)
         return np.column_stack([cells[origin], added]), target, origin
-    merged = nw.maybe_reset_index(nw.from_native(_safe_indexing(X, origin), eager_only=True))
+    merged = nw.maybe_reset_index(nw.from_native(select_rows(X, origin), eager_only=True))
     new = [
         nw.new_series(name, column, backend=merged.implementation)
         for name, column in zip(intervals.names, added.T, strict=True)

@@ -10,6 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import issparse
+from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_array
 
 from dynhaz.inputs.labels import is_pandas, native_column, number_labels
@@ -81,6 +82,14 @@ def check_dense_size(n_rows: int, n_columns: int, copies: int = 1) -> None:
         f"{n_rows:,} rows of {n_columns:,} columns would need {size / 2**30:.3g} GiB as a dense "
         f"table, {cause}. Use fewer columns, or pool rare levels."
     )
+
+
+def select_rows(X: Any, rows: Any) -> Any:
+    """Return some rows of any table, in its own kind, by their positions or a slice."""
+    # scikit-learn indexes Arrow only from 1.7.
+    if type(X).__module__.startswith("pyarrow"):
+        return X[rows] if isinstance(rows, slice) else X.take(rows)
+    return _safe_indexing(X, rows)
 
 
 def take_columns(X: Any, columns: list[int]) -> Any:

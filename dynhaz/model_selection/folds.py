@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils import _safe_indexing
 
 from dynhaz.base.wrappers import capabilities, fit_copy
 from dynhaz.exceptions import BeyondKnotsWarning, PastFollowUpWarning, ZeroHazardWarning
+from dynhaz.inputs.tables import select_rows
 from dynhaz.inputs.validation import split_target
 from dynhaz.interface.capabilities import Capabilities
 from dynhaz.interface.models import Model
@@ -27,7 +27,7 @@ class FoldScore(NamedTuple):
 
 def rows_of(sample: Sample, rows: Ints) -> Sample:
     X, y, weight = sample
-    return Sample(_safe_indexing(X, rows), y[rows], None if weight is None else weight[rows])
+    return Sample(select_rows(X, rows), y[rows], None if weight is None else weight[rows])
 
 
 def fit_and_score(

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.model_selection import BaseCrossValidator
-from sklearn.utils import _safe_indexing, indexable
+from sklearn.utils import indexable
 
 from dynhaz.inputs.labels import read_labels
+from dynhaz.inputs.tables import select_rows
 from dynhaz.inputs.target import as_labels, rows_where, target_of_pieces, time_tolerance
 from dynhaz.inputs.validation import check_times, split_target
 from dynhaz.support.arrays import Floats, Ints
@@ -114,7 +115,7 @@ def split_rows(X: Any, y: ArrayLike, times: ArrayLike) -> tuple[Any, NDArray[np.
     y = target_of_pieces(
         y, origin, start, np.where(is_last, stop[origin], cut_at[first[origin] + piece]), is_last
     )
-    return _safe_indexing(X, origin), y, origin
+    return select_rows(X, origin), y, origin
 
 
 class ForwardSplit(BaseCrossValidator):

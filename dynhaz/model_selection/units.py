@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from sklearn.utils import _safe_indexing
 
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import Labels, read_labels, tidy_labels
+from dynhaz.inputs.tables import select_rows
 from dynhaz.inputs.target import with_fields
 from dynhaz.interface.capabilities import Capabilities
 from dynhaz.model_selection.splitters import unit_codes
@@ -82,13 +82,13 @@ class Units:
         if self.counts is not None:
             drawn = rng.multinomial(int(self.counts.sum()), self.counts / self.counts.sum())
             rows = np.flatnonzero(drawn[self.codes])
-            return Sample(_safe_indexing(X, rows), y[rows], 1.0 * drawn[self.codes][rows])
+            return Sample(select_rows(X, rows), y[rows], 1.0 * drawn[self.codes][rows])
         n_units = self.codes.max() + 1
         copies = np.bincount(rng.integers(n_units, size=n_units), minlength=n_units)[self.codes]
         rows = np.repeat(np.arange(len(y)), copies)
         # Each copy of a subject is a new subject, and each of a cluster a new cluster.
         copy = np.arange(len(rows)) - (np.cumsum(copies) - copies)[rows]
-        drawn_y, drawn_X = y[rows], _safe_indexing(X, rows)
+        drawn_y, drawn_X = y[rows], select_rows(X, rows)
         if "subject" in y.dtype.names:
             drawn_y = with_fields(
                 drawn_y, subject=self.subjects[rows] + (self.subjects.max() + 1) * copy

@@ -16,9 +16,15 @@ from hypothesis import strategies as st
 from dynhaz import CoxPoisson, make_competing_target, make_target
 from dynhaz.covariates import make_start_stop
 
+
+def nullable(columns):
+    with np.errstate(invalid="ignore"):  # older pandas tries infinity as an integer
+        return pd.DataFrame(columns).convert_dtypes()
+
+
 TABLES = {
     "pandas": lambda columns: pd.DataFrame(columns).rename(index=lambda k: -k),
-    "nullable": lambda columns: pd.DataFrame(columns).convert_dtypes(),
+    "nullable": nullable,
     "pandas_on_arrow": lambda columns: pa.table(columns).to_pandas(types_mapper=pd.ArrowDtype),
     "polars": pl.DataFrame,
     "arrow": pa.table,

@@ -10,14 +10,13 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.compose import ColumnTransformer
 from sklearn.preprocessing import OneHotEncoder
-from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.exceptions import PastFollowUpWarning
 from dynhaz.followup.concordance import concordance
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import as_list
-from dynhaz.inputs.tables import not_numbers
+from dynhaz.inputs.tables import not_numbers, select_rows
 from dynhaz.inputs.target import RELATIVE_TOLERANCE, as_numbers
 from dynhaz.inputs.validation import check_followup, check_times
 from dynhaz.interface.capabilities import Capabilities
@@ -141,7 +140,7 @@ class ModelAdapter(BaseEstimator, ABC):
         size = max(1, _CELLS_AT_ONCE // len(knots))
         values = np.vstack(
             [
-                steps(_safe_indexing(X, slice(at, at + size)))[:, passed - 1]
+                steps(select_rows(X, slice(at, at + size)))[:, passed - 1]
                 for at in range(0, np.shape(X)[0], size)
             ]
         )

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.adapters.contract import ExternalCoefficients, ModelAdapter, comes_from
+from dynhaz.inputs.tables import select_rows
 from dynhaz.inputs.target import make_target
 from dynhaz.inputs.validation import check_followup, feature_names, split_target
 from dynhaz.interface.effects import Contrast
@@ -79,7 +79,7 @@ class SksurvAdapter(ModelAdapter):
         # One row's curve gives them all, where a curve for each would cost rows times rows.
         risk = self.predict(X)
         middle = int(np.argsort(risk)[len(risk) // 2])
-        curve = self._steps(method, _safe_indexing(X, [middle]), times, 0.0)
+        curve = self._steps(method, select_rows(X, [middle]), times, 0.0)
         return np.exp(np.minimum(risk - risk[middle], 600.0))[:, None] * curve
 
     def _survival(self, X: Any, times: Floats) -> Floats:
