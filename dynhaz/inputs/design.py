@@ -7,6 +7,7 @@ from sklearn.base import BaseEstimator
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.encoder import Encoder, LocalTable, learn_encoding
 from dynhaz.inputs.labels import Labels, as_list, category_order, native_column
+from dynhaz.inputs.row_index import without_index
 from dynhaz.inputs.tables import as_table
 from dynhaz.inputs.target import as_labels
 from dynhaz.inputs.validation import check_header, feature_names
@@ -30,7 +31,7 @@ def read_design(estimator: BaseEstimator, X: Any, named: dict[str, Any], *, rese
 
     With ``reset``, learn the encoding, as ``estimator._encoding``.
     """
-    X = as_table(X)
+    X = without_index(estimator, as_table(X), reset=reset)
     check_header(estimator, X, reset=reset)
     names = feature_names(estimator)
     positions = {

@@ -13,6 +13,8 @@ from sklearn.utils.validation import validate_data
 
 from dynhaz.exceptions import DataWarning
 from dynhaz.inputs.labels import is_pandas
+from dynhaz.inputs.row_index import index_columns
+from dynhaz.inputs.tables import take_columns
 from dynhaz.inputs.target import (
     as_events,
     as_labels,
@@ -233,6 +235,7 @@ def check_header(estimator: BaseEstimator, X: Any, *, reset: bool) -> None:
     known = getattr(estimator, "feature_names_in_", None)
     if not reset and known is not None and is_pandas(X) and X.columns.tolist() == known.tolist():
         return  # scikit-learn's way to the same answer costs as much as a row's prediction
+    X = _without_last_index(estimator, X, reset=reset)
     frame = nw.from_native(X, eager_only=True, pass_through=True)
     if (
         _NAMES_BY_INTERCHANGE
@@ -248,6 +251,22 @@ def check_header(estimator: BaseEstimator, X: Any, *, reset: bool) -> None:
         labels = list(getattr(X, "columns", ()))
         if labels and all(isinstance(label, int | np.integer) for label in labels):
             estimator._column_numbers = [int(label) for label in labels]
+
+
+def _without_last_index(estimator: BaseEstimator, X: Any, *, reset: bool) -> Any:
+    """Leave out an index that follows the other columns, whose positions then still hold."""
+    if not (index := index_columns(estimator, X, reset=reset)):
+        return X
+    n_kept = X.shape[1]
+    while n_kept - 1 in index:
+        n_kept -= 1
+    if reset and (inside := [name for j, name in index.items() if j < n_kept]):
+        warn(
+            f"Column {first_few(inside)} of X is the index of a pandas table, but counts as a "
+            "covariate, since other columns follow it. Drop it.",
+            DataWarning,
+        )
+    return take_columns(X, list(range(n_kept)))
 
 
 def check_times(times: Any, name: str = "times") -> Floats:
