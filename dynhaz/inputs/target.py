@@ -18,8 +18,9 @@ from dynhaz.support.warning import warn
 # Times closer than this fraction of the largest time are the same time.
 RELATIVE_TOLERANCE = 1e-12
 TO_DAYS = (
-    "for example to days: (end - origin) / np.timedelta64(1, 'D'). Before that, drop any time "
-    "zone, so that days stay whole, and turn periods into timestamps."
+    "for example to days: (np.asarray(end, 'M8[us]') - np.asarray(origin, 'M8[us]')) / "
+    "np.timedelta64(1, 'D'), or np.asarray(duration, 'm8[us]') / np.timedelta64(1, 'D'). Before "
+    "that, drop any time zone, so that days stay whole, and turn periods into timestamps."
 )
 _FIRST_ROW = ContextVar("first_row", default=0)
 

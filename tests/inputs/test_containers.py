@@ -244,3 +244,16 @@ def test_a_refit_does_not_predict_with_the_earlier_layout():
     assert_allclose(
         model.fit(second, y).predict(second), HazardGAM().fit(second, y).predict(second)
     )
+
+
+@pytest.mark.parametrize("container", [pd.DataFrame, pl.DataFrame, pa.table])
+@pytest.mark.parametrize("first", [datetime.date(2020, 1, 1), datetime.datetime(2020, 1, 1, 6)])
+def test_the_advice_on_dates_and_durations_works(container, first):
+    spans = [datetime.timedelta(days=days) for days in (1, 40, 400)]
+    table = container({"origin": [first] * 3, "end": [first + s for s in spans], "duration": spans})
+    with pytest.raises(ValueError, match="dates or durations") as caught:
+        CoxPoisson().fit(table, make_target([1, 2, 3], [1, 1, 1]))
+    recipes = str(caught.value).partition("to days: ")[2].partition(". Before")[0].split(", or ")
+    scope = {"np": np} | {name: table[name] for name in ("origin", "end", "duration")}
+    assert [eval(recipe, scope).tolist() for recipe in recipes] == [[1, 40, 400]] * 2
+    assert eval(recipes[0], scope | {"origin": first}).tolist() == [1, 40, 400]
