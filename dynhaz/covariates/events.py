@@ -25,6 +25,8 @@ class Events(NamedTuple):
     records: Records
     flag: str | None
     happened: Bools
+    time: str
+    """The name of the column of times."""
 
 
 class EventKeys(NamedTuple):
@@ -43,7 +45,7 @@ def read_events(people: Subjects, table: Any, time: str, name: str) -> Events:
     happened = np.ones(len(records.owner), dtype=bool) if flags is None else flags
     # What never happened needs no time.
     people.require_times(records, time, happened)
-    return Events(records, None if flags is None else name, happened)
+    return Events(records, None if flags is None else name, happened, time)
 
 
 def _read_flags(people: Subjects, records: Records, column: Series) -> Bools | None:
@@ -79,7 +81,7 @@ def warn_of_unused_columns(
     """Name the columns that nothing reads. One table may serve several events, or measurements."""
     read = [(records, records.frame.columns) for records in measured]
     read += [(each.records, [each.flag]) for each in tables.values() if each.flag is not None]
-    for name, (records, flag, _) in tables.items():
+    for name, (records, flag, *_) in tables.items():
         used = {column for other, names in read if _same_rows(records, other) for column in names}
         unused = [column for column in records.frame.columns if column not in {*keys, *used}]
         if not unused or not len(records.owner):
@@ -118,7 +120,8 @@ def event_keys(people: Subjects, line: SubjectTimeKeys, table: Events) -> EventK
     people.refuse(
         owner[np.isin(keys, cuts[~happened]) & ~early & ~late],
         f"Column {table.flag!r} of `{records.name}` has different values at one time",
-        "Keep the row that is right.",
+        "Keep the row that is right. If both are, combine them, as pandas does with "
+        f"groupby({[people.subject, table.time]}, as_index=False).max().",
     )
     for rows, when, fate in (
         (early, "at or before entry", "They count as earlier events, but no row ends in them."),

@@ -106,3 +106,12 @@ def test_a_time_column_of_the_events_name_is_not_a_flag(table):
 def test_measurements_of_nothing_are_named(table):
     with pytest.warns(DataWarning, match="`measurements` is not used"):
         assert build(table, {}, measurements=table({"id": [1], "time": [2]}))["stop"] == [10, 8]
+
+
+def test_the_advice_on_two_flags_at_one_time_works():
+    visits = pd.DataFrame({"id": [1, 1, 2], "day": [2, 2, 3], "flu": [0, 1, 0]})
+    with pytest.raises(ValueError, match="combine them") as caught:
+        build(pd.DataFrame, {"flu": visits}, time="day")
+    combined = eval("visits." + str(caught.value).partition("does with ")[2].rstrip("."))
+    rows = build(pd.DataFrame, {"flu": combined}, time="day")
+    assert (rows["stop"], rows["flu"]) == ([2, 10, 3, 8], [True, False, False, False])
