@@ -1,12 +1,16 @@
 """Terms: the groups of coefficients that a column of X, or a part of a formula, gives."""
 
+import ast
 import numbers
+import re
 from typing import Any
 
 from sklearn.base import BaseEstimator
 
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.factors import Factor
+from dynhaz.inputs.formula.parsing import Formula, columns_in, expressions_of, with_names
+from dynhaz.inputs.formula.table import takes_whole
 from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.validation import feature_names
 
@@ -34,6 +38,35 @@ def reference_levels(estimator: BaseEstimator) -> dict[str, Any]:
         for term in (*bare, f"C({names[j]})"):
             if len(encoding["terms"].get(term, ())) == len(levels) - 1 > 0:
                 found[term] = levels[0]
+    categories = Formula(*encoding["formula"]).categories if encoding.get("formula") else {}
+    for code, levels in categories.items():
+        term = with_names(code, names)
+        if term not in found and (index := encoding["terms"].get(term)) and _is_treatment(code):
+            coded = {encoding["names"][k] for k in index}
+            if len(left := [each for each in levels if f"{term}[{each}]" not in coded]) == 1:
+                found[term] = left[0]
+    return found
+
+
+def _is_treatment(code: str) -> bool:
+    """Say if an expression is a call of C() whose columns compare each level with one other."""
+    call = ast.parse(code, mode="eval").body
+    if not isinstance(call, ast.Call) or ast.unparse(call.func) != "C":
+        return False
+    contrasts = [*call.args[1:], *(k.value for k in call.keywords if k.arg == "contrasts")]
+    return all(re.match(r"contr\.(treatment|SAS)|Treatment", ast.unparse(c)) for c in contrasts)
+
+
+def columns_behind_levels(estimator: BaseEstimator) -> set[str]:
+    """Return the columns from which a formula derives levels, or whose values it looks up."""
+    found = set()
+    for model in getattr(estimator, "estimators_", [estimator]):
+        if not (fields := (getattr(model, "_encoding", None) or {}).get("formula")):
+            continue
+        formula, names = Formula(*fields), feature_names(model)
+        looked_up = [code for code in expressions_of(formula.text, names) if ".map({" in code]
+        for code in (*formula.categories, *looked_up):
+            found |= {names[j] for j in columns_in(code) if not takes_whole(code, j)}
     return found
 
 

@@ -66,10 +66,7 @@ def assert_equals_formulaic(formula):
     expected = formulaic.model_matrix(formula, X).drop(columns="Intercept")
     model, found = fitted(formula)
     assert_allclose(found.values, expected.to_numpy(dtype=float), rtol=1e-12, atol=1e-12)
-    # The levels of arithmetic on integers are named as floats.
-    assert [name.replace(".0]", "]") for name in found.names] == [
-        name.replace("[T.", "[") for name in expected.columns
-    ]
+    assert found.names == [name.replace("[T.", "[") for name in expected.columns]
     assert_allclose(columns(model, X[7:8]), found.values[7:8], rtol=1e-12, atol=1e-12)
 
 
@@ -92,6 +89,7 @@ def test_generated_formulas_equal_formulaic(formula):
         ("I(1 * a + b)", 1.0 * X.a + X.b),
         ("np.exp(a)", np.exp(1.0 * X.a)),
         ("I(age**-1)", 1 / X.age),
+        ("C(np.char.mod('%s', grade) == '3')", X.grade == 3),
         ("I(age**12)", (1.0 * X.age) ** 12),
         ("np.where(x > 0, 'high', 'low')", X.x <= 0),
         ("I(center(x) * center(x))", (X.x - X.x.mean()) ** 2),
@@ -219,3 +217,76 @@ def test_formulas_of_format_6_keep_their_meaning():
 def test_an_error_names_its_cause(formula, message):
     with pytest.raises(ValueError, match=message):
         fitted(formula, X.assign(kind=X.site.astype("category")))
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "I((grade.astype(str) == '3') | (age > 60))",
+        "C(grade.astype(str), contr.treatment(base='2'))",
+        "C(grade.astype('string'))",
+        "C(grade.map(str))",
+        "C(grade.map('G{}'.format))",
+        "C(grade.map(lambda k: 'G' + str(k)))",
+        "C((age // 10 * 10).astype(str) + site)",
+        "I(a.astype(str) == 'True')",
+        "I(center(x) * (grade.astype(str) == '3'))",
+    ],
+)
+def test_integers_and_booleans_become_the_text_that_formulaic_gives(formula):
+    assert_equals_formulaic(formula)
+    model, expected = fitted(formula)
+    for table in (pl.from_pandas(X), pa.table(X), X.convert_dtypes()):
+        found = fitted(formula, table)[1]
+        assert found.names == expected.names
+        assert_allclose(found.values, expected.values)
+    assert_allclose(columns(model, X[:1].astype({"grade": float})), expected.values[:1])
+
+
+def test_only_the_column_that_becomes_text_stays_an_integer():
+    model, found = fitted("I((grade.astype(str) == '3') * age**12)")
+    assert_allclose(found.values[:, 0], (X.grade == 3) * (1.0 * X.age) ** 12)
+    assert_allclose(columns(model, X[:1].assign(grade=3, age=1.5)), [[1.5**12]])
+    with pytest.raises(ValueError, match="'grade' was integer in the fit"):
+        columns(model, X[:1].assign(grade=2.5))
+    for formula in ("C((age > 60).astype(str))", "C(np.digitize(age, [61]).astype(str))"):
+        assert columns(fitted(formula)[0], X[:1].assign(age=61.5)).tolist() == [[1]]
+
+
+@pytest.mark.parametrize("power", ["{}**12", "np.power({}, 12)"])
+def test_integers_that_become_text_do_not_overflow(power):
+    formula = f"I((age.astype(str) != '60') * {power})"
+    with pytest.raises(ValueError, match=r"overflow.*1\.0 \* x"):
+        fitted(formula.format("age"))
+    found = fitted(formula.format("(1.0 * age)"))[1]
+    assert_allclose(found.values[:, 0], (X.age != 60) * (1.0 * X.age) ** 12)
+
+
+def test_integers_that_cannot_become_their_own_text_are_refused():
+    with pytest.raises(ValueError, match="too many digits"):
+        fitted("C(grade.astype(str))", X.assign(grade=X.grade + 2**60))
+    with pytest.raises(ValueError, match="NaN or infinity in column 'grade'"):
+        fitted("C(grade.astype(str))", X.assign(grade=X.grade.astype("Int64").shift()))
+
+
+@pytest.mark.parametrize(
+    ("term", "levels"),
+    [
+        ("C(np.minimum(age // 10, 6))", [4, 5, 6]),
+        ("C(grade / 2)", [0.5, 1.0, 1.5]),
+        ("C(age > 60)", [False, True]),
+        ("C(grade + 1, contr.treatment(3))", [3, 2, 4]),
+        ("C(grade, levels=[3, 1, 2])", [3, 1, 2]),
+    ],
+)
+def test_a_derived_factor_has_a_reference_level(term, levels):
+    model = CoxPoisson(formula=term).fit(X, Y)
+    assert model.term_names_ == [f"{term}[{level}]" for level in levels[1:]]
+    assert f"{term} = {levels[0]}" in " ".join(str(model.summary()).split())
+    forest = ForestDisplay.from_estimator(model)
+    assert (forest.labels[1:], forest.notes[1]) == (list(map(str, levels)), "reference")
+
+
+@pytest.mark.parametrize("term", ["C(grade + 1, Sum)", "C(grade + 1, Helmert)", "0 + C(grade + 1)"])
+def test_other_codings_have_no_reference_level(term):
+    assert reference_levels(fitted(term)[0]) == {}

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dynhaz.inputs.formula import integers
 from dynhaz.inputs.formula.parsing import alias, columns_in
 from dynhaz.inputs.formula.table import FormulaTable, Types
 from dynhaz.support.arrays import Bools
@@ -62,6 +63,11 @@ class Evaluation:
             node.func, node.args = ast.Name("_transform_", ast.Load()), [name, key, *node.args]
         scope = functions() | {"C": self._factor, "_transform_": self._transform}
         scope |= {alias(j): table.series(j, types[j]) for j in columns_in(code)}
+        if exact := [j for j in integers.columns_made_text(code) if types[j] == "integer"]:
+            for j in exact:
+                integers.refuse_rounded(table.numbers[j], table.names[j])
+            tree = integers.CheckedArithmetic().visit(tree)
+            scope["_checked_"] = integers.without_overflow
         self.value = eval(compile(ast.fix_missing_locations(tree), "<formula>", "eval"), scope)
 
     @property

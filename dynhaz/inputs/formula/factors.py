@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dynhaz.inputs.formula.expressions import Evaluation, functions, unwrapped
+from dynhaz.inputs.labels import tidy_labels
 from dynhaz.inputs.target import first_few
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.extras import require
@@ -32,6 +33,8 @@ def count_levels(found: Evaluation) -> tuple[list[Any], Ints]:
     if not seen:
         raise ValueError("it is missing in every row")
     levels = _plain_labels(seen if found.declared_levels is None else found.declared_levels)
+    if found.declared_levels is None and all(isinstance(level, float) for level in levels):
+        levels = tidy_labels(np.array(levels)).tolist()
     if left_out := [label for label in seen if label not in levels]:
         raise ValueError(f"`levels` lacks {first_few(left_out)}. List them all, or leave it out")
     return levels, np.array([seen.get(level, 0) for level in levels])

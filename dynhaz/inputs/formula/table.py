@@ -13,6 +13,7 @@ import numpy as np
 
 from dynhaz.exceptions import ExtrapolationWarning
 from dynhaz.inputs.factors import Factor
+from dynhaz.inputs.formula.integers import columns_made_text
 from dynhaz.inputs.formula.parsing import alias, columns_called_factors, columns_in, expressions_of
 from dynhaz.inputs.labels import (
     Labels,
@@ -74,7 +75,7 @@ def read_table(
     expressions, orders, factors = expressions_of(text, names), encoding.get("orders", {}), {}
     for j, fields in encoding["factors"].items():
         factor, column = Factor(*fields), native_column(X, j)
-        is_factor = j not in orders or any(_takes_whole(code, j) for code in expressions)
+        is_factor = j not in orders or any(takes_whole(code, j) for code in expressions)
         if is_factor:
             factors[j, "factor"] = factor, factor.codes(column, names[j])
         if j in orders:
@@ -115,12 +116,12 @@ def _number_type(column: Any) -> str:
 
 def orders_needed(X: Any, expressions: list[str], own: Types) -> dict[int, Labels]:
     """Return the categories of the ordered columns that some expression computes with."""
-    needed = {j for code in expressions for j in columns_in(code) if not _takes_whole(code, j)}
+    needed = {j for code in expressions for j in columns_in(code) if not takes_whole(code, j)}
     orders = {j: category_order(native_column(X, j)) for j in sorted(needed) if own[j] == "ordered"}
     return {j: tidy_labels(order) for j, order in orders.items() if order is not None}
 
 
-def _takes_whole(code: str, j: int) -> bool:
+def takes_whole(code: str, j: int) -> bool:
     return code == alias(j) or j in columns_called_factors(code)
 
 
@@ -135,14 +136,16 @@ def types_to_try(code: str, own: Types, factors: list[int]) -> list[Types]:
     """Return ways to type an expression's columns. The first that can be evaluated is right.
 
     Floats come before integers and booleans where both mean the same: they do not overflow, and
-    they let a prediction take a value in between.
+    they let a prediction take a value in between. In text they differ, as 3 and 3.0 do.
     """
     called = columns_called_factors(code)
     whole = {
         j: "factor"
         for j in factors
-        if j in called or (own[j] == "ordered" and _takes_whole(code, j))
+        if j in called or (own[j] == "ordered" and takes_whole(code, j))
     }
+    exact = {j: own[j] for j in columns_made_text(code) if own[j] in ("integer", "boolean")}
+    whole = exact | whole
     rest = {j: own[j] for j in columns_in(code) if j not in whole}
     hashes = "hashed(" in code  # 1, 1.0 and True have different hashes
     is_logic = hashes or _adds_booleans(code, own)
