@@ -15,6 +15,14 @@ from dynhaz.inputs.target import as_labels, first_few
 from dynhaz.support.arrays import Floats, Ints
 
 
+def observed_along(observed: Floats, grid: Floats) -> Floats:
+    """Return a column's distinct values or, if they outnumber a grid, the next at each point."""
+    distinct = np.unique(observed)
+    if len(distinct) <= len(grid):
+        return distinct
+    return distinct[np.searchsorted(distinct[:-1], grid)]
+
+
 class ColumnTable:
     """X by column. New rows copy its cells, and so keep the types that a pipeline expects."""
 

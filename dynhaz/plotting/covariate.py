@@ -6,12 +6,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dynhaz.base.wrappers import capabilities
+from dynhaz.base.wrappers import capabilities, unwrap
 from dynhaz.exceptions import PastFollowUpWarning
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import Labels, as_list
-from dynhaz.inputs.reference_rows import ColumnTable
+from dynhaz.inputs.reference_rows import ColumnTable, observed_along
 from dynhaz.inputs.target import as_labels
+from dynhaz.inputs.terms import columns_behind_levels
 from dynhaz.interface.effects import Effects
 from dynhaz.interface.models import Model
 from dynhaz.plotting.ratios import ratios_with_limits
@@ -30,6 +31,8 @@ from dynhaz.support.params import check_choice, check_number
 from dynhaz.support.warning import warn
 
 _N_POINTS, _MOST_IN_RUG, _MOST_LABELS = 200, 500, 30
+# A column from which a formula derives levels gets points if it has so few values.
+_MOST_POINTS = 10
 _SCALE_NOTES = {"log": "; log scale", "function": "; uneven scale"}
 # A band that flares by more than this factor, where data are few, runs off the axes.
 _FLARE = 30.0
@@ -108,6 +111,7 @@ class EffectDisplay:
             Where the ratio is 1. The default is the median, or a factor's first level.
         values : array-like, optional
             Where to find the ratio. The default is a fine grid over the range, or every level.
+            Whole numbers, and a column from which a formula derives a factor, keep to values in X.
             For `HazardGAM`, a factor's gaps are the level "(missing)".
         at : dict, optional
             Values for other columns, which matter if they interact with this one. The default
@@ -130,7 +134,9 @@ class EffectDisplay:
         orders = _fitted_levels(effects, table)
         table.labelled |= set(orders)
         observed = table.observed(j)[1]
-        if values is None and len(np.unique(observed)) <= 2:
+        is_derived = table.names[j] in columns_behind_levels(unwrap(estimator)[0])
+        has_points = is_derived and (reference is None or reference in observed.tolist())
+        if values is None and len(np.unique(observed)) <= (_MOST_POINTS if has_points else 2):
             table.labelled.add(j)
         is_factor = j in table.labelled
         if is_factor and effects.has_missing_effect(table.names[j]) and len(table.gaps(j)):
@@ -138,20 +144,22 @@ class EffectDisplay:
         if reference is None and j in orders:
             chosen = dict(effects.reference_levels().values()).get(table.names[j])
             reference = chosen if chosen in table.levels(j, None).tolist() else None
-        values, reference = _places(table, j, values, reference, orders.get(j))
+        values, reference = _places(table, j, values, reference, orders.get(j), is_derived)
         given = {k: [value] * (len(values) + 1) for k, value in _held(table, j, at).items()}
         rows = table.build(given | {j: [reference, *values.tolist()]}, len(values) + 1)
         log_ratio, se, at_risk = effects.contrast(rows := model.rows(rows), time)
         may_be_beyond = effects.change_over_time and not model.reach.can_forecast
         if time is not None and may_be_beyond and (reason := model.reach.beyond(rows, time)):
             warn(reason, PastFollowUpWarning)
-        if is_factor:
+        if is_factor and not is_derived:  # values that share a level have a ratio of exactly 1
             own, base = (table.rows_with(j, each, "values") for each in (values, [reference]))
             log_ratio[(own != base) & (se == 0)] = np.nan
         if not se.any():
             raise ValueError(
-                f"The model gives {table.names[j]!r} no effect at these values. It is constant, "
-                "collinear or not among the terms, or it holds strata, clusters or an offset."
+                f"The model gives {table.names[j]!r} no effect at these values. If it is only in "
+                "an interaction, give the other column another value, as in at={'other': 1}. "
+                "Otherwise it is constant, collinear or not among the terms, or it holds strata, "
+                "clusters or an offset."
             )
         estimate, lower, upper = ratios_with_limits(log_ratio, se, level)
         return cls(
@@ -266,7 +274,7 @@ def _fitted_levels(effects: Effects, table: ColumnTable) -> dict[int, Labels]:
 
 
 def _places(
-    table: ColumnTable, j: int, values: Any, reference: Any, order: Labels | None
+    table: ColumnTable, j: int, values: Any, reference: Any, order: Labels | None, is_derived: bool
 ) -> tuple[NDArray[Any], Any]:
     """Return the values at which to find the ratio, and the reference."""
     if not len(observed := table.observed(j)[1]):
@@ -282,12 +290,15 @@ def _places(
             is_mixed = j in table.with_missing_level
             shown = np.array(values, dtype=object) if is_mixed else as_labels(values, "values")
         return shown, levels.tolist()[0] if reference is None else reference
-    reference = float(np.median(observed) if reference is None else reference)
+    is_discrete = is_derived or not (observed % 1).any()
+    median = np.quantile(observed, 0.5, method="lower") if is_discrete else np.median(observed)
+    reference = float(median if reference is None else reference)
     if values is None:
         # Quantiles follow a skewed column, and the band closes at the reference.
         shares, low, high = np.linspace(0, 1, _N_POINTS), observed.min(), observed.max()
-        grid = np.linspace(low, high, _N_POINTS)
-        values = np.r_[grid, np.quantile(observed, shares), np.clip(reference, low, high)]
+        grid = np.r_[np.linspace(low, high, _N_POINTS), np.quantile(observed, shares)]
+        grid = observed_along(observed, grid) if is_discrete else grid
+        values = np.r_[grid, np.clip(reference, low, high)]
     return np.unique(np.asarray(values, dtype=np.float64)), reference
 
 
