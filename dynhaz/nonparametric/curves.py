@@ -18,6 +18,7 @@ from dynhaz.nonparametric.means import (
     lost_with_error,
     shared_errors,
 )
+from dynhaz.nonparametric.shared import UnevenGroups
 from dynhaz.nonparametric.steps import Steps, tabulate
 from dynhaz.plotting.steps import StepCurveDisplay
 from dynhaz.summary import Summary
@@ -27,6 +28,7 @@ from dynhaz.support.warning import warn
 
 _FIELDS = ("estimate", "se", "lower", "upper")
 _MAX_DRAWN_BYTES = 2 * 2**30
+_ALL_ALIKE = UnevenGroups([], -np.inf, {})
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -41,7 +43,7 @@ class Curves:
     estimate, se, lower, upper, at_risk : ndarray of shape (n_curves, n_times)
         Each is made when it is first read. With many groups, read them from `at`.
     origin : float
-        When follow-up begins.
+        When the curves start: at the first entry, at `given`, or when the last late group enters.
     censored : ndarray of shape (n_curves, n_times), or None
         The weight that is censored at each time. None in the result of `at`.
     group_name : str or None
@@ -62,6 +64,7 @@ class Curves:
     _whole: "Curves | None" = None
     """What `at` read these values from. A few points cannot tell what lies between them."""
     group_name: str | None = None
+    _shared: UnevenGroups = _ALL_ALIKE
 
     @classmethod
     def of(
@@ -71,6 +74,7 @@ class Curves:
         curves: list[Steps],
         origin: float,
         group_name: str | None,
+        shared: UnevenGroups = _ALL_ALIKE,
     ) -> "Curves":
         """Keep each curve at its own times, and leave the arrays until they are asked for."""
         made = object.__new__(_CurvesOnDemand)
@@ -79,6 +83,7 @@ class Curves:
         vars(made).update(
             kind=kind, labels=labels, times=times, origin=origin, group_name=group_name, _own=curves
         )
+        vars(made).update(_shared=shared)
         return made
 
     def _steps(self) -> list[Steps]:
@@ -94,16 +99,20 @@ class Curves:
 
     def at(self, times: ArrayLike) -> "Curves":
         """Return the curves at other times. Their median stays that of the whole curves."""
-        wanted, curves, tolerance = check_times(times), self._steps(), self._tolerance()
+        wanted = check_times(times)
+        self._shared.warn_of_times(wanted, self.origin, self._tolerance())
+        return self._at(wanted)
+
+    def _at(self, wanted: Floats) -> "Curves":
+        curves, tolerance = self._steps(), self._tolerance()
         estimate, se, lower, upper, at_risk = (
             tabulate(curves, name, wanted, float(self.kind == "survival"), tolerance)
             for name in (*_FIELDS, "at_risk")
         )
         at_risk *= wanted >= self.origin - tolerance  # at the origin, count those who start there
         values = wanted, estimate, se, lower, upper, at_risk
-        return Curves(
-            self.kind, self.labels, *values, self.origin, None, self._whole or self, self.group_name
-        )
+        context = self._whole or self, self.group_name, self._shared
+        return Curves(self.kind, self.labels, *values, self.origin, None, *context)
 
     def median(self) -> tuple[Floats, Floats, Floats]:
         """Return each survival curve's median and its limits; infinity where none is reached.
@@ -137,6 +146,12 @@ class Curves:
             raise ValueError("A cumulative hazard has no restricted mean. Use kaplan_meier.")
         if self.kind == "survival" and cause is not None:
             raise ValueError("`cause` is for the curves of aalen_johansen.")
+        check_number("horizon", horizon)
+        if self._shared.late and horizon <= self.origin:
+            raise ValueError(
+                f"`horizon` is {horizon:g}, before the curves start. Use a later one, or leave out "
+                f"the late group. {self._shared.start_note(self.origin)}"
+            )
         check_number("horizon", horizon, self.origin, strict=True)
         check_number("level", level, 0, 1, strict=True)
         if cause is None and self.kind == "survival":
@@ -166,7 +181,8 @@ class Curves:
         limits = np.maximum(area - margin, 0.0), np.minimum(area + margin, horizon - self.origin)
         shared = shared_errors(curves, self.origin, horizon)
         span = self.origin, float(horizon)
-        return RestrictedMeans(labels, area, se, *limits, *span, level, cause, shared)
+        note = self._shared.start_note(self.origin)
+        return RestrictedMeans(labels, area, se, *limits, *span, level, cause, shared, note)
 
     def _causes_by_group(self, cause: Any) -> dict[Any, dict[Any, Steps]]:
         """Return each group's incidences, if ``cause`` is among them."""
@@ -183,11 +199,13 @@ class Curves:
 
     def summary(self, times: ArrayLike | None = None) -> Summary:
         """Return a long table; by default, at the times given to `at`, or at five even ones."""
-        if times is None and self._whole is not None:
-            times = self.times
-        shown = self.at(
-            np.linspace(self.origin, self.times[-1], 7)[1:-1] if times is None else times
-        )
+        if times is not None:
+            shown = self.at(times)
+        elif self._whole is not None:
+            shown = self
+        else:
+            end = min(self.times[-1], self._shared.end)
+            shown = self._at(np.linspace(self.origin, end, 7)[1:-1])
         last, facts = np.array([[curve.last_time()] for curve in self._steps()]), {}
         is_past = (shown.at_risk == 0) & (shown.times > last)
         if self.kind == "survival":
@@ -199,6 +217,7 @@ class Curves:
             columns={"time": np.tile(shown.times, len(self.labels))}
             | {name: getattr(shown, name).ravel() for name in ("at_risk", *_FIELDS)},
             facts=facts,
+            note=f"{self._shared.start_note(self.origin)}\n{self._shared.end_note()}".strip(),
             remarks=np.where(is_past.ravel(), "past follow-up", "").tolist(),
         )
 

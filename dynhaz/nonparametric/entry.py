@@ -7,6 +7,7 @@ import numpy as np
 
 from dynhaz.exceptions import DataWarning, ExtrapolationWarning
 from dynhaz.followup.lifetable import life_table
+from dynhaz.followup.overlap import Overlap
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import Followup
 from dynhaz.support.warning import warn
@@ -28,6 +29,26 @@ def after(parts: dict[Any, Followup], given: float) -> dict[Any, Followup]:
             DataWarning,
         )
     return later
+
+
+def shared_start(overlap: Overlap, labels: list[Any], given: float | None) -> float | None:
+    """Return ``given``, or by default the time by which late groups have entered, if any is."""
+    if not (is_late := overlap.late_at(given)).any():
+        return given
+    if given is None and overlap.is_shared:
+        return overlap.start
+    late = first_few([labels[k] for k in np.flatnonzero(is_late)])
+    remedy = (
+        f"Start later, with given={overlap.start!r}."
+        if overlap.is_shared
+        else "No time is shared by all groups. Compare only groups that are followed together."
+    )
+    warn(
+        f"Group {late} enters later than the others, as late as {overlap.start:g}. It counts as "
+        f"free of risk until then, and so seems to do better. {remedy}",
+        ExtrapolationWarning,
+    )
+    return given
 
 
 def _restarts(part: Followup, *, is_product: bool) -> list[tuple[float, float, bool]]:

@@ -11,14 +11,16 @@ from dynhaz.exceptions import RepeatedEventsWarning
 from dynhaz.followup.bin_totals import BinTotals, bin_facts
 from dynhaz.followup.binning import MAX_BINS, check_bin_count, check_bins, make_bins
 from dynhaz.followup.lifetable import life_table, log_log_limits, weight_at_risk
+from dynhaz.followup.overlap import find_overlap
 from dynhaz.followup.spells import make_spells
 from dynhaz.inputs.labels import label_text
 from dynhaz.inputs.validation import Followup, check_followup, merge_ties
 from dynhaz.nonparametric.censoring import censored_rows, weight_ending
 from dynhaz.nonparametric.curves import Curves
-from dynhaz.nonparametric.entry import after, warn_of_empty_risk_sets
-from dynhaz.nonparametric.groups import by_group
+from dynhaz.nonparametric.entry import after, shared_start, warn_of_empty_risk_sets
+from dynhaz.nonparametric.groups import by_group, number_groups, split_groups
 from dynhaz.nonparametric.robust import product_variance, read_robust, running_variance, with_units
+from dynhaz.nonparametric.shared import UnevenGroups
 from dynhaz.nonparametric.steps import Steps
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats, Ints
@@ -38,20 +40,33 @@ def step_curves(
     given: float | None,
     are_counts: bool | None = None,
     units: Ints | None = None,
+    is_sample: bool = False,
 ) -> Curves:
     """Gather what ``estimates(label, rows, times, z)`` yields for each group.
 
     With ``are_counts``, which says how robust errors read the weights, curves keep their rows.
-    ``units`` numbers the independent unit of each row of y.
+    ``units`` numbers the independent unit of each row of y. ``is_sample`` marks sampling weights.
     """
     check_number("level", level, 0, 1, strict=True)
     if not len(followup.rows):
         raise ValueError("y has no rows with time at risk.")
     data, origin = merge_ties(followup), followup.span()[0]
-    parts = dict(by_group(data, groups, n_rows))
+    names, code = number_groups(data, groups, n_rows, "groups")
+    parts = dict(split_groups(data, names, code))
     if given is not None:
         check_number("given", given)
-        parts, origin = after(parts, given), max(origin, given)
+    overlap = find_overlap(followup, code, are_counts=not is_sample)
+    if (start := shared_start(overlap, names, given)) is not None:
+        parts, origin = after(parts, start), max(origin, start)
+    shared = UnevenGroups(
+        late=[names[k] for k in np.flatnonzero(overlap.late_at(None)) if start != given],
+        earliest=float(overlap.earliest.max()),
+        short={
+            names[k]: float(overlap.last[k])
+            for k in np.flatnonzero(overlap.is_short)
+            if names[k] in parts
+        },
+    )
     warn_of_empty_risk_sets(parts, is_product=kind != "cumulative hazard", named=groups is not None)
     is_censored, z, labels, curves = censored_rows(data, n_rows), ndtri((1 + level) / 2), [], []
     for group, part in parts.items():
@@ -64,7 +79,8 @@ def step_curves(
             labels.append(label)
             curves.append(Steps(times, estimate, se, lower, upper, *counts, rows, bool(are_counts)))
     name = getattr(groups, "name", None)
-    return Curves.of(kind, labels, curves, origin, name if name and isinstance(name, str) else None)
+    name = name if name and isinstance(name, str) else None
+    return Curves.of(kind, labels, curves, origin, name, shared)
 
 
 def warn_of_repeats(data: Followup, consequence: str) -> None:
@@ -98,7 +114,8 @@ def kaplan_meier(
     level : float, default=0.95
     given : float, optional
         A time already survived, at which the curves start. With late entry, use it to pass over
-        early times at which few, or none, are at risk.
+        early times at which few, or none, are at risk. The default is the first entry; or if some
+        groups enter later than chance explains, the time by which all have entered.
     robust : bool or array-like, optional
         If true, errors take subjects as independent, and the weights as sampling weights. By
         default they take subjects as independent if one has several events. A label for each row
@@ -123,9 +140,8 @@ def kaplan_meier(
         se = survival * np.sqrt(variance)
         yield label, survival, se, *log_log_limits(survival, se, z)
 
-    return step_curves(
-        "survival", estimates, data, np.size(y), groups, level, given, are_counts, units
-    )
+    errors = are_counts, units, are_counts is False
+    return step_curves("survival", estimates, data, np.size(y), groups, level, given, *errors)
 
 
 def nelson_aalen(
@@ -157,8 +173,9 @@ def nelson_aalen(
         factor = np.exp(z * se / np.where(hazard > 0, hazard, 1.0))
         yield label, hazard, se, hazard / factor, hazard * factor
 
+    errors = None, units, are_counts is False
     return step_curves(
-        "cumulative hazard", estimates, data, np.size(y), groups, level, given, units=units
+        "cumulative hazard", estimates, data, np.size(y), groups, level, given, *errors
     )
 
 

@@ -9,17 +9,36 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dynhaz.exceptions import ExtrapolationWarning
 from dynhaz.followup.lifetable import life_table
+from dynhaz.followup.overlap import FALSE_ALARMS, Overlap, find_overlap
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import Followup, check_competing, merge_ties
 from dynhaz.inputs.weights import warn_if_survey
+from dynhaz.nonparametric.entry import after, shared_start
 from dynhaz.nonparametric.estimators import warn_of_repeats
 from dynhaz.nonparametric.groups import by_group, compared_groups
 from dynhaz.nonparametric.ranks import RankTest, compare_scores
 from dynhaz.support.arrays import Bools, Floats, Ints
 from dynhaz.support.params import check_number
+from dynhaz.support.warning import suppress_warnings
 
 _MAX_OPERATIONS, _MAX_BYTES = 1e12, 4 * 2**30
+
+
+class GrayTest(RankTest):
+    """A `RankTest` that also says where late groups moved its start. It unpacks as one."""
+
+    starts: dict[Any, float]
+
+    def __repr__(self) -> str:
+        moved = f", from when all groups have entered: {self.starts}" if self.starts else ""
+        return repr(RankTest(*self)) + moved
+
+    def __new__(cls, *fields: Any, **named: Any) -> "GrayTest":
+        made = super().__new__(cls, *fields, **named)
+        made.starts = {}
+        return made
 
 
 def gray_test(
@@ -30,7 +49,8 @@ def gray_test(
     strata: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
     rho: float = 0.0,
-) -> RankTest:
+    given: float | None = None,
+) -> GrayTest:
     """Test that two or more groups have the same cumulative incidence of one cause.
 
     Parameters
@@ -47,10 +67,14 @@ def gray_test(
     rho : float, default=0
         Each time counts by one minus the pooled incidence just before it, to this power. A
         positive one stresses early differences.
+    given : float, optional
+        A time already survived, from which incidences are compared. The default is the first
+        entry; or if some groups enter later than chance explains, the time by which all have.
 
     Returns
     -------
     named tuple of ``statistic``, ``df``, ``p_value``, ``groups``, ``observed`` and ``expected``
+        Its attribute ``starts`` holds any such later start, by stratum or under "all".
 
     Examples
     --------
@@ -60,6 +84,8 @@ def gray_test(
     array([3., 1.])
     """
     check_number("rho", rho)
+    if given is not None:
+        check_number("given", given)
     followup, causes, cause_of = check_competing(y, sample_weight)
     if np.ndim(cause) or cause not in causes.tolist():
         raise ValueError(
@@ -72,7 +98,9 @@ def gray_test(
     labels, code = compared_groups(data, groups, n_rows)
     is_cause = cause_of == causes.tolist().index(cause)
     sums, cov = np.zeros((3, len(labels))), np.zeros((len(labels),) * 2)
-    for _, stratum in by_group(data, strata, n_rows, "strata"):
+    parts = dict(by_group(data, strata, n_rows, "strata"))
+    parts, starts = _from_shared_starts(data, parts, labels, code, given)
+    for stratum in parts.values():
         present, own = np.unique(code[stratum.rows], return_inverse=True)
         counts = _counts(stratum, own, is_cause[stratum.rows])
         _check_risk_sets(counts, [labels[k] for k in present])
@@ -80,7 +108,47 @@ def gray_test(
         sums[:, present] += found
         cov[np.ix_(present, present)] += spread
     score, observed, expected = sums
-    return compare_scores(score, cov, labels, observed, expected)
+    test = GrayTest(*compare_scores(score, cov, labels, observed, expected))
+    test.starts = starts
+    return test
+
+
+def _from_shared_starts(
+    data: Followup, strata: dict[Any, Followup], labels: list[Any], code: Ints, given: float | None
+) -> tuple[dict[Any, Followup], dict[Any, float]]:
+    """Return each stratum's follow-up from its start, and the starts that late groups moved."""
+    if given is not None:
+        after({"all": data}, given)  # refuses a time after all follow-up
+    parts, starts, is_warned = {}, {}, False
+    overall = find_overlap(data, code[data.rows]) if data.start.max() > data.start.min() else None
+    for name, stratum in strata.items():
+        start = given
+        if overall is not None:
+            present, own = np.unique(code[stratum.rows], return_inverse=True)
+            overlap = overall
+            if len(strata) > 1:
+                overlap = _within(stratum, own, overall.take(present), len(strata))
+            with suppress_warnings(*[ExtrapolationWarning] * is_warned):
+                start = shared_start(overlap, [labels[k] for k in present], given)
+            is_warned |= start == given and bool(overlap.late_at(given).any())
+        if start is None:
+            parts[name] = stratum
+        elif stratum.stop.max() > start + stratum.tolerance:
+            parts |= after({name: stratum}, start)
+            if start != given:
+                starts[name] = start
+    return parts, starts
+
+
+def _within(stratum: Followup, group: Ints, overall: Overlap, n_strata: int) -> Overlap:
+    """A small stratum cannot show that a group is late, so what all strata show holds there too."""
+    own = find_overlap(stratum, group, chance=FALSE_ALARMS / n_strata)
+    if len(own.last) == 1 or overall.start <= stratum.start.min():
+        return own
+    return own._replace(
+        entry=np.maximum(own.entry, overall.entry),
+        earliest=np.maximum(own.earliest, overall.earliest),
+    )
 
 
 def _counts(data: Followup, group: Ints, is_cause: Bools) -> Floats:

@@ -15,7 +15,7 @@ _MOST_CURVES, _MOST_COMPARED, _FEW_ROWS = 10_000, 2000, 10
 _MAX_COMPARED = 10_000
 
 
-def _number(data: Followup, groups: Any, n_rows: int, name: str) -> tuple[list[Any], Ints]:
+def number_groups(data: Followup, groups: Any, n_rows: int, name: str) -> tuple[list[Any], Ints]:
     """Return the labels, sorted or as their categories are, and each row's place among them."""
     if groups is None:
         return ["all"], np.zeros(len(data.rows), dtype=np.intp)
@@ -43,10 +43,16 @@ def by_group(
     data: Followup, groups: Any, n_rows: int, name: str = "groups"
 ) -> Iterator[tuple[Any, Followup]]:
     """Yield each label with its rows, sorted or as its categories are. Without groups, "all"."""
-    if groups is None:
-        yield "all", data
+    yield from split_groups(data, *number_groups(data, groups, n_rows, name), name)
+
+
+def split_groups(
+    data: Followup, labels: list[Any], code: Ints, name: str = "groups"
+) -> Iterator[tuple[Any, Followup]]:
+    """Yield each label with its rows, from what `number_groups` returns."""
+    if len(labels) == 1:
+        yield labels[0], data
         return
-    labels, code = _number(data, groups, n_rows, name)
     if name == "groups" and len(labels) > (limit := max(_MOST_CURVES, len(code) // _FEW_ROWS)):
         size = 48.0 * len(labels) * len(np.unique(data.stop))
         rule = f"at least {_MOST_CURVES:,}"
@@ -58,7 +64,7 @@ def by_group(
 
 def compared_groups(data: Followup, groups: Any, n_rows: int) -> tuple[list[Any], Ints]:
     """Return the labels that a test compares, and the place among them of each row of y."""
-    labels, own = _number(data, groups, n_rows, "groups")
+    labels, own = number_groups(data, groups, n_rows, "groups")
     if len(labels) < 2:
         raise ValueError("`groups` must hold at least two labels.")
     if len(labels) > (limit := int(np.clip(len(own) / _FEW_ROWS, _MOST_COMPARED, _MAX_COMPARED))):

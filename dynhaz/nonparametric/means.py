@@ -1,6 +1,6 @@
 """Restricted means: areas under Kaplan-Meier curves, and their differences."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,7 @@ class RestrictedMeans:
     cause: Any = None
     _shared: Any = None
     """The sparse covariances between the groups, if their errors are robust."""
+    _note: str = ""
 
     def difference(self, reference: Any = None) -> Summary:
         """Return each other group's mean less that of ``reference``, by default the first.
@@ -74,6 +75,7 @@ class RestrictedMeans:
             [f"{label_text(self.labels[k])} - {label_text(self.labels[base])}" for k in others],
             {"estimate": gap, "se": se, "lower": gap - margin, "upper": gap + margin}
             | {"z": z, "p_value": 2 * ndtr(-np.abs(z))},
+            note=self._note,
             remarks=np.where(se > 0, "", "no variance, so no test").tolist(),
         )
 
@@ -83,6 +85,7 @@ class RestrictedMeans:
             self._scope()[0].upper() + self._scope()[1:],
             [label_text(label) for label in self.labels],
             {name: getattr(self, name) for name in ("estimate", "se", "lower", "upper")},
+            note=self._note,
         )
 
     def _scope(self) -> str:
@@ -90,7 +93,9 @@ class RestrictedMeans:
         return f"{what} from {self.origin:g} to {self.horizon:g}, with {100 * self.level:g}% limits"
 
     def _tables(self) -> list[Summary]:
-        return [self.summary(), *([self.difference()] if len(self.labels) > 1 else [])]
+        if len(self.labels) < 2:
+            return [self.summary()]
+        return [replace(self.summary(), note=""), self.difference()]
 
     def __repr__(self) -> str:
         return "\n\n".join(map(repr, self._tables()))

@@ -4,8 +4,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from dynhaz.exceptions import ExtrapolationWarning
 from dynhaz.plotting.style import legend, line_label, literal, one_axes
 from dynhaz.support.params import check_choice
+from dynhaz.support.warning import suppress_warnings
 
 _MOST_MARKS = 100
 
@@ -46,7 +48,7 @@ class StepCurveDisplay:
         curves = self.curves
         self.ax_ = ax = one_axes(ax, (6, 3.8 + 0.2 * len(curves.labels) * show_at_risk))
         self.figure_ = ax.figure
-        shown, colors = curves.at(np.append(curves.origin, np.sort(curves.times))), []
+        shown, colors = self._at(np.append(curves.origin, np.sort(curves.times))), []
         for k, label in enumerate(curves.labels):
             part = slice(np.flatnonzero(shown.at_risk[k]).max() + 1)
             options = {"drawstyle": "steps-post", "label": line_label(label)} | line_options
@@ -72,6 +74,11 @@ class StepCurveDisplay:
         if show_at_risk:
             self._write_numbers_at_risk(colors)
         return self
+
+    def _at(self, times: Any) -> Any:
+        # No curve is drawn outside its follow-up.
+        with suppress_warnings(ExtrapolationWarning):
+            return self.curves.at(times)
 
     def _mark_censoring(self, colors: list[Any]) -> None:
         curves = self.curves
@@ -104,7 +111,7 @@ class StepCurveDisplay:
             )
 
         write("At risk", low, 0, -20, ha="right")
-        rows = zip(self.curves.labels, self.curves.at(ticks).at_risk, colors, strict=True)
+        rows = zip(self.curves.labels, self._at(ticks).at_risk, colors, strict=True)
         if self.curves.kind == "cumulative incidence":  # causes share their group's risk set
             groups = {each[0] if isinstance(each, tuple) else "all": n for each, n, _ in rows}
             rows = zip(groups, groups.values(), ["black"] * len(groups), strict=True)
