@@ -24,7 +24,7 @@ from dynhaz.inputs.validation import Followup, check_followup, check_times
 from dynhaz.interface.capabilities import Causes
 from dynhaz.interface.hazards import Curve, Draws, Hazard, StepBaseline, no_uncertainty
 from dynhaz.interface.predictions import Predictions
-from dynhaz.interface.reach import Reach
+from dynhaz.interface.reach import Reach, UnevenStrata
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import Seed, as_generator, check_choice, check_number
 from dynhaz.support.warning import warn
@@ -101,6 +101,7 @@ class HazardEstimator(Estimator):
             self,
             self._can_forecast,
             beyond=lambda X, latest: self._beyond_reach(self._design(X), latest),
+            strata=self._uneven_strata_of,
         )
 
     def _predictions(self) -> Predictions:
@@ -152,6 +153,26 @@ class HazardEstimator(Estimator):
             f"ends at {last:g}, and it cannot forecast. Use earlier times."
         )
 
+    def _uneven_strata(self, design: Floats) -> UnevenStrata | None:
+        """Return the rows' strata, if some of the model's enter late or end early."""
+        return None
+
+    def _uneven_strata_of(self, X: ArrayLike) -> UnevenStrata | None:
+        return None
+
+    def _warn_of_strata(self, design: Floats, times: Any, since: Floats | None) -> None:
+        """Warn of curves that start before their strata, or whose default times run past them."""
+        if strata := self._uneven_strata(design):
+            strata.warn_if_late(None if since is None else since[:, 0])
+            if times is None:
+                strata.warn_if_short(self.times_[-1])
+
+    def _default_span(
+        self, design: Floats, since: Floats | None, horizon: float | None, *, is_mean: bool
+    ) -> tuple[Floats | None, float | None]:
+        """Return the start and the horizon of medians or means. None stands for ``follow_up_``."""
+        return since, horizon
+
     def _risk_changes(self) -> Floats:
         """Return the times after which the order of the risks may change."""
         return np.empty(0)
@@ -201,14 +222,18 @@ class HazardEstimator(Estimator):
     def predict_hazard_function(self, X: ArrayLike, times: ArrayLike | None = None) -> Floats:
         """Return the hazard per unit of time, shape (n_samples, n_times)."""
         design = self._design(X)
-        return self._curves(self._hazard, design, self._times(design, times))
+        grid = self._times(design, times)
+        self._warn_of_strata(design, times, grid.min(axis=1, keepdims=True, initial=np.inf))
+        return self._curves(self._hazard, design, grid)
 
     def predict_cumulative_hazard_function(
         self, X: ArrayLike, times: ArrayLike | None = None
     ) -> Floats:
         """Return the cumulative hazard, shape (n_samples, n_times)."""
         design = self._design(X)
-        return self._curves(self._cumulative_hazard, design, self._times(design, times))
+        grid = self._times(design, times)
+        self._warn_of_strata(design, times, None)
+        return self._curves(self._cumulative_hazard, design, grid)
 
     def predict_survival_function(
         self, X: ArrayLike, times: ArrayLike | None = None, given: ArrayLike | None = None
@@ -230,6 +255,7 @@ class HazardEstimator(Estimator):
         design = self._design(X)
         given = _check_given(given, len(design))
         grid = self._times(design, times)
+        self._warn_of_strata(design, times, given)
         hazard = self._hazard_since(self._cumulative_hazard, design, grid, given)
         return np.exp(np.negative(hazard, out=hazard), out=hazard)
 
@@ -251,6 +277,7 @@ class HazardEstimator(Estimator):
         _check_interval(level, n_draws)
         design = self._design(X)
         grid, since = self._times(design, times, copies=2), _check_given(given, len(design))
+        self._warn_of_strata(design, times, since)
         limits = self._hazard_limits(
             design, grid, since, level, n_draws, as_generator(random_state)
         )
@@ -271,6 +298,9 @@ class HazardEstimator(Estimator):
         if len(starts) != len(design) or (np.diff(starts) <= 0).any():
             raise ValueError("`start` must hold one time for each row of X, in increasing order.")
         ends = np.append(starts[1:], np.inf)
+        if strata := self._uneven_strata(design):
+            strata.warn_if_late(starts)
+            strata.warn_if_short(np.minimum(ends, grid.max(initial=-np.inf)))
         # Before a first start at the origin, an event at the origin itself still counts.
         since = np.where(starts > self._knots(starts[0])[0], starts, starts - 1 - np.abs(starts))
         whole = np.column_stack([since, np.minimum(ends, np.maximum(starts, grid.max(initial=0)))])
@@ -288,18 +318,17 @@ class HazardEstimator(Estimator):
         return None
 
     def _span(
-        self, X: ArrayLike, horizon: float | None, given: ArrayLike | None
+        self, X: ArrayLike, horizon: float | None, given: ArrayLike | None, *, is_mean: bool = False
     ) -> tuple[Floats, Floats | None, float]:
         """Return the design, the times already survived, and the time at which curves end."""
         design = self._design(X)
-        end = self.follow_up_[1] if horizon is None else check_times(horizon, "horizon").item()
+        end = None if horizon is None else check_times(horizon, "horizon").item()
         since = _check_given(given, len(design))
-        latest = np.maximum(
-            -np.inf if horizon is None else end, -np.inf if since is None else since
-        )
+        latest = np.maximum(-np.inf if end is None else end, -np.inf if since is None else since)
         if reason := self._beyond_reach(design, np.ravel(latest)):
             warn(reason, PastFollowUpWarning)
-        return design, since, float(end)
+        since, end = self._default_span(design, since, end, is_mean=is_mean)
+        return design, since, float(self.follow_up_[1] if end is None else end)
 
     def _knots_until(self, end: float) -> Floats:
         knots = self._knots(end)
@@ -373,6 +402,8 @@ class HazardEstimator(Estimator):
 
         The default horizon is the end of the training follow-up, but multilevel models extrapolate
         as far as needed. ``given`` is a time already survived; the result keeps the origin of time.
+        If the strata of some rows enter late, its default is the time by which all have entered,
+        and a warning says so.
         """
         horizon = self._median_horizon() if horizon is None else horizon
         return self._medians(*self._span(X, horizon, given))
@@ -403,9 +434,10 @@ class HazardEstimator(Estimator):
         """Return the expected time without an event, from ``given`` up to ``horizon``.
 
         By default, that is over ``follow_up_``: from the first entry in the training data, for
-        someone who is free of the event then, to its last time.
+        someone who is free of the event then, to its last time. If the strata of some rows enter
+        late or end early, it is over the time that all rows' strata share, and a warning says so.
         """
-        return self._areas(*self._span(X, horizon, given))
+        return self._areas(*self._span(X, horizon, given, is_mean=True))
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the concordance over risk sets.

@@ -126,7 +126,10 @@ class CauseSpecific(IncidenceEstimator):
     def _reach(self) -> Reach:
         first = capabilities(self.estimators_[0])
         return replace(
-            first.reach, model=self, beyond=lambda X, time: first.reach.beyond(first.rows(X), time)
+            first.reach,
+            model=self,
+            beyond=lambda X, time: first.reach.beyond(first.rows(X), time),
+            strata=lambda X: first.reach.strata(first.rows(X)),
         )
 
     def _incidence(
@@ -141,6 +144,7 @@ class CauseSpecific(IncidenceEstimator):
         end = wanted.max(initial=self.follow_up_[0])
         if times is not None and (reason := hazards[0].beyond_reach(designs[0], end)):
             warn(reason, PastFollowUpWarning)
+        self._models()[0]._warn_of_strata(designs[0], times, None)
         return designs, wanted, incidences(hazards, designs, wanted, causes.discrete_bin_edges())
 
     def predict_cumulative_incidence(self, X: ArrayLike, times: ArrayLike | None = None) -> Floats:

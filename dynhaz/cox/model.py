@@ -24,14 +24,17 @@ from dynhaz.cox.inputs import (
     CoxData,
     CoxInputs,
 )
+from dynhaz.cox.spans import shared_span
 from dynhaz.cox.summaries import CovariatePeriod, StepCurves, median_limits
 from dynhaz.followup.automatic import quantile_edges
 from dynhaz.followup.concordance import concordance
 from dynhaz.followup.curves import pick
+from dynhaz.followup.overlap import Overlap, find_overlap
 from dynhaz.followup.timeline import EventTimes
 from dynhaz.inputs.design import Columns
 from dynhaz.inputs.validation import Followup, check_followup
 from dynhaz.interface.hazards import StepBaseline
+from dynhaz.interface.reach import UnevenStrata
 from dynhaz.interface.training import Training
 from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.support.arrays import Floats, Ints
@@ -79,6 +82,7 @@ class CoxModel(WaldMixin, CoxInputs):
                 cohort, steps, efron_correction, followup.tolerance
             ).as_fields(),
             "ends": ends,
+            "overlap": self._find_overlap(data),
             "center": cohort.center,
             "offset_center": cohort.offset_center,
             "typical_risk": float(at_events @ coef / cohort.event_weight.sum())
@@ -89,6 +93,14 @@ class CoxModel(WaldMixin, CoxInputs):
             if last > first
             else np.array([first, first + 1]),
         }
+
+    def _find_overlap(self, data: CoxData) -> dict[str, Any] | None:
+        """Return the fields of the strata's `Overlap`, if some enter late or end early."""
+        if len(self.strata_) == 1:
+            return None
+        is_sample = getattr(self, "weights", None) == "sampling" or getattr(self, "robust", False)
+        overlap = find_overlap(data.followup, data.cohort.row_strata, are_counts=not is_sample)
+        return overlap._asdict() if overlap.start > -np.inf or overlap.end < np.inf else None
 
     def _design(self, X: Any) -> Floats:
         check_is_fitted(self)
@@ -104,6 +116,29 @@ class CoxModel(WaldMixin, CoxInputs):
         if version < 3 and "_fields" in state:
             ends = np.full(len(state["strata_"]), state["follow_up_"][1])
             state["_fields"] = state["_fields"] | {"ends": ends}
+        if version < 7 and "_fields" in state:
+            state["_fields"] = state["_fields"] | {"overlap": None}
+
+    def _uneven_strata(self, design: Floats) -> UnevenStrata | None:
+        if (overlap := self._fields.get("overlap")) is None:
+            return None
+        return UnevenStrata(self.strata_, Overlap(**overlap), design[:, STRATUM].astype(np.intp))
+
+    def _uneven_strata_of(self, X: ArrayLike) -> UnevenStrata | None:
+        return self._uneven_strata(self._design(X)) if self._fields.get("overlap") else None
+
+    def _default_span(
+        self, design: Floats, since: Floats | None, horizon: float | None, *, is_mean: bool
+    ) -> tuple[Floats | None, float | None]:
+        if (strata := self._uneven_strata(design)) is None:
+            return since, horizon
+        since, horizon = shared_span(strata, since, horizon, is_mean=is_mean)
+        if horizon is None and strata.used.is_short.any():
+            latest = np.full(len(design), self.follow_up_[1])
+            if not is_mean:  # a median that is reached needs no later time
+                latest = np.minimum(latest, self._medians(design, since, self.follow_up_[1]))
+            strata.warn_if_short(latest - self._baseline.tolerance)
+        return since, horizon
 
     def _beyond_reach(self, design: Floats, latest: Floats | float) -> str | None:
         stratum = design[:, STRATUM].astype(np.intp)

@@ -59,6 +59,10 @@ class PastFollowUpWarning(ExtrapolationWarning):
     """A model that cannot forecast was asked about a time after its follow-up."""
 
 
+class BeforeEntryWarning(ExtrapolationWarning):
+    """A curve starts before anyone has entered its stratum."""
+
+
 class ZeroHazardWarning(DataWarning):
     """An event falls where the model gives it no chance."""
 

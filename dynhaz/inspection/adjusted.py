@@ -62,6 +62,8 @@ class AdjustedCurves:
     restricted_mean: Estimate
     restricted_mean_difference: Estimate
     origin: float = 0.0
+    # Words for the summary. They are no result, and so no field.
+    _note = ""
 
     def summary(self) -> Summary:
         """Return the results as a table. Of more than 10 times, it has only the last."""
@@ -102,7 +104,8 @@ class AdjustedCurves:
             ),
             note="Each figure is an average over the cohort, with everyone given that value."
             + f"\nAll start free of events at {self.origin:g}; `given` moves that start."
-            * bool(start),
+            * bool(start)
+            + f"\n{self._note}" * bool(self._note),
             remarks=[remarks.get(name, "") for name in rows],
         )
 
@@ -148,6 +151,7 @@ def adjusted_curves(
     spec: AverageSpec,
     moments: tuple[Floats, Floats, Floats],
     level: float,
+    note: str = "",
 ) -> AdjustedCurves:
     """Build the result from what `average` returns."""
     mean, variance, of_changes = (part[:, 0] if causes is None else part for part in moments)
@@ -163,7 +167,7 @@ def adjusted_curves(
         return Estimate(estimate, se, estimate - z * se, estimate + z * se)
 
     gained = 0.0 - change[..., -1] if causes is None else change[..., -1]
-    return AdjustedCurves(
+    result = AdjustedCurves(
         column,
         values,
         causes,
@@ -177,6 +181,9 @@ def adjusted_curves(
         normal(gained, change_se[..., -1]),
         spec.span[0],
     )
+    if note:
+        vars(result).update(_note=note)
+    return result
 
 
 def _ratios(risk: Floats, variance: Floats, of_changes: Floats, z: float) -> Estimate:

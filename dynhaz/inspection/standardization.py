@@ -16,6 +16,7 @@ from dynhaz.inspection.adjusted import AdjustedCurves, adjusted_curves
 from dynhaz.inspection.averages import AverageSpec, HazardOutcomes, ParametricOutcomes, average
 from dynhaz.interface.capabilities import Capabilities
 from dynhaz.interface.models import Model
+from dynhaz.interface.reach import UnevenStrata
 from dynhaz.interface.training import Training
 from dynhaz.support.arrays import Floats
 from dynhaz.support.memory import fits_in_memory
@@ -58,9 +59,11 @@ def standardize(
         The default is a grid up to ``horizon``.
     horizon : float, optional
         The end of the restricted means. The default is the last of ``times``, or of the model's.
+        If some strata end early, the model's last time gives way to the first of their ends.
     given : float, optional
         A time at which everyone is still free of events. Curves and restricted means start there.
-        The default is the first entry in the training data.
+        The default is the first entry in the training data; or if some strata enter late, the
+        time by which all have entered.
     sample_weight : array-like of shape (n_subjects,), optional
         How many subjects each row stands for. They are sampling weights for a robust model, and
         for one with ``weights="sampling"``.
@@ -93,9 +96,12 @@ def standardize(
     table = ColumnTable(X)
     j = find_column(column, table.names, "column")
     chosen = _check_values(table, j, values)
-    spec = _average_spec(offered, times, horizon, given, sample_weight, len(table.frame))
-    _check_size(offered, len(chosen), table.frame.shape, len(spec.times))
+    times, weight = _check_times(times), _check_weight(sample_weight, len(table.frame))
+    n_times = 2 * _N_TIMES + 1 if times is None else len(times)
+    _check_size(offered, len(chosen), table.frame.shape, n_times)
     tables = [offered.rows(table.with_value(j, value)) for value in chosen]
+    strata = _uneven_strata(offered, tables, weight)
+    spec, note = _average_spec(offered, times, horizon, given, weight, strata)
     source = (
         HazardOutcomes(hazards, offered.causes.discrete_bin_edges(), tables)
         if incidence is None
@@ -122,7 +128,7 @@ def standardize(
             DataWarning,
         )
     return adjusted_curves(
-        table.names[j], chosen, causes, spec, (mean, variance, of_changes), level
+        table.names[j], chosen, causes, spec, (mean, variance, of_changes), level, note
     )
 
 
@@ -159,14 +165,62 @@ def _check_size(model: Capabilities, n_values: int, shape: tuple[int, int], n_ti
         )
 
 
-def _average_spec(
-    model: Capabilities, times: Any, horizon: Any, given: Any, sample_weight: Any, n_rows: int
-) -> AverageSpec:
-    origin = _origin(model, given)
+def _check_times(times: Any) -> Floats | None:
     if times is not None and not 0 < len(times := check_times(times)) <= _MOST_TIMES:
         raise ValueError(f"`times` must hold 1 to {_MOST_TIMES:,} times, but has {len(times):,}.")
+    return None if times is None else np.asarray(times)
+
+
+def _check_weight(sample_weight: Any, n_rows: int) -> Floats:
+    if sample_weight is not None and np.ndim(sample_weight) and len(sample_weight) != n_rows:
+        raise ValueError(f"`sample_weight` has {len(sample_weight)} values for {n_rows} rows of X.")
+    if not (weight := check_weights(sample_weight, n_rows)).any():
+        raise ValueError("`sample_weight` is zero in all rows.")
+    return weight
+
+
+def _uneven_strata(
+    model: Capabilities, tables: list[ArrayLike], weight: Floats
+) -> UnevenStrata | None:
+    """Return the strata that the averages draw on, if some of the model's are late or short."""
+    found = [strata for X in tables if (strata := model.reach.strata(X))]
+    if not found:
+        return None
+    return found[0]._replace(of_rows=np.unique([each.of_rows[weight > 0] for each in found]))
+
+
+def _average_spec(
+    model: Capabilities,
+    times: Floats | None,
+    horizon: Any,
+    given: Any,
+    weight: Floats,
+    strata: UnevenStrata | None,
+) -> tuple[AverageSpec, str]:
+    """Return what to average, and a note on any defaults that the strata moved."""
+    origin, notes = _origin(model, given), []
+    reason = "the first entry" if given is None else "which is `given`"
+    if horizon is not None:
+        check_number("horizon", horizon, origin)
+    if strata:
+        used = strata.used
+        asked = min(np.inf if end is None else np.max(end) for end in (times, horizon))
+        if given is None and used.is_shared and origin < used.start < asked:
+            origin = given = used.start
+            reason = "by which all strata have entered"
+            notes.append(f"Stratum {strata.named(used.late_at(None))} enters only by {origin:g}.")
+        strata.warn_if_late(given)
+        if times is None and horizon is None:
+            if used.is_shared and origin < used.end < model.reach.times[-1]:
+                horizon = used.end
+                notes.append(
+                    f"Stratum {strata.named(used.is_short)} ends early, so the horizon is "
+                    f"{horizon:g}."
+                )
+            else:
+                strata.warn_if_short(max(origin, model.reach.times[-1]))
     if times is not None and times.min() < origin:
-        where = f"{origin:g}, " + ("the first entry" if given is None else "which is `given`")
+        where = f"{origin:g}, {reason}"
         if times.max() < origin:
             raise ValueError(
                 f"All `times` are before {where}. They must be on the scale of y, such as age."
@@ -177,16 +231,11 @@ def _average_spec(
         )
     if horizon is None:
         horizon = max(origin, model.reach.times[-1] if times is None else times.max())
-    check_number("horizon", horizon, origin)
-    if sample_weight is not None and np.ndim(sample_weight) and len(sample_weight) != n_rows:
-        raise ValueError(f"`sample_weight` has {len(sample_weight)} values for {n_rows} rows of X.")
-    if not (weight := check_weights(sample_weight, n_rows)).any():
-        raise ValueError("`sample_weight` is zero in all rows.")
     if times is None:
         times = _default_times(model.reach.times, origin, horizon)
     # An event at time 0 counts, unless `given` rules it out.
     since = origin if origin or given is not None else -np.inf
-    return AverageSpec(times, (origin, float(horizon)), weight, since)
+    return AverageSpec(times, (origin, float(horizon)), weight, since), "\n".join(notes)
 
 
 def _origin(model: Capabilities, given: Any) -> float:

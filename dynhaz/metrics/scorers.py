@@ -8,6 +8,7 @@ from scipy.integrate import trapezoid
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from dynhaz.base.wrappers import capabilities
+from dynhaz.exceptions import BeforeEntryWarning
 from dynhaz.followup.incidence import cause_incidence
 from dynhaz.followup.lifetable import life_table, step_at
 from dynhaz.followup.timeline import EventTimes
@@ -21,6 +22,7 @@ from dynhaz.metrics.predictions import predicted_risk, scored_cause
 from dynhaz.metrics.risksets import concordance_index, log_likelihood
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_choice
+from dynhaz.support.warning import suppress_warnings
 
 METRICS = ("concordance", "log_likelihood", "neg_brier", "auc")
 _LAST_SHARE, _MOST_TIMES, _EVENTS_PER_INTERVAL = 0.9, 10, 5
@@ -122,7 +124,8 @@ def hazards_at(model: Capabilities, X: ArrayLike, y: ArrayLike, edges: Floats) -
     """Return the cumulative hazards from which the log-likelihood of y follows."""
     if has_causes(y):
         raise ValueError(_NO_LIKELIHOOD)
-    cumulative = model.predictions.cumulative_hazard(X, edges)
+    with suppress_warnings(BeforeEntryWarning):  # only the hazard while a row is at risk counts
+        cumulative = model.predictions.cumulative_hazard(X, edges)
     if split_target(y)[0] is None and edges[0] <= 0:
         cumulative[:, 0] = 0.0  # events at time 0 belong to the first interval
     return cumulative

@@ -67,7 +67,8 @@ class SurvivalCurveDisplay:
             The default is a fine grid up to the last of the model's ``times_``. New axes then
             leave out a long tail or lead-in in which the curves hardly move.
         given : float, optional
-            A time already survived.
+            A time already survived. Without ``times``, curves of strata that enter late or end
+            early are drawn over the time that they share.
         level : float or None, default=0.95
             The level of the intervals, or None for none. Other libraries' models have none.
         labels : list of str, optional
@@ -79,9 +80,14 @@ class SurvivalCurveDisplay:
         rows = model.rows(X)
         is_default = times is None
         if times is None:
+            own, strata = model.reach.times, model.reach.strata(rows)
+            if strata and (used := strata.used).is_shared:
+                if given is None and used.start > -np.inf and not model.predictions.has_incidence:
+                    given = used.start
+                if (given is None or given < used.end) and used.end < own[-1]:
+                    own = np.append(own[own < used.end], used.end)
             first = model.reach.follow_up[0] if given is None else given
             ahead = np.array([2 * first - model.reach.follow_up[0]])
-            own = model.reach.times
             times = curve_times(first, own if own[-1] > first else ahead)
         grid = np.sort(check_times(times))
         if not model.predictions.has_survival:

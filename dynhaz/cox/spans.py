@@ -1,0 +1,35 @@
+"""The default span of medians and means, when strata enter late or end early."""
+
+import numpy as np
+
+from dynhaz.exceptions import ExtrapolationWarning
+from dynhaz.interface.reach import UnevenStrata
+from dynhaz.support.arrays import Floats
+from dynhaz.support.warning import warn
+
+
+def shared_span(
+    strata: UnevenStrata, since: Floats | None, horizon: float | None, *, is_mean: bool
+) -> tuple[Floats | None, float | None]:
+    """Fill in the start, and a mean's horizon, that the rows' strata share."""
+    overlap, moved = strata.used, {}
+    start, end = overlap.start, overlap.end
+    if overlap.is_shared:
+        if since is None and -np.inf < start < (np.inf if horizon is None else horizon):
+            since, moved["given"] = np.full((1, 1), start), start
+        if is_mean and horizon is None and end < np.inf and (since is None or since.max() < end):
+            horizon = moved["horizon"] = end
+    if moved:
+        uneven = (overlap.late_at(None) & ("given" in moved)) | (
+            overlap.is_short & ("horizon" in moved)
+        )
+        arguments = ", ".join(f"{name}={time!r}" for name, time in moved.items())
+        # An array cannot say which time it covers.
+        warn(
+            f"Stratum {strata.named(uneven)} is followed for only part of the time. So that rows "
+            f"can be compared, all results are for the time that they share: {arguments}. Pass "
+            "that, or other times, to go without this warning.",
+            ExtrapolationWarning,
+        )
+    strata.warn_if_late(None if since is None else since[:, 0])
+    return since, horizon
