@@ -6,16 +6,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
-from dynhaz.inputs.columns import is_intercept
+from dynhaz.inputs.columns import find_column, is_intercept
+from dynhaz.inputs.design import Columns
 from dynhaz.inputs.factors import Factor
 from dynhaz.inputs.labels import Labels, as_list, path_names
-from dynhaz.inputs.target import first_few
+from dynhaz.inputs.target import as_numbers, first_few
 from dynhaz.inputs.terms import find_coefficients, find_terms, reference_levels, term_groups
 from dynhaz.inputs.validation import feature_names
 from dynhaz.interface.effects import ConstantEffects, Contrast, Effects, Terms
 from dynhaz.interface.models import Model
 from dynhaz.links import Link, ratio_name
 from dynhaz.support.arrays import Floats
+
+# Rows that differ in the labels of these arguments differ by more than their terms.
+_NO_RATIO = {
+    "strata": "strata, and each has its own baseline hazard. Compare them with standardize",
+    "frailty": "clusters, and each has its own frailty. Draw those with ClusterEffectDisplay",
+    "levels": "clusters, and each has its own effects. Draw those with ClusterEffectDisplay",
+    "key": "keys of `secondary`, and each has its own covariates. Compare them with standardize",
+}
 
 
 class EncodedEffects(Effects):
@@ -64,7 +73,14 @@ class EncodedEffects(Effects):
 
     def _changes(self, X: ArrayLike) -> Floats:
         """Return how each later row's encoded covariates differ from the first's."""
-        columns = self._model._columns(X, reset=False)
+        return self._changes_in(self._model._columns(X, reset=False))
+
+    def _changes_in(self, columns: Columns) -> Floats:
+        for argument, reason in _NO_RATIO.items():
+            if any((labels != labels[0]).any() for labels in columns.labels.get(argument, ())):
+                raise ValueError(
+                    f"The model gives this column no effect as a ratio: it holds {reason}."
+                )
         if self._model.term_names_[: len(columns.names)] != columns.names:
             raise ValueError(
                 f"The `coef_` of {self._name} must begin with the columns of its design, "
@@ -89,13 +105,39 @@ class LinearEffects(EncodedEffects):
             known = names if isinstance(term, str) else model.term_names_
             wanted += find_terms(model, known, [term], "terms")
         groups, columns = term_groups(model, names), feature_names(model)
-        return ConstantEffects(names, model.coef_, model.coef_cov_, wanted, groups, columns, {})
+        return ConstantEffects(
+            names, model.coef_, model.coef_cov_, wanted, groups, columns, {}, self._roles()
+        )
+
+    def _roles(self) -> dict[int, str]:
+        model, columns = self._model, feature_names(self._model)
+        involved = (model._encoding or {}).get("involved", {})
+        table = getattr(model, "secondary", None)
+        levels = [each.level for each in getattr(model, "random_effects_", None) or ()]
+        named = {
+            "key": None if table is None else table._key_in_X(),
+            "clusters": [level for level in levels if level in columns],
+            "offset": getattr(model, "offset", None),
+            "strata": getattr(model, "strata", None),
+        }
+        roles: dict[int, str] = {}
+        for role, given in named.items():
+            own = {find_column(column, columns, role) for column in as_list(given)}
+            # A product with another column is that column's effect, which a stratum can change.
+            mixed = {k for j, index in involved.items() if j not in own for k in index}
+            roles |= {k: role for j in own for k in involved.get(j, ()) if k not in mixed}
+        return roles
 
     def contrast(self, X: ArrayLike, time: float | None) -> Contrast:
-        coef, change = self._model.coef_, self._with_time(self._changes(X), time)
+        coef, columns = self._model.coef_, self._model._columns(X, reset=False)
+        change = self._with_time(self._changes_in(columns), time)
         # The covariates of a secondary table come last, and are the same in all rows.
         change = np.pad(change, [(0, 0), (0, len(coef) - change.shape[1])])
-        return linear_contrast(change, coef, self._model.coef_cov_)
+        found = linear_contrast(change, coef, self._model.coef_cov_)
+        for labels in columns.labels.get("offset", ()):
+            offset = as_numbers(labels, "offset")
+            found = found._replace(log_ratio=found.log_ratio + offset[1:] - offset[0])
+        return found
 
     def _with_time(self, change: Floats, time: float | None) -> Floats:
         """Append the changes in any products of covariates with functions of time."""

@@ -40,6 +40,9 @@ class ConstantEffects(NamedTuple):
     """Those of X, whose names may hold the colon that marks an interaction."""
     times_of_zero: dict[str, str]
     """For each function of time that multiplies covariates, words for when it is 0."""
+    roles: dict[int, str] = {}  # noqa: RUF012
+    """For coefficients of columns that have another part in the model too, which that is:
+    "strata", "offset", "clusters" or "key"."""
 
 
 class EffectPaths(NamedTuple):

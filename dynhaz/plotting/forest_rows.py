@@ -14,6 +14,11 @@ from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.plotting.ratios import ratios_with_limits
 
 _BASIS = re.compile(r"(?<![\w.])(bs|cr|cs|cc|poly)\(")
+_BESIDES = {
+    "offset": "the offset",
+    "clusters": "the clusters' effects",
+    "key": "the secondary table",
+}
 
 
 class Row(NamedTuple):
@@ -27,7 +32,7 @@ class Row(NamedTuple):
 
 def term_rows(effects: Effects, terms: Terms, level: float, depth: int) -> Iterator[Row]:
     """Yield the rows of the wanted terms, in the order asked for."""
-    names, coef, cov, wanted, groups, columns, when = effects.constant(terms)
+    names, coef, cov, wanted, groups, columns, when, roles = effects.constant(terms)
     factors = effects.reference_levels()
     term_of = {k: term for term, index in groups.items() for k in index}
     se = np.full(len(coef), np.nan) if cov is None else standard_deviations(cov)
@@ -46,7 +51,11 @@ def term_rows(effects: Effects, terms: Terms, level: float, depth: int) -> Itera
         index = [k for k in whole if k in wanted]
         levels = {k: names[k][len(term) + 1 : -1] for k in whole if names[k].startswith(f"{term}[")}
         mark = _where_it_holds(term, groups, factors, columns, when)
-        if cov is not None and len(whole) > 1 and _BASIS.search(term) and term not in columns:
+        if (role := roles.get(whole[0])) in _BESIDES:
+            mark += f" (besides {_BESIDES[role]})"
+        if role == "strata":
+            yield Row(term, depth, "strata, no ratio")
+        elif cov is not None and len(whole) > 1 and _BASIS.search(term) and term not in columns:
             # The ratio of one basis function means nothing by itself.
             test = quadratic_test(coef[whole], cov[np.ix_(whole, whole)])
             p_value = "p < 0.001" if test.p_value < 0.001 else f"p = {test.p_value:.2g}"
