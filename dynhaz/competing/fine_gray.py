@@ -13,12 +13,14 @@ from dynhaz.base.estimator import Estimator, warn_unconverged
 from dynhaz.base.inference import WaldMixin, coefficient_summary, opening_facts
 from dynhaz.base.progress import Progress
 from dynhaz.base.separation import separating_columns
+from dynhaz.base.ties import warn_of_ties
 from dynhaz.competing.contract import one_cause, read_causes
 from dynhaz.competing.members import join_rows
 from dynhaz.competing.subdistribution import EndTimes, WeightedLikelihood, WeightedSubjects
 from dynhaz.cox.capabilities import CoxTraining
 from dynhaz.cox.fitting import fit_static
 from dynhaz.cox.inputs import CoxData
+from dynhaz.cox.likelihood import breslow_shrinkage
 from dynhaz.cox.model import CoxModel
 from dynhaz.cox.robust import count_clusters, sandwich
 from dynhaz.exceptions import InferenceWarning
@@ -35,6 +37,11 @@ from dynhaz.support.arrays import Floats
 from dynhaz.support.warning import warn
 
 _EVENTS_FOR_EACH = 5
+_REMEDY_FOR_TIES = (
+    "Break the ties at random, as in time - width * rng.random(len(time)) for times rounded up to "
+    "a width, which removes most of the bias. For incidences, use "
+    "CauseSpecific(HazardGAM(link='cloglog'))."
+)
 _PUBLISHED = (
     *("coef_", "coef_se_", "coef_cov_", "coef_names_", "strata_", "times_", "follow_up_"),
     *("log_likelihood_", "null_log_likelihood_", "n_events_", "n_iter_", "converged_"),
@@ -46,8 +53,9 @@ class FineGray(WaldMixin, Estimator):
     """Fine and Gray's regression of one cause's cumulative incidence.
 
     The incidence is ``1 - exp(-baseline(t) * exp(x @ coef))``. Censoring must not depend on the
-    covariates, though it may differ between strata. Ties follow Breslow's rule. Errors are
-    sandwich estimates that allow for the estimated censoring, as in R's ``crr``.
+    covariates, though it may differ between strata. Ties follow Breslow's rule, and heavy ones
+    give a warning. Errors are sandwich estimates that allow for the estimated censoring, as in R's
+    ``crr``.
 
     Parameters
     ----------
@@ -314,6 +322,8 @@ class Subdistribution(CoxModel):
         }
         self.log_likelihood_, self.null_log_likelihood_ = at_fit.value, fit.null_log_likelihood
         self.n_iter_, self.converged_, self._counts = fit.n_iter, fit.converged, {}
+        shrinkage = breslow_shrinkage(cohort, fit.coef, at_fit.hazard[jumps])
+        warn_of_ties(shrinkage, self.coef_, self.coef_se_, _REMEDY_FOR_TIES)
 
 
 def _strata_of_rows(data: CoxData) -> Any:
