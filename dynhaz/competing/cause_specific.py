@@ -13,8 +13,13 @@ from dynhaz.base.inference import opening_facts
 from dynhaz.base.memory import check_curves_fit
 from dynhaz.base.progress import Progress
 from dynhaz.base.wrappers import capabilities, final_parameter, final_step, fit_copy, unwrap
-from dynhaz.competing.contract import IncidenceEstimator, one_cause, read_causes
-from dynhaz.exceptions import PastFollowUpWarning
+from dynhaz.competing.contract import (
+    IncidenceEstimator,
+    one_cause,
+    read_causes,
+    warn_of_rows_after_events,
+)
+from dynhaz.exceptions import PastFollowUpWarning, RepeatedEventsWarning
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.rows import LocalRows
 from dynhaz.followup.weights import weight_factor
@@ -30,7 +35,7 @@ from dynhaz.interface.reach import Reach
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import Seed, as_generator, check_number
-from dynhaz.support.warning import warn
+from dynhaz.support.warning import suppress_warnings, warn
 
 _SHARED_FACTS = ("rows", "subjects", "reference levels")
 
@@ -71,6 +76,7 @@ class CauseSpecific(IncidenceEstimator):
                 f"`estimator` must be a hazard estimator of dynhaz, but ends in {last!r}."
             )
         data, self.causes_, cause = read_causes(y, sample_weight)
+        warn_of_rows_after_events(data)
         if self.weights != "auto":
             template.set_params(**{final_parameter(template, "weights"): self.weights})
         rows = LocalRows(None, data, is_weighted=sample_weight is not None)
@@ -88,7 +94,8 @@ class CauseSpecific(IncidenceEstimator):
         for k, label in enumerate(self.causes_.tolist()):
             try:
                 own = one_cause(y, cause == k, **{COMPETING: (cause >= 0) & (cause != k)})
-                self.estimators_.append(fit_copy(template, X, own, sample_weight))
+                with suppress_warnings(RepeatedEventsWarning):  # said once, above
+                    self.estimators_.append(fit_copy(template, X, own, sample_weight))
             except ValueError as error:
                 error.add_note(f"This happened in the fit of cause {label!r}.")
                 raise

@@ -7,10 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dynhaz.base.estimator import Estimator
+from dynhaz.exceptions import RepeatedEventsWarning
 from dynhaz.inputs.labels import Labels
 from dynhaz.inputs.target import with_fields
 from dynhaz.inputs.validation import Followup, check_competing
 from dynhaz.support.arrays import Bools, Floats, Ints
+from dynhaz.support.warning import warn
 
 _FEW_CAUSES, _MOST_CAUSES = 20, 500
 
@@ -49,6 +51,23 @@ def read_causes(
             "rare causes."
         )
     return data, causes, cause
+
+
+def warn_of_rows_after_events(data: Followup) -> None:
+    """Warn of subjects who stay at risk after an event, whether or not they have another."""
+    if data.subject is None:
+        return
+    labels, subject = np.unique(data.subject, return_inverse=True)
+    first = np.full(len(labels), np.inf)
+    np.minimum.at(first, subject[data.event], data.stop[data.event])
+    if count := len(np.unique(subject[data.stop > first[subject] + data.tolerance])):
+        warn(
+            f"{count:,} subject(s) have several events, or are followed after an event. Incidences "
+            "take an event to end follow-up, so these are then no chances. Keep each subject's "
+            "rows up to the first event. For the rate of a later event, fit the estimator alone "
+            "to the rows that are at risk of it.",
+            RepeatedEventsWarning,
+        )
 
 
 def one_cause(y: Any, event: Bools, **more: Any) -> Any:

@@ -58,8 +58,8 @@ def join_rows(data: Followup, values: Floats, cluster: Ints) -> Followup:
     if (bad := changes | breaks[goes_on]).any():
         raise ValueError(
             f"Subject {first_few(np.unique(data.subject[1:][goes_on][bad]))} has a gap, a "
-            "second event, "
-            "or covariates that change, which this model cannot use. CauseSpecific can."
+            "second event, or covariates that change, which this model cannot use. Keep each "
+            "subject's rows up to the first event. CauseSpecific can use gaps and changes."
         )
     return replace(
         data.take(np.append(~goes_on, True)), start=data.start[np.append(True, ~goes_on)]
