@@ -1,6 +1,8 @@
 """Each column's overall effect: the constant one, under a baseline that still moves."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +10,9 @@ import numpy as np
 from dynhaz.base.inference import ChiSquareTest, quadratic_test
 from dynhaz.dynamic.fit.problem import Problem
 from dynhaz.dynamic.results.paths import Paths
-from dynhaz.dynamic.update.surrogate import JoinedRows, SurrogateLikelihood
+from dynhaz.dynamic.update.previous_fit import RebasedFit
+from dynhaz.dynamic.update.skewness import with_skewness
+from dynhaz.dynamic.update.surrogate import JoinedRows
 from dynhaz.filters import Laplace
 from dynhaz.followup.risksets import Rows
 from dynhaz.statespace.em import EMState
@@ -49,19 +53,26 @@ def with_overall_effects(paths: Paths, problem: Problem) -> Paths:
 
 
 def with_updated_effects(
-    paths: Paths, ridge: Floats, rows: JoinedRows, past: SurrogateLikelihood | None
+    paths: Paths, ridge: Floats, rows: JoinedRows, rebased: RebasedFit
 ) -> Paths:
-    """Fit the overall effects to the new rows, and to all ``past`` bins as one, if it is known."""
-    joined, start = None, in_bins(paths.evidence, slice(rows.n_past, None))
-    if past is not None:
+    """Fit the overall effects to the new rows, and to all past bins as one, if that is known."""
+    joined, mend, start = None, None, in_bins(paths.evidence, slice(rows.n_past, None))
+    if (past := rebased.overall()) is not None:
         joined, start = replace(rows, past=past), stacked(past.evidence, start)
+        mend = partial(with_skewness, joined, rebased)
     # That one bin's baseline is an average over a long time, which says little of the next.
     widths = np.r_[1.0, _LONG_TIME, np.ones(rows.new.n_bins - 1)]
-    return _fitted(paths, joined, ridge, start, widths, _UPDATE_STEP)
+    return _fitted(paths, joined, ridge, start, widths, _UPDATE_STEP, mend)
 
 
 def _fitted(
-    paths: Paths, rows: Rows | None, ridge: Floats, start: Evidence, widths: Floats, tol: float
+    paths: Paths,
+    rows: Rows | None,
+    ridge: Floats,
+    start: Evidence,
+    widths: Floats,
+    tol: float,
+    mend: Callable[[Evidence], Evidence] | None = None,
 ) -> Paths:
     """Return the paths with the overall effects of any rows, searched from some evidence."""
     if not paths.varying[paths.terms[paths.terms > 0]].any():
@@ -73,7 +84,7 @@ def _fitted(
     try:
         with np.errstate(all="ignore"):
             evidence = Laplace(tol=tol)._run(rows, walk, EMState(parameters, None, start))
-            posterior = smooth(evidence, walk, parameters)
+            posterior = smooth(evidence if mend is None else mend(evidence), walk, parameters)
     except BinBreakdown:
         return paths  # the paths are sound, and the summary says that its ratios are approximate
     coef, cov = _in_units_of_X(paths, posterior.mean[1], posterior.cov[1])

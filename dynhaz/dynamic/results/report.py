@@ -66,7 +66,9 @@ def summarize(model: "DynamicModel", paths: Paths) -> Summary:
             **joint_tests(*overall, term_groups(model, names[1:])),
             **reference_facts(model),
         },
-        note="\n".join([_note(paths, ratio, ends), *explain(remarks), *interaction_note(model)]),
+        note="\n".join(
+            [_note(model, paths, ratio, ends), *explain(remarks), *interaction_note(model)]
+        ),
         shown=[ratio, "lower_95", "upper_95", "p_value", "p_change", "early", "late"],
         remarks=remarks,
     )
@@ -111,7 +113,7 @@ def _remarks(paths: Paths, p_change: Floats) -> list[str]:
     return [warning or word for warning, word in zip(warnings, in_time, strict=True)]
 
 
-def _note(paths: Paths, ratio: str, ends: Ints) -> str:
+def _note(model: "DynamicModel", paths: Paths, ratio: str, ends: Ints) -> str:
     early, late = (f"{paths.edges[t]:g} to {paths.edges[t + 1]:g}" for t in ends)
     parts = [
         f"{ratio} is overall: the effect if it were constant. A p_change below 0.05 says it is not."
@@ -125,6 +127,11 @@ def _note(paths: Paths, ratio: str, ends: Ints) -> str:
         parts.append(
             "The overall ratios are approximate, as in any model saved by an earlier release, and "
             "most so for effects that change."
+        )
+    elif model._surprise is not None:
+        parts.append(
+            "The overall ratios are approximate after an update, and most so for a skewed column "
+            "whose effect changes. For exact ones, fit all rows with bins=model.bins_."
         )
     return "\n".join(fill(part, _WIDTH) for part in parts)
 

@@ -149,7 +149,7 @@ class RebasedFit:
         total -= past.sweep(self._coefficients(path, self.shifts), False)[2].sum()
         return JoinedRows(
             past._replace(value=past.value + total / len(path)),
-            self._as_one_bin(self._static),
+            self.as_one_bin(self._static),
             self.coordinates.design(mean[None])[0],
             new,
             np.r_[previous.n_at_risk, new.n_at_risk],
@@ -169,7 +169,7 @@ class RebasedFit:
         information[np.ix_(is_effect, is_effect)] += solve_scaled(cov, np.eye(len(cov)))
         coef[is_effect] = to_state @ paths.overall_coef
         coef[j] -= sums @ (coef - paths.static_coef) / sums[j]
-        return self._as_one_bin(self._without_prior(coef, information))
+        return self.as_one_bin(self._without_prior(coef, information))
 
     @cached_property
     def _static(self) -> Evidence:
@@ -190,7 +190,7 @@ class RebasedFit:
         is_rare = previous.n_events <= _SMALL_CHANCE * previous.n_at_risk
         return is_rare & (kind in (Logit, CLogLog)) | (kind is Exponential)
 
-    def _as_one_bin(self, evidence: Evidence) -> SurrogateLikelihood:
+    def as_one_bin(self, evidence: Evidence) -> SurrogateLikelihood:
         share = np.average(self._is_exponential, weights=self.previous.n_events)
         return self._past(evidence, np.array([share > 0.5]))
 

@@ -169,9 +169,7 @@ def _solve(solver: Solver, rows: JoinedRows, rebased: RebasedFit) -> None:
 
     start = solver.start_with(solver.half_life(old.half_life))
     start, result = solver.run(_start_from_evidence(solver, start, rows, evidence))
-    paths = with_updated_effects(
-        solver.paths(start, result), problem.ridge, rows, rebased.overall()
-    )
+    paths = with_updated_effects(solver.paths(start, result), problem.ridge, rows, rebased)
     solver.finish(paths, result)
     expected = walk.prior_path(forecast.a0)
     model._surprise = as_fields(
