@@ -11,6 +11,16 @@ from dynhaz.support.arrays import Floats, Ints
 _N_CHECKPOINTS = 16
 
 
+def pieces_of(stratum: Ints, n_pieces: int) -> Ints:
+    """Cut each stratum's steps into runs, and return the number of each step's run."""
+    counts = np.bincount(stratum)
+    rank = np.arange(len(stratum)) - (np.cumsum(counts) - counts)[stratum]
+    # The last few steps hold most of the variance, so the cuts crowd towards them.
+    size = counts[stratum]
+    place = rank / size + 1 - np.log1p(size - rank) / np.log1p(size)
+    return (n_pieces * place / 2).astype(np.intp)
+
+
 def sandwich_steps(
     steps: Floats,
     stratum: Ints,
@@ -24,12 +34,7 @@ def sandwich_steps(
     steps, and returns each row's weighted influence on the sums of the chosen. Without ``groups``,
     rows are independent. A variance cannot fall here, so it stays level where the sandwich does.
     """
-    n_strata, counts = row_strata.max() + 1, np.bincount(stratum)
-    rank = np.arange(len(stratum)) - (np.cumsum(counts) - counts)[stratum]
-    # The last few steps hold most of the variance, so checkpoints crowd towards them.
-    size = counts[stratum]
-    place = rank / size + 1 - np.log1p(size - rank) / np.log1p(size)
-    piece = (_N_CHECKPOINTS * place / 2).astype(np.intp)
+    n_strata, piece = row_strata.max() + 1, pieces_of(stratum, _N_CHECKPOINTS)
     parts = influence(1.0 * (piece[:, None] <= np.arange(_N_CHECKPOINTS))).T
     if groups is not None:
         unit, (row_strata, _) = factorize_keys([row_strata, groups], len(groups))

@@ -19,7 +19,9 @@ from dynhaz.competing.contract import (
     read_causes,
     warn_of_rows_after_events,
 )
-from dynhaz.exceptions import PastFollowUpWarning, RepeatedEventsWarning
+from dynhaz.competing.joint_errors import are_robust_cox, joint_baselines, joint_errors
+from dynhaz.cox.inputs import CoxData
+from dynhaz.exceptions import DynhazWarning, PastFollowUpWarning, RepeatedEventsWarning
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.rows import LocalRows
 from dynhaz.followup.weights import weight_factor
@@ -33,7 +35,7 @@ from dynhaz.interface.hazards import Hazard, step_baselines
 from dynhaz.interface.models import Model
 from dynhaz.interface.reach import Reach
 from dynhaz.summary import Summary
-from dynhaz.support.arrays import Floats
+from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import Seed, as_generator, check_number
 from dynhaz.support.warning import suppress_warnings, warn
 
@@ -64,6 +66,8 @@ class CauseSpecific(IncidenceEstimator):
 
     # Each cause's fit settles both.
     _scales_weights = _can_forecast = True
+    _joint_errors: dict[str, Any] | None = None
+    """The fields of `JointErrors`, for robust Cox fits. Formats before 7 lack them."""
 
     def __init__(self, estimator: Model, weights: str = "auto") -> None:
         self.estimator = estimator
@@ -101,6 +105,7 @@ class CauseSpecific(IncidenceEstimator):
                 raise
             progress.step(f"cause {label!r}")
         models = self._models()
+        self._joint_errors = self._fit_joint_errors(X, y, sample_weight, cause)
         self.times_, self.follow_up_ = (
             np.unique(np.concatenate([m.times_ for m in models])),
             data.span(),
@@ -111,11 +116,27 @@ class CauseSpecific(IncidenceEstimator):
             if hasattr(self.estimators_[0], name):
                 setattr(self, name, getattr(self.estimators_[0], name))
 
+    def _fit_joint_errors(
+        self, X: Any, y: Any, sample_weight: Any, cause: Ints
+    ) -> dict[str, Any] | None:
+        if not are_robust_cox(models := self._models()):
+            return None
+
+        def read(k: int) -> CoxData:
+            with suppress_warnings(DynhazWarning):  # the fits gave them
+                model, rows = unwrap(self.estimators_[k], X)
+                return model._check_data(rows, one_cause(y, cause == k), sample_weight)
+
+        errors = joint_errors(models, read)
+        return None if errors is None else errors._asdict()
+
     def _migrate(self, state: dict[str, Any], version: int) -> None:
         super()._migrate(state, version)
         # Earlier fits dropped a subject from the bin in which another cause struck.
         if version < 3 and "estimators_" in state:
             state["_chances_add"] = False
+        if version < 7 and "estimators_" in state:
+            state["_joint_errors"] = None
 
     @property
     def term_names_(self) -> list[str]:
@@ -175,7 +196,8 @@ class CauseSpecific(IncidenceEstimator):
         """Return lower and upper pointwise limits for `predict_cumulative_incidence`.
 
         They allow for the errors of every cause's model: by the delta method for Cox models, and
-        as quantiles over ``n_draws`` draws of the parameters for the others.
+        as quantiles over ``n_draws`` draws of the parameters for the others. Over a robust
+        `CoxPoisson`, they also allow for the dependence between causes within a cluster.
         """
         check_number("level", level, 0, 1, strict=True)
         check_number("n_draws", n_draws, 2, whole=True)
@@ -236,9 +258,14 @@ class _SeparateFits(Causes):
         super().__init__(model)
         fits = map(capabilities, model.estimators_)
         self._fits, self._edges = dict(zip(model.causes_.tolist(), fits, strict=True)), edges
+        self._model = model
 
     def hazards(self, *, population: bool = False) -> list[Hazard]:
-        return [_behind_its_pipeline(fit, population) for fit in self._fits.values()]
+        hazards = [_behind_its_pipeline(fit, population) for fit in self._fits.values()]
+        if not are_robust_cox(models := self._model._models()):
+            return hazards
+        baselines = joint_baselines(models, self._model._joint_errors)
+        return [replace(each, steps=steps) for each, steps in zip(hazards, baselines, strict=True)]
 
     def discrete_bin_edges(self) -> Floats | None:
         return self._edges

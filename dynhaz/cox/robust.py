@@ -1,5 +1,6 @@
 """Each row's influence on the coefficients, and the sandwich errors that follow from it."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,22 +37,25 @@ def sandwich(influence: Floats, groups: Any) -> Floats:
     return influence.T @ influence
 
 
+def hazard_influence(fit: PartialLikelihood, followup: Followup, chosen: Floats) -> Floats:
+    """Return what each row adds to sums of baseline steps, which columns of 0 and 1 choose."""
+    cohort = fit.cohort
+    per_event = chosen * (fit.hazard / cohort.event_weight)[:, None]
+    exposure = RangeSums(cohort, per_event * fit.hazard[:, None])
+    out = np.zeros((followup.rows.max() + 1, chosen.shape[1]))
+    for batch in cohort.batches():
+        own = exposure.over(batch.first, batch.last)
+        own -= (batch.event * fit.efron_correction[batch.last])[:, None] * per_event[batch.last]
+        own *= -np.exp(log_risk(batch, fit.coef))[:, None]
+        own += batch.event[:, None] * per_event[batch.last]
+        add_at(out, batch.rows, batch.weight[:, None] * own)
+    return out[followup.rows]
+
+
 def baseline_variance(fit: PartialLikelihood, followup: Followup, groups: Any) -> Floats:
     """Return the sandwich's counterpart of the variances among a `Baseline`'s running sums."""
     cohort, steps = fit.cohort, fit.steps()[:, : VARIANCE + 1]
-
-    def influence(chosen: Floats) -> Floats:
-        per_event = chosen * (fit.hazard / cohort.event_weight)[:, None]
-        exposure = RangeSums(cohort, per_event * fit.hazard[:, None])
-        out = np.zeros((followup.rows.max() + 1, chosen.shape[1]))
-        for batch in cohort.batches():
-            own = exposure.over(batch.first, batch.last)
-            own -= (batch.event * fit.efron_correction[batch.last])[:, None] * per_event[batch.last]
-            own *= -np.exp(log_risk(batch, fit.coef))[:, None]
-            own += batch.event[:, None] * per_event[batch.last]
-            add_at(out, batch.rows, batch.weight[:, None] * own)
-        return out[followup.rows]
-
+    influence = partial(hazard_influence, fit, followup)
     steps[:, VARIANCE] = sandwich_steps(
         steps[:, VARIANCE], cohort.stratum, influence, cohort.row_strata, groups
     )

@@ -1,6 +1,7 @@
 """The errors of incidences over step baselines, by the delta method.
 
-The causes' likelihoods are separate factors, so their fits are taken as independent.
+The causes' likelihoods are separate factors, so their fits are taken as independent, unless they
+are robust and share a `StepBaseline.joint_cov`.
 """
 
 from collections.abc import Iterator
@@ -17,7 +18,7 @@ from dynhaz.incidence.integration import (
     in_batches,
 )
 from dynhaz.interface.hazards import Hazard, StepBaseline, step_baselines
-from dynhaz.support.arrays import Floats
+from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.warning import warn
 
 
@@ -33,7 +34,7 @@ class Sensitivity(NamedTuple):
     noise: Floats
     """The standard error of each row's increment in each step, at known coefficients."""
     slopes: Floats
-    """On a last axis, its derivatives in the parameters of `StepBaseline.parameter_cov`."""
+    """On a last axis, its derivatives in the parameters of the `StepBaseline`."""
 
 
 def warn_unless_baselines_are_robust(baselines: list[StepBaseline]) -> None:
@@ -44,11 +45,25 @@ def warn_unless_baselines_are_robust(baselines: list[StepBaseline]) -> None:
             "CoxPoisson that an earlier release saved, fit it again.",
             InferenceWarning,
         )
+    elif any(steps.lacks_joint_errors for steps in baselines):
+        warn(
+            "This model's robust errors take the causes as independent within a cluster, so these "
+            "intervals may be too narrow. If an earlier release saved it, fit it again. If its "
+            "clusters span hundreds of strata, merge strata, or use "
+            "dynhaz.model_selection.bootstrap.",
+            InferenceWarning,
+        )
+
+
+def joint_positions(baselines: list[StepBaseline], designs: list[Floats], row: int) -> Ints:
+    """Return where the parameters of all causes lie in their joint covariance, for one row."""
+    pairs = zip(baselines, designs, strict=True)
+    return np.concatenate([each.positions(int(each.strata(own[[row]])[0])) for each, own in pairs])
 
 
 def cells_for_errors(baselines: list[StepBaseline], grid: Grid) -> int:
     """Return roughly how many numbers `sensitivities` needs for each row."""
-    return len(grid.times) * (len(baselines) + len(baselines[0].parameter_cov) - 1)
+    return len(grid.times) * (len(baselines) + baselines[0].n_parameters - 1)
 
 
 def sensitivities(
@@ -80,18 +95,28 @@ def incidence_errors(hazards: list[Hazard], designs: list[Floats], wanted: Float
     """Return the standard errors of the incidences, shape (n_rows, n_causes, n_times)."""
     variance = np.zeros((len(designs[0]), len(hazards), len(wanted)))
     baselines = step_baselines(hazards)
-    covs = [steps.parameter_cov for steps in baselines]
+    joint = baselines[0].joint_cov
     warn_unless_baselines_are_robust(baselines)
     for group, grid in step_grids(hazards, designs, wanted, COARSE):
         at = grid.steps_at(wanted)
+        if joint is None:
+            covs = [steps.parameter_cov for steps in baselines]
+        else:
+            own = joint_positions(baselines, designs, group[0])
+            covs = [joint[own][:, own].toarray()]
         for rows in in_batches(group, cells_for_errors(baselines, grid)):
             each = sensitivities(hazards, [design[rows] for design in designs], grid)
-            for cov, (at_end, at_step, noise, slopes) in zip(covs, each, strict=True):
+            gradients = []
+            for at_end, at_step, noise, slopes in each:
                 end = at_end[..., at]
                 sums = [np.cumsum(at_step**k * noise[:, None] ** 2, 2)[..., at] for k in range(3)]
                 gradient = end[..., None] * np.cumsum(slopes, axis=1)[:, None, at]
                 gradient -= np.cumsum(at_step[..., None] * slopes[:, None], axis=2)[:, :, at]
                 variance[rows] += end**2 * sums[0] - 2 * end * sums[1] + sums[2]
+                gradients.append(gradient)
+            if joint is not None:
+                gradients = [np.concatenate(gradients, axis=-1)]
+            for cov, gradient in zip(covs, gradients, strict=True):
                 variance[rows] += ((gradient @ cov) * gradient).sum(axis=-1)
     return np.sqrt(np.maximum(variance, 0.0, out=variance), out=variance)
 

@@ -3,17 +3,19 @@
 A scenario is the cohort with one column set to one value. Its *outcomes* have shape
 (n_causes, n_times + 1): each cause's risk at each time, and then the time lost to it. A *loading*
 is how the outcomes of all scenarios move with some independent errors of variance 1, which lie
-along one more axis.
+along one more axis. *Variances* are stacked: those of the outcomes, and those of their changes from
+the first scenario.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dynhaz.incidence.delta_method import (
     cells_for_errors,
+    joint_positions,
     sensitivities,
     warn_unless_baselines_are_robust,
 )
@@ -83,7 +85,7 @@ class HazardOutcomes:
             out[part] = _outcomes(increments, grid, spec.times, spec)
         return out.reshape(-1, len(rows), *out.shape[1:])
 
-    def loadings(
+    def variances(
         self, spec: AverageSpec, risk: Floats, n_draws: int, rng: np.random.Generator
     ) -> Iterator[Floats]:
         if self.baselines:
@@ -92,14 +94,17 @@ class HazardOutcomes:
         return self._by_draws(spec, risk, n_draws, rng)
 
     def _by_delta_method(self, spec: AverageSpec) -> Iterator[Floats]:
-        """Yield the loadings on each stratum's baselines, and then on the coefficients."""
+        """Yield the variances from each stratum's steps, and then from the parameters."""
         hazards, designs, shares = self.hazards, self._stacked(slice(None)), spec.weight
         n_scenarios, n_rows = self.designs[0].shape[:2]
         shares, gradients = shares / shares.sum(), [np.zeros(1)] * len(hazards)
+        joint = self.baselines[0].joint_cov
+        outcomes = n_scenarios, len(hazards), len(spec.times) + 1
+        on_joint = np.zeros((*outcomes, 0 if joint is None else joint.shape[0]))
         for group, grid in step_grids(hazards, designs, spec.wanted, COARSE):
             shape = (n_scenarios, len(hazards), len(grid.times))
             on_steps = np.zeros((len(hazards), *shape, len(grid.times)))
-            on_coef = [np.zeros((*shape, len(steps.parameter_cov))) for steps in self.baselines]
+            on_coef = [np.zeros((*shape, steps.n_parameters)) for steps in self.baselines]
             cells = cells_for_errors(self.baselines, grid)
             for v in np.unique(group // n_rows):
                 for rows in in_batches(group[group // n_rows == v], cells):
@@ -113,10 +118,18 @@ class HazardOutcomes:
                         on_coef[c][v] += _over_rows(at_end, np.cumsum(slopes, axis=1))
                         on_coef[c][v] -= np.cumsum(_over_rows(at_step, slopes), axis=1)
             for c in range(len(hazards)):
-                yield _at_outcomes(np.tril(on_steps[c]), grid, spec)
-                gradients[c] = gradients[c] + _at_outcomes(on_coef[c], grid, spec)
+                yield _variances(_at_outcomes(np.tril(on_steps[c]), grid, spec))
+            added = [_at_outcomes(gradient, grid, spec) for gradient in on_coef]
+            if joint is None:
+                gradients = [a + b for a, b in zip(gradients, added, strict=True)]
+            else:
+                positions = joint_positions(self.baselines, designs, group[0])
+                on_joint[..., positions] += np.concatenate(added, axis=-1)
+        if joint is not None:
+            yield _variances_under(joint, on_joint)
+            return
         for steps, gradient in zip(self.baselines, gradients, strict=True):
-            yield gradient @ square_root(steps.parameter_cov.copy())
+            yield _variances(gradient @ square_root(steps.parameter_cov.copy()))
 
     def _by_draws(
         self, spec: AverageSpec, risk: Floats, n_draws: int, rng: np.random.Generator
@@ -134,7 +147,7 @@ class HazardOutcomes:
                 outcomes = _outcomes(increments, grid, times, spec)
                 means[v, ..., d] = np.tensordot(shares, outcomes, 1)
         means -= means.mean(axis=-1, keepdims=True)
-        yield _interpolated(means / np.sqrt(n_draws - 1), times, spec.times)
+        yield _variances(_interpolated(means / np.sqrt(n_draws - 1), times, spec.times))
 
 
 class ParametricOutcomes:
@@ -169,7 +182,7 @@ class ParametricOutcomes:
     def outcomes(self, rows: Ints, spec: AverageSpec) -> Floats:
         return self._under(self.incidence.parameters, rows, spec.times, spec)
 
-    def loadings(
+    def variances(
         self, spec: AverageSpec, risk: Floats, n_draws: int, rng: np.random.Generator
     ) -> Iterator[Floats]:
         """Use the delta method, with derivatives by differences."""
@@ -180,7 +193,8 @@ class ParametricOutcomes:
             for move in np.vstack([0 * x, step * np.eye(len(x))])
         ]
         gradient = np.stack([(mean - means[0]) / step for mean in means[1:]], axis=-1)
-        yield _interpolated(gradient @ square_root(self.incidence.cov), times, spec.times)
+        loading = gradient @ square_root(self.incidence.cov)
+        yield _variances(_interpolated(loading, times, spec.times))
 
 
 def average(
@@ -208,9 +222,23 @@ def average(
         spread.add(both, weight[part], None if units is None else units[part])
     # The cohort is itself a sample. Under the model, the fit's errors do not depend on which.
     mean, variance = spread.mean_with_variance()
-    for loading in source.loadings(spec, risk, n_draws, rng):
-        variance += np.square([loading, loading - loading[0]]).sum(axis=-1)
+    for part_of_fit in source.variances(spec, risk, n_draws, rng):
+        variance += part_of_fit
+    variance = np.maximum(variance, 0.0)
     return mean[0], variance[0], variance[1]
+
+
+def _variances(loading: Floats) -> Floats:
+    return np.square([loading, loading - loading[0]]).sum(axis=-1)
+
+
+def _variances_under(cov: Any, gradient: Floats) -> Floats:
+    """Return the variances from a gradient in parameters that have a sparse covariance."""
+    out = np.empty((2, *gradient.shape[:-1]))
+    for v, c in np.ndindex(gradient.shape[:2]):
+        for k, own in enumerate([gradient[v, c], gradient[v, c] - gradient[0, c]]):
+            out[k, v, c] = ((own @ cov) * own).sum(axis=-1)
+    return out
 
 
 def _outcomes(increments: Floats, grid: Grid, times: Floats, spec: AverageSpec) -> Floats:

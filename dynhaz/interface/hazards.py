@@ -9,11 +9,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import repeat
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynhaz.support.arrays import Bools, Floats
+from dynhaz.support.arrays import Bools, Floats, Ints
 
 Curve = Callable[[Floats, Floats], Floats]
 """A function of a design and times, with shape (n_rows, n_times)."""
@@ -64,6 +65,11 @@ class StepBaseline(ABC):
     """The times at which the covariates behind one row of the design may change."""
     lacks_robust_baseline: bool
     """Whether the coefficients have robust errors, and the baseline does not."""
+    lacks_joint_errors = False
+    """Whether clusters may link its errors to those of other causes, by an unknown amount."""
+    joint_cov: Any = None
+    """If the causes' errors are linked, a sparse matrix that they share, which then replaces each
+    `parameter_cov`: the covariance of all their parameters, less what independent steps give."""
 
     @abstractmethod
     def strata(self, design: Floats) -> Floats:
@@ -81,6 +87,15 @@ class StepBaseline(ABC):
     @abstractmethod
     def parameter_cov(self) -> Floats:
         """The covariance of the coefficients, and last of the frailty's standardised error."""
+
+    @property
+    def n_parameters(self) -> int:
+        """How many derivatives `increment_errors` gives."""
+        return len(self.parameter_cov)
+
+    def positions(self, stratum: int) -> Ints:
+        """Return where the parameters of one stratum's rows lie in `joint_cov`."""
+        raise NotImplementedError
 
     @abstractmethod
     def increment_errors(self, design: Floats, times: Floats) -> tuple[Floats, Floats, Floats]:
