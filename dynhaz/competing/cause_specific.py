@@ -19,7 +19,7 @@ from dynhaz.competing.contract import (
     read_causes,
     warn_of_rows_after_events,
 )
-from dynhaz.competing.joint_errors import are_robust_cox, joint_baselines, joint_errors
+from dynhaz.competing.joint_errors import joint_baselines, joint_errors, robust_cox_fits
 from dynhaz.cox.inputs import CoxData
 from dynhaz.exceptions import DynhazWarning, PastFollowUpWarning, RepeatedEventsWarning
 from dynhaz.followup.binning import Bins
@@ -119,7 +119,7 @@ class CauseSpecific(IncidenceEstimator):
     def _fit_joint_errors(
         self, X: Any, y: Any, sample_weight: Any, cause: Ints
     ) -> dict[str, Any] | None:
-        if not are_robust_cox(models := self._models()):
+        if not (models := robust_cox_fits(self._models())):
             return None
 
         def read(k: int) -> CoxData:
@@ -262,7 +262,7 @@ class _SeparateFits(Causes):
 
     def hazards(self, *, population: bool = False) -> list[Hazard]:
         hazards = [_behind_its_pipeline(fit, population) for fit in self._fits.values()]
-        if not are_robust_cox(models := self._model._models()):
+        if not (models := robust_cox_fits(self._model._models())):
             return hazards
         baselines = joint_baselines(models, self._model._joint_errors)
         return [replace(each, steps=steps) for each, steps in zip(hazards, baselines, strict=True)]

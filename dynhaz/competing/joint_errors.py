@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from dynhaz.base.contract import HazardEstimator
 from dynhaz.cox.capabilities import CoxSteps
 from dynhaz.cox.estimator import CoxPoisson
 from dynhaz.cox.influence import independent_units, influence
@@ -36,11 +37,13 @@ class JointErrors(NamedTuple):
     """For each cause, as in `Influence`."""
 
 
-def are_robust_cox(models: list[Any]) -> bool:
-    return all(isinstance(model, CoxPoisson) and model._fields["robust"] for model in models)
+def robust_cox_fits(models: list[HazardEstimator]) -> list[CoxPoisson]:
+    """Return the fits if all are robust Cox fits, or else nothing."""
+    robust = [each for each in models if isinstance(each, CoxPoisson) and each._fields["robust"]]
+    return robust if len(robust) == len(models) else []
 
 
-def joint_errors(models: list[Any], read: Callable[[int], CoxData]) -> JointErrors | None:
+def joint_errors(models: list[CoxPoisson], read: Callable[[int], CoxData]) -> JointErrors | None:
     """Return them, unless they are too many to store. ``read`` gives a cause's training data."""
     data = read(0)
     units = independent_units(data)
@@ -84,7 +87,7 @@ def _cross_products(parts: list[Any]) -> Any:
     return sparse.csr_array(out)
 
 
-def joint_baselines(models: list[Any], fields: dict[str, Any] | None) -> list[StepBaseline]:
+def joint_baselines(models: list[CoxPoisson], fields: dict[str, Any] | None) -> list[StepBaseline]:
     """Return the baselines of robust fits, from the fields of their `JointErrors` if any."""
     if fields is None:
         separate: list[StepBaseline] = [model._steps() for model in models]

@@ -78,6 +78,7 @@ def test_sampling_weights_need_robust_errors_and_then_have_no_scale():
 
 @settings(max_examples=10, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.sampled_from([None, 0.5]))
+@pytest.mark.filterwarnings("ignore:Times are heavily tied")
 def test_weights_are_copies_in_any_order(seed, period):
     (rows, y), rng = competing_cohort(120, seed, period), np.random.default_rng(seed)
     rows["site"] %= 2
