@@ -7,13 +7,14 @@ from numpy.typing import ArrayLike
 from scipy.integrate import trapezoid
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from dynhaz.base.wrappers import capabilities
+from dynhaz.base.wrappers import capabilities, weights_of
 from dynhaz.exceptions import BeforeEntryWarning
 from dynhaz.followup.incidence import cause_incidence
 from dynhaz.followup.lifetable import life_table, step_at
 from dynhaz.followup.timeline import EventTimes
 from dynhaz.inputs.target import with_fields
 from dynhaz.inputs.validation import check_competing, check_followup, split_target
+from dynhaz.inputs.weights import WeightSums
 from dynhaz.interface.capabilities import Capabilities
 from dynhaz.interface.models import Model
 from dynhaz.metrics.censoring import check_cohort, squared_errors, time_dependent_auc
@@ -46,7 +47,8 @@ def make_scorer(metric: str, times: ArrayLike | None = None, *, cause: Any = Non
     times : array-like, optional
         Where the metric is taken; for the log-likelihood, the edges of its intervals. The default
         is up to ten quantiles of the scored events, within the training follow-up. It does not
-        depend on the model. Given times may lie beyond that follow-up, as forecasts.
+        depend on the model, but for this: with ``weights="sampling"``, the scale of the weights
+        does not set how many there are. Given times may lie beyond that follow-up, as forecasts.
     cause : label, optional
         With competing risks, the cause whose predicted incidence is scored. There is then no
         log-likelihood. The default is the model's cause, if it predicts only one.
@@ -95,25 +97,40 @@ class Scorer:
         self, estimator: Model, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> float:
         model = capabilities(estimator, may_be_unfitted=True)
-        return score_rows(self, model, model.rows(X), y, sample_weight)
+        is_sample = "sampling" in (model.training.weights, weights_of(estimator))
+        return score_rows(self, model, model.rows(X), y, sample_weight, is_sample=is_sample)
 
 
 def score_rows(
-    scorer: Scorer, model: Capabilities, X: ArrayLike, y: ArrayLike, weight: ArrayLike | None
+    scorer: Scorer,
+    model: Capabilities,
+    X: ArrayLike,
+    y: ArrayLike,
+    weight: ArrayLike | None,
+    *,
+    is_sample: bool,
 ) -> float:
     """Score rows that have passed through any pipeline."""
     metric, times, cause = scorer.metric, scorer.times, scored_cause(model, y, scorer.cause)
+
+    def times_for(metric: str, cause: Any) -> Floats:
+        return default_times(metric, y, weight, cause, model.reach.horizon, is_sample=is_sample)
+
     if metric == "concordance":
         if scorer.cause is not None:
+            times = times_for("auc", cause) if times is None else times
             return _cause_concordance(model, X, y, weight, cause, times)
         if model.predictions.score_is_concordance:
             return model.predictions.score(X, y, weight)
         data, causes, codes = check_competing(y, weight)
         counts = np.bincount(codes[data.rows][data.event], data.weight[data.event])
-        each = [_cause_concordance(model, X, y, weight, label, None) for label in causes]
+        each = [
+            _cause_concordance(model, X, y, weight, label, times_for("auc", label))
+            for label in causes
+        ]
         return float(np.average(each, weights=counts))
     if times is None:
-        times = default_times(metric, y, weight, cause, model.reach.horizon)
+        times = times_for(metric, cause)
     if metric == "log_likelihood":
         return log_likelihood(y, hazards_at(model, X, y, times), times, weight)
     score = _neg_brier if metric == "neg_brier" else _mean_auc
@@ -174,11 +191,9 @@ def _cause_concordance(
     y: ArrayLike,
     weight: ArrayLike | None,
     cause: Any,
-    times: Floats | None,
+    times: Floats,
 ) -> float:
     """Return Wolbers' C: whom another cause strikes will never have this one, and stays at risk."""
-    if times is None:
-        times = default_times("auc", y, weight, cause, model.reach.horizon)
     risk = predicted_risk(model, X, y, weight, cause, times).mean(axis=1)
     _, stop, event, _ = split_target(y)
     counts = split_cause(y, cause)[1]
@@ -189,7 +204,13 @@ def _cause_concordance(
 
 
 def default_times(
-    metric: str, y: ArrayLike, weight: ArrayLike | None, cause: Any = None, horizon: float = np.inf
+    metric: str,
+    y: ArrayLike,
+    weight: ArrayLike | None,
+    cause: Any = None,
+    horizon: float = np.inf,
+    *,
+    is_sample: bool = False,
 ) -> Floats:
     """Return quantiles of the event times, after the origin for the log-likelihood."""
     if metric == "log_likelihood" and has_causes(y):
@@ -209,7 +230,10 @@ def default_times(
             "Give `times`."
         )
     events = EventTimes(data.stop[counted], data.weight[counted])
-    n_times = int(np.clip(events.total // _EVENTS_PER_INTERVAL, 1, _MOST_TIMES))
+    n_events = events.total
+    if is_sample:  # whose total says nothing of how many were seen
+        n_events = round(n_events * WeightSums.of(data.weight[counted]).to_sample_size, 6)
+    n_times = int(np.clip(n_events // _EVENTS_PER_INTERVAL, 1, _MOST_TIMES))
     shares = _LAST_SHARE * np.arange(1, n_times + 1) / n_times - 1e-9
     times = np.append(origin, events.reaching(shares * events.total))
     times = times[np.append(True, np.diff(times) > 10 * data.tolerance)]

@@ -12,6 +12,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils import indexable
 from sklearn.utils.parallel import Parallel, delayed
 
+from dynhaz.base.wrappers import weights_of
 from dynhaz.exceptions import FitFailedWarning, InferenceWarning
 from dynhaz.inputs.tables import as_eager
 from dynhaz.inputs.validation import check_weights
@@ -190,7 +191,8 @@ def compare(  # type: ignore[misc]
         See `dynhaz.metrics.make_scorer`. None uses each estimator's own ``score``. Several
         metrics are taken from the same fits.
     sample_weight : array-like, optional
-        Used in both fitting and scoring.
+        Used in both fitting and scoring. If any estimator has ``weights="sampling"``, the default
+        times of all depend only on the weights' ratios.
     groups : array-like, optional
         Passed to the splitter.
     n_jobs : int, optional
@@ -208,6 +210,7 @@ def compare(  # type: ignore[misc]
     weight = None if sample_weight is None else check_weights(sample_weight, len(target))
     cv = SubjectKFold(int(cv)) if isinstance(cv, numbers.Integral) else check_cv(cv)
     scorers = read_scoring(scoring, estimators, target, cause)
+    is_sample = any(weights_of(each) == "sampling" for each in estimators.values())
     on_default_grid = set()
     if isinstance(cv, ForwardSplit):
         X, target, origin = cv.prepare(X, target)
@@ -216,7 +219,8 @@ def compare(  # type: ignore[misc]
         for label, each in scorers.items():
             if isinstance(each, Scorer) and each.metric == "log_likelihood" and each.times is None:
                 # A grid from all events has training events in every interval, as Cox models need.
-                scorers[label] = Scorer(each.metric, default_times(each.metric, target, weight))
+                times = default_times(each.metric, target, weight, is_sample=is_sample)
+                scorers[label] = Scorer(each.metric, times)
                 on_default_grid.add(label)
     folds = list(cv.split(X, target, groups))
     if len(folds) < 2:
@@ -225,7 +229,9 @@ def compare(  # type: ignore[misc]
         warn(frozen.replace("\n", " "), InferenceWarning)
     sample = Sample(X, target, weight)
     results = Parallel(n_jobs)(
-        delayed(fit_and_score)(estimator, sample, list(scorers.values()), *fold)
+        delayed(fit_and_score)(
+            estimator, sample, list(scorers.values()), *fold, is_sample=is_sample
+        )
         for estimator in estimators.values()
         for fold in folds
     )

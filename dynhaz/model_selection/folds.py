@@ -31,7 +31,13 @@ def rows_of(sample: Sample, rows: Ints) -> Sample:
 
 
 def fit_and_score(
-    estimator: Model, sample: Sample, scorers: list[Callable[..., float]], train: Ints, test: Ints
+    estimator: Model,
+    sample: Sample,
+    scorers: list[Callable[..., float]],
+    train: Ints,
+    test: Ints,
+    *,
+    is_sample: bool,
 ) -> list[FoldScore | Exception]:
     """Return what each scorer gives, or why it gives nothing."""
     training, held_out = rows_of(sample, train), rows_of(sample, test)
@@ -46,29 +52,30 @@ def fit_and_score(
         try:
             # Some fold must hold out a column's extremes, and the score shows any harm.
             with suppress_warnings(BeyondKnotsWarning):
-                outcomes.append(_score(scorer, fitted, held_out, horizon))
+                outcomes.append(_score(scorer, fitted, held_out, horizon, is_sample))
         except Exception as error:
             outcomes.append(error)
     return outcomes
 
 
 def _score(
-    scorer: Callable[..., float], fitted: Model, sample: Sample, horizon: float
+    scorer: Callable[..., float], fitted: Model, sample: Sample, horizon: float, is_sample: bool
 ) -> FoldScore:
     X, y, weight = sample
-    if not isinstance(scorer, Scorer) or (scorer.metric == "concordance" and scorer.cause is None):
+    if not isinstance(scorer, Scorer):
         return FoldScore(
             scorer(fitted, X, y, **({} if weight is None else {"sample_weight": weight}))
         )
-    if (times := scorer.times) is None:
-        times = default_times(scorer.metric, y, weight, scorer.cause, horizon)
     model = capabilities(fitted)
     rows = model.rows(X)
+    if scorer.metric == "concordance" and scorer.cause is None:
+        return FoldScore(score_rows(scorer, model, rows, y, weight, is_sample=is_sample))
+    if (times := scorer.times) is None:
+        times = default_times(scorer.metric, y, weight, scorer.cause, horizon, is_sample=is_sample)
     _check_reach(model, rows, times[-1])
     if scorer.metric != "log_likelihood":
-        return FoldScore(
-            score_rows(Scorer(scorer.metric, times, scorer.cause), model, rows, y, weight)
-        )
+        timed = Scorer(scorer.metric, times, scorer.cause)
+        return FoldScore(score_rows(timed, model, rows, y, weight, is_sample=is_sample))
     # Where a lack of hazard matters to the score, compare mends it or else explains it.
     with suppress_warnings(PastFollowUpWarning, ZeroHazardWarning):
         hazards = hazards_at(model, rows, y, times)
