@@ -41,11 +41,18 @@ from dynhaz.frailty.inference import (
     warn_if_moments_are_biased,
 )
 from dynhaz.frailty.lookup import look_up, prediction_tables, without_clusters
-from dynhaz.frailty.tree import Level, grow_tree
+from dynhaz.frailty.tree import Level, grow_tree, with_cluster_weights
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.design import Columns
 from dynhaz.inputs.labels import factorize_keys
 from dynhaz.inputs.validation import feature_names
+from dynhaz.inputs.weights import (
+    FEWEST_FOR_A_SANDWICH,
+    are_unequal,
+    differ_within,
+    warn_if_weights_differ_within,
+    warn_of_weights_as_repeats,
+)
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import check_choice
@@ -86,7 +93,9 @@ class FrailtyCox(CoxModel):
     weights : {"auto", "counts", "sampling"}, default="auto"
         What ``sample_weight`` holds. A count of 2 stands for two identical rows. Sampling weights,
         such as those of a survey, matter only in their ratios. "auto" takes weights as
-        counts, and warns if they look like survey weights.
+        counts, and warns if they look like survey weights. Sampling weights should be those of
+        whole outermost clusters, with gamma frailties, and 30 or more clusters then have robust
+        errors. Other sampling weights bias the variances, and give a warning.
 
     Attributes
     ----------
@@ -158,13 +167,31 @@ class FrailtyCox(CoxModel):
             state.setdefault("cutoff_", np.full(len(state["rho_"]), np.inf))
             state["_fields"] = {"strengths": None} | state["_fields"]
 
-    def _tree(self, data: CoxData) -> tuple[list[Level], Ints]:
+    def _tree(self, data: CoxData, *, is_gamma: bool) -> tuple[list[Level], Ints]:
         """Return the levels, and the innermost cluster of each row of X."""
         rows, node = data.followup.rows, np.zeros(len(data.columns.values), dtype=np.intp)
         columns = [column[rows] for column in data.columns.labels["frailty"]]
         undivided = getattr(self.frailty, "undivided", None)
         levels, node[rows] = grow_tree(levels_of(self.frailty), columns, undivided)
+        weight = data.followup.weight
+        if is_gamma and self._is_sample(data) and not differ_within(weight, columns[0]):
+            levels = with_cluster_weights(levels, node[rows], weight)
         return levels, node
+
+    def _is_sample(self, data: CoxData) -> bool:
+        """Say if there are sampling weights that matter. Equal ones are no weights."""
+        return self.weights == "sampling" and are_unequal(data.followup.weight)
+
+    def _warn_of_sampling(self, data: CoxData, *, is_gamma: bool, is_correlated: bool) -> None:
+        """Warn unless the weights are those of whole clusters with gamma frailties."""
+        names = feature_names(self)
+        column = names[find_column(levels_of(self.frailty)[0].column, names, "frailty")]
+        weight, outer = data.followup.weight, data.columns.labels["frailty"][0][data.followup.rows]
+        if is_gamma or differ_within(weight, outer):
+            warn_if_weights_differ_within(weight, outer, column)
+        else:
+            remedy = f"Use {'Shared frailties and ' * is_correlated}method='auto'. "
+            warn_of_weights_as_repeats("These frailties are fitted by moments", column, remedy)
 
     def _frailties(self, columns: Columns) -> Floats:
         return look_up(self._fields["frailties"], columns.labels["frailty"])
@@ -193,7 +220,12 @@ class FrailtyCox(CoxModel):
         if self.method == "gamma" and is_correlated:
             raise ValueError("method='gamma' is for Shared frailties only. Use method='blup'.")
         data = self._start_fit(X, y, sample_weight)
-        (levels, node), groups = self._tree(data), self._independent_groups(data)
+        (levels, node), groups = self._tree(data, is_gamma=is_gamma), self._independent_groups(data)
+        if self._is_sample(data):
+            self._warn_of_sampling(data, is_gamma=is_gamma, is_correlated=is_correlated)
+        weight = levels[0].weight
+        if groups is None and weight is not None and len(weight) >= FEWEST_FOR_A_SANDWICH:
+            groups = data.columns.labels["frailty"][0][data.followup.rows]
         dispersions, free = first_dispersions(models, levels)
 
         static = fit_static(
@@ -352,7 +384,8 @@ class FrailtyCox(CoxModel):
     def _equations(self, X: Any, y: Any, sample_weight: Any) -> tuple[CoxData, Equations]:
         """Return the fit's equations again, from its training data."""
         data, fields = self._check_data(X, y, sample_weight), self._fields
-        levels, node = self._tree(data)
+        is_gamma = fields["method"] == "gamma"
+        levels, node = self._tree(data, is_gamma=is_gamma)
         if (strengths := fields["strengths"]) is None:  # saved in an earlier format
             pairs = zip(levels, self.rho_, strict=True)
             strengths = [
@@ -361,7 +394,6 @@ class FrailtyCox(CoxModel):
         dispersions = np.column_stack([self.variances_, strengths])
         usable, hazard = fields["model_cov"].diagonal() > 0, self._baseline.hazard
         if len(hazard) == len(data.cohort.times):
-            is_gamma = fields["method"] == "gamma"
             problem = FrailtyProblem.of(
                 data.cohort, levels, node, usable, fields["ridge"], is_gamma=is_gamma
             )

@@ -54,15 +54,24 @@ def factor_variances(variances: Floats) -> Floats:
 
 
 class GammaPosterior:
-    """The frailties given each cluster's own ``observed`` events, and those ``expected`` at 1."""
+    """The frailties given each cluster's own ``observed`` events, and those ``expected`` at 1.
+
+    A cluster's sampling weight is in both totals, but tells nothing of its frailty. It is taken
+    out of them, and multiplies the cluster's log-likelihood instead.
+    """
 
     def __init__(
         self, levels: list[Level], variances: Floats, expected: Floats, observed: Floats
     ) -> None:
         self._levels, self._is_zero = levels, variances == 0
         self._variances = np.maximum(factor_variances(variances), _LEAST_VARIANCE)
+        weights = [
+            np.ones(len(each.parent)) if each.weight is None else each.weight for each in levels
+        ]
+        self._weight = np.concatenate(weights)
         self._expected, self._observed = (
-            [values[level.nodes, None] for level in levels] for values in (expected, observed)
+            [values[level.nodes, None] for level in levels]
+            for values in (expected / self._weight, observed / self._weight)
         )
         self._n_nodes = _N_NODES.get(len(levels) - 1, 3)
         self._logs, priors = self._place_nodes()
@@ -82,7 +91,7 @@ class GammaPosterior:
             total = chances.sum(axis=2, keepdims=True)
             self._chances.insert(0, chances / total)
             value = (top + np.log(total))[..., 0]
-        self.log_likelihood = float(value.sum())
+        self.log_likelihood = float((weights[0][:, None] * value).sum())
         """The log of the mean of prod(U ** observed * exp(-U * expected))."""
 
     def _by_node(self, values: Floats) -> Floats:
@@ -167,6 +176,7 @@ class GammaPosterior:
 
     def fall(self, more: Floats) -> Floats:
         """Return how far the frailties fall if ``more`` events are expected: Cov @ more."""
+        more = more / self._weight
         # Going up: what each node adds to the expected total of more x frailty.
         total = more[self._levels[-1].nodes, None] * self._states[-1][1]
         surprises: list[Floats] = []

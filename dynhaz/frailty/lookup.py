@@ -31,12 +31,15 @@ def prediction_tables(fit: Equations, errors: list[Floats], undivided: Any) -> d
                 variance * level.shape.matrix(strength, level.shape.index[:, None]).mean()
             )
         tables.append(table)
+    mean_error = max(1 / linear.total_precision - 1 / fit.expected.sum(), 0.0)
+    if (weight := fit.problem.levels[0].weight) is not None:  # a weighted mean varies more
+        mean_error *= np.mean(weight**2) / np.mean(weight) ** 2
     return {
         "levels": tables,
         "factors": factor_variances(fit.dispersions[:, 0]) if fit.problem.is_gamma else None,
         "undivided": undivided,
         "neighbours": _unseen_neighbours(fit, linear),
-        "mean_error": max(1 / linear.total_precision - 1 / fit.expected.sum(), 0.0),
+        "mean_error": mean_error,
     }
 
 

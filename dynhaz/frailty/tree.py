@@ -1,6 +1,6 @@
 """The tree of clusters, and which cluster each row belongs to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ from dynhaz.frailty.covariances import Covariance, Shared
 from dynhaz.frailty.shapes import CovarianceShape
 from dynhaz.inputs.labels import Labels, factorize_keys, find_labels
 from dynhaz.inputs.target import as_labels
-from dynhaz.support.arrays import Ints
+from dynhaz.support.arrays import Floats, Ints
 
 MAX_CORRELATED = 4000
 _BYTES_A_PAIR, _MAX_BYTES = 100, 8 * 2**30
@@ -30,6 +30,8 @@ class Level:
     shape: CovarianceShape | None
     blocks: list[Ints]
     """For a correlated level, the families of each size as an array (n_families, size)."""
+    weight: Floats | None = None
+    """The sampling weight of each cluster's outermost ancestor, if those were sampled whole."""
 
     @cached_property
     def to_parents(self) -> Any:
@@ -40,6 +42,16 @@ class Level:
     def at(self, block: Ints) -> Ints:
         assert self.shape is not None
         return self.shape.index[block]
+
+
+def with_cluster_weights(levels: list[Level], node: Ints, weight: Floats) -> list[Level]:
+    """Return levels that know their weights, from those of rows in the clusters ``node``."""
+    tops = [np.arange(len(levels[0].parent))]
+    for level in levels[1:]:
+        tops.append(tops[-1][level.parent])
+    top = np.concatenate(tops)[node]
+    of_top = np.bincount(top, weight) / np.bincount(top)
+    return [replace(level, weight=of_top[own]) for level, own in zip(levels, tops, strict=True)]
 
 
 def is_undivided(labels: Labels, marker: Any) -> Any:

@@ -1,7 +1,7 @@
 """Weights that count identical rows, and how to tell survey weights from them."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,10 @@ SAMPLING_ADVICE = (
 ROBUST_ADVICE = "Pass weights='sampling', which implies robust=True."
 # Fractional weights with a mean above this cannot be meant as counts.
 _SURVEY_MEAN = 10.0
+FEWEST_FOR_A_SANDWICH = 30
+"""With fewer independent units, a sandwich is too small, and the design effect serves better."""
+# Weights that differ by a smaller share are equal, but for rounding in single precision.
+_ROUNDING = 1e-6
 
 
 class WeightSums(NamedTuple):
@@ -62,6 +66,33 @@ def warn_if_survey(weight: Floats, remedy: str) -> None:
             f"too small. {remedy}",
             InferenceWarning,
         )
+
+
+def are_unequal(weight: Floats) -> bool:
+    return bool(np.ptp(weight) > _ROUNDING * weight.max())
+
+
+def differ_within(weight: Floats, clusters: Any) -> bool:
+    """Say if any cluster's rows have unequal weights."""
+    _, first, code = np.unique(clusters, return_index=True, return_inverse=True)
+    return bool((np.abs(weight - weight[first][code]) > _ROUNDING * weight).any())
+
+
+def warn_of_weights_as_repeats(cause: str, column: str, remedy: str = "") -> None:
+    """Warn that a model with random effects cannot allow for these sampling weights."""
+    warn(
+        f"{cause}, so a sampling weight acts as repeats of its row within the cluster. That "
+        "biases the variances of the random effects, often by half or more in small clusters, and "
+        f"the coefficients with them. {remedy}For effects in the population, use "
+        f"CoxPoisson(weights='sampling', robust={column!r}).",
+        InferenceWarning,
+    )
+
+
+def warn_if_weights_differ_within(weight: Floats, clusters: Any, column: str) -> None:
+    if differ_within(weight, clusters):
+        cause = f"`sample_weight` differs within clusters of {column!r}"
+        warn_of_weights_as_repeats(cause, column)
 
 
 def scaled(followup: Followup, factor: float) -> Followup:

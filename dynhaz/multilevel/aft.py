@@ -51,7 +51,8 @@ class MultilevelAFT(MultilevelModel):
     weights : {"auto", "counts", "sampling"}, default="auto"
         What ``sample_weight`` holds. A count of 2 stands for two identical rows. Sampling weights,
         such as those of a survey, matter only in their ratios. "auto" takes weights as
-        counts, and warns if they look like survey weights.
+        counts, and warns if they look like survey weights. With ``levels``, sampling weights
+        should be those of whole outermost clusters. Others bias the variances, and give a warning.
 
     Attributes
     ----------
@@ -107,7 +108,8 @@ class MultilevelAFT(MultilevelModel):
         if self.distribution == "lognormal" and (labels := columns.labels["levels"]):
             rows = followup.rows
             code = factorize_keys([column[rows] for column in labels], len(rows))[0]
-            if code.max() + 1 == len(rows) and followup.weight.max() <= 1:
+            has_repeats = followup.weight.max() > 1 and self.weights != "sampling"
+            if code.max() + 1 == len(rows) and not has_repeats:
                 warn(
                     f"Each of the {len(rows):,} clusters of {self._fields['levels'][-1]!r} is one "
                     "row, so it looks like an identifier. A lognormal model cannot tell its "

@@ -108,8 +108,12 @@ def build_engine(
     slopes: list[Ints],
     n_nodes: Any,
     n_events: float,
+    sampling_weight: Floats | None,
 ) -> tuple[Engine, list[list[Labels]]]:
-    """Return the engine, and each level's clusters as paths of labels."""
+    """Return the engine, and each level's clusters as paths of labels.
+
+    ``sampling_weight`` holds, for each row of X, the weight of its outermost cluster.
+    """
     rows, own = np.unique(outcomes.rows, return_inverse=True)
     paths: list[list[Labels]] = []
     parents, code = [], np.zeros(len(rows), dtype=np.intp)
@@ -128,9 +132,11 @@ def build_engine(
             f"and the limit is {24 * _MAX_CELLS / 2**30:.2g}. Lower `n_nodes`; 1 is "
             "Laplace's method."
         )
-    return Engine(
-        outcomes, tree, [effect_design(scaled[outcomes.rows], s) for s in slopes], counts
-    ), paths
+    designs, cluster_weight = [effect_design(scaled[outcomes.rows], s) for s in slopes], None
+    if sampling_weight is not None:
+        first = np.unique(tree.outermost(-1), return_index=True)[1]
+        cluster_weight = sampling_weight[outcomes.rows[first]]
+    return Engine(outcomes, tree, designs, counts, cluster_weight), paths
 
 
 def choose_nodes(n_nodes: Any, tree: Tree, n_events: float) -> list[int]:

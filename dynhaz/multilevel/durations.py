@@ -5,10 +5,10 @@ import numpy as np
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import Followup
 from dynhaz.multilevel.distributions import DISTRIBUTIONS
-from dynhaz.multilevel.outcomes import Outcomes, Pullback
+from dynhaz.multilevel.outcomes import Outcomes, Pullback, sum_by
 from dynhaz.numerics.newton import Sums
 from dynhaz.numerics.quasinewton import made_positive
-from dynhaz.support.arrays import Floats
+from dynhaz.support.arrays import Floats, Ints
 
 _SHAPE_STEP = 1e-5
 # When covariates or clusters fit the times exactly, the likelihood grows as the scale shrinks.
@@ -79,6 +79,9 @@ class Durations(Outcomes):
     def predictors(self, coef: Floats) -> tuple[Floats, float, Pullback]:
         jacobian = -self.weight[self._event] @ (self._log_time[self._event] + np.log(self.spread))
         return self._design @ coef, float(jacobian), lambda gradient: gradient @ self._design
+
+    def scores(self, coef: Floats, by_eta: Floats, unit: Ints) -> Floats:
+        return sum_by(unit, by_eta[:, None] * self._design)
 
     def terms(self, eta: Floats, extra: Floats, part: slice, order: int) -> list[Floats]:
         scale, event = scale_of(extra[0]), self._event[part]

@@ -13,7 +13,7 @@ from dynhaz.exceptions import BreakdownError
 from dynhaz.multilevel.hierarchy import Tree, chains, times
 from dynhaz.multilevel.modes import Mode, find_mode
 from dynhaz.multilevel.nested_quadrature import Integral, Workspace, integrate
-from dynhaz.multilevel.outcomes import Outcomes
+from dynhaz.multilevel.outcomes import Outcomes, sum_by
 from dynhaz.support.arrays import Floats
 
 _EVERYTHING = slice(None)
@@ -34,12 +34,25 @@ def pack_roots(roots: list[Floats]) -> Floats:
 
 
 class Engine:
-    """Call it with parameters. It remembers the last mode, to start the next search there."""
+    """Call it with parameters. It remembers the last mode, to start the next search there.
+
+    A sampling weight in ``cluster_weight`` multiplies an outermost cluster's whole log-likelihood.
+    The ``outcomes`` given include it, and those kept, which shape the posteriors, do not.
+    """
 
     def __init__(
-        self, outcomes: Outcomes, tree: Tree, designs: list[Floats], n_nodes: list[int]
+        self,
+        outcomes: Outcomes,
+        tree: Tree,
+        designs: list[Floats],
+        n_nodes: list[int],
+        cluster_weight: Floats | None = None,
     ) -> None:
         self.outcomes, self.tree, self.designs, self.n_nodes = outcomes, tree, designs, n_nodes
+        self.whole, self.cluster_weight = outcomes, cluster_weight
+        if cluster_weight is not None:
+            self._weight = cluster_weight[tree.outermost(-1)]
+            self.outcomes = outcomes.divided_by(self._weight)
         self.n_fixed = len(outcomes.start())
         self._last: Mode | None = None
         self._space: Workspace | None = None
@@ -86,19 +99,40 @@ class Engine:
 
     def __call__(self, parameters: Floats) -> tuple[float, Floats]:
         coef, extra, loadings = self.parts(parameters)
-        fixed, constant, pull_back = self.outcomes.predictors(coef)
+        fixed, constant, pull_back = self.whole.predictors(coef)
         try:
-            mode = self._find_mode(fixed, extra, loadings)
+            value, by_eta, by_extra, by_level = self._evaluate(fixed, extra, loadings)
         except np.linalg.LinAlgError:
             return -np.inf, np.zeros_like(parameters)
-        found = self._laplace(mode) if max(self.n_nodes) == 1 else self._quadrature(mode, extra)
-        by_eta, by_loading, by_extra = self._gradients(mode, extra, found)
-        by_level = np.split(by_loading, np.cumsum(self.tree.dims[:-1]), axis=1)
         roots = [z.T @ gradient for z, gradient in zip(self.designs, by_level, strict=True)]
-        gradient = np.concatenate([pull_back(by_eta), by_extra, pack_roots(roots)])
-        if not np.isfinite(found.value + gradient.sum()):
+        gradient = np.concatenate([pull_back(by_eta), by_extra.sum(axis=0), pack_roots(roots)])
+        if not np.isfinite(value + gradient.sum()):
             return -np.inf, np.zeros_like(parameters)
-        return constant + found.value, gradient
+        return constant + value, gradient
+
+    def scores(self, parameters: Floats) -> Floats:
+        """Return each outermost cluster's share of the gradient."""
+        coef, extra, loadings = self.parts(parameters)
+        fixed, top = self.whole.predictors(coef)[0], self.tree.outermost(-1)
+        _, by_eta, by_extra, by_level = self._evaluate(fixed, extra, loadings)
+        parts = [self.whole.scores(coef, by_eta, top), sum_by(top, by_extra)]
+        for z, gradient in zip(self.designs, by_level, strict=True):
+            i, j = np.tril_indices(z.shape[1])
+            parts.append(sum_by(top, z[:, i] * gradient[:, j]))
+        return np.hstack(parts)
+
+    def _evaluate(
+        self, fixed: Floats, extra: Floats, loadings: Floats
+    ) -> tuple[float, Floats, Floats, list[Floats]]:
+        """Return the value, and by observation its gradients in these three, the last by level."""
+        mode = self._find_mode(fixed, extra, loadings)
+        found = self._laplace(mode) if max(self.n_nodes) == 1 else self._quadrature(mode, extra)
+        values, (by_eta, by_loading, by_extra) = found.values, self._gradients(mode, extra, found)
+        if self.cluster_weight is not None:
+            values, by_eta = self.cluster_weight * values, self._weight * by_eta
+            by_loading, by_extra = (self._weight[:, None] * each for each in (by_loading, by_extra))
+        by_level = np.split(by_loading, np.cumsum(self.tree.dims[:-1]), axis=1)
+        return float(values.sum()), by_eta, by_extra, by_level
 
     def _gradients(
         self, mode: Mode, extra: Floats, found: Integral
@@ -120,25 +154,32 @@ class Engine:
                 self.outcomes.extra_slopes(mode.eta, extra, _EVERYTHING, mode.terms)
             )
             if by_extra is None:
-                by_extra = slopes[0].sum(axis=0)
-            by_extra = by_extra + through_mode @ slopes[1] + variance @ slopes[2] / 2
+                by_extra = slopes[0]
+            by_extra = (
+                by_extra + through_mode[:, None] * slopes[1] + variance[:, None] * slopes[2] / 2
+            )
         by_loading = (
             found.loadings
             + by_eta[:, None] * chains(self.tree, mode.effects)[-1]
             + first[:, None] * adjoint
             + second[:, None] * with_eta
         )
-        return found.eta + by_eta, by_loading, np.empty(0) if by_extra is None else by_extra
+        return (
+            found.eta + by_eta,
+            by_loading,
+            np.empty((len(by_eta), 0)) if by_extra is None else by_extra,
+        )
 
     def _laplace(self, mode: Mode) -> Integral:
         gaussian, first = mode.gaussian, self.outcomes.weight * mode.terms[1][:, 0]
         root = gaussian.chain_roots()[-1]
-        value = mode.value + sum(
-            gaussian.log_volumes(depth).sum() for depth in range(len(self.tree.dims))
+        values = mode.values + sum(
+            np.bincount(self.tree.outermost(depth), gaussian.log_volumes(depth))
+            for depth in range(len(self.tree.dims))
         )
         by_loading = first[:, None] * chains(self.tree, mode.effects)[-1]
         by_precision = root @ root.swapaxes(1, 2) / -2
-        return Integral(value, first, by_loading, None, mode.effects, by_precision, [])
+        return Integral(values, first, by_loading, None, mode.effects, by_precision, [])
 
     def _quadrature(self, mode: Mode, extra: Floats) -> Integral:
         """Integrate, first moving the outer levels' grids if they are off centre.

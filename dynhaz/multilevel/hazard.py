@@ -79,7 +79,8 @@ class MultilevelHazard(MultilevelModel):
     weights : {"auto", "counts", "sampling"}, default="auto"
         What ``sample_weight`` holds. A count of 2 stands for two identical rows. Sampling weights,
         such as those of a survey, matter only in their ratios. "auto" takes weights as
-        counts, and warns if they look like survey weights.
+        counts, and warns if they look like survey weights. With ``levels``, sampling weights
+        should be those of whole outermost clusters. Others bias the variances, and give a warning.
 
     Attributes
     ----------

@@ -28,6 +28,13 @@ class Tree(NamedTuple):
         """Sum what belongs to one level, or with depth -1 to the observations, by parent."""
         return np.add.reduceat(values, self.begins[depth], axis=0)
 
+    def outermost(self, depth: int) -> Ints:
+        """Return the outermost cluster of one level's clusters, or with -1 of the observations."""
+        top = np.arange(len(self.parents[0]))
+        for parents in self.parents[1 : depth % len(self.parents) + 1]:
+            top = top[parents]
+        return top
+
 
 def _inverse_root(matrices: Floats) -> Floats:
     """Return the lower Cholesky factors of the inverses."""

@@ -1,5 +1,7 @@
 """The observations of a hazard model: rows in bins."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dynhaz.followup.spells import Spells
@@ -8,7 +10,7 @@ from dynhaz.links.base import evaluate, linear_predictor_for
 from dynhaz.multilevel.interactions import by_interaction
 from dynhaz.multilevel.outcomes import Outcomes, Pullback
 from dynhaz.numerics.newton import Sums
-from dynhaz.support.arrays import Floats
+from dynhaz.support.arrays import Floats, Ints
 
 MAX_CELLS = 10**8
 _CELLS_AT_ONCE = 2**14
@@ -122,6 +124,31 @@ class RowsInBins(Outcomes):
             ),
         )
 
+    def scores(self, coef: Floats, by_eta: Floats, unit: Ints) -> Floats:
+        by_cell = by_eta
+        if not self._link.discrete:
+            expected = evaluate(self._link, self._cell_predictors(coef), self._exposure)[0]
+            per_expected = (by_eta - self.weight * self._event) / np.add.reduceat(
+                expected, self._begins
+            )
+            by_cell = self._cell_weight * self._cell_event + expected * per_expected[self._spell]
+            unit = unit[self._spell]
+        totals = np.zeros((unit.max() + 1, len(coef)))
+        for part, design in self._designs():
+            np.add.at(totals, unit[part], by_cell[part, None] * design)
+        return totals
+
+    def _designs(self) -> Iterator[tuple[slice, Floats]]:
+        """Yield the columns behind the coefficients, for some cells at a time."""
+        for at in range(0, len(self._bin), _CELLS_AT_ONCE):
+            part = slice(at, at + _CELLS_AT_ONCE)
+            rows, bins = self._spell[part], self._bin[part]
+            products = [
+                (values[rows, :, None] * curves[bins, None]).reshape(len(rows), -1)
+                for values, curves in self._products
+            ]
+            yield part, np.column_stack([self._basis[bins], self._values[rows], *products])
+
     def terms(self, eta: Floats, extra: Floats, part: slice, order: int) -> list[Floats]:
         return _link_terms(self._link, eta, self._event[part, None], 1.0, order)
 
@@ -129,14 +156,7 @@ class RowsInBins(Outcomes):
         eta, information = self._cell_predictors(parameters), np.zeros((len(parameters),) * 2)
         terms = _link_terms(self._link, eta, self._cell_event, self._exposure, 2)
         value, slope, curvature = (self._cell_weight * term for term in terms[:3])
-        for at in range(0, len(eta), _CELLS_AT_ONCE):
-            part = slice(at, at + _CELLS_AT_ONCE)
-            rows, bins = self._spell[part], self._bin[part]
-            products = [
-                (values[rows, :, None] * curves[bins, None]).reshape(len(rows), -1)
-                for values, curves in self._products
-            ]
-            design = np.column_stack([self._basis[bins], self._values[rows], *products])
+        for part, design in self._designs():
             information -= (design * curvature[part, None]).T @ design
         return self._pull_back(slope), information, float(value.sum())
 

@@ -17,6 +17,7 @@ from dynhaz.inputs.columns import column_moments, find_column, warn_constant
 from dynhaz.inputs.design import Columns
 from dynhaz.inputs.labels import as_list, factorize_keys
 from dynhaz.inputs.validation import Followup, check_followup, feature_names
+from dynhaz.inputs.weights import are_unequal, differ_within, warn_if_weights_differ_within
 from dynhaz.multilevel.clusters import (
     build_engine,
     check_levels_differ,
@@ -30,6 +31,7 @@ from dynhaz.multilevel.fitting import MultilevelFit, fit_mixed, fit_static, refi
 from dynhaz.multilevel.outcomes import Outcomes
 from dynhaz.multilevel.profiles import profile_variance
 from dynhaz.multilevel.report import level_facts
+from dynhaz.multilevel.sandwich import static_scores, with_sandwich, without_sandwich
 from dynhaz.multilevel.subjects import SUBJECT, with_subject_level
 from dynhaz.multilevel.variances import VarianceTest, boundary_test, covariance_errors, to_units
 from dynhaz.numerics.linalg import standard_deviations
@@ -93,12 +95,18 @@ class MultilevelModel(WaldMixin, MixedCurves):
         """Say if the subjects are a last level."""
         return False
 
+    def _is_sample(self, followup: Followup) -> bool:
+        """Say if there are sampling weights that matter. Equal ones are no weights."""
+        return self.weights == "sampling" and are_unequal(followup.weight)
+
     def _by_cluster(
         self, columns: Columns, followup: Followup, *, adds_subjects: bool = False
     ) -> tuple[Columns, Followup]:
         """Return the columns with the labels of every level, and the follow-up in their order."""
         if adds_subjects:
-            columns, followup = with_subject_level(columns, followup)
+            columns, followup = with_subject_level(
+                columns, followup, is_sample=self._is_sample(followup)
+            )
         code = factorize_keys(
             [c[followup.rows] for c in columns.labels["levels"]], len(followup.rows)
         )[0]
@@ -107,13 +115,19 @@ class MultilevelModel(WaldMixin, MixedCurves):
     def _engine(
         self, outcomes: Outcomes, columns: Columns, followup: Followup, n_nodes: Any
     ) -> tuple[Engine, Any]:
+        outer, weight = columns.labels["levels"][0][followup.rows], None
+        n_events = np.dot(followup.weight, followup.event)
+        if self._is_sample(followup) and not differ_within(followup.weight, outer):
+            weight = np.bincount(followup.rows, followup.weight)
+            n_events = followup.event.sum()
         return build_engine(
             outcomes,
             self._scaled(columns.values),
             columns.labels["levels"],
             self._fields["slopes"],
             n_nodes,
-            np.dot(followup.weight, followup.event),
+            n_events,
+            weight,
         )
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
@@ -152,6 +166,9 @@ class MultilevelModel(WaldMixin, MixedCurves):
         if levels:  # before any fitting, so that what is too large is refused at once
             engine, paths = self._engine(outcomes, columns, followup, self.n_nodes)
             check_levels_differ(engine.tree, levels, adds_subjects=adds_subjects)
+            if self._is_sample(followup):
+                outer = columns.labels["levels"][0][followup.rows]
+                warn_if_weights_differ_within(followup.weight, outer, levels[0])
 
         with np.errstate(all="ignore"):  # trial steps may overflow; they are then refused
             fit = fit_static(outcomes, terms.names, terms.is_column, known, self.max_iter, self.tol)
@@ -162,7 +179,12 @@ class MultilevelModel(WaldMixin, MixedCurves):
                     engine, fit = refine(engine, fit, self.max_iter, self.tol, progress)
                 self._fields["tables"] = effect_tables(engine, fit.parameters, paths)
                 self.n_nodes_ = engine.n_nodes
+                if engine.cluster_weight is not None:
+                    fit = with_sandwich(fit, engine.scores(fit.parameters), engine.n_fixed)
             else:
+                if self._is_sample(followup):
+                    scores = static_scores(outcomes, followup, fit.parameters)
+                    fit = with_sandwich(fit, scores, len(terms.names))
                 progress.step(f"log-likelihood {fit.log_likelihood:.10g}")
         if adds_subjects:
             tables = self._fields["tables"]
@@ -283,6 +305,8 @@ class MultilevelModel(WaldMixin, MixedCurves):
         engine = self._engine(outcomes, columns, followup, self.n_nodes_)[0]
         if not abs(engine(fit.parameters)[0] - self.log_likelihood_) < 1e-2:
             raise ValueError("X, y and `sample_weight` must be those of the fit.")
+        if engine.cluster_weight is not None:
+            fit = without_sandwich(fit, engine)
         index, rows = [], []
         for depth, (name, slopes) in enumerate(
             zip(fields["levels"], fields["slopes"], strict=True)

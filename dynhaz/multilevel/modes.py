@@ -19,7 +19,8 @@ class Mode(NamedTuple):
     effects: list[Floats]
     eta: Floats
     terms: list[Floats]
-    value: float
+    values: Floats
+    """The joint log density of each outermost cluster."""
     gaussian: Gaussian
 
 
@@ -66,9 +67,7 @@ def _newton(
     effects: list[Floats],
 ) -> Mode:
     """Outermost clusters are independent, so each has its own step size."""
-    tops = [np.arange(len(effects[0]))]
-    for parents in tree.parents[1:-1]:
-        tops.append(tops[-1][parents])
+    tops = [tree.outermost(depth) for depth in range(len(effects))]
 
     def by_top(by_observation: Floats, own: list[Floats]) -> Floats:
         total = tree.sum_up(-1, by_observation)
@@ -90,7 +89,7 @@ def _newton(
         last, longest = longest, max(np.abs(step).max() for step in steps)
         # Steps that have stopped shrinking are rounding.
         if is_concave and (longest < 1e-12 or last / 2 < longest < 1e-7):
-            return Mode(effects, eta, terms, float(values.sum()), gaussian)
+            return Mode(effects, eta, terms, values, gaussian)
         moved = np.einsum("ni,ni->n", loadings, chains(tree, steps)[-1])
         promised = by_top(slope * moved, [-z * s for z, s in zip(effects, steps, strict=True)])
         if not np.isfinite(promised).all():

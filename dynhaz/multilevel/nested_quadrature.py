@@ -21,11 +21,12 @@ _CELLS_AT_ONCE = 2**15
 class Integral(NamedTuple):
     """A log-likelihood, and its gradients in each observation's predictor and loadings."""
 
-    value: float
+    values: Floats
+    """Of each outermost cluster."""
     eta: Floats
     loadings: Floats
     extra: Floats | None
-    """None stands for the gradient at the mode."""
+    """By observation. None stands for the gradient at the mode."""
     effects: list[Floats]
     """Their posterior means."""
     precision: Floats
@@ -131,17 +132,18 @@ def integrate(
         basis = np.insert(grids[depth][0], 0, 1.0, axis=1)
         products = np.tensordot(posterior, basis[:, :, None] * basis[:, None], 1)
         own_moments.append(np.dstack([centres[depth], roots[depth][:, -d:]]) @ products)
-    moments, by_extra = np.empty((len(eta), 1 + nodes.shape[1])), np.zeros(len(extra))
+    moments, by_extra = np.empty((len(eta), 1 + nodes.shape[1])), np.empty((len(eta), len(extra)))
     for part in parts:
         slope, *others = slopes[:, part]
         weight = posterior[leaf[part]] * outcomes.weight[part, None]
         moments[part] = (weight * slope) @ np.column_stack([np.ones(len(nodes)), nodes])
-        by_extra += [np.sum(weight * other) for other in others]
+        for j, other in enumerate(others):
+            by_extra[part, j] = np.einsum("ij,ij->i", weight, other)
     by_loading = moments[:, :1] * chains(tree, centres)[-1] + times(roots[-1][leaf], moments[:, 1:])
     by_precision = _by_precision(gaussian, shifts, moments, own_moments)
     means = [own[..., 0] for own in own_moments]
     return Integral(
-        float(log_like.item()), moments[:, 0], by_loading, by_extra, means, by_precision, tilts
+        integrals[:, 0], moments[:, 0], by_loading, by_extra, means, by_precision, tilts
     )
 
 

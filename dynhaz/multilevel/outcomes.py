@@ -1,12 +1,23 @@
 """What the engine needs of a model: observations, their predictors and their likelihood."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Self
+
+import numpy as np
 
 from dynhaz.numerics.newton import Sums
 from dynhaz.support.arrays import Floats, Ints
 
 Pullback = Callable[[Floats], Floats]
+
+
+def sum_by(unit: Ints, values: Floats) -> Floats:
+    """Add up each unit's rows."""
+    totals = np.zeros((unit.max() + 1, values.shape[1]))
+    np.add.at(totals, unit, values)
+    return totals
 
 
 class Outcomes(ABC):
@@ -24,6 +35,13 @@ class Outcomes(ABC):
     def predictors(self, coef: Floats) -> tuple[Floats, float, Pullback]:
         """Return the fixed predictors, the part of the log-likelihood that no random effect
         touches, and the map from a gradient in the predictors to that in ``coef``."""
+
+    @abstractmethod
+    def scores(self, coef: Floats, by_eta: Floats, unit: Ints) -> Floats:
+        """Return each unit's share of the gradient in ``coef``, from that in the predictors.
+
+        ``unit`` numbers the observations' units. A row's observations have the same one.
+        """
 
     @abstractmethod
     def terms(self, eta: Floats, extra: Floats, part: slice, order: int) -> list[Floats]:
@@ -58,6 +76,12 @@ class Outcomes(ABC):
     def lead_up_to(self, extra: Floats) -> list[Floats]:
         """Return extra numbers whose modes are easier to find, each a start for the next."""
         return []
+
+    def divided_by(self, weight: Floats) -> Self:
+        """Return a copy whose `terms` have smaller weights. Its sums over ``coef`` do not."""
+        other = copy.copy(self)
+        other.weight = self.weight / weight
+        return other
 
     def weighted(self, terms: list[Floats], part: slice = slice(None)) -> list[Floats]:
         return [term * self.weight[part, None] for term in terms]

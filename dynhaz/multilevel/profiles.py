@@ -38,7 +38,7 @@ def profile_variance(
         designs[depth][:, order],
         lower_root(roots[depth][order] @ roots[depth][order].T),
     )
-    engine = Engine(engine.outcomes, engine.tree, designs, engine.n_nodes)
+    engine = Engine(engine.whole, engine.tree, designs, engine.n_nodes, engine.cluster_weight)
     best = np.append(fit.parameters[: engine.n_fixed], pack_roots(roots))
     index = engine.n_fixed + sum(k * (k + 1) // 2 for k in dims[:depth])
     free, estimate = fit.free & (np.arange(len(best)) != index), best[index]

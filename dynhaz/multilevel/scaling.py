@@ -33,6 +33,8 @@ def first_covariance(engine: Engine, parameters: Floats, static_cov: Floats) -> 
         followed = curvature * np.einsum(
             "ni,ni->n", loadings, chains(tree, gaussian.solve(pull))[-1]
         )
+        if engine.cluster_weight is not None:
+            followed *= engine.cluster_weight[tree.outermost(-1)]
         absorbed[j, : len(coef)] = pull_back(followed) - pull_back(0 * followed)
     root = square_root(static_cov)
     lost, directions = np.linalg.eigh(root.T @ symmetric(absorbed) @ root)

@@ -7,14 +7,17 @@ import numpy as np
 from dynhaz.exceptions import DataWarning
 from dynhaz.inputs.design import Columns
 from dynhaz.inputs.validation import Followup
+from dynhaz.inputs.weights import differ_within
 from dynhaz.support.warning import warn
 
 SUBJECT = "subject (extra-Poisson)"
 _MAX_ROWS = 10**7
 
 
-def with_subject_level(columns: Columns, followup: Followup) -> tuple[Columns, Followup]:
-    """Add the subjects as a last level. A weight stands for so many, each with its own effect."""
+def with_subject_level(
+    columns: Columns, followup: Followup, *, is_sample: bool
+) -> tuple[Columns, Followup]:
+    """Add the subjects as a last level. A count stands for so many, each with its own effect."""
     rows, weight = followup.rows, followup.weight
     if followup.has_start and followup.subject is None:
         warn(
@@ -25,6 +28,16 @@ def with_subject_level(columns: Columns, followup: Followup) -> tuple[Columns, F
         )
     subject = rows if followup.subject is None else followup.subject
     _, first, code = np.unique(subject, return_index=True, return_inverse=True)
+    if is_sample:
+        if differ_within(weight, code):
+            raise ValueError(
+                "With `extra_poisson`, a sampling weight must be the same in all of a subject's "
+                "rows. Use CoxPoisson(weights='sampling'), whose errors allow for repeated events."
+            )
+        labels = {"levels": [*(column[rows] for column in columns.labels["levels"]), code]}
+        return columns._replace(values=columns.values[rows], labels=labels), replace(
+            followup, rows=np.arange(len(rows))
+        )
     if (weight % 1).any() or (weight != weight[first][code]).any():
         raise ValueError(
             "With `extra_poisson`, `sample_weight` counts subjects. It must hold whole numbers "

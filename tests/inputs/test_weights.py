@@ -28,6 +28,7 @@ from dynhaz.model_selection import bootstrap
 
 X, TIME, EVENT = cohort()
 Y, WHOLE = make_target(TIME, EVENT), 1.0 + 3 * (np.arange(240) % 3)
+BY_SITE = 1.0 + 3 * (X.site.to_numpy() % 3)
 COMPETING = {
     "causes-gam": CauseSpecific(HazardGAM()),
     "causes-multilevel": CauseSpecific(MultilevelHazard()),
@@ -59,9 +60,10 @@ def results(name, kind, weight):
 
 @every_model
 def test_only_the_ratios_of_sampling_weights_matter(name):
-    expected = results(name, "sampling", WHOLE)
+    weight = BY_SITE if name in ("frailty", "multilevel", "aft") else WHOLE
+    expected = results(name, "sampling", weight)
     for scale in (1e-4, 1234.5):
-        assert_allclose(results(name, "sampling", scale * WHOLE), expected, atol=1e-5)
+        assert_allclose(results(name, "sampling", scale * weight), expected, atol=1e-5)
 
 
 @every_model
@@ -149,7 +151,7 @@ def test_later_calls_scale_the_training_weights_as_the_fit_did():
             standardize(dynamic, X, "dose", [0], [20], sample_weight=weight).curves.se.ravel(),
         ]
 
-    assert_allclose(diagnostics(500 * WHOLE), diagnostics(WHOLE), rtol=1e-3, atol=1e-6)
+    assert_allclose(diagnostics(500 * BY_SITE), diagnostics(BY_SITE), rtol=1e-3, atol=1e-6)
 
 
 def test_an_update_keeps_the_scale_of_the_first_fit():
