@@ -21,7 +21,7 @@ from dynhaz.followup.rows import CheckedRows
 from dynhaz.inputs.columns import take_rows
 from dynhaz.inputs.target import RELATIVE_TOLERANCE
 from dynhaz.inputs.validation import Followup, check_followup, check_times
-from dynhaz.interface.capabilities import Causes
+from dynhaz.interface.capabilities import Causes, Focus
 from dynhaz.interface.hazards import Curve, Draws, Hazard, StepBaseline, no_uncertainty
 from dynhaz.interface.predictions import Predictions
 from dynhaz.interface.reach import Reach, UnevenStrata
@@ -483,7 +483,7 @@ class OneHazard(Causes):
         super().__init__(model)
         self._hazard = hazard
 
-    def hazards(self, *, population: bool = False) -> list[Hazard]:
+    def hazards(self, *, population: bool = False, focus: Focus = None) -> list[Hazard]:
         return [(self._hazard._population() if population else self._hazard)._as_hazard()]
 
 

@@ -30,7 +30,7 @@ from dynhaz.incidence.draws import drawn_margins
 from dynhaz.incidence.integration import incidences
 from dynhaz.inputs.labels import find_labels
 from dynhaz.inputs.validation import COMPETING, check_competing, check_times
-from dynhaz.interface.capabilities import Capabilities, Causes
+from dynhaz.interface.capabilities import Capabilities, Causes, Focus
 from dynhaz.interface.hazards import Hazard, step_baselines
 from dynhaz.interface.models import Model
 from dynhaz.interface.reach import Reach
@@ -260,8 +260,8 @@ class _SeparateFits(Causes):
         self._fits, self._edges = dict(zip(model.causes_.tolist(), fits, strict=True)), edges
         self._model = model
 
-    def hazards(self, *, population: bool = False) -> list[Hazard]:
-        hazards = [_behind_its_pipeline(fit, population) for fit in self._fits.values()]
+    def hazards(self, *, population: bool = False, focus: Focus = None) -> list[Hazard]:
+        hazards = [_behind_its_pipeline(fit, population, focus) for fit in self._fits.values()]
         if not (models := robust_cox_fits(self._model._models())):
             return hazards
         baselines = joint_baselines(models, self._model._joint_errors)
@@ -274,8 +274,9 @@ class _SeparateFits(Causes):
         return self._fits
 
 
-def _behind_its_pipeline(fit: Capabilities, population: bool) -> Hazard:
-    (hazard,) = fit.causes.hazards(population=population)
+def _behind_its_pipeline(fit: Capabilities, population: bool, focus: Focus) -> Hazard:
+    own = None if focus is None else lambda: [fit.rows(X) for X in focus()]
+    (hazard,) = fit.causes.hazards(population=population, focus=own)
     return replace(hazard, design=lambda X: hazard.design(fit.rows(X)))
 
 

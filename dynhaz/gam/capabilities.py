@@ -12,8 +12,9 @@ from dynhaz.gam.spans import shared_span
 from dynhaz.gam.terms import contrast_moments
 from dynhaz.inputs.labels import Labels
 from dynhaz.inputs.validation import feature_names
+from dynhaz.interface.capabilities import Causes, Focus
 from dynhaz.interface.effects import Contrast, EffectPaths, Effects, Terms
-from dynhaz.interface.hazards import Curve, Draws
+from dynhaz.interface.hazards import Curve, Draws, Hazard
 from dynhaz.links import ratio_name
 from dynhaz.support.arrays import Bools, Floats
 
@@ -22,27 +23,42 @@ if TYPE_CHECKING:
 
 
 class AdditiveDraws(Draws):
-    """Their design ends with the spread of the effects of each row's unknown levels."""
-
-    n_added_columns = 1
+    """Their design ends with the places of each row's unseen levels."""
 
     def __init__(self, model: "AdditiveModel") -> None:
         self._model = model
+        self.n_added_columns = len(model._fields["new_levels"])
 
     def curves(self, end: float, n_draws: int, rng: np.random.Generator) -> list[Curve]:
-        model, layout = self._model, self._model._layout
+        model, width = self._model, len(self._model._layout.bases) + 1
 
-        def curve(coef: Floats, extended: Floats, times: Floats) -> Floats:
-            eta = model._predictors(extended[:, :-1], coef, layout)
-            return model._averaged(eta, extended[:, -1], times, cumulative=True)
+        def curve(coef: Floats, errors: Floats, extended: Floats, times: Floats) -> Floats:
+            design, unseen = extended[:, :width], extended[:, width:]
+            return model._curve(
+                design, times, cumulative=True, unseen=unseen, coef=coef, errors=errors
+            )
 
-        return [partial(curve, each) for each in model._posterior.draw(n_draws, rng)]
+        # From a stream of their own, so that known levels get the same draws with any factors.
+        errors = np.random.default_rng(0).normal(size=(n_draws, self.n_added_columns))
+        draws = zip(model._bounded.draw(n_draws, rng), errors, strict=True)
+        return [partial(curve, *each) for each in draws]
 
     def extend(self, design: Floats) -> Floats:
-        return np.c_[design, np.linalg.norm(self._model._unknown_spread(design), axis=1)]
+        return np.c_[design, self._model._unseen(design)]
 
     def is_unseen(self, design: Floats) -> Bools:
-        return self._model._unknown_spread(design).sum(axis=1) > 0
+        return np.asarray(self._model._unseen(design).any(axis=1))
+
+
+class AdditiveCauses(Causes):
+    """The one hazard, freed of the bias of shrinkage where a treatment is in focus."""
+
+    def __init__(self, model: "AdditiveModel") -> None:
+        super().__init__(model)
+        self._model = model
+
+    def hazards(self, *, population: bool = False, focus: Focus = None) -> list[Hazard]:
+        return [(self._model if focus is None else self._model._focused(focus()))._as_hazard()]
 
 
 class AdditiveEffects(Effects):
@@ -67,7 +83,7 @@ class AdditiveEffects(Effects):
 
     def contrast(self, X: ArrayLike, time: float | None) -> Contrast:
         model, design = self._model, self._model._design(X)
-        moments = contrast_moments(model._layout, model._posterior, design, model._bin_at(time))
+        moments = contrast_moments(model._layout, model._bounded, design, model._bin_at(time))
         if time is None:
             return Contrast(*moments)
         since, until = shared_span(model._fields["spans"], design[1:], design[:1]).T

@@ -30,6 +30,7 @@ from dynhaz.gam.bases import Basis
 from dynhaz.gam.cost import warn_if_slow
 from dynhaz.gam.fitting import AdditiveFit, fit_parts
 from dynhaz.gam.layout import Layout, sparse_factors
+from dynhaz.gam.leaks import find_leaks
 from dynhaz.gam.learning import find_nesting, learn_bases
 from dynhaz.gam.likelihood import TrainingData
 from dynhaz.gam.model import AdditiveModel
@@ -37,6 +38,7 @@ from dynhaz.gam.posterior import AdditivePosterior, Levels
 from dynhaz.gam.report import summarize
 from dynhaz.gam.spans import learn_spans
 from dynhaz.gam.threads import ordered_map
+from dynhaz.gam.unseen import learn_new_levels, new_levels_of_format_6
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.encoder import TableSource, learn_encoding, plain_encoding
 from dynhaz.inputs.factors import Factor
@@ -249,6 +251,11 @@ class HazardGAM(AdditiveModel):
         )
         self._store(fit, bins, learned.bin_offsets, usage)
         self._fields["spans"] = learn_spans(source, learned.bases, bins.edges)
+        self._fields["new_levels"] = learn_new_levels(
+            fit.layout, fit.posterior.mean, fit.variances, learned.events
+        )
+        self._fields["leaks"] = find_leaks(source, fit, self._counts)
+        fit_warnings.warn_of_leaks(self._fields["leaks"], learned, names)
         fit_warnings.warn_of_collinear(fit, names, n_rows)
         lines = np.array([p.at.start for p in fit.layout.parts if p.kind == "linear"], np.intp)
         coef, se = fit.posterior.mean[lines], standard_deviations(fit.posterior.covariance(lines))
@@ -273,6 +280,7 @@ class HazardGAM(AdditiveModel):
             state["_fields"] = {"spans": None} | state["_fields"]
         if version < 7 and "_fields" in state:
             _move_levels_to_encoding(state)
+            state["_fields"] |= {"new_levels": new_levels_of_format_6(state), "leaks": []}
 
     def _store(self, fit: AdditiveFit, bins: Bins, offsets: Floats, usage: BinTotals) -> None:
         layout = fit.layout

@@ -6,8 +6,8 @@ from dynhaz.exceptions import DataWarning, RepeatedEventsWarning
 from dynhaz.gam.bases import Basis
 from dynhaz.gam.fitting import AdditiveFit
 from dynhaz.gam.learning import FittedBases
+from dynhaz.gam.overlaps import from_information, large_twins, shared_effects, steady_parts
 from dynhaz.inputs.target import first_few
-from dynhaz.numerics.linalg import lower_root
 from dynhaz.support.arrays import Floats
 from dynhaz.support.warning import warn
 
@@ -17,8 +17,6 @@ _MANY_EVENTS, _FEW_VALUES = 10.0, 12
 _SOME_EVENTS, _LARGE_SHARE = 5.0, 0.25
 # A number with a strong effect empties its safest range too, and that is no separation.
 _SHARE_OF_A_NUMBER = 0.6
-# The information may have been summed in single precision.
-_UNEXPLAINED = 1e-5
 
 
 def _separates(basis: Basis, events: Floats) -> bool:
@@ -48,16 +46,29 @@ def warn_of_columns(learned: FittedBases, names: list[str]) -> None:
         )
 
 
-def warn_of_collinear(fit: AdditiveFit, names: list[str], n_rows: int) -> None:
-    """Name the numeric columns that earlier ones determine, unless the table is very wide."""
-    lines = [part for part in fit.layout.parts if part.kind == "linear"]
-    if 2 * len(lines) > n_rows:
-        return
-    index = [0, *(part.at.start for part in lines)]
-    pivots = lower_root(fit.sums.information.dense[np.ix_(index, index)], _UNEXPLAINED).diagonal()
-    if found := [names[lines[k].columns[0]] for k in np.flatnonzero(pivots[1:] == 0)]:
+def warn_of_leaks(leaks: list[int], learned: FittedBases, names: list[str]) -> None:
+    """Name the columns that give away the time, unless they were named for separating."""
+    if found := [names[j] for j in leaks if not _separates(learned.bases[j], learned.events[j])]:
         warn(
-            f"Column {first_few(found)} of X is collinear with earlier ones. They share their "
+            f"Column {first_few(found)} of X seems to give away the time at which follow-up ends, "
+            "as a total over that time does. Check that the column was known before the outcome, "
+            "and drop it if not.",
+            DataWarning,
+        )
+
+
+def warn_of_collinear(fit: AdditiveFit, names: list[str], n_rows: int) -> None:
+    """Name the columns that repeat earlier ones, unless the table is very wide."""
+    layout = fit.layout
+    partners = {later: [earlier] for earlier, later in large_twins(layout)}
+    if steady := from_information(steady_parts(layout, n_rows), fit.sums.information.dense):
+        shared = shared_effects(layout, steady)
+        partners |= {j: own.others for j, own in shared.items() if own.is_redundant}
+    if partners:
+        others = sorted({k for own in partners.values() for k in own} - set(partners))
+        warn(
+            f"Column {first_few([names[j] for j in sorted(partners)])} of X is collinear with "
+            f"{first_few([names[j] for j in others])}, wholly or in some levels. They share their "
             "effect, so each seems to matter less than it does. Predictions are not harmed.",
             DataWarning,
         )

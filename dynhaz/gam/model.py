@@ -1,10 +1,12 @@
 """What a fitted HazardGAM predicts."""
 
-from typing import Any
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import softmax
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
@@ -16,7 +18,9 @@ from dynhaz.followup.binning import Bins
 from dynhaz.followup.curves import accumulate, find_bins, hazard_of_mean_survival, pick
 from dynhaz.followup.residuals import totals_in_spells
 from dynhaz.gam.bases import Basis, positions
-from dynhaz.gam.capabilities import AdditiveDraws, AdditiveEffects
+from dynhaz.gam.bounds import MOST_SE, bounded
+from dynhaz.gam.capabilities import AdditiveCauses, AdditiveDraws, AdditiveEffects
+from dynhaz.gam.focus import focused
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.posterior import AdditivePosterior
 from dynhaz.gam.prepare import read_offsets
@@ -27,21 +31,32 @@ from dynhaz.gam.terms import (
     linear_moments,
     term_gradient,
 )
+from dynhaz.gam.unseen import (
+    NewLevel,
+    level_variance,
+    mean_cumulative_hazard,
+    mean_hazard,
+    normal_shifts,
+    stand_ins,
+)
 from dynhaz.inputs.encoder import Encoder
 from dynhaz.inputs.factors import MISSING, Factor
 from dynhaz.inputs.labels import Labels
 from dynhaz.inputs.tables import as_table
 from dynhaz.inputs.validation import Followup, check_header, feature_names
+from dynhaz.interface.capabilities import Causes
 from dynhaz.interface.effects import Effects
 from dynhaz.interface.hazards import Draws
 from dynhaz.links.base import integrated_hazard
-from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.arrays import Bools, Floats, Ints
 from dynhaz.support.params import check_number
-from dynhaz.support.warning import warn
+from dynhaz.support.warning import suppress_warnings, warn
 
-# An even grid stays accurate where a large spread makes survival nearly a step in the effect.
-_NODES = np.linspace(-4.5, 4.5, 25)
-_CHANCES = softmax(-(_NODES**2) / 2)[:, None, None]
+
+@dataclass
+class _View:
+    layout: Layout
+    bounded: AdditivePosterior | None = None
 
 
 class AdditiveModel(HazardEstimator):
@@ -52,10 +67,14 @@ class AdditiveModel(HazardEstimator):
     _can_forecast = _scales_weights = True
 
     @property
-    def _layout(self) -> Layout:
+    def _view(self) -> _View:
         if not hasattr(self, "times_"):
             check_is_fitted(self)
-        return cached_view(self, self._fields["bases"], self._new_layout)
+        return cached_view(self, self._fields["bases"], lambda: _View(self._new_layout()))
+
+    @property
+    def _layout(self) -> Layout:
+        return self._view.layout
 
     def _new_layout(self) -> Layout:
         fields = self._fields
@@ -65,6 +84,13 @@ class AdditiveModel(HazardEstimator):
     @property
     def _posterior(self) -> AdditivePosterior:
         return AdditivePosterior.from_fields(*self._fields["posterior"])
+
+    @property
+    def _bounded(self) -> AdditivePosterior:
+        """The posterior from which all intervals come."""
+        if (view := self._view).bounded is None:
+            view.bounded = bounded(view.layout, self._posterior)
+        return view.bounded
 
     @property
     def _encoder(self) -> Encoder:
@@ -106,9 +132,8 @@ class AdditiveModel(HazardEstimator):
         found = {columns.index(j): 0.0 for j in levels}
         for part, variance in zip(layout.parts, fields["variances"], strict=True):
             if part.kind in ("factor", "levels"):
-                shares = layout.bases[part.columns[0]].shares
-                added = 1 - shares @ shares if part.kind == "factor" else 1.0
-                found[part.columns[0]] = float(np.sqrt(variance / added))
+                (k,) = part.columns
+                found[k] = level_variance(layout.bases[k], variance) ** 0.5
         return found
 
     @property
@@ -141,16 +166,12 @@ class AdditiveModel(HazardEstimator):
         design[:, -1] = read_offsets(X, encoder.names, self._fields["offset"])
         return design
 
-    def _predictors(self, design: Floats, coef: Floats | None = None, layout: Any = None) -> Floats:
-        layout, coef = layout or self._layout, self._posterior.mean if coef is None else coef
+    def _predictors(self, design: Floats, coef: Floats | None = None) -> Floats:
+        layout, coef = self._layout, self._posterior.mean if coef is None else coef
         eta = layout.predictors(coef, design, layout.features(design))
         for part in layout.sparse:
-            # A level's hazard at its mode is less than on average, and the baseline has made up
-            # for that. A new level, whose curve is an average already, must not get it twice.
-            k, (j,) = layout.parts.index(part), part.columns
-            learned = self._fields["parameters"][k] / (part.at.stop - part.at.start)
-            is_new = layout.bases[j].shares[design[:, j].astype(np.intp)] == 0
-            eta[is_new] -= self._fields["variances"][k] * (1 - learned) / 2
+            (k,) = part.columns
+            eta[self._lacks(design, k)] -= NewLevel(*self._fields["new_levels"][k]).bias
         return eta + self._fields["bin_offsets"] + design[:, -1:]
 
     def _in_bins(self, eta: Floats) -> Floats:
@@ -161,32 +182,81 @@ class AdditiveModel(HazardEstimator):
     def _bin_at(self, time: float | None) -> Ints | None:
         return None if time is None else find_bins(self.bin_edges_, np.array([time], np.float64))
 
-    def _unknown_spread(self, design: Floats) -> Floats:
-        """Return the standard deviation of each effect whose level the fit has not seen, else 0."""
-        spread, layout = np.zeros_like(design[:, :-1]), self._layout
-        for k, sd in self._factor_sds(layout).items():
-            spread[:, k] = sd * (layout.bases[k].shares[design[:, k].astype(np.intp)] == 0)
-        return spread
+    def _lacks(self, design: Floats, k: int) -> Bools:
+        """Say which rows have a level of a factor that the fit has not seen."""
+        return self._layout.bases[k].shares[design[:, k].astype(np.intp)] == 0
 
-    def _averaged(self, eta: Floats, spread: Floats, times: Floats, *, cumulative: bool) -> Floats:
-        """Return curves, averaged over the effects of unknown levels."""
+    def _unseen(self, design: Floats) -> Floats:
+        """Return for each factor 1 plus the place of an unseen level, or else 0."""
+        columns = self._fields["new_levels"]
+        found = [(1 + design[:, k]) * self._lacks(design, k) for k in columns]
+        return np.reshape(found, (len(columns), len(design))).T
+
+    def _possible_hazards(
+        self, design: Floats, coef: Floats | None, errors: Floats | None
+    ) -> Iterator[tuple[float, Floats]]:
+        """Yield chances and the hazards in the bins, for rows with the same unseen levels."""
+        shift, variance, shares = 0.0, 0.0, {}
+        for n, (k, fields) in enumerate(self._fields["new_levels"].items()):
+            if self._lacks(design[:1], k)[0]:
+                law, basis = NewLevel(*fields), self._layout.bases[k]
+                shift += law.centre - (0.0 if basis.is_sparse else law.bias)
+                shift += 0.0 if errors is None else errors[n] * law.error
+                variance += law.sd**2
+                if law.is_one_of_known:
+                    factor = self._encoder.factors[self._encoder.covariates[k]]
+                    shares[k] = factor.shares, basis.shares
+        for known, chance in stand_ins(design, shares):
+            eta = self._predictors(known, coef) + shift
+            for effect, share in normal_shifts(variance):
+                yield chance * share, self._in_bins(eta + effect)
+
+    def _curve(
+        self,
+        design: Floats,
+        times: Floats,
+        *,
+        cumulative: bool,
+        unseen: Floats | None = None,
+        coef: Floats | None = None,
+        errors: Floats | None = None,
+    ) -> Floats:
+        """Return curves, averaged over the effects of unseen levels.
+
+        A draw has its own ``coef``, and standard normal ``errors`` of the factors' centres.
+        """
         edges, index = self.bin_edges_, find_bins(self.bin_edges_, times)
-        hazards = self._in_bins(eta)
+        hazards = self._in_bins(self._predictors(design, coef))
         out = accumulate(hazards, edges, times) if cumulative else pick(hazards, index)
-        if len(rows := np.flatnonzero(spread)):
-            times, index = (v if len(v) == 1 else v[rows] for v in (times, index))
-            each = [self._in_bins(eta[rows] + node * spread[rows, None]) for node in _NODES]
-            totals = np.array([accumulate(own, edges, times) for own in each])
+        unseen = self._unseen(design) if unseen is None else unseen
+        waiting = np.flatnonzero(unseen.any(axis=1))
+        while len(waiting):
+            is_alike = (unseen[waiting] == unseen[waiting[0]]).all(axis=1)
+            rows, waiting = waiting[is_alike], waiting[~is_alike]
+            own, at = (v if len(v) == 1 else v[rows] for v in (times, index))
+            each = self._possible_hazards(design[rows], coef, errors)
             if cumulative:
-                out[rows] = hazard_of_mean_survival(totals, _CHANCES)
+                out[rows] = mean_cumulative_hazard((p, accumulate(h, edges, own)) for p, h in each)
             else:
-                shares = softmax(np.log(_CHANCES) - totals, axis=0)
-                out[rows] = (shares * [pick(own, index) for own in each]).sum(axis=0)
+                out[rows] = mean_hazard(
+                    (p, accumulate(h, edges, own), pick(h, at)) for p, h in each
+                )
         return out
 
-    def _curve(self, design: Floats, times: Floats, *, cumulative: bool) -> Floats:
-        spread = np.linalg.norm(self._unknown_spread(design), axis=1)
-        return self._averaged(self._predictors(design), spread, times, cumulative=cumulative)
+    def _focused(self, tables: list[ArrayLike]) -> Self:
+        """Return the model by which to compare tables that differ in a treatment."""
+        with suppress_warnings(ExtrapolationWarning):  # the curves will give them
+            designs = np.array([self._design(X)[:, :-1] for X in tables])
+        differ = np.ptp(designs, axis=0) > 0
+        # A pipeline may make columns that differ in some rows only.
+        places = designs[:, differ.sum(axis=1).argmax()]
+        fields = self._fields
+        parts = fields["variances"], fields["parameters"], fields["events"].sum()
+        if (posterior := focused(self._layout, self._posterior, *parts, places)) is None:
+            return self
+        other = copy.copy(self)
+        other._fields = fields | {"posterior": posterior.as_fields()}
+        return other
 
     def _cumulative_hazard(self, design: Floats, times: Floats) -> Floats:
         return self._curve(design, times, cumulative=True)
@@ -208,6 +278,9 @@ class AdditiveModel(HazardEstimator):
 
     def _draws(self) -> Draws:
         return AdditiveDraws(self)
+
+    def _causes(self) -> Causes:
+        return AdditiveCauses(self)
 
     def _effects(self) -> Effects:
         return AdditiveEffects(self)
@@ -237,7 +310,7 @@ class AdditiveModel(HazardEstimator):
 
     def _term_moments(self, design: Floats, terms: list[Term], bins: Ints | None) -> Floats:
         """Return terms and their standard errors, shape (2, n_rows, n_terms)."""
-        layout, posterior = self._layout, self._posterior
+        layout, posterior = self._layout, self._bounded
         levels = level_moments(posterior, [p for p in layout.sparse if p.columns in terms])
         out = np.empty((2, len(design), len(terms)))
         for rows in self._batches(design, self.times_[:1]):
@@ -272,6 +345,7 @@ class AdditiveModel(HazardEstimator):
         if time is not None:
             check_number("time", time, self.bin_edges_[0])
         out = self._term_moments(design, all_terms(layout), self._bin_at(time))
-        known = out[1, :, : len(layout.bases)]
-        np.maximum(known, self._unknown_spread(design), out=known)
+        for k, sd in self._factor_sds(layout).items():
+            # The spread of a few levels, of which one is rare, is mostly the prior's.
+            out[1, self._lacks(design, k), k] = sd if layout.bases[k].is_large else min(sd, MOST_SE)
         return (out[0], out[1]) if return_se else out[0]

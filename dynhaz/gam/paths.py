@@ -43,7 +43,7 @@ def effect_paths(
 ) -> EffectPaths:
     """Return a path for the baseline, and for each pair of values that a column compares."""
     check_number("level", level, 0, 1, strict=True)
-    layout, posterior, fields = model._layout, model._posterior, model._fields
+    layout, posterior, fields = model._layout, model._bounded, model._fields
     columns, bins = model.term_names_[: len(layout.bases)], np.arange(layout.n_bins)
     panels: list[tuple[str, Any, Floats, Any]] = []
     spans, title = [], None

@@ -7,7 +7,9 @@ from scipy.special import ndtri
 
 from dynhaz.base.inference import opening_facts
 from dynhaz.followup.bin_totals import bin_facts
-from dynhaz.gam.layout import Part
+from dynhaz.gam.bounds import MOST_SE
+from dynhaz.gam.layout import Layout, Part
+from dynhaz.gam.marks import Marks, find_marks
 from dynhaz.gam.posterior import AdditivePosterior
 from dynhaz.gam.terms import (
     Term,
@@ -39,6 +41,9 @@ _SPANNING_NOTE = """\
 An effect can be clear while its interval spans 1: the words weigh all values, and the interval
 compares only two and allows for bends and changes that are not clear."""
 
+_RARE_NOTE = """\
+Where a value is too rare, next to no events were expected at it. The interval is the prior's."""
+
 
 def _support(posterior: AdditivePosterior, parts: dict[int, Part], variances: Floats) -> float:
     """Return the log Bayes factor of some parts against none, by Savage and Dickey's ratio."""
@@ -54,64 +59,85 @@ def _support(posterior: AdditivePosterior, parts: dict[int, Part], variances: Fl
     return float((mean @ np.linalg.solve(cov, mean) + np.linalg.slogdet(cov)[1]) / 2)
 
 
-def _clear_gap(model: "AdditiveModel", j: int, clear: set[str]) -> float | None:
-    """Return the log ratio of the rows that lack a covariate to the rest, if it is clear."""
-    layout, posterior = model._layout, model._posterior
-    basis = layout.bases[j]
-    if "missing" in clear:
-        (at,) = (part.at for part in parts_of(layout, (j,)) if part.kind == "missing")
-        return float((basis.parts["missing"][-2] - basis.parts["missing"][0]) @ posterior.mean[at])
-    if not (basis.is_large and basis.shares[-2] and clear):
-        return None
+def _gap_gradient(layout: Layout, j: int) -> Floats:
+    """Return that of the log ratio of the rows that lack a covariate to the rest."""
+    basis, gradient = layout.bases[j], np.zeros(layout.size)
     change = -basis.shares / (1 - basis.shares[-2])
     change[-2] = 1.0
-    (part,), gradient = parts_of(layout, (j,)), np.zeros((1, layout.size))
-    gradient[0, part.at] = change[:-1] if basis.is_sparse else change @ basis.parts["factor"]
-    gap = float(gradient[0] @ posterior.mean)
-    return gap if gap**2 > _CLEAR_Z**2 * posterior.variances_of(gradient)[0] else None
+    for kind, _, at in parts_of(layout, (j,)):
+        if kind in ("missing", "factor", "levels"):
+            gradient[at] = change[:-1] if basis.is_sparse else change @ basis.parts[kind]
+    return gradient
 
 
-def _describe(model: "AdditiveModel", term: Term, support: dict[str, float]) -> str:
+def _gap_words(model: "AdditiveModel", j: int, clear: set[str], marks: Marks) -> tuple[str, bool]:
+    """Describe the gaps, and say if their ratio is clear. Columns that lack the same rows add."""
+    layout, posterior, together = model._layout, model._posterior, marks.same_gaps.get(j, [j])
+    basis, is_shared = layout.bases[j], len(together) > 1
+    if not (is_shared or "missing" in clear or (basis.is_large and basis.shares[-2] and clear)):
+        return "", False
+    gradient = np.sum([_gap_gradient(layout, k) for k in together], axis=0)
+    gap = float(gradient @ posterior.mean)
+    is_clear = bool(gap**2 > _CLEAR_Z**2 * posterior.variances_of(gradient[None])[0])
+    if not is_shared:
+        is_clear |= "missing" in clear
+        return f"gaps have a ratio of {np.exp(gap):.2g}" * is_clear, is_clear
+    words = f"shares its gaps with {marks.named([k for k in together if k != j])}"
+    return words + f", which together have a ratio of {np.exp(gap):.2g}" * is_clear, is_clear
+
+
+def _describe(
+    model: "AdditiveModel", term: Term, support: dict[str, float], marks: Marks, *, is_rare: bool
+) -> str:
     if not support:
         return "not estimated"
     layout, clear = model._layout, {kind for kind, value in support.items() if value > _CLEAR}
     basis = layout.bases[term[0]]
     shape = "curved" if "curve" in clear else "linear" if len(basis.knots) > 2 else "levels differ"
     words = ["interaction" if len(term) > 1 else shape] * bool(clear - {"time", "missing"})
-    words += ["changes"] * ("time" in clear)
-    if len(term) == 1 and (gap := _clear_gap(model, term[0], clear)) is not None:
-        words.append(f"gaps have a ratio of {np.exp(gap):.2g}")
-    return ", ".join(words) or "unclear"
+    words += ["changes"] * ("time" in clear) + ["too rare to estimate"] * is_rare
+    if len(term) > 1:
+        return ", ".join(words) or "unclear"
+    gaps, has_ratio = _gap_words(model, term[0], clear, marks)
+    if not (words or has_ratio or term[0] in marks.inseparable):
+        words = ["unclear"]
+    return ", ".join(words + [gaps] * bool(gaps) + marks.words.get(term[0], []))
 
 
 def summarize(model: "AdditiveModel") -> Summary:
-    layout, posterior, fields = model._layout, model._posterior, model._fields
-    given_variances = posterior.without_correction()
+    layout, posterior, fields = model._layout, model._bounded, model._fields
+    given_variances, marks = model._posterior.without_correction(), find_marks(model)
     ratio, rows, remarks = ratio_name(fields["link"]), [], []
-    spreads, notes = model._factor_sds(layout), set()
+    spreads, notes = model._factor_sds(layout), set(marks.notes)
     for term in all_terms(layout):
         parts = {k: part for k, part in enumerate(layout.parts) if part.columns == term}
         support = {
             p.kind: _support(given_variances, {k: p}, fields["variances"]) for k, p in parts.items()
         }
         levels = model._levels_of(term[0])
-        label, limits = "", np.full(3, np.nan)
+        label, limits, is_rare = "", np.full(3, np.nan), False
         if len(term) == 1:
             (j,) = term
             if layout.bases[j].is_large:
                 n_levels = np.count_nonzero(layout.bases[j].shares)
                 label = f"{n_levels:,} levels, spread {spreads[j]:.2g}"
                 notes.add(_SPREAD_NOTE)
-            for pair in comparisons(layout, posterior.mean, j, levels, widest=True):
+            among = marks.comparable.get(j)
+            for pair in comparisons(layout, posterior.mean, j, levels, widest=True, among=among):
                 gradient, index = term_gradient(layout, term, pair.change(layout), None)
                 mean, se = linear_moments(posterior, gradient, index)
                 label, limits = pair.label, np.exp(mean + ndtri([0.5, 0.025, 0.975]) * se)
+                unbounded = linear_moments(given_variances, gradient, index)[1]
+                is_rare = bool(unbounded[0] > max(MOST_SE, abs(mean[0])))
+                is_rare &= j not in marks.words  # which gives another reason
+        notes.update([_RARE_NOTE] * is_rare)
         steady = max(support.get(kind, 0.0) for kind in ("linear", "curve", "factor"))
         if steady > _CLEAR and limits[1] < 1 < limits[2]:
             notes.add(_SPANNING_NOTE)
         sizes = importance(layout, posterior.mean, term), fields["parameters"][list(parts)].sum()
         rows.append((*sizes, *limits, support.get("curve", 0.0), support.get("time", 0.0)))
-        remarks.append(f"{label}: " * bool(label) + _describe(model, term, support))
+        words = _describe(model, term, support, marks, is_rare=is_rare)
+        remarks.append(f"{label}: " * bool(label) + words)
     names = ["importance", "parameters", ratio, "lower_95", "upper_95"]
     names += ["curve_log_bayes_factor", "change_log_bayes_factor"]
     facts = opening_facts(model) | bin_facts(model.bin_edges_, None, fields["n_left_out"])

@@ -130,11 +130,18 @@ class ValuePair(NamedTuple):
 
 
 def comparisons(
-    layout: Layout, coef: Floats, j: int, levels: Labels | None, *, widest: bool = False
+    layout: Layout,
+    coef: Floats,
+    j: int,
+    levels: Labels | None,
+    *,
+    widest: bool = False,
+    among: Ints | None = None,
 ) -> list[ValuePair]:
     """Compare a factor's levels with the first, or only the ``widest`` pair, or two numbers.
 
-    Those are the quartiles, or among few values the two whose effects differ most.
+    Those are the quartiles, or among few values the two whose effects differ most. ``among`` may
+    leave out some of a factor's levels.
     """
     basis = layout.bases[j]
     if basis.is_large or not basis.scores.size:
@@ -148,7 +155,7 @@ def comparisons(
         digits = 3 + int(np.log10(np.abs(ends).max() / (np.ptp(ends) or 1.0) + 1))
         names = [np.format_float_positional(v, digits, fractional=False, trim="-") for v in ends]
     else:
-        rows = np.flatnonzero(basis.shares)
+        rows = np.flatnonzero(basis.shares) if among is None else among
         if widest and len(rows) > 2:
             rows = _extremes(layout, coef, j, rows)
         names = [[*map(label_text, levels.tolist()), MISSING][k] for k in rows]

@@ -1,5 +1,6 @@
 """Curves averaged over a cohort in which one column is set to each of some values."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import check_times, check_weights
 from dynhaz.inspection.adjusted import AdjustedCurves, adjusted_curves
 from dynhaz.inspection.averages import AverageSpec, HazardOutcomes, ParametricOutcomes, average
+from dynhaz.inspection.comparison import compared_tables
 from dynhaz.interface.capabilities import Capabilities
 from dynhaz.interface.models import Model
 from dynhaz.interface.reach import UnevenStrata
@@ -102,6 +104,8 @@ def standardize(
     tables = [offered.rows(table.with_value(j, value)) for value in chosen]
     strata = _uneven_strata(offered, tables, weight)
     spec, note = _average_spec(offered, times, horizon, given, weight, strata)
+    focus = partial(compared_tables, offered, table, j, chosen, tables)
+    hazards = offered.causes.hazards(population=True, focus=focus)
     source = (
         HazardOutcomes(hazards, offered.causes.discrete_bin_edges(), tables)
         if incidence is None

@@ -1,5 +1,6 @@
 """All that plots, metrics and workflows may know of a fitted model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +14,9 @@ from dynhaz.interface.predictions import Predictions
 from dynhaz.interface.reach import Reach
 from dynhaz.interface.training import Training
 from dynhaz.support.arrays import Floats
+
+Focus = Callable[[], list[ArrayLike]] | None
+"""Gives copies of X, as it reaches the model, that differ only in a treatment."""
 
 
 class Causes:
@@ -28,10 +32,11 @@ class Causes:
     def count(self) -> int:
         return 1 if self.labels is None else len(self.labels)
 
-    def hazards(self, *, population: bool = False) -> list[Hazard]:
+    def hazards(self, *, population: bool = False, focus: Focus = None) -> list[Hazard]:
         """Return each cause's hazard, if the model has them.
 
         With ``population``, every cluster counts as new, so random effects are averaged out.
+        With ``focus``, a model that shrinks its effects frees that comparison of the bias.
         """
         return []
 
