@@ -10,7 +10,7 @@ from dynhaz import filters, links
 from dynhaz.base.estimator import all_or_nothing
 from dynhaz.base.progress import Progress, track, with_callbacks
 from dynhaz.base.separation import separating_columns
-from dynhaz.dynamic.fit.binned import bin_rows
+from dynhaz.dynamic.fit.binned import Binned, bin_rows
 from dynhaz.dynamic.fit.cost import check_rows_fit, check_size
 from dynhaz.dynamic.fit.half_life import check_half_life
 from dynhaz.dynamic.fit.solver import algebra_for, solve
@@ -257,7 +257,12 @@ class DynamicHazard(DynamicModel):
         with Workers(self.n_threads) as workers, algebra_for(len(varying)):
             binned = bin_rows(rows, names, link, workers, bins)
             del rows
-            solve(self, binned, bins, link, varying, separating, progress)
+
+            def rebin(finer: Bins) -> Binned:
+                again = self._checked(source, link, needs_events=True).scaled(self._weight_factor)
+                return bin_rows(again, names, link, workers, finer)
+
+            solve(self, binned, bins, rebin, link, varying, separating, progress)
 
     def _checked(self, source: RowSource, link: Link, *, needs_events: bool) -> CheckedRows:
         names = feature_names(self)

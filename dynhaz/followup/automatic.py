@@ -11,8 +11,8 @@ from dynhaz.inputs.target import RELATIVE_TOLERANCE
 from dynhaz.support.arrays import Floats, Ints
 
 USUAL_MOST = 50
-"""More bins than this are made only for hard data, up to `_MOST`."""
-_FEWEST, _MOST = 4, 100
+"""More bins than this are made only for hard data, up to `MOST_BINS`."""
+_FEWEST, MOST_BINS = 4, 100
 # A bin is cut if its one rate leaves the cumulative hazard this many standard errors off.
 _MISFIT = 1.5
 # Early noise, as from a small first risk set, may excuse this many times a bin's own variance.
@@ -34,7 +34,7 @@ def usual_count(n_events: float) -> int:
     return int(np.clip(round(1.5 * math.sqrt(n_events) + 1e-6), _FEWEST, USUAL_MOST))
 
 
-def _gap(span: tuple[float, float]) -> float:
+def least_width(span: tuple[float, float]) -> float:
     """Return the least width of a bin."""
     return 8 * RELATIVE_TOLERANCE * max(map(abs, span))
 
@@ -45,7 +45,7 @@ def quantile_edges(
     """Return the edges that automatic bins start from, which take no pass over the rows."""
     count = count or usual_count(events.total)
     inner = events.reaching((np.arange(1, count) / count - 1e-9) * events.total)
-    return _distinct(inner, *span, _gap(span))
+    return _distinct(inner, *span, least_width(span))
 
 
 def automatic_edges(
@@ -55,7 +55,7 @@ def automatic_edges(
 
     The ends of ``n_equal`` equal bins join the quantiles.
     """
-    (origin, end), gap = timeline.span, _gap(timeline.span)
+    (origin, end), gap = timeline.span, least_width(timeline.span)
     equal, even = (np.linspace(origin, end, count + 1) for count in (n_equal, _EVEN_CELLS))
     if not timeline.total:
         return equal, np.ones(n_equal), None
@@ -70,8 +70,8 @@ def automatic_edges(
         equal, even = on_periods[0] if discrete else equal, on_periods[1]
     around = _around_ties(fine, origin, period, gap)
     period = period if timeline.total > _EVENTS_FOR_A_PERIOD - 1e-6 else None
-    if discrete and period is not None and end - origin <= _MOST * period + gap:
-        edges = _distinct(origin + period * np.arange(_MOST), origin, end, gap)
+    if discrete and period is not None and end - origin <= MOST_BINS * period + gap:
+        edges = _distinct(origin + period * np.arange(MOST_BINS), origin, end, gap)
         return edges, np.ones(len(edges) - 1), period
     grid = _distinct(np.r_[equal, even, times, around], origin, end, gap)
     first_cuts = np.searchsorted(grid, _distinct(np.r_[equal, quantiles], origin, end, gap) - gap)
@@ -142,7 +142,7 @@ def _refined(cuts: Ints, cells: Cells, widths: Floats, *, discrete: bool) -> Int
         return round(worst, 6), low + 1 + int(np.argmax(place >= place.max() * (1 - 1e-7)))
 
     bins = {pair: misfit(*pair) for pair in pairwise(cuts.tolist())}
-    while len(bins) < _MOST:
+    while len(bins) < MOST_BINS:
         low, high = max(sorted(bins), key=lambda pair: bins[pair][0])
         worst, middle = bins[low, high]
         if worst <= _MISFIT:

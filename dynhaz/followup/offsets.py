@@ -16,6 +16,8 @@ from dynhaz.support.warning import warn
 _NEARLY_NONE = 0.2
 # A bin stands apart if its rate is this many times its neighbours', by this many standard errors.
 _JUMP, _LEAD_IN_JUMP, _CLEAR = 5.0, 3.0, 3.0
+# A rise in less than this last share of follow-up is a spike, such as a day of renewal.
+_BRIEF = 0.03
 # Calendar months are equal enough.
 UNEQUAL_WIDTHS = 1.15
 
@@ -60,19 +62,33 @@ def _clear_log_ratios(count: Floats, expected: Floats, least: float) -> Floats:
     return log_ratio * ((np.abs(log_ratio) > np.log(least) + 1e-9) & (errors > _CLEAR + 1e-9))
 
 
-def jump_offsets(link: Link, usage: BinTotals) -> Floats:
+def _closing_spike(count: Floats, time: Floats, is_late: Bools) -> Floats:
+    """Return the log ratios of the last bins, if they are brief and far above the one before."""
+    for first in np.flatnonzero(is_late[1:]) + 1:
+        expected = count[first - 1] / time[first - 1] * time[first:]
+        if ((ratios := _clear_log_ratios(count[first:], expected, _JUMP)) > 0).all():
+            return ratios
+    return np.empty(0)
+
+
+def jump_offsets(link: Link, usage: BinTotals, edges: Floats) -> Floats:
     """Return what sets a spike, a lull or a steep lead-in apart from the bins beside it.
 
     A random walk would smooth such a bin away, or else take steps of its size everywhere.
-    The last bin gets none, since forecasts go on from it.
+    Forecasts go on from the last bin without its offset, so only a brief spike gets one there.
     """
     events, time = usage.events, usage.time
     # Bins without events are judged together.
     group = np.cumsum(np.append(True, (events[1:] > 0) | (events[:-1] > 0))) - 1
     events, time = np.bincount(group, events), np.bincount(group, time)
+    is_late = edges[-1] - edges[:-1] < (_BRIEF + 1e-9) * (edges[-1] - edges[0])
+    is_late = np.bincount(group, ~is_late) == 0
     seen, offsets = np.flatnonzero(time > 0), np.zeros(len(time))
     if len(seen) > 1:
         count, time = np.maximum(events[seen], _NEARLY_NONE * min(1.0, events.sum())), time[seen]
+        if len(spike := _closing_spike(count, time, is_late[seen])):
+            offsets[seen[-len(spike) :]] = spike
+            seen, count, time = (v[: -len(spike)] for v in (seen, count, time))
         rate = count / time
         # Bins that each stand apart from the next are a lead-in, which has only that one side.
         steps = _clear_log_ratios(count[:-1], rate[1:] * time[:-1], _LEAD_IN_JUMP)

@@ -10,12 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dynhaz.gam.kernels import find_places
+from dynhaz.gam.wild import NO_LIMITS, tame_limits, without_wild
 from dynhaz.support.arrays import Floats, Ints
 
 MAX_DENSE_LEVELS = 100
 """A factor with more is kept as codes."""
 _MAX_MOVING_LEVELS = 12
 _CROWD = 0.5
+# A column is skewed if its rank leaves this share of its variance unexplained.
+_SKEWED = 0.2
 _N_KNOTS, _N_COSINES, _N_TIME_SHAPES = 40, 8, 6
 # The decay of a curve's cosines. A first-order random walk has 1, and a second-order one 2.
 _SMOOTHNESS = 1.5
@@ -33,7 +36,22 @@ class Basis(NamedTuple):
     parts: dict[str, Floats]
     """The features of constant effects, by their kind."""
     scores: Floats
-    """The features that moving effects and interactions multiply."""
+    """The features that moving effects multiply. One for missing values comes last."""
+    limits: tuple[float, float] = NO_LIMITS
+    """Values beyond them count as missing."""
+
+    @property
+    def n_paired(self) -> int:
+        """How many of the first scores can interact."""
+        return int(len(self.knots) > 1) if len(self.knots) else self.scores.shape[1]
+
+    @property
+    def n_for_missing(self) -> int:
+        """How many scores a number has for being missing."""
+        return int(len(self.knots) and self.scores[len(self.knots)].any())
+
+    def places(self, values: Floats) -> Floats:
+        return positions(without_wild(values, self.limits), self.knots)
 
     @property
     def is_constant(self) -> bool:
@@ -91,17 +109,31 @@ class ColumnSketch(NamedTuple):
         return cls(np.array([seen.min(), seen.max()]), False, *sample)
 
 
-def choose_knots(sketches: Sequence[ColumnSketch]) -> Floats:
+class Knots(NamedTuple):
+    values: Floats
+    limits: tuple[float, float] = NO_LIMITS
+    wild: Floats = np.empty(0)
+    """The values that were seen beyond the limits."""
+
+
+def choose_knots(sketches: Sequence[ColumnSketch]) -> Knots:
     """Return the distinct values if they are few, or else the ends and weighted quantiles."""
     values, are_few, sample, weight = (np.hstack(each) for each in zip(*sketches, strict=True))
-    values = np.unique(values)
-    if (are_few.all() and len(values) <= _N_KNOTS) or not len(sample):
-        return values if len(values) else np.zeros(1)
-    distinct, index = np.unique(sample, return_inverse=True)
-    cumulative = np.cumsum(_without_crowds(np.bincount(index, weight)))
-    shares = np.arange(1, _N_KNOTS) / _N_KNOTS + _NUDGE
-    inner = distinct[np.searchsorted(cumulative, shares * cumulative[-1])]
-    return np.unique(np.r_[values[0], inner, values[-1]])
+    if not len(values):
+        return Knots(np.zeros(1))
+    if not (keeps_all := are_few.all() and len(np.unique(values)) <= _N_KNOTS):
+        values = np.array([values.min(), values.max()])  # as if the rows were in one piece
+    values, index = np.unique(np.r_[sample, values], return_inverse=True)
+    weight = np.bincount(index[: len(sample)], weight, len(values))
+    limits = tame_limits(values, weight)
+    is_wild = np.isnan(without_wild(values, limits))
+    wild, values, weight = values[is_wild], values[~is_wild], weight[~is_wild]
+    if not keeps_all and weight.any():
+        cumulative = np.cumsum(_without_crowds(weight))
+        shares = np.arange(1, _N_KNOTS) / _N_KNOTS + _NUDGE
+        inner = values[np.searchsorted(cumulative, shares * cumulative[-1])]
+        values = np.unique(np.r_[values[0], inner, values[-1]])
+    return Knots(values, limits, wild)
 
 
 def second_moments(places: Floats, weight: Floats, size: int) -> Floats:
@@ -139,9 +171,14 @@ def numeric_basis(knots: Floats, moments: Floats, *, linear: bool) -> Basis:
         k = np.arange(1, min(_N_COSINES, n - 1) + 1)
         curve = _without(centred(np.cos(np.pi * spread * k) / k**_SMOOTHNESS), scores, moments)
         parts["curve"], scores = _unit(curve, moments), _unit(centred(rank), moments)
+        # The rank hardly rises in a long tail, so alone it could not let an effect fade there.
+        beyond = _without(parts["linear"], scores, moments)
+        if np.trace(beyond.T @ moments @ beyond) > _SKEWED:
+            scores = np.hstack([scores, beyond])
     if shares[n] and shares[:n].any():
         gap = np.r_[np.full(n, -shares[n]), 1 - shares[n], 0.0]
         parts["missing"] = _unit(gap[:, None], moments)
+        scores = np.hstack([scores, parts["missing"]])
     return Basis(knots, shares, parts, scores)
 
 

@@ -14,6 +14,7 @@ from dynhaz import links
 from dynhaz.base.estimator import warn_unconverged
 from dynhaz.base.progress import Progress
 from dynhaz.base.ties import shrinkage_in_bins, warn_of_ties
+from dynhaz.exceptions import DynhazWarning
 from dynhaz.followup.automatic import usual_count
 from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import (
@@ -24,6 +25,7 @@ from dynhaz.followup.binning import (
     warn_if_subjects_are_unknown,
 )
 from dynhaz.followup.rows import BinnedRows, CheckedRows, LocalSource, Packs, RowSource
+from dynhaz.followup.turnover import MAX_REFITS, may_cut
 from dynhaz.followup.weights import further_factor, weight_factor
 from dynhaz.gam import fit_warnings, prepare
 from dynhaz.gam.bases import Basis
@@ -31,13 +33,14 @@ from dynhaz.gam.cost import warn_if_slow
 from dynhaz.gam.fitting import AdditiveFit, fit_parts
 from dynhaz.gam.layout import Layout, sparse_factors
 from dynhaz.gam.leaks import find_leaks
-from dynhaz.gam.learning import find_nesting, learn_bases
+from dynhaz.gam.learning import FittedBases, find_nesting, learn_bases
 from dynhaz.gam.likelihood import TrainingData
 from dynhaz.gam.model import AdditiveModel
 from dynhaz.gam.posterior import AdditivePosterior, Levels
 from dynhaz.gam.report import summarize
 from dynhaz.gam.spans import learn_spans
 from dynhaz.gam.threads import ordered_map
+from dynhaz.gam.turnover import finer_bins
 from dynhaz.gam.unseen import learn_new_levels, new_levels_of_format_6
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.encoder import TableSource, learn_encoding, plain_encoding
@@ -52,6 +55,7 @@ from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_choice, check_number
+from dynhaz.support.warning import suppress_warnings
 
 MAX_BINS, _MOST_QUANTILES = 500, 30
 
@@ -67,7 +71,8 @@ class HazardGAM(AdditiveModel):
     ----------
     link : {"exponential", "logit", "cloglog"} or Link, default="exponential"
     bins : "auto", int or array-like, default="auto"
-        As in `DynamicHazard`. Past the last bin, the hazard stays as it was in that bin.
+        As in `DynamicHazard`. Past the last bin, the hazard stays as it was in that bin, less any
+        brief spike.
     linear : list of str or int, optional
         Numeric columns that get no curve.
     fixed : list of str or int, optional
@@ -204,12 +209,25 @@ class HazardGAM(AdditiveModel):
         rows = source.checked(lambda X: X, check, discrete=link.discrete)
         self.follow_up_, self._counts = rows.span, rows.counts()
         bins, binned = self._in_weighted_bins(rows, discrete=link.discrete)
+        rows = rows.scaled(self._weight_factor)
         with ordered_map(self.n_threads) as apply:
             # Partitions run side by side, so each keeps to one thread.
             threads = map if rows.in_memory() is None else apply
             read = partial(prepare.read_rows, encoder, offset, link, threads)
             packs = binned.pack(read, len(encoder.names), keep=False)
-            fit = self._solve(packs, rows.n_rows, bins, binned.totals, progress)
+            fit, learned = self._solve(packs, rows.n_rows, bins, binned.totals, progress)
+            for _ in range(MAX_REFITS):
+                if progress.stopped or not may_cut(self.bins, bins, discrete=link.discrete):
+                    break
+                if (finer := finer_bins(packs, fit.layout, fit.posterior.mean, bins)) is None:
+                    break
+                del packs
+                bins, binned = finer, rows.in_bins(finer, discrete=False)
+                packs = binned.pack(read, len(encoder.names), keep=False)
+                with suppress_warnings(DynhazWarning):  # the first fit has given them
+                    fit, learned = self._solve(packs, rows.n_rows, bins, binned.totals, progress)
+        self._review(fit, learned, packs, rows.n_rows, binned.totals)
+        warn_unconverged(self, progress)
         fit_warnings.warn_of_dependence(fit, self._counts["subjects"], rows.n_repeaters())
 
     def _in_weighted_bins(self, rows: CheckedRows, *, discrete: bool) -> tuple[Bins, BinnedRows]:
@@ -229,7 +247,7 @@ class HazardGAM(AdditiveModel):
 
     def _solve(
         self, source: Packs, n_rows: int, bins: Bins, usage: BinTotals, progress: Progress
-    ) -> AdditiveFit:
+    ) -> tuple[AdditiveFit, FittedBases]:
         columns, levels = self._encoder.covariates, self._levels
         names, data = self._encoder.encoded_names, TrainingData(source, n_rows, usage.events.sum())
         linear, fixed = (self._named(name, getattr(self, name)) for name in ("linear", "fixed"))
@@ -250,6 +268,13 @@ class HazardGAM(AdditiveModel):
             report=lambda change: progress.step(f"squared step {change:.3g}"),
         )
         self._store(fit, bins, learned.bin_offsets, usage)
+        return fit, learned
+
+    def _review(
+        self, fit: AdditiveFit, learned: FittedBases, source: Packs, n_rows: int, usage: BinTotals
+    ) -> None:
+        """Note what predictions and the summary need of the rows, and warn of what misleads."""
+        bins, names = self.bins_, self._encoder.encoded_names
         self._fields["spans"] = learn_spans(source, learned.bases, bins.edges)
         self._fields["new_levels"] = learn_new_levels(
             fit.layout, fit.posterior.mean, fit.variances, learned.events
@@ -260,8 +285,6 @@ class HazardGAM(AdditiveModel):
         lines = np.array([p.at.start for p in fit.layout.parts if p.kind == "linear"], np.intp)
         coef, se = fit.posterior.mean[lines], standard_deviations(fit.posterior.covariance(lines))
         warn_of_ties(shrinkage_in_bins(bins, usage.events), coef, se, "Use link='cloglog'.")
-        warn_unconverged(self, progress)
-        return fit
 
     def _migrate(self, state: dict[str, Any], version: int) -> None:
         super()._migrate(state, version)
@@ -281,6 +304,7 @@ class HazardGAM(AdditiveModel):
         if version < 7 and "_fields" in state:
             _move_levels_to_encoding(state)
             state["_fields"] |= {"new_levels": new_levels_of_format_6(state), "leaks": []}
+            state["_fields"]["last_jump"] = 0.0
 
     def _store(self, fit: AdditiveFit, bins: Bins, offsets: Floats, usage: BinTotals) -> None:
         layout = fit.layout
@@ -293,6 +317,7 @@ class HazardGAM(AdditiveModel):
             "variances": fit.variances,
             "parameters": fit.parameters,
             "bin_offsets": offsets,
+            "last_jump": float(prepare.bin_jumps(self._fields["link"], bins, usage)[-1]),
             "bin_rules": (bins.automatic, bins.tie_factors, bins.period),
             "events": usage.events,
             "n_left_out": usage.n_left_out,

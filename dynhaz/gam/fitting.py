@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dynhaz.followup.stand_ins import is_misled
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.likelihood import Sums, TrainingData, evaluate_sums
 from dynhaz.gam.pairs import screen_pairs
 from dynhaz.gam.posterior import AdditivePosterior, solve
-from dynhaz.gam.variances import Pooling
+from dynhaz.gam.variances import LOOSE, Pooling
 from dynhaz.support.arrays import Floats
 
 # Updates of the variances need no pass over the rows.
@@ -62,6 +63,19 @@ def _advance(
     return coef, sums
 
 
+def _stands_in_for_time(
+    layout: Layout, sums: Sums, target: Floats, variances: Floats, fitted: AdditivePosterior
+) -> bool:
+    """Say if some column takes up the trend that shrinkage takes from the baseline."""
+    if layout.n_bins == 1 or variances[1] >= LOOSE:
+        return False
+    loose = solve(
+        sums.information, target, Pooling(layout).prior(np.r_[variances[0], LOOSE, variances[2:]])
+    )
+    own = slice(layout.n_bins, None)
+    return is_misled(*((each.mean[own], each.variances()[own]) for each in (fitted, loose)))
+
+
 def fit_parts(
     data: TrainingData,
     layout: Layout,
@@ -73,7 +87,7 @@ def fit_parts(
 ) -> AdditiveFit:
     """Stop when a step's squared length, in standard errors, is below ``tol``."""
     pooling, coef, keep = Pooling(layout), np.zeros(layout.size), False
-    is_sample = data.are_many and not layout.sparse
+    is_sample, is_loose = data.are_many and not layout.sparse, None
     variances = pooling.start()
     sums = evaluate_sums(data, layout, coef, every=_SAMPLE if is_sample else 1)
     for n_iter in range(1, max_iter + 1):
@@ -84,6 +98,12 @@ def fit_parts(
             posterior = solve(sums.information, target, pooling.prior(variances))
         step, prior = posterior.mean - coef, pooling.prior(variances)
         change = sums.information.quadratic(step) + float(step**2 @ (1 / prior))
+        if is_loose is None and change < max(tol, _ROUGHLY):
+            is_loose = _stands_in_for_time(layout, sums, target, variances, posterior)
+            if is_loose and n_iter < max_iter:
+                pooling = Pooling(layout, loose_baseline=True)
+                variances = np.maximum(variances, pooling.least)
+                continue
         is_last, pairs = report(change) or n_iter == max_iter, []
         if screen and change < max(tol, _ROUGHLY) and not is_last:
             screen, pairs = False, screen_pairs(data.source, layout, posterior.mean)
@@ -93,7 +113,8 @@ def fit_parts(
         if pairs:
             old, layout = layout, layout.with_pairs(pairs)
             coef, variances = _carried_over(old, layout, posterior.mean, variances)
-            pooling, sums = Pooling(layout), evaluate_sums(data, layout, coef)
+            pooling = Pooling(layout, loose_baseline=bool(is_loose))
+            sums = evaluate_sums(data, layout, coef)
             keep = is_sample = False
         else:
             keep = data.are_many and change < _SHORT_STEP and not (keep or is_sample)

@@ -21,6 +21,10 @@ class Part(NamedTuple):
     columns: tuple[int, ...]
     at: slice
 
+    @property
+    def moves(self) -> bool:
+        return self.kind in ("time", "missing in time")
+
 
 def sparse_factors(bases: list[Basis]) -> list[int]:
     """Return the factors with many levels, the largest last."""
@@ -53,13 +57,15 @@ class Layout:
             for kind, features in basis.parts.items():
                 self._add(kind, (j,), features.shape[1])
         for a, b in pairs:
-            self._add("pair", (a, b), widths[a] * widths[b])
+            self._add("pair", (a, b), bases[a].n_paired * bases[b].n_paired)
         self.constant = slice(n_bins, self.size)
         self.n_constant = at = self.size - n_bins
         self.scores: dict[int, slice] = {}
         for j in sorted(range(len(bases)), key=lambda j: not moves[j]):
             self.scores[j], at = slice(at, at + widths[j]), at + widths[j]
-            self._add("time", (j,), moves[j] * widths[j] * self.time.shape[1])
+            size, n_last = moves[j] * self.time.shape[1], bases[j].n_for_missing
+            self._add("time", (j,), size * (widths[j] - n_last))
+            self._add("missing in time", (j,), size * n_last)
         self.n_features, self.n_moving = at, int(np.dot(widths, moves))
         self.moving = slice(self.constant.stop, self.size)
         for j in [*(j for j in sparse_factors(bases) if j not in nested), *nested]:
@@ -73,6 +79,15 @@ class Layout:
     def with_pairs(self, pairs: list[tuple[int, int]]) -> "Layout":
         return Layout(self.bases, self.moves, pairs, self.n_bins, self.nested)
 
+    def paired(self, j: int) -> Ints:
+        """Return the features by which a covariate interacts."""
+        return self.scores[j].start + np.arange(self.bases[j].n_paired)
+
+    def moved(self, part: Part) -> slice:
+        """Return the features that a moving part multiplies."""
+        shift = self.n_constant * self.time.shape[1] - self.moving.start
+        return slice(*((at + shift) // self.time.shape[1] for at in (part.at.start, part.at.stop)))
+
     def _add(self, kind: str, columns: tuple[int, ...], size: int) -> None:
         if size:
             self.parts.append(Part(kind, columns, slice(self.size, self.size + size)))
@@ -83,7 +98,7 @@ class Layout:
         products = []
         for kind, columns, at in self.parts:
             if kind == "pair":
-                left, right = (np.r_[self.scores[j]] for j in columns)
+                left, right = (self.paired(j) for j in columns)
                 factors = [(a, b) for a in left for b in right]
                 products += [(f, *ab) for f, ab in enumerate(factors, at.start - self.n_bins)]
             elif columns and kind in self.bases[columns[0]].parts:
@@ -113,14 +128,18 @@ class Layout:
     def level_effects(self, coef: Floats, places: Floats, part: Part) -> Floats:
         return np.append(coef[part.at], 0.0)[places[:, part.columns[0]].astype(np.intp)]
 
+    def steady(self, coef: Floats, places: Floats, features: Floats) -> Floats:
+        """Return the part of each row's linear predictor that is the same in all bins."""
+        steady = features[:, : self.n_constant] @ coef[self.constant]
+        for part in self.sparse:
+            steady += self.level_effects(coef, places, part)
+        return steady
+
     def predictors(
         self, coef: Floats, places: Floats, features: Floats, bins: slice = slice(None)
     ) -> Floats:
         """Return the linear predictors without offsets, shape (n_rows, n_bins)."""
-        steady = features[:, : self.n_constant] @ coef[self.constant]
-        for part in self.sparse:
-            steady += self.level_effects(coef, places, part)
         eta = self.moving_features(features) @ self.paths(coef)[:, bins]
         eta += self.baseline[bins] @ coef[: self.n_bins]
-        eta += steady[:, None]
+        eta += self.steady(coef, places, features)[:, None]
         return eta

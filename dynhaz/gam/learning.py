@@ -15,6 +15,7 @@ from dynhaz.followup.rows import Packs
 from dynhaz.gam.bases import (
     Basis,
     ColumnSketch,
+    Knots,
     choose_knots,
     factor_basis,
     numeric_basis,
@@ -25,6 +26,7 @@ from dynhaz.gam.layout import sparse_factors
 from dynhaz.gam.likelihood import TrainingData
 from dynhaz.gam.prepare import bin_offsets, row_weights
 from dynhaz.gam.rows import EncodedRows
+from dynhaz.gam.wild import without_wild
 from dynhaz.links import Link
 from dynhaz.support.arrays import Floats
 
@@ -37,6 +39,8 @@ class FittedBases(NamedTuple):
     events: list[Floats]
     """For each covariate, those at each row of its tables."""
     bin_offsets: Floats
+    wild: list[Floats]
+    """For each covariate, the values that count as missing."""
 
 
 def _sketch(
@@ -49,10 +53,13 @@ def _sketch(
     return weight.sum(), logsumexp(rows.offset, b=weight), *sketches
 
 
-def _place(knots: list[Floats], offsets: Floats, rows: EncodedRows) -> EncodedRows:
+def _place(knots: list[Knots], offsets: Floats, rows: EncodedRows) -> EncodedRows:
     places = np.empty(rows.places.T.shape)
-    found = rows.map(lambda k: positions(rows.places[:, k], knots[k]), range(len(knots)))
-    for k, own in enumerate(found):
+
+    def of_column(k: int) -> Floats:
+        return positions(without_wild(rows.places[:, k], knots[k].limits), knots[k].values)
+
+    for k, own in enumerate(rows.map(of_column, range(len(knots)))):
         places[k] = own
     return replace(rows, places=places.T, bin_offsets=offsets)
 
@@ -86,17 +93,20 @@ def learn_bases(
     found = data.source.gather(partial(_sketch, usage, numeric, _ROWS_FOR_KNOTS / data.n_rows))
     weights, levels, *sketches = zip(*found, strict=True)
     offsets = bin_offsets(link, bins, usage) - logsumexp(levels) + np.log(sum(weights))
-    knots = [np.empty(0)] * len(n_levels)
+    knots = [Knots(np.empty(0))] * len(n_levels)
     for k, own in zip(numeric, sketches, strict=True):
         knots[k] = choose_knots(own)
     data.source.update(partial(_place, knots, offsets))
-    sizes = [(n or len(own)) + 2 for n, own in zip(n_levels, knots, strict=True)]
+    sizes = [(n or len(own.values)) + 2 for n, own in zip(n_levels, knots, strict=True)]
     sums = data.source.total(partial(_sums_by_position, usage, sizes, numeric))
     bases = [
-        numeric_basis(own, sums[k], linear=linear[k]) if len(own) else factor_basis(sums[k])
+        numeric_basis(own.values, sums[k], linear=linear[k])._replace(limits=own.limits)
+        if len(own.values)
+        else factor_basis(sums[k])
         for k, own in enumerate(knots)
     ]
-    return FittedBases(bases, [sums[k, "events"] for k in range(len(bases))], offsets)
+    events = [sums[k, "events"] for k in range(len(bases))]
+    return FittedBases(bases, events, offsets, [own.wild for own in knots])
 
 
 def _cross_tabulate(sizes: dict[int, int], rows: EncodedRows) -> dict[Any, Any]:

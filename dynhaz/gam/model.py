@@ -17,7 +17,7 @@ from dynhaz.exceptions import ExtrapolationWarning
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.curves import accumulate, find_bins, hazard_of_mean_survival, pick
 from dynhaz.followup.residuals import totals_in_spells
-from dynhaz.gam.bases import Basis, positions
+from dynhaz.gam.bases import Basis
 from dynhaz.gam.bounds import MOST_SE, bounded
 from dynhaz.gam.capabilities import AdditiveCauses, AdditiveDraws, AdditiveEffects
 from dynhaz.gam.focus import focused
@@ -153,7 +153,7 @@ class AdditiveModel(HazardEstimator):
         check_header(self, X, reset=False)
         encoder, design = self._encoder, np.empty((X.shape[0], len(bases) + 1))
         for k, (column, basis) in enumerate(zip(encoder.columns(X), bases, strict=True)):
-            design[:, k] = positions(column, basis.knots)
+            design[:, k] = basis.places(column)
         # The place of a missing value, for each covariate that had none in training.
         unknown = np.array([-1 if basis.shares[-2] else len(basis.shares) - 2 for basis in bases])
         counts = np.count_nonzero(design[:, :-1] == unknown, axis=0)
@@ -174,9 +174,17 @@ class AdditiveModel(HazardEstimator):
             eta[self._lacks(design, k)] -= NewLevel(*self._fields["new_levels"][k]).bias
         return eta + self._fields["bin_offsets"] + design[:, -1:]
 
+    @property
+    def _hazard_edges(self) -> Floats:
+        """The bins' edges, and after a closing spike one more, for the hazard that runs on."""
+        edges = self.bin_edges_
+        return np.append(edges, 2 * edges[-1] - edges[-2]) if self._fields["last_jump"] else edges
+
     def _in_bins(self, eta: Floats) -> Floats:
-        """Return the hazard per unit of time."""
-        widths = np.diff(self.bin_edges_)
+        """Return the hazard per unit of time, between the `_hazard_edges`."""
+        widths = np.diff(self._hazard_edges)
+        if jump := self._fields["last_jump"]:
+            eta = np.c_[eta, eta[:, -1] - jump]
         return integrated_hazard(self._fields["link"], eta, widths) / widths
 
     def _bin_at(self, time: float | None) -> Ints | None:
@@ -225,7 +233,8 @@ class AdditiveModel(HazardEstimator):
 
         A draw has its own ``coef``, and standard normal ``errors`` of the factors' centres.
         """
-        edges, index = self.bin_edges_, find_bins(self.bin_edges_, times)
+        edges = self._hazard_edges
+        index = find_bins(edges, times)
         hazards = self._in_bins(self._predictors(design, coef))
         out = accumulate(hazards, edges, times) if cumulative else pick(hazards, index)
         unseen = self._unseen(design) if unseen is None else unseen

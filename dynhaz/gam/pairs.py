@@ -35,7 +35,7 @@ def _sum_products(layout: Layout, coef: Floats, rows: EncodedRows) -> dict[str, 
 
 def screen_pairs(source: Packs, layout: Layout, coef: Floats) -> list[tuple[int, int]]:
     """Return the pairs of columns whose product explains the residuals, strongest first."""
-    index = {j: np.r_[at] - layout.n_constant for j, at in sorted(layout.scores.items())}
+    index = {j: layout.paired(j) - layout.n_constant for j in range(len(layout.bases))}
     candidates = list(combinations([j for j, own in index.items() if len(own)], 2))
     if not candidates:
         return []

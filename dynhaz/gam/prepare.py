@@ -62,12 +62,14 @@ def row_weights(spells: Spells, usage: BinTotals) -> Floats:
     return spells.weight * np.maximum(expected_events(spells, usage) + spells.event, 1e-15)
 
 
+def bin_jumps(link: Link, bins: Bins, usage: BinTotals) -> Floats:
+    return jump_offsets(link, usage, bins.edges) if bins.automatic else np.zeros(len(usage.events))
+
+
 def bin_offsets(link: Link, bins: Bins, usage: BinTotals) -> Floats:
     """Return the linear predictor of each bin before anything is fitted."""
     rate = crude_rate(usage.events.sum(), usage.exposure.sum(), discrete=link.discrete)
-    offsets = width_offsets(link, bins, rigid=False)
-    if bins.automatic:
-        offsets = offsets + jump_offsets(link, usage)
+    offsets = width_offsets(link, bins, rigid=False) + bin_jumps(link, bins, usage)
     level = np.log(np.average(np.exp(offsets), weights=usage.exposure))
     return linear_predictor_for(link, rate) + offsets - level
 
@@ -77,8 +79,8 @@ def check_coefficients(n: int, bound: str = "") -> None:
         raise ValueError(
             f"This table needs {bound}{n:,} coefficients beside those of its largest factor and "
             f"any that it is nested in, and the limit is {MAX_COEFFICIENTS:,}. A numeric column "
-            "takes 15, or 1 if it is named in both `linear` and `fixed`. Use fewer columns or "
-            "levels" + ("." if bound else ", or name some so.")
+            "takes about 15, or 1 if it is named in both `linear` and `fixed`. Use fewer columns "
+            "or levels" + ("." if bound else ", or name some so.")
         )
 
 

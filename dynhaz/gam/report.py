@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 _CLEAR = 1.5
 # A single effect that is not there lies this many standard errors from 0 as rarely.
 _CLEAR_Z = 2.58
+_NOT_SHAPES = {"time", "missing", "missing in time"}
 _NOTE = """\
 importance is the standard deviation of the term's part of the log {what}, over rows and bins.
 A ratio is the average over the bins, for the values at the row's end: a number's quartiles,
@@ -94,14 +95,15 @@ def _describe(
     layout, clear = model._layout, {kind for kind, value in support.items() if value > _CLEAR}
     basis = layout.bases[term[0]]
     shape = "curved" if "curve" in clear else "linear" if len(basis.knots) > 2 else "levels differ"
-    words = ["interaction" if len(term) > 1 else shape] * bool(clear - {"time", "missing"})
+    words = ["interaction" if len(term) > 1 else shape] * bool(clear - _NOT_SHAPES)
     words += ["changes"] * ("time" in clear) + ["too rare to estimate"] * is_rare
     if len(term) > 1:
         return ", ".join(words) or "unclear"
     gaps, has_ratio = _gap_words(model, term[0], clear, marks)
-    if not (words or has_ratio or term[0] in marks.inseparable):
+    moving = ["the effect of gaps changes"] * ("missing in time" in clear)
+    if not (words or has_ratio or moving or term[0] in marks.inseparable):
         words = ["unclear"]
-    return ", ".join(words + [gaps] * bool(gaps) + marks.words.get(term[0], []))
+    return ", ".join(words + [gaps] * bool(gaps) + moving + marks.words.get(term[0], []))
 
 
 def summarize(model: "AdditiveModel") -> Summary:

@@ -26,9 +26,9 @@ def parts_of(layout: Layout, term: Term) -> list[Part]:
 
 
 def _gradient(layout: Layout, part: Part, features: Floats, time: Floats) -> Floats:
-    if part.kind != "time":
+    if not part.moves:
         return features[:, part.at.start - layout.n_bins : part.at.stop - layout.n_bins]
-    scores = features[:, layout.scores[part.columns[0]]]
+    scores = features[:, layout.moved(part)]
     return (scores[:, :, None] * time[:, None]).reshape(len(features), part.at.stop - part.at.start)
 
 
@@ -79,15 +79,16 @@ def importance(layout: Layout, coef: Floats, term: Term) -> float:
     """Return the standard deviation of a term, over rows and bins."""
     steady, moving = 0.0, 0.0
     basis = layout.bases[term[0]]
-    for kind, columns, at in layout.parts:
-        if columns != term:
-            continue
+    for part in parts_of(layout, term):
+        kind, _, at = part
         if kind == "pair":  # as if the two columns were independent
-            sizes = [layout.bases[j].shares @ layout.bases[j].scores ** 2 for j in term]
+            bases = [layout.bases[j] for j in term]
+            sizes = [each.shares @ each.scores[:, : each.n_paired] ** 2 for each in bases]
             return float(np.sqrt(np.outer(*sizes).ravel() @ coef[at] ** 2))
-        if kind == "time":
-            paths = coef[at].reshape(basis.scores.shape[1], -1) @ layout.time.T
-            moving = basis.shares @ ((basis.scores @ paths) ** 2).mean(axis=1)
+        if part.moves:
+            scores = basis.scores[:, np.r_[layout.moved(part)] - layout.scores[term[0]].start]
+            paths = coef[at].reshape(scores.shape[1], -1) @ layout.time.T
+            moving += basis.shares @ ((scores @ paths) ** 2).mean(axis=1)
         else:
             steady += np.r_[coef[at], 0] if kind == "levels" else basis.parts[kind] @ coef[at]
     values = steady + 0 * basis.shares
@@ -144,7 +145,7 @@ def comparisons(
     leave out some of a factor's levels.
     """
     basis = layout.bases[j]
-    if basis.is_large or not basis.scores.size:
+    if basis.is_large or not basis.n_paired:
         return []
     if levels is None:
         if len(basis.knots) <= _FEW_VALUES:

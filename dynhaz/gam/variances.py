@@ -8,6 +8,8 @@ from dynhaz.gam.posterior import AdditivePosterior
 from dynhaz.support.arrays import Floats
 
 _FLAT, _LEAST = 1e4, 1e-10
+LOOSE = 10.0
+"""A variance of the baseline that leaves its trend unshrunk."""
 # Parts of a kind lean on their common variance with the weight of this many parameters.
 _POOLING, _REWEIGHTINGS = 3.0, 8
 # A common variance leans in turn on a guess, with a weight that only small samples notice.
@@ -15,6 +17,7 @@ _GUESS_AND_WEIGHT = {
     "linear": (0.02, 3.0),
     "curve": (0.005, 3.0),
     "time": (0.005, 3.0),
+    "missing in time": (0.005, 3.0),
     "pair": (0.01, 3.0),
     "baseline": (0.25, 3.0),
     "levels": (0.05, 0.5),
@@ -28,7 +31,10 @@ _OWN_FAMILY_LEVELS = 20
 class Pooling:
     """Which parts lean on which."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, *, loose_baseline: bool = False) -> None:
+        self.least = np.array(
+            [LOOSE if loose_baseline and p.kind == "baseline" else _LEAST for p in layout.parts]
+        )
         self.starts = np.array([part.at.start for part in layout.parts])
         self.sizes = np.diff(self.starts, append=layout.size)
         families = []
@@ -66,7 +72,7 @@ class Pooling:
             common = total / (np.bincount(self.family, weight * used) + self.trust)
             weight = _POOLING / (_POOLING + squares / common[self.family] * self.has_peers)
         pooled = (squares + _POOLING * common[self.family]) / (used + _POOLING)
-        return np.r_[_FLAT, np.clip(pooled[1:], _LEAST, _FLAT)]
+        return np.r_[_FLAT, np.clip(pooled, self.least, _FLAT)[1:]]
 
     def variance_correction(
         self, posterior: AdditivePosterior, variances: Floats, used: Floats

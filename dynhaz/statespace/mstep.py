@@ -29,6 +29,12 @@ class FreeParameters:
     Q_ceiling: Floats
     """The largest variances that are allowed."""
     estimate_Q0: bool
+    Q_floor: Floats | float = 0.0
+    """The least variances that a diagonal Q may have."""
+
+    @property
+    def lowest_levels(self) -> Floats:
+        return np.log1p(self.Q_floor / self.Q_resolution)
 
     def Q_level(self, Q: Floats) -> Floats:
         """Return the variances on a scale that is linear near zero and logarithmic above."""
@@ -43,7 +49,7 @@ def em_step(posterior: Posterior, walk: RandomWalk, unknowns: FreeParameters) ->
         Q = symmetric(Q + 2 * Q @ posterior.Q_gradient @ Q / len(walk.steps))
         if unknowns.Q_structure == "diagonal":
             highest = np.maximum(unknowns.Q_ceiling, posterior.parameters.Q.diagonal())
-            Q = np.diag(np.clip(Q.diagonal(), 0.0, highest))
+            Q = np.diag(np.clip(Q.diagonal(), unknowns.Q_floor, highest))
     a0 = a0 + unknowns.a0_projector @ (posterior.mean[0] - a0)
     return Parameters(a0, posterior.cov[0] if unknowns.estimate_Q0 else Q0, Q)
 
@@ -79,8 +85,11 @@ def maximize(
     flat = max(np.sqrt(tol) / 30, 1e-8)
     if unknowns.Q_structure == "diagonal":
         highest = unknowns.Q_level(np.diag(unknowns.Q_ceiling)) * unknowns.noisy
-        levels = np.minimum(unknowns.Q_level(start.Q), highest)
-        bounds = np.maximum(levels - radius, 0.0), np.minimum(levels + radius, highest)
+        levels = np.clip(unknowns.Q_level(start.Q), unknowns.lowest_levels, highest)
+        bounds = (
+            np.maximum(levels - radius, unknowns.lowest_levels),
+            np.minimum(levels + radius, highest),
+        )
         return best_variances(posterior_at, unknowns.Q_resolution, levels, *bounds, flat)
     chart = _Full(unknowns)
 

@@ -60,6 +60,7 @@ def plausible_Qs(
         variances[:, j] = (
             resolution[j] * _quantiles(levels[:, j], slopes[:, j], scale, half_cauchy[j]) ** 2
         )
+    variances = np.maximum(variances, unknowns.Q_floor)
     return np.array([_with_variances(parameters.Q, row) for row in variances])
 
 

@@ -32,7 +32,7 @@ class Axis(NamedTuple):
         if bins.automatic and baseline_moves:
             first = slice(len(offsets) - bins.n_added)
             own = usage._replace(events=usage.events[first], time=usage.time[first])
-            offsets[first] += jump_offsets(link, own)
+            offsets[first] += jump_offsets(link, own, bins.edges[: first.stop + 1])
         return cls.with_offsets(bins, offsets, usage.n_left_out)
 
     @classmethod

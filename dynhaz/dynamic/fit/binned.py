@@ -15,6 +15,8 @@ from dynhaz.followup.binning import Bins, warn_if_subjects_are_unknown
 from dynhaz.followup.risksets import PackedRows, RiskSets
 from dynhaz.followup.rows import CheckedRows, OnePack, Packs, add_tuples
 from dynhaz.followup.spells import Spells
+from dynhaz.followup.turnover import CellGrid
+from dynhaz.inputs.columns import take_rows
 from dynhaz.kernels.threads import Workers
 from dynhaz.links import Link
 from dynhaz.support.arrays import Floats, Ints
@@ -30,6 +32,8 @@ class Binned(NamedTuple):
     subjects_at_risk: Ints | None
     pack: Callable[[Coordinates, Floats], PackedRows]
     """Takes the bins' offsets too."""
+    finer_bins: Callable[[Bins, Coordinates, Floats], Bins | None]
+    """Takes constant effects in the units of X."""
 
 
 def bin_rows(
@@ -47,14 +51,32 @@ def bin_rows(
         packs = binned.pack(partial(_pack, by, link, threads, offsets), len(names), keep=True)
         return packs.pack if isinstance(packs, OnePack) else PartitionedRows(packs, link)
 
+    def finer_bins(own: Bins, by: Coordinates, coef: Floats) -> Bins | None:
+        grid = CellGrid.of(own)
+        sums = binned.pack(partial(_sum_cells, grid, by, coef), 0, keep=False)
+        return grid.finer_bins(sums.total(dict))
+
     moments, sizes = zip(*binned.measured, strict=True)
     if len(moments) > 1:
         moments = (Moments.pool([each for each in moments if each.exposure], len(names)),)
-    return Binned(binned.totals, moments[0], sum(sizes), binned.subjects_at_risk, pack)
+    return Binned(binned.totals, moments[0], sum(sizes), binned.subjects_at_risk, pack, finer_bins)
 
 
 def _measure(names: list[str], by_bin: bool, X: Floats, spells: Spells) -> tuple[Moments, int]:
     return measure_columns(X, spells, names, by_bin=by_bin), int(spells.counts()[0].sum())
+
+
+def _sum_cells(
+    grid: CellGrid, by: Coordinates, coef: Floats, X: Floats, spells: Spells, first_row: int
+) -> dict[str, Floats]:
+    used, center = by.terms[by.terms > 0] - 1, np.zeros(len(coef))
+    center[used] = by.center[by.terms > 0]
+
+    def read(part: slice) -> tuple[Floats, Floats]:
+        columns = take_rows(X, spells.rows[part]) - center
+        return columns if len(used) == len(coef) else columns[:, used], columns @ coef
+
+    return grid.sums(spells, read, len(coef))
 
 
 def _pack(

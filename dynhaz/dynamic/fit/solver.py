@@ -1,7 +1,9 @@
 """From binned rows to a DynamicHazard's fitted attributes."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,14 +17,16 @@ from dynhaz.dynamic.fit.cost import warn_if_slow
 from dynhaz.dynamic.fit.em_driver import Fitter, Result, SequentialPass
 from dynhaz.dynamic.fit.fit_warnings import review_fit
 from dynhaz.dynamic.fit.half_life import checked_against, likeliest_half_life
+from dynhaz.dynamic.fit.loose_baseline import drift_share, with_loose_baseline
 from dynhaz.dynamic.fit.priors import Start, starting_point, warm_start
 from dynhaz.dynamic.fit.problem import Problem, prepare
-from dynhaz.dynamic.results.constant_effects import with_overall_effects
+from dynhaz.dynamic.results.constant_effects import overall_effects, with_overall_effects
 from dynhaz.dynamic.results.model import Coefficients
 from dynhaz.dynamic.results.paths import Paths
-from dynhaz.exceptions import ConvergenceWarning
+from dynhaz.exceptions import ConvergenceWarning, DataWarning, PerformanceWarning
 from dynhaz.filters import UKF, Filter, Laplace
 from dynhaz.followup.binning import Bins
+from dynhaz.followup.turnover import MAX_REFITS, may_cut
 from dynhaz.inputs.terms import coded_names
 from dynhaz.kernels.threads import available_threads
 from dynhaz.links import Link
@@ -30,7 +34,7 @@ from dynhaz.numerics.blas import serial_algebra
 from dynhaz.statespace.em import Iteration
 from dynhaz.statespace.uncertainty import plausible_Qs
 from dynhaz.support.arrays import Bools
-from dynhaz.support.warning import warn
+from dynhaz.support.warning import suppress_warnings, warn
 
 if TYPE_CHECKING:
     from dynhaz.dynamic.estimator import DynamicHazard
@@ -48,13 +52,40 @@ def solve(
     model: "DynamicHazard",
     binned: Binned,
     bins: Bins,
+    rebin: Callable[[Bins], Binned],
     link: Link,
     varying: Bools,
     separating: Bools,
     progress: Progress,
 ) -> None:
-    """Fit the paths, and set the model's attributes."""
+    """Fit the paths, in narrower bins if they need them, and set the model's attributes."""
     binned.usage.check(bins, discrete=link.discrete)
+    fit = partial(_fit_in_bins, model, link, varying, separating, progress)
+    solver, paths, result = fit(binned, bins)
+    # A baseline that is held still gains nothing from narrower bins.
+    for _ in range(MAX_REFITS * varying[0]):
+        if result.interrupted or not may_cut(model.bins, bins, discrete=link.discrete):
+            break
+        if (
+            finer := binned.finer_bins(bins, paths.coordinates, overall_effects(paths).coef)
+        ) is None:
+            break
+        del solver, binned
+        with suppress_warnings(DataWarning, PerformanceWarning):  # the first fit has given them
+            bins, binned = finer, rebin(finer)
+            solver, paths, result = fit(binned, bins)
+    solver.finish(paths, result)
+
+
+def _fit_in_bins(
+    model: "DynamicHazard",
+    link: Link,
+    varying: Bools,
+    separating: Bools,
+    progress: Progress,
+    binned: Binned,
+    bins: Bins,
+) -> tuple["Solver", Paths, Result]:
     axis = Axis.of(bins, binned.usage, link, baseline_moves=varying[0])
     model._subjects_at_risk = binned.subjects_at_risk
     problem = prepare(
@@ -74,7 +105,7 @@ def solve(
         start.walk, binned.n_at_risk, model.Q_structure, n_passes, unscented=solver.unscented
     )
     start, result = solver.run(start)
-    solver.finish(with_overall_effects(solver.paths(start, result), problem), result)
+    return solver, with_overall_effects(solver.paths(start, result), problem), result
 
 
 @dataclass(frozen=True)
@@ -128,7 +159,22 @@ class Solver:
                 break
             start = warm_start(self.start_with(half_life), evidence, Q, self.model.tol)
             result = self._run_once(start)
+        if self._may_loosen(start) and not result.interrupted:
+            last, intercept = result.last, self.problem.coordinates.intercept
+            if loose := with_loose_baseline(start, last.evidence, last.posterior, intercept):
+                start = warm_start(loose[0], last.evidence, loose[1], self.model.tol)
+                result = self._run_once(start)
         return start, result
+
+    @property
+    def _has_default_priors(self) -> bool:
+        return self.model.a0 is None and self.model.Q is None and self.model.Q0 is None
+
+    def _may_loosen(self, start: Start) -> bool:
+        """Say if the baseline is a plain random walk, of which the user has set nothing."""
+        is_plain = self.model.Q_structure == "diagonal" and not start.walk.has_anchors
+        moves = self.problem.coordinates.varying[0]
+        return is_plain and moves and self.axis.automatic and self._has_default_priors
 
     def _run_once(self, start: Start) -> Result:
         model, (walk, guess, unknowns) = self.model, start
@@ -145,8 +191,9 @@ class Solver:
         fitter = Fitter(
             self.problem, walk, self.axis.edges, unknowns, *limits, report, self.sequential_pass
         )
-        has_default_priors = model.a0 is None and model.Q is None and model.Q0 is None
-        return fitter.fit(filters.as_filter(model.filter), guess, may_recover=has_default_priors)
+        return fitter.fit(
+            filters.as_filter(model.filter), guess, may_recover=self._has_default_priors
+        )
 
     def paths(self, start: Start, result: Result) -> Paths:
         """Return the fitted paths, with errors that allow for the uncertainty of Q."""
@@ -158,7 +205,11 @@ class Solver:
             shrunk = is_effect & (model.Q_prior == "half-cauchy")
             parameters = last.posterior.parameters
             Qs = plausible_Qs(last.evidence, walk, parameters, unknowns, shrunk, n_threads)
-        return Paths.of(self.problem, self.axis, walk, last, Qs, n_threads)
+        paths = Paths.of(self.problem, self.axis, walk, last, Qs, n_threads)
+        if not np.any(unknowns.Q_floor):
+            return paths
+        share = drift_share(last.evidence, walk, last.posterior, paths.coordinates.intercept)
+        return replace(paths, drift_share=share)
 
     def finish(self, paths: Paths, result: Result) -> None:
         """Set the model's attributes, and warn of what would mislead."""

@@ -68,6 +68,8 @@ class Paths:
     n_added: int = 0
     # The fields of a `Tally`, for updates. Older formats lack it.
     tally: dict[str, Any] | None = None
+    # The share of the intercept's variance in Q that holds for future bins.
+    drift_share: float = 1.0
 
     @classmethod
     def of(
@@ -138,6 +140,13 @@ class Paths:
         return Parameters(self.a0, self.Q0, self.Q)
 
     @property
+    def future_Q(self) -> Floats:
+        """The mean variance of the steps past the last bin."""
+        Q = self.plausible_Qs.mean(axis=0)
+        scale = np.where(self.terms[: len(Q)] == 0, np.sqrt(self.drift_share), 1.0)
+        return Q * np.outer(scale, scale)
+
+    @property
     def evidence(self) -> Evidence:
         return Evidence(self.point, self.score, self.information)
 
@@ -152,12 +161,18 @@ class Paths:
         return self.offsets - width_offsets(self.link, self.axis.bins, rigid=False)
 
     @cached_property
+    def _last_jump(self) -> float:
+        """The spike at the end of follow-up, which forecasts leave behind."""
+        return float(self.jumps[-1]) if self.automatic and not self.n_added else 0.0
+
+    @cached_property
     def static_information(self) -> Floats:
         return solve_scaled(self.static_cov, np.eye(len(self.terms)))
 
     def _with_offsets(self, coef: Floats, index: Ints) -> Floats:
-        """Add some bins' offsets to the intercept. Future bins have the last one's."""
-        return coef + np.outer(self.offsets.take(index, mode="clip"), self.terms == 0)
+        """Add some bins' offsets to the intercept. Future bins have the last one's width."""
+        offsets = np.append(self.offsets, self.offsets[-1] - self._last_jump)
+        return coef + np.outer(offsets.take(index, mode="clip"), self.terms == 0)
 
     @property
     def to_average(self) -> Floats:
@@ -190,6 +205,9 @@ class Paths:
             )
         walk = self.walk.extended(n_future, self.axis.future_clock)
         draws = draw_paths(self.posteriors(), len(self.plausible_Qs), walk, n_draws, rng)
+        if self.drift_share < 1:
+            baseline = draws[:, len(self.offsets) - 1 :, self.coordinates.intercept]
+            baseline -= (1 - np.sqrt(self.drift_share)) * (baseline - baseline[:, :1])
         draws += self._with_offsets(np.zeros(draws.shape[1:]), np.arange(draws.shape[1]))
         return draws
 
@@ -208,8 +226,8 @@ class Paths:
         ahead, added = self.walk.ahead(counts, self.axis.future_clock)
         mean = (ahead @ self.mean[index + 1, :, None])[..., 0]
         cov = ahead @ self.cov[index + 1] @ ahead.swapaxes(1, 2)
-        cov[:, :m, :m] += added[:, None, None] * self.plausible_Qs.mean(axis=0)
-        return self._with_offsets(mean, index), cov
+        cov[:, :m, :m] += added[:, None, None] * self.future_Q
+        return self._with_offsets(mean, index + (counts > 0)), cov
 
     def n_future_bins(self, times: Floats) -> int:
         """Return how many bins past the last are needed to reach these times."""
@@ -233,7 +251,8 @@ class Paths:
     def extend_to(self, times: Floats) -> tuple[Floats, Floats]:
         """Return edges and expected coefficients, with as many future bins as ``times`` need."""
         # If the forecast is flat, the hazard of one bin can simply run on.
-        n_future = self.n_future_bins(times) if self.walk.has_anchors else int(self._counts_periods)
+        is_other = self._counts_periods or self._last_jump > 0
+        n_future = self.n_future_bins(times) if self.walk.has_anchors else int(is_other)
         if not n_future:
             return self.edges, self.coef
         future = self.walk.forecast(self.mean[-1], n_future, self.axis.future_clock)

@@ -134,7 +134,7 @@ class RebasedFit:
         free = walk.at_rest @ (np.eye(walk.n_coef) - self._to_new @ self._to_old)[:, self.is_new]
         cov = matrix @ paths.cov[-1] @ matrix.T + free * vague[self.is_new] @ free.T
         moving = self._to_new[: walk.n_varying, : len(paths.Q)]
-        Q = symmetric(moving @ paths.plausible_Qs.mean(axis=0) @ moving.T)
+        Q = symmetric(moving @ paths.future_Q @ moving.T)
         return Parameters(matrix @ paths.mean[-1] + shift, symmetric(cov), Q)
 
     def rows(self, new: PackedRows, mean: Floats) -> JoinedRows:
