@@ -19,6 +19,7 @@ from dynhaz.followup.curves import accumulate, find_bins, log_mean_cumulative_ha
 from dynhaz.followup.offsets import width_offsets
 from dynhaz.followup.residuals import totals_in_spells
 from dynhaz.followup.rows import CheckedRows
+from dynhaz.followup.turnover import CellGrid, may_cut
 from dynhaz.inputs.design import Columns
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.terms import term_groups
@@ -173,9 +174,30 @@ class MultilevelHazard(MultilevelModel):
         return bool(self.extra_poisson)
 
     def _set_up(self, columns: Columns, followup: Followup) -> None:
-        bins, link = self._choose_bins(followup), links.as_link(self.link)
+        bins = self._choose_bins(followup)
         check_choice("baseline", self.baseline, BASELINES)
         check_number("degree", self.degree, 1, 10, whole=True)
+        self._set_bins(bins, columns, followup)
+
+    def _cut_bins(self, columns: Columns, followup: Followup, fit: MultilevelFit) -> bool:
+        bins, fields, discrete = self.bins_, self._fields, links.as_link(self.link).discrete
+        # Each bin gives a column of `baseline_interactions` one more coefficient.
+        is_free = self.baseline == "step" and not len(fields["crossed"])
+        if not (is_free and may_cut(self.bins, bins, discrete=discrete)):
+            return False
+        grid, spells = CellGrid.of(bins), bins.spells(followup, discrete=False)
+        coef = fit.parameters[self._first_coef() :][: len(columns.names)]
+
+        def read(part: slice) -> tuple[Floats, Floats]:
+            scaled = self._scaled(columns.values[spells.rows[part]])
+            return scaled, scaled @ coef
+
+        if finer := grid.finer_bins(grid.sums(spells, read, len(coef))):
+            self._set_bins(finer, columns, followup)
+        return finer is not None
+
+    def _set_bins(self, bins: Bins, columns: Columns, followup: Followup) -> None:
+        link = links.as_link(self.link)
         edges, discrete = bins.edges.copy(), link.discrete
         if discrete:
             warn_if_subjects_are_unknown(followup.has_start, followup.subject is not None)

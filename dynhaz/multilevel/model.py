@@ -13,6 +13,8 @@ from dynhaz.base.inference import WaldMixin, coefficient_summary, describe_rule
 from dynhaz.base.progress import Progress
 from dynhaz.base.separation import separating_columns
 from dynhaz.base.ties import warn_of_ties
+from dynhaz.exceptions import DynhazWarning
+from dynhaz.followup.turnover import MAX_REFITS
 from dynhaz.inputs.columns import column_moments, find_column, warn_constant
 from dynhaz.inputs.design import Columns
 from dynhaz.inputs.labels import as_list, factorize_keys
@@ -38,6 +40,7 @@ from dynhaz.numerics.linalg import standard_deviations
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Bools, Floats
 from dynhaz.support.params import check_number
+from dynhaz.support.warning import suppress_warnings
 
 
 class Terms(NamedTuple):
@@ -156,12 +159,8 @@ class MultilevelModel(WaldMixin, MixedCurves):
         # An infinite scale sets a constant column aside.
         self._fields |= {"center": center, "scale": np.where(spread > 0, spread, np.inf)}
         self._fields["slopes"] = [s[spread[s] > 0] for s in slopes]
+        separating = separating_columns(columns.values, followup)
         outcomes = self._outcomes(self._scaled(columns.values), followup)
-        terms = self._terms(outcomes, columns.names)
-        known = np.zeros(len(terms.names), dtype=bool)
-        known[np.flatnonzero(terms.is_column)[: len(spread)]] = separating_columns(
-            columns.values, followup
-        )
 
         if levels:  # before any fitting, so that what is too large is refused at once
             engine, paths = self._engine(outcomes, columns, followup, self.n_nodes)
@@ -171,7 +170,15 @@ class MultilevelModel(WaldMixin, MixedCurves):
                 warn_if_weights_differ_within(followup.weight, outer, levels[0])
 
         with np.errstate(all="ignore"):  # trial steps may overflow; they are then refused
-            fit = fit_static(outcomes, terms.names, terms.is_column, known, self.max_iter, self.tol)
+            terms, fit = self._fit_static(outcomes, columns.names, separating)
+            for _ in range(MAX_REFITS):
+                if not self._cut_bins(columns, followup, fit):
+                    break
+                with suppress_warnings(DynhazWarning):  # the first fit has given them
+                    outcomes = self._outcomes(self._scaled(columns.values), followup)
+                    terms, fit = self._fit_static(outcomes, columns.names, separating)
+                    if levels:
+                        engine, paths = self._engine(outcomes, columns, followup, self.n_nodes)
             self.n_nodes_, self._fields["static_log_likelihood"] = [], fit.log_likelihood
             if levels:
                 fit = fit_mixed(engine, fit, self.max_iter, self.tol, progress)
@@ -195,6 +202,19 @@ class MultilevelModel(WaldMixin, MixedCurves):
         remedy = self._remedy_for_ties()
         warn_of_ties(self._shrinkage_by_ties(followup), self.coef_, self.coef_se_, remedy)
         warn_unconverged(self, progress)
+
+    def _fit_static(
+        self, outcomes: Outcomes, names: list[str], separating: Bools
+    ) -> tuple[Terms, MultilevelFit]:
+        terms = self._terms(outcomes, names)
+        known = np.zeros(len(terms.names), dtype=bool)
+        known[np.flatnonzero(terms.is_column)[: len(names)]] = separating
+        fit = fit_static(outcomes, terms.names, terms.is_column, known, self.max_iter, self.tol)
+        return terms, fit
+
+    def _cut_bins(self, columns: Columns, followup: Followup, fit: MultilevelFit) -> bool:
+        """Set up narrower bins if this fit needs them, and say if it did."""
+        return False
 
     def _remedy_for_ties(self) -> str:
         # Advice that left these out would, if followed, fit another model.
