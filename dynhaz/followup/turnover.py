@@ -28,6 +28,7 @@ _CELLS_IN_A_BIN = 16
 _FIRST_SHARES = 2.0 ** -np.arange(5, 17)
 # Bins are cut if they move an effect by the first number of standard errors, down to the second.
 _TOO_FAR, _NEAR = 0.5, 0.2
+_MOST_BORROWED = 0.1
 # In a huge table, a shift of the log hazard below this, for a standard deviation, is let be.
 _NEGLIGIBLE = 0.003
 _NUMBERS_AT_ONCE, _WIDEST_LOG_RISK = 2**18, 100.0
@@ -147,11 +148,22 @@ def _cuts_needed(cuts: Ints, sums: dict[str, Floats]) -> Ints:
         shift = in_cells[low:high].sum(axis=0) - before[-1]
         return shift / error, (before[:-1] + after[1:] - before[-1]) / error
 
+    def borrowed(cuts: Ints) -> Floats:
+        """Return the share of information that each column gains from each bin's flat rate."""
+        totals = np.add.reduceat(at_risk, cuts[:-1])
+        apart = means - np.repeat(_credited(np.ones(len(totals)), totals), np.diff(cuts), axis=0)
+        return np.add.reduceat(events[:, None] * apart**2, cuts[:-1]) / error**2
+
+    # Such information makes an error too small, even where the estimate happens to be right.
+    while len(cuts) <= MOST_BINS and len(error):
+        shares = np.round(borrowed(cuts), 6)
+        if shares[:, j := shares.sum(axis=0).argmax()].sum() <= _MOST_BORROWED:
+            break
+        low, high = cuts[(k := shares[:, j].argmax()) : k + 2]
+        cuts = np.insert(cuts, k + 1, (low + high) // 2)
     bins = {pair: review(*pair) for pair in pairwise(cuts.tolist())}
-    totals = np.add.reduceat(at_risk, cuts[:-1])
-    apart = means - np.repeat(_credited(np.ones(len(totals)), totals), np.diff(cuts), axis=0)
     # Few events shift some column of many by chance.
-    chance = np.sqrt(events @ apart**2 * 2 * np.log(2 * len(error) + 2)) / error
+    chance = np.sqrt(borrowed(cuts).sum(axis=0) * 2 * np.log(2 * len(error) + 2))
     limits = np.maximum(_TOO_FAR, chance)
     while len(bins) < MOST_BINS and len(error):
         pairs = sorted(bins)

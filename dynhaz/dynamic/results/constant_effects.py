@@ -25,6 +25,7 @@ from dynhaz.support.arrays import Floats
 _VAGUE = 1e4
 # The variance of the baseline's step between bins. It keeps a bin with no events finite.
 _BASELINE_STEP = 1.0
+_STEEP_STEP = 25.0
 # In standard errors. A last step of this size is taken without another sweep over the rows.
 _LAST_STEP = 0.2
 # Each update builds on the last one's effects, so their errors would add up.
@@ -49,6 +50,11 @@ def with_overall_effects(paths: Paths, problem: Problem) -> Paths:
     several standard errors where an effect changes much.
     """
     widths = np.ones(problem.rows.n_bins)
+    if paths.automatic and not paths.link.discrete and 0 in paths.terms:
+        # Automatic bins hold about equally many events. One with few was set apart for its rate.
+        events = paths.information[:, paths.coordinates.intercept, paths.coordinates.intercept]
+        is_apart = events < np.median(events) / 4
+        widths[is_apart | np.append(False, is_apart[:-1])] = _STEEP_STEP
     return _fitted(paths, problem.rows, problem.ridge, paths.evidence, widths, _LAST_STEP)
 
 
