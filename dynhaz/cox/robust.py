@@ -7,17 +7,13 @@ import numpy as np
 
 from dynhaz.base.baseline_sandwich import sandwich_steps
 from dynhaz.base.inference import ChiSquareTest, quadratic_test
+from dynhaz.base.robust import warn_if_few_clusters
 from dynhaz.cox.baseline import VARIANCE, Baseline
 from dynhaz.cox.cohort import RangeSums
 from dynhaz.cox.kernels.ranges import add_at
 from dynhaz.cox.likelihood import PartialLikelihood, log_risk
-from dynhaz.exceptions import InferenceWarning
 from dynhaz.inputs.validation import Followup
 from dynhaz.support.arrays import Floats
-from dynhaz.support.warning import warn
-
-# In simulations, 95% intervals cover about 80% with 5 clusters, 90% with 10, and 93% with 30.
-_FEWEST_CLUSTERS = 30
 
 
 def dfbeta(scores: Floats, followup: Followup, cov: Floats) -> Floats:
@@ -65,13 +61,7 @@ def baseline_variance(fit: PartialLikelihood, followup: Followup, groups: Any) -
 def count_clusters(followup: Followup, groups: Any) -> int:
     """Return how many independent units a sandwich rests on, and warn if they are few."""
     n_clusters = len(followup.rows if groups is None else np.unique(groups))
-    if n_clusters < _FEWEST_CLUSTERS:
-        warn(
-            f"The robust errors rest on only {n_clusters} clusters or subjects. With fewer than "
-            f"{_FEWEST_CLUSTERS} they tend to be too small, and with a handful far too small. "
-            "Use robust=False, with the clusters as strata, a factor or a frailty.",
-            InferenceWarning,
-        )
+    warn_if_few_clusters(n_clusters, "strata, a factor or a frailty")
     return n_clusters
 
 

@@ -10,6 +10,7 @@ from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.rows import Packer
 from dynhaz.followup.spells import Spells, subjects_at_risk
+from dynhaz.inputs.clusters import Clustering
 from dynhaz.inputs.target import (
     as_events,
     as_labels,
@@ -103,6 +104,18 @@ def check_subjects(roles: Roles, tolerance: float, part: Any) -> ValueError | tu
     return len(np.unique(np.asarray(followup.subject))), followup.n_repeaters()
 
 
+def check_with_clusters(check: Callable[[Any], None], clustering: Clustering, X: Any) -> None:
+    check(X)
+    clustering.codes(X)
+
+
+def count_clusters(roles: Roles, tolerance: float, name: Any, part: Any) -> tuple[int, int]:
+    """Count the clusters and the subjects, in a partition with all rows of its clusters."""
+    followup = read(part, roles, tolerance)[0]
+    n_subjects = 0 if followup.subject is None else len(np.unique(followup.subject))
+    return part[name].iloc[followup.rows].nunique(), n_subjects
+
+
 def with_followup(
     function: Callable[[Followup], Any], roles: Roles, tolerance: float, part: Any
 ) -> Any:
@@ -119,11 +132,14 @@ class Binning:
     bins: Bins
     discrete: bool
     read_features: Callable[[Any], Any]
+    clustering: Clustering | None = None
 
     def _spells(self, part: Any) -> tuple[Followup, Spells] | None:
         followup = read(part, self.roles, self.tolerance)[0]
         if not len(followup.rows):
             return None
+        if self.clustering is not None:
+            followup = self.clustering.mark(features(part, self.roles), followup)
         return followup, self.bins.spells(followup, discrete=self.discrete)
 
     def measure(

@@ -24,6 +24,7 @@ from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.rows import BinnedRows, CheckedRows, Packer, Packs, Result, add_tuples
 from dynhaz.followup.spells import Spells
+from dynhaz.inputs.clusters import Clustering
 from dynhaz.inputs.validation import Followup, no_events, warn_empty
 from dynhaz.inputs.weights import WeightSums
 
@@ -47,9 +48,12 @@ class PartitionedSource:
         *,
         discrete: bool,
         needs_events: bool = True,
+        clustering: Clustering | None = None,
     ) -> "CheckedPartitions":
         """Run the local checks on each partition, and then those on whole subjects."""
         frame, roles = self.frame, self.roles
+        if clustering is not None:
+            check = partial(partitions.check_with_clusters, check, clustering)
         times = frame[list(dict.fromkeys(n for n in (roles.time, roles.start) if n is not None))]
         tolerance = max(gather(partial(partitions.tolerance_of, roles), times.to_delayed()))
         survey, parts = partial(partitions.survey, roles, tolerance, check), frame.to_delayed()
@@ -73,7 +77,9 @@ class PartitionedSource:
             by_subject=frame[replace(roles, features=()).used].to_delayed(),
             subject_counts=(of_rows.n_positive, 0),
         )
-        return rows if roles.subject is None else _with_subjects(rows, discrete=discrete)
+        if roles.subject is not None:
+            rows = _with_subjects(rows, discrete=discrete)
+        return rows if clustering is None else _with_clusters(rows, clustering, discrete=discrete)
 
 
 @dataclass
@@ -87,12 +93,14 @@ class CheckedPartitions(CheckedRows):
     span: tuple[float, float]
     sums: tuple[WeightSums, WeightSums]
     parts: list[Any]
-    """For a discrete link, each holds all rows of its subjects."""
+    """Each holds whole subjects for a discrete link, and whole clusters in a robust fit."""
     first_rows: list[int]
     by_subject: list[Any]
     """The columns of the target, with all rows of a subject in one partition."""
     subject_counts: tuple[int, int]
     """All subjects, and those with several events."""
+    clustering: Clustering | None = None
+    n_clusters: int = 0
 
     def __post_init__(self) -> None:
         roles = self.roles
@@ -130,9 +138,9 @@ class CheckedPartitions(CheckedRows):
         measure: Callable[[Any, Spells], Any] | None = None,
         count_subjects: bool = False,
     ) -> BinnedRows:
-        # Only a discrete link needs to know whose rows they are.
-        roles = self.roles if discrete else replace(self.roles, subject=None)
-        binning = Binning(roles, self.tolerance, bins, discrete, self.read)
+        # Only a discrete link and a robust fit need to know whose rows they are.
+        roles = self.roles if discrete or self.clustering else replace(self.roles, subject=None)
+        binning = Binning(roles, self.tolerance, bins, discrete, self.read, self.clustering)
         totals, measured = zip(*gather(partial(binning.measure, measure), self.parts), strict=True)
         subjects = None
         if count_subjects and self.has_subjects:
@@ -164,3 +172,27 @@ def _with_subjects(rows: CheckedPartitions, *, discrete: bool) -> CheckedPartiti
         frame.shuffle(target.subject, ignore_index=True).to_delayed() if discrete else rows.parts
     )
     return replace(rows, parts=parts, by_subject=by_subject, subject_counts=add_tuples(found))
+
+
+def _with_clusters(
+    rows: CheckedPartitions, clustering: Clustering, *, discrete: bool
+) -> CheckedPartitions:
+    """A cluster's scores are summed before they are squared, so its rows must lie together."""
+    frame, roles = rows.source.frame, rows.roles
+    name = roles.subject if clustering.column is None else roles.features[clustering.column]
+    if name is None:
+        return replace(rows, clustering=clustering, n_clusters=rows.n_rows)
+    target = replace(roles, features=(name,))
+    n_clusters, n_subjects = add_tuples(
+        gather(
+            partial(partitions.count_clusters, target, rows.tolerance, name),
+            frame[target.used].shuffle(name, ignore_index=True).to_delayed(),
+        )
+    )
+    if discrete and rows.has_subjects and n_subjects > rows.subject_counts[0]:
+        raise ValueError(
+            f"Some subjects have rows in several clusters of {name!r}. In partitions, a discrete "
+            "link needs each subject in one cluster. Use link='exponential', or fit in memory."
+        )
+    parts = frame.shuffle(name, ignore_index=True).to_delayed()
+    return replace(rows, parts=parts, clustering=clustering, n_clusters=n_clusters)

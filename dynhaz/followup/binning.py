@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,14 @@ class Bins:
 
     def spells(self, followup: Followup, *, discrete: bool) -> Spells:
         """Return the rows' spells. Given edges follow R's rule for a discrete link."""
+        spells = self._spells(followup, discrete=discrete)
+        if followup.cluster is None:
+            return spells
+        by_row = np.zeros(followup.rows.max(initial=0) + 1, dtype=np.intp)
+        by_row[followup.rows] = followup.cluster
+        return replace(spells, cluster=by_row[spells.rows])
+
+    def _spells(self, followup: Followup, *, discrete: bool) -> Spells:
         followup = in_whole_periods(followup, self.edges[0], self.period)
         if discrete and self.automatic:
             return life_table_spells(followup, self.edges)

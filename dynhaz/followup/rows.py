@@ -15,6 +15,7 @@ from dynhaz.followup.bin_totals import BinTotals
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.spells import Spells, subjects_at_risk
 from dynhaz.followup.timeline import LocalTimeline, Timeline
+from dynhaz.inputs.clusters import Clustering
 from dynhaz.inputs.encoder import LocalTable, TableSource
 from dynhaz.inputs.tables import as_table
 from dynhaz.inputs.validation import Followup, check_followup
@@ -62,6 +63,8 @@ class CheckedRows(ABC):
     has_start: bool
     has_subjects: bool
     is_weighted: bool
+    n_clusters: int
+    """0 unless the rows were checked with a clustering."""
 
     @abstractmethod
     def counts(self) -> dict[str, int]:
@@ -115,11 +118,13 @@ class RowSource(Protocol):
         *,
         discrete: bool,
         needs_events: bool = True,
+        clustering: Clustering | None = None,
     ) -> CheckedRows:
         """Check y. ``read`` turns rows of X into what the model packs.
 
         Partitions are read many times, so ``check`` looks at each one first, while an error can
-        still name its rows.
+        still name its rows. With a ``clustering``, spells know their rows' clusters, and each pack
+        holds all rows of its clusters.
         """
 
 
@@ -142,9 +147,12 @@ class LocalSource:
         *,
         discrete: bool,
         needs_events: bool = True,
+        clustering: Clustering | None = None,
     ) -> "LocalRows":
         X = read(self.table.header)
         followup = check_followup(self.y, self.sample_weight, X.shape[0], needs_events=needs_events)
+        if clustering is not None:
+            followup = clustering.mark(self.table.header, followup)
         return LocalRows(X, followup, is_weighted=self.sample_weight is not None)
 
 
@@ -156,6 +164,8 @@ class LocalRows(CheckedRows):
         self.n_rows, self.has_start = len(followup.rows), followup.has_start
         self.span = followup.span() if self.n_rows else (np.inf, -np.inf)
         self.has_subjects = followup.subject is not None
+        cluster = followup.cluster
+        self.n_clusters = 0 if cluster is None else int(cluster.max(initial=-1)) + 1
 
     def counts(self) -> dict[str, int]:
         subject, n_events = self._followup.subject, int(self._followup.event.sum())

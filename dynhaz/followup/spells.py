@@ -31,6 +31,8 @@ class Spells:
     last: NDArray[np.int16]
     dropped: Floats | None = None
     """For each bin, the time at risk of those who were dropped from it for leaving early."""
+    cluster: Ints | None = None
+    """In a robust fit, each row's cluster. A partition holds whole ones, and numbers its own."""
 
     def counts(self) -> tuple[Ints, Ints]:
         """Return the numbers of rows at risk and of events in each bin, unweighted."""

@@ -54,6 +54,8 @@ class Followup:
     """Times closer than this are equal."""
     competing: Bools | None = None
     """The rows that another cause ends, when `CauseSpecific` fits one cause."""
+    cluster: Ints | None = None
+    """The number of each row's cluster, in a robust fit."""
 
     @property
     def any_event(self) -> Bools:
@@ -71,7 +73,7 @@ class Followup:
 
     def take(self, index: Any) -> "Followup":
         """Return some of the rows."""
-        names = ("rows", "start", "stop", "event", "weight", "subject", "competing")
+        names = ("rows", "start", "stop", "event", "weight", "subject", "competing", "cluster")
         columns = {name: getattr(self, name) for name in names}
         return replace(self, **{k: v[index] for k, v in columns.items() if v is not None})
 
