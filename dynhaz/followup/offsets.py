@@ -121,3 +121,9 @@ def sharing_offsets(link: Link, usage: BinTotals, step: Floats, is_own: Bools) -
                     link, rate
                 )
     return offsets
+
+
+def closing_spike(jumps: Floats) -> float:
+    """Return the jump of a last bin that stands out alone. A rise over several bins may last."""
+    rise = float(jumps[-1] - max(jumps[-2], 0.0)) if len(jumps) > 1 else 0.0
+    return rise if rise > np.log(3) else 0.0

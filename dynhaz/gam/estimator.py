@@ -24,6 +24,7 @@ from dynhaz.followup.binning import (
     choose_bins,
     warn_if_subjects_are_unknown,
 )
+from dynhaz.followup.offsets import closing_spike
 from dynhaz.followup.rows import BinnedRows, CheckedRows, LocalSource, Packs, RowSource
 from dynhaz.followup.turnover import MAX_REFITS, may_cut
 from dynhaz.followup.weights import further_factor, weight_factor
@@ -226,7 +227,7 @@ class HazardGAM(AdditiveModel):
                 packs = binned.pack(read, len(encoder.names), keep=False)
                 with suppress_warnings(DynhazWarning):  # the first fit has given them
                     fit, learned = self._solve(packs, rows.n_rows, bins, binned.totals, progress)
-        self._review(fit, learned, packs, rows.n_rows, binned.totals)
+            self._review(fit, learned, packs, rows.n_rows, binned.totals)
         warn_unconverged(self, progress)
         fit_warnings.warn_of_dependence(fit, self._counts["subjects"], rows.n_repeaters())
 
@@ -317,7 +318,7 @@ class HazardGAM(AdditiveModel):
             "variances": fit.variances,
             "parameters": fit.parameters,
             "bin_offsets": offsets,
-            "last_jump": float(prepare.bin_jumps(self._fields["link"], bins, usage)[-1]),
+            "last_jump": closing_spike(prepare.bin_jumps(self._fields["link"], bins, usage)),
             "bin_rules": (bins.automatic, bins.tie_factors, bins.period),
             "events": usage.events,
             "n_left_out": usage.n_left_out,

@@ -76,7 +76,9 @@ def test_baselines_causes_and_strata_warn_too():
         CauseSpecific(CoxPoisson()).fit(X, causes).predict_cumulative_incidence(X, [200])
     rows = X.assign(site=np.where(TIME < 20, "brief", "long"))
     model = CoxPoisson(strata="site").fit(rows, Y)
-    model.predict_survival_function(rows), model.predict_restricted_mean(rows)
+    for predict in (model.predict_survival_function, model.predict_restricted_mean):
+        with pytest.warns(UserWarning, match="'brief'"):  # the default times run past its end
+            predict(rows)
     model.predict_survival_function(rows[TIME >= 20], [50])
     with pytest.warns(UserWarning, match="of stratum 'brief' ends at 19"):
         model.predict_survival_function(rows, [50])

@@ -53,6 +53,7 @@ def test_an_interval_at_a_value_that_was_hardly_at_risk_is_bounded(rng, kind):
         assert CoefficientDisplay.from_estimator(model, "odd").upper.max() < np.log(1e3)
 
 
+@pytest.mark.filterwarnings("ignore:Some values of X lie far")
 def test_a_far_value_does_not_narrow_the_line_among_the_rest(rng):
     x, time = rng.normal(size=N), rng.exponential(size=N)
     y = make_target(np.r_[1e-9, np.minimum(time[1:], 1)], np.r_[False, time[1:] < 1])

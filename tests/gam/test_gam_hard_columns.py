@@ -24,7 +24,8 @@ def test_the_effect_of_being_missing_moves():
         truth, abs=0.04
     )
     lab, noise = model.summary().remarks
-    assert "linear, gaps have" in lab and lab.endswith("the effect of gaps changes")
+    assert "linear, gaps have" in lab
+    assert lab.endswith("the effect of gaps changes")
     assert noise.endswith("unclear")
 
 

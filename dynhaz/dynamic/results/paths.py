@@ -12,7 +12,7 @@ from dynhaz.dynamic.fit.coordinates import Coordinates
 from dynhaz.dynamic.fit.problem import Problem
 from dynhaz.followup.binning import MAX_BINS
 from dynhaz.followup.curves import accumulate
-from dynhaz.followup.offsets import allows_for_width, width_offsets
+from dynhaz.followup.offsets import allows_for_width, closing_spike, width_offsets
 from dynhaz.inputs.target import RELATIVE_TOLERANCE
 from dynhaz.links.base import Link, integrated_hazard
 from dynhaz.numerics.linalg import solve_scaled, standard_deviations
@@ -163,7 +163,7 @@ class Paths:
     @cached_property
     def _last_jump(self) -> float:
         """The spike at the end of follow-up, which forecasts leave behind."""
-        return float(self.jumps[-1]) if self.automatic and not self.n_added else 0.0
+        return closing_spike(self.jumps) if self.automatic and not self.n_added else 0.0
 
     @cached_property
     def static_information(self) -> Floats:
