@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
+from dynhaz.base.hazard_model import of_rows
 from dynhaz.base.inference import WaldMixin
 from dynhaz.covariates.table import Intervals
 from dynhaz.cox.baseline import HAZARD, MOMENTS, VARIANCE, Baseline
@@ -128,17 +129,24 @@ class CoxModel(WaldMixin, CoxInputs):
         return self._uneven_strata(self._design(X)) if self._fields.get("overlap") else None
 
     def _default_span(
-        self, design: Floats, since: Floats | None, horizon: float | None, *, is_mean: bool
-    ) -> tuple[Floats | None, float | None]:
+        self,
+        design: Floats,
+        since: Floats | None,
+        end: Floats | None,
+        levels: Floats | None,
+        *,
+        ahead: bool,
+    ) -> tuple[Floats | None, Floats | None]:
         if (strata := self._uneven_strata(design)) is None:
-            return since, horizon
-        since, horizon = shared_span(strata, since, horizon, is_mean=is_mean)
-        if horizon is None and strata.used.is_short.any():
-            latest = np.full(len(design), self.follow_up_[1])
-            if not is_mean:  # a median that is reached needs no later time
-                latest = np.minimum(latest, self._medians(design, since, self.follow_up_[1]))
-            strata.warn_if_short(latest - self._baseline.tolerance)
-        return since, horizon
+            return since, end
+        since, end = shared_span(strata, since, end, is_mean=levels is None, ahead=ahead)
+        if end is None and strata.used.is_short.any():
+            latest = np.full((1, 1), self.follow_up_[1])
+            if levels is not None:  # a quantile that is reached needs no later time
+                highest = levels.max(keepdims=True)
+                latest = np.minimum(latest, self._quantiles(design, since, latest, highest))
+            strata.warn_if_short(latest[:, 0] - self._baseline.tolerance, ahead=ahead)
+        return since, end
 
     def _beyond_reach(self, design: Floats, latest: Floats | float) -> str | None:
         stratum = design[:, STRATUM].astype(np.intp)
@@ -221,9 +229,9 @@ class CoxModel(WaldMixin, CoxInputs):
         """Use the delta method on the log scale, which needs no draws."""
         running, limits = self._baseline.running, np.empty((2, len(design), times.shape[1]))
         for rows in self._batches(design, times, copies=3 * len(self.coef_) + 1):
-            part, begin = design[rows], since if since is None or len(since) == 1 else since[rows]
+            part, begin = design[rows], None if since is None else of_rows(since, rows)
             hazard = variance = gradient = np.zeros(1)
-            for values, risk, a, b in self._periods(part, begin, times):
+            for values, risk, a, b in self._periods(part, begin, of_rows(times, rows)):
                 sums = risk[..., None] * (running[b] - running[a])
                 hazard, variance = hazard + sums[..., HAZARD], variance + risk * sums[..., VARIANCE]
                 gradient = gradient + sums[..., :1] * values[:, None] - sums[..., MOMENTS]
@@ -237,15 +245,17 @@ class CoxModel(WaldMixin, CoxInputs):
                 )
         return limits
 
-    def _ahead(self, design: Floats, since: Floats | None, end: float) -> Iterator[CovariatePeriod]:
+    def _ahead(
+        self, design: Floats, since: Floats | None, end: Floats
+    ) -> Iterator[CovariatePeriod]:
         """Yield the periods from ``since`` to ``end``, by default from the first entry."""
         baseline, stratum = self._baseline, design[:, STRATUM].astype(np.intp)
         since = np.full((1, 1), -np.inf) if since is None else np.minimum(since, end)
         for values, risk, low, high in self._risks_over_time(design):
-            start, stop = (np.clip(edge, low, high) for edge in (since, np.full((1, 1), end)))
+            start, stop = (np.clip(edge, low, high) for edge in (since, end))
             after, until = (baseline.slots_until(stratum, edge)[:, 0] for edge in (start, stop))
             start = np.maximum(start, np.where(since > -np.inf, since, self.follow_up_[0]))
-            times = (np.minimum(edge[:, 0], end) + np.zeros(len(design)) for edge in (start, stop))
+            times = (np.minimum(edge, end)[:, 0] + np.zeros(len(design)) for edge in (start, stop))
             yield CovariatePeriod(values, risk[:, 0], next(times), next(times), after, until)
 
     def _frailty_given(self, design: Floats, since: Floats | None) -> tuple[Floats, Floats]:
@@ -256,13 +266,15 @@ class CoxModel(WaldMixin, CoxInputs):
         selection = 1 + ratio * self._unit_hazard(design, None, since)[:, 0]
         return mean / selection, ratio / selection
 
-    def _medians(self, design: Floats, since: Floats | None, end: float) -> Floats:
-        return StepCurves(self._baseline, since, end).medians(
-            self._ahead(design, since, end), *self._frailty_given(design, since)
+    def _quantiles(
+        self, design: Floats, since: Floats | None, end: Floats, levels: Floats
+    ) -> Floats:
+        return StepCurves(self._baseline, since, float(end.max())).quantiles(
+            self._ahead(design, since, end), *self._frailty_given(design, since), levels
         )
 
-    def _areas(self, design: Floats, since: Floats | None, end: float) -> Floats:
-        return StepCurves(self._baseline, since, end).areas(
+    def _areas(self, design: Floats, since: Floats | None, end: Floats) -> Floats:
+        return StepCurves(self._baseline, since, float(end.max())).areas(
             self._ahead(design, since, end), *self._frailty_given(design, since)
         )
 
@@ -270,7 +282,7 @@ class CoxModel(WaldMixin, CoxInputs):
         self,
         design: Floats,
         since: Floats | None,
-        end: float,
+        end: Floats,
         level: float,
         n_draws: int,
         rng: np.random.Generator,

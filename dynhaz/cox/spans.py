@@ -9,21 +9,27 @@ from dynhaz.support.warning import warn
 
 
 def shared_span(
-    strata: UnevenStrata, since: Floats | None, horizon: float | None, *, is_mean: bool
-) -> tuple[Floats | None, float | None]:
+    strata: UnevenStrata,
+    since: Floats | None,
+    horizon: Floats | None,
+    *,
+    is_mean: bool,
+    ahead: bool,
+) -> tuple[Floats | None, Floats | None]:
     """Fill in the start, and a mean's horizon, that the rows' strata share."""
     overlap, moved = strata.used, {}
     start, end = overlap.start, overlap.end
     if overlap.is_shared:
-        if since is None and -np.inf < start < (np.inf if horizon is None else horizon):
+        if since is None and -np.inf < start < (np.inf if horizon is None else horizon.min()):
             since, moved["given"] = np.full((1, 1), start), start
         if is_mean and horizon is None and end < np.inf and (since is None or since.max() < end):
-            horizon = moved["horizon"] = end
+            horizon, moved["horizon"] = np.full((1, 1), end), end
     if moved:
         uneven = (overlap.late_at(None) & ("given" in moved)) | (
             overlap.is_short & ("horizon" in moved)
         )
         arguments = ", ".join(f"{name}={time!r}" for name, time in moved.items())
+        arguments += " - given" * ahead  # only the horizon can have moved then
         # An array cannot say which time it covers.
         warn(
             f"Stratum {strata.named(uneven)} is followed for only part of the time. So that rows "

@@ -1,4 +1,4 @@
-"""Medians, their limits and restricted means of step curves, in time that follows the rows."""
+"""Quantiles, limits of medians, and means of step curves, in time that follows the rows."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -55,16 +55,23 @@ class StepCurves:
         after, until = self._place[period.after], self._place[period.until]
         return self._root[after], after, until
 
-    def medians(self, periods: Iterable[CovariatePeriod], mean: Floats, ratio: Floats) -> Floats:
-        out, left = np.full(len(mean), np.inf), _hazard_at_half(mean, ratio)
+    def quantiles(
+        self, periods: Iterable[CovariatePeriod], mean: Floats, ratio: Floats, levels: Floats
+    ) -> Floats:
+        """Return when minus the log of survival reaches each level, shape (n_rows, n_levels)."""
+        left = _hazard_at(levels[:, None], mean, ratio)
+        out = np.full(left.shape, np.inf)
         times = np.append(self._times, np.inf)
         for period in periods:
             risk = np.maximum(period.risk, 1e-300)
             with np.errstate(over="ignore"):
                 scaled = left / risk
-            found = areas.find_crossings(self._steps, *self._tree, *self._ranges(period), scaled)
+            ranges = self._ranges(period)
+            found = np.array(
+                [areas.find_crossings(self._steps, *self._tree, *ranges, each) for each in scaled]
+            )
             out, left = np.minimum(out, times[found]), np.maximum(scaled * risk, 0.0)
-        return out
+        return out.T
 
     def areas(self, periods: Iterable[CovariatePeriod], mean: Floats, ratio: Floats) -> Floats:
         ends = np.roll(self._times, -1)
@@ -104,7 +111,7 @@ def median_limits(
     times = np.r_[np.nan, baseline.event_times[passed - 1], np.inf]
 
     mean, ratio, error = frailty
-    out, level = np.full((2, len(mean)), np.inf), _hazard_at_half(mean, ratio)
+    out, level = np.full((2, len(mean)), np.inf), _hazard_at(np.log(2), mean, ratio)
     earlier, last = np.zeros((len(mean), running.shape[1])), None
     for period in periods:
         if last is not None:
@@ -140,6 +147,6 @@ def _add_period(
     totals += sums
 
 
-def _hazard_at_half(mean: Floats, ratio: Floats) -> Floats:
-    """Return the hazard, at a frailty of 1, that leaves half alive."""
-    return np.log(2) / mean * exprel(np.minimum(np.log(2) * ratio / mean, 600.0))
+def _hazard_at(level: Floats | float, mean: Floats, ratio: Floats) -> Floats:
+    """Return the hazard, at a frailty of 1, that leaves a share exp(-level) alive."""
+    return level / mean * exprel(np.minimum(level * ratio / mean, 600.0))

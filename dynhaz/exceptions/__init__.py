@@ -73,3 +73,7 @@ class RepeatedEventsWarning(InferenceWarning):
 
 class BeyondKnotsWarning(ExtrapolationWarning):
     """A spline of a formula was asked about a value outside its outer knots."""
+
+
+class NoTimeLeftWarning(DataWarning):
+    """A row has already survived every time that it was asked about."""

@@ -48,7 +48,7 @@ class UnevenStrata(NamedTuple):
             BeforeEntryWarning,
         )
 
-    def warn_if_short(self, latest: Floats | float) -> None:
+    def warn_if_short(self, latest: Floats | float, *, ahead: bool = False) -> None:
         """Warn if a default time lies past the early end of a row's stratum."""
         used = self.used
         if (short := used.is_short & (used.last < latest)).any():
@@ -56,7 +56,7 @@ class UnevenStrata(NamedTuple):
             warn(
                 f"Follow-up of stratum {self.named(short)} ends early, from {end:g}. Its curves "
                 "are flat from there, as if no event could happen. Give `times` or a `horizon` of "
-                f"at most {end!r}.",
+                f"at most {end!r}{' - given' * ahead}.",
                 PastFollowUpWarning,
             )
 

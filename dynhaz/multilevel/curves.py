@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from dynhaz.base.contract import HazardEstimator
 from dynhaz.followup.curves import area_under_survival
 from dynhaz.inputs.design import Columns, read_design
+from dynhaz.inputs.prediction_times import check_given
 from dynhaz.interface.hazards import Curve, Draws
 from dynhaz.multilevel.clusters import look_up, row_drifts
 from dynhaz.multilevel.marginal_hazard import GENTLE, grid_for, over_nodes
@@ -157,11 +158,13 @@ class MixedCurves(HazardEstimator):
     def _median_horizon(self) -> float:
         return self._for_ever()
 
-    def predict_life_expectancy(self, X: ArrayLike, given: ArrayLike | None = None) -> Floats:
+    def predict_life_expectancy(
+        self, X: ArrayLike, given: ArrayLike | None = None, *, ahead: bool = False
+    ) -> Floats:
         """Return the expected time left after ``given``, or infinity if the tail is too heavy.
 
         It starts where `predict_restricted_mean` does, but extrapolates past the training
-        follow-up.
+        follow-up. It counts from ``given`` with or without ``ahead``.
         """
 
         def whole_area(knots: Floats, hazard: Floats) -> Floats:
@@ -173,7 +176,9 @@ class MixedCurves(HazardEstimator):
                 (power > 1) | (left == 0), area + left / np.maximum(power - 1, 1e-12), np.inf
             )
 
-        return self._summarize_curves(whole_area, X, self._for_ever(), given, is_mean=True)
+        design = self._design(X)
+        since, end = check_given(given, len(design), ahead=ahead), np.full((1, 1), self._for_ever())
+        return self._over_knots(whole_area, design, since, end, is_mean=True)
 
 
 class MixedDraws(Draws):

@@ -120,3 +120,9 @@ class Configurable:
             if repr(value) != repr(defaults[name])
         ]
         return f"{type(self).__name__}({', '.join(changed)})"
+
+
+def check_interval(level: float, n_draws: int) -> None:
+    """Check the arguments of an interval that comes from draws."""
+    check_number("level", level, 0, 1, strict=True)
+    check_number("n_draws", n_draws, 2, whole=True)
