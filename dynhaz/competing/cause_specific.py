@@ -1,27 +1,32 @@
 """The CauseSpecific estimator."""
 
+from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.contract import HazardEstimator
+from dynhaz.base.estimator import all_or_nothing
 from dynhaz.base.inference import opening_facts
 from dynhaz.base.memory import check_curves_fit
-from dynhaz.base.progress import Progress
+from dynhaz.base.progress import Progress, track, with_callbacks
 from dynhaz.base.wrappers import capabilities, final_parameter, final_step, fit_copy, unwrap
 from dynhaz.competing.contract import (
     IncidenceEstimator,
     one_cause,
     read_causes,
+    read_known_causes,
     warn_of_rows_after_events,
 )
 from dynhaz.competing.joint_errors import joint_baselines, joint_errors, robust_cox_fits
 from dynhaz.cox.inputs import CoxData
-from dynhaz.exceptions import DynhazWarning, PastFollowUpWarning, RepeatedEventsWarning
+from dynhaz.exceptions import DynhazWarning, RepeatedEventsWarning
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.rows import LocalRows
 from dynhaz.followup.weights import weight_factor
@@ -29,15 +34,17 @@ from dynhaz.incidence.delta_method import chance_limits, incidence_errors
 from dynhaz.incidence.draws import drawn_margins
 from dynhaz.incidence.integration import incidences
 from dynhaz.inputs.labels import find_labels
-from dynhaz.inputs.validation import COMPETING, check_competing, check_times
+from dynhaz.inputs.prediction_times import check_given, curve_times
+from dynhaz.inputs.validation import COMPETING, check_competing
 from dynhaz.interface.capabilities import Capabilities, Causes, Focus
 from dynhaz.interface.hazards import Hazard, step_baselines
 from dynhaz.interface.models import Model
+from dynhaz.interface.predictions import Predictions
 from dynhaz.interface.reach import Reach
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats, Ints
-from dynhaz.support.params import Seed, as_generator, check_number
-from dynhaz.support.warning import suppress_warnings, warn
+from dynhaz.support.params import Seed, as_generator, check_interval
+from dynhaz.support.warning import suppress_warnings
 
 _SHARED_FACTS = ("rows", "subjects", "reference levels")
 
@@ -94,27 +101,80 @@ class CauseSpecific(IncidenceEstimator):
             )
             template.set_params(**{final_parameter(template, "bins"): shared})
         self._chances_add, self._encoding = True, None
-        self.estimators_ = []
-        for k, label in enumerate(self.causes_.tolist()):
-            try:
-                own = one_cause(y, cause == k, **{COMPETING: (cause >= 0) & (cause != k)})
-                with suppress_warnings(RepeatedEventsWarning):  # said once, above
-                    self.estimators_.append(fit_copy(template, X, own, sample_weight))
-            except ValueError as error:
-                error.add_note(f"This happened in the fit of cause {label!r}.")
-                raise
-            progress.step(f"cause {label!r}")
-        models = self._models()
-        self._joint_errors = self._fit_joint_errors(X, y, sample_weight, cause)
-        self.times_, self.follow_up_ = (
-            np.unique(np.concatenate([m.times_ for m in models])),
-            data.span(),
+        self.estimators_ = self._for_each_cause(
+            lambda _, own: fit_copy(template, X, own, sample_weight), y, cause, progress
         )
-        self.converged_ = all(model.converged_ for model in models)
+        self._joint_errors = self._fit_joint_errors(X, y, sample_weight, cause)
+        self.follow_up_ = data.span()
+        self._gather()
         for name in ("n_features_in_", "feature_names_in_"):
             self.__dict__.pop(name, None)
             if hasattr(self.estimators_[0], name):
                 setattr(self, name, getattr(self.estimators_[0], name))
+
+    def _for_each_cause(
+        self, fit: Callable[[int, Any], Model], y: Any, cause: Ints, progress: Progress
+    ) -> list[Any]:
+        """Return what ``fit`` gives for each cause's position and target."""
+        fits = []
+        for k, label in enumerate(self.causes_.tolist()):
+            others = {COMPETING: (cause >= 0) & (cause != k)} if self._chances_add else {}
+            try:
+                with suppress_warnings(RepeatedEventsWarning):  # said once, for all causes
+                    fits.append(fit(k, one_cause(y, cause == k, **others)))
+            except ValueError as error:
+                error.add_note(f"This happened in the fit of cause {label!r}.")
+                raise
+            progress.step(f"cause {label!r}")
+        return fits
+
+    def _gather(self) -> None:
+        """Set the attributes that sum up the causes' fits."""
+        models = self._models()
+        self.times_ = np.unique(np.concatenate([model.times_ for model in models]))
+        self.converged_ = all(model.converged_ for model in models)
+
+    @available_if(lambda self: hasattr(self.estimator, "partial_fit"))
+    def partial_fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        bins: int | ArrayLike | None = None,
+    ) -> Self:
+        """Update every cause's model with later follow-up, as `DynamicHazard.partial_fit` does.
+
+        It exists only if ``estimator`` has it. A cause need have no new events, but every cause
+        must be in the first fit. If any cause's update fails, all stay as they were. A model that
+        is not yet fitted is fitted.
+        """
+        if hasattr(self, "estimators_"):
+            return self._update(X, y, sample_weight, bins)
+        own = self.estimator
+        self.estimator = own if bins is None else clone(own).set_params(bins=bins)
+        try:
+            return self.fit(X, y, sample_weight)
+        finally:
+            self.estimator = own
+
+    @with_callbacks
+    def _update(self, X: Any, y: Any, sample_weight: Any, bins: Any) -> Self:
+        with track(self, X, y, sample_weight) as progress, all_or_nothing(self):
+            data, cause = read_known_causes(y, sample_weight, self.causes_)
+            warn_of_rows_after_events(data)
+            # An update replaces a model's attributes, so a shallow copy keeps the earlier fit.
+            self.estimators_ = self._for_each_cause(
+                lambda k, own: copy(self.estimators_[k]).partial_fit(X, own, sample_weight, bins),
+                y,
+                cause,
+                progress,
+            )
+            self.follow_up_ = (self.follow_up_[0], data.span()[1])
+            self._gather()
+            # The same subjects come back in each update, so they cannot be counted.
+            added = {"rows": len(data.rows), "events": int(data.event.sum())}
+            self._counts = {k: n + added[k] for k, n in self._counts.items() if k in added}
+        return self
 
     def _fit_joint_errors(
         self, X: Any, y: Any, sample_weight: Any, cause: Ints
@@ -160,35 +220,80 @@ class CauseSpecific(IncidenceEstimator):
             strata=lambda X: first.reach.strata(first.rows(X)),
         )
 
-    def _incidence(
-        self, X: ArrayLike, times: ArrayLike | None, copies: int
-    ) -> tuple[list[Floats], Floats, Floats]:
-        """Return the designs, the times and the incidences, if so many ``copies`` of those fit."""
-        causes = self._causes()
-        hazards = causes.hazards()
-        designs = [hazard.design(X) for hazard in hazards]
-        wanted = self.times_ if times is None else check_times(times)
-        check_curves_fit(len(designs[0]), len(wanted), copies * len(designs))
-        end = wanted.max(initial=self.follow_up_[0])
-        if times is not None and (reason := hazards[0].beyond_reach(designs[0], end)):
-            warn(reason, PastFollowUpWarning)
-        self._models()[0]._warn_of_strata(designs[0], times, None)
-        return designs, wanted, incidences(hazards, designs, wanted, causes.discrete_bin_edges())
+    def _predictions(self) -> Predictions:
+        offered = super()._predictions()
+        offered.takes_given = True
+        return offered
 
-    def predict_cumulative_incidence(self, X: ArrayLike, times: ArrayLike | None = None) -> Floats:
-        """Return shape (n_samples, n_causes, n_times), with causes as in ``causes_``.
+    def _read(
+        self, X: ArrayLike, times: Any, given: Any, *, ahead: bool, copies: int
+    ) -> tuple[list[Floats], Floats, Floats | None]:
+        """Return the designs, the times and those survived, if so many ``copies`` of curves fit."""
+        designs = [hazard.design(X) for hazard in self._causes().hazards()]
+        since = check_given(given, len(designs[0]), ahead=ahead)
+        wanted = curve_times(times, self.times_, ahead=ahead)
+        check_curves_fit(len(designs[0]), len(wanted), copies * len(designs) + ahead)
+        grid = wanted + since if ahead and since is not None else wanted[None]
+        first = self._models()[0]
+        first._review_times(designs[0], grid, since, is_default=times is None, ahead=ahead)
+        return designs, grid, since
+
+    def predict_cumulative_incidence(
+        self,
+        X: ArrayLike,
+        times: ArrayLike | None = None,
+        given: ArrayLike | None = None,
+        *,
+        ahead: bool = False,
+    ) -> Floats:
+        """Return the chance of each cause's event by each time.
 
         The incidences and survival sum to one. With a discrete link, each model gives the chance
         of leaving a bin by its cause, and those chances add. The integral is exact, or for Cox
         models with over 400 event times right to about seven decimals (five, past eight causes).
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        times : array-like of shape (n_times,), optional
+            The default is ``times_``.
+        given : float or array-like of shape (n_samples,), optional
+            A time reached with no event of any cause. The incidences are 0 up to it.
+        ahead : bool, default=False
+            If true, ``times`` count from each row's ``given``. If false, they are on the model's
+            clock, as ``given`` is.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_causes, n_times)
+            The causes are those of ``causes_``.
         """
-        return self._incidence(X, times, 1)[2]
+        designs, grid, since = self._read(X, times, given, ahead=ahead, copies=1)
+        causes = self._causes()
+        return incidences(causes.hazards(), designs, grid, causes.discrete_bin_edges(), since)
+
+    def predict_survival_function(
+        self,
+        X: ArrayLike,
+        times: ArrayLike | None = None,
+        given: ArrayLike | None = None,
+        *,
+        ahead: bool = False,
+    ) -> Floats:
+        """Return the chance of no event of any cause, shape (n_samples, n_times).
+
+        The arguments are those of `predict_cumulative_incidence`.
+        """
+        incidence = self.predict_cumulative_incidence(X, times, given, ahead=ahead)
+        return np.maximum(1 - incidence.sum(axis=1), 0.0)
 
     def predict_incidence_interval(
         self,
         X: ArrayLike,
         times: ArrayLike | None = None,
+        given: ArrayLike | None = None,
         *,
+        ahead: bool = False,
         level: float = 0.95,
         n_draws: int = 1000,
         random_state: Seed = 0,
@@ -199,16 +304,17 @@ class CauseSpecific(IncidenceEstimator):
         as quantiles over ``n_draws`` draws of the parameters for the others. Over a robust
         `CoxPoisson`, they also allow for the dependence between causes within a cluster.
         """
-        check_number("level", level, 0, 1, strict=True)
-        check_number("n_draws", n_draws, 2, whole=True)
-        designs, wanted, incidence = self._incidence(X, times, 7)
-        if not len(wanted):
-            return incidence, incidence.copy()
+        check_interval(level, n_draws)
+        designs, grid, since = self._read(X, times, given, ahead=ahead, copies=7)
         causes = self._causes()
-        if step_baselines(hazards := causes.hazards()):
-            return chance_limits(incidence, incidence_errors(hazards, designs, wanted), level)
-        edges, rng = causes.discrete_bin_edges(), as_generator(random_state)
-        margins = drawn_margins(hazards, designs, wanted, edges, level, n_draws, rng)
+        hazards, edges = causes.hazards(), causes.discrete_bin_edges()
+        incidence = incidences(hazards, designs, grid, edges, since)
+        if not incidence.size:
+            return incidence, incidence.copy()
+        if step_baselines(hazards):
+            return chance_limits(incidence, incidence_errors(hazards, designs, grid, since), level)
+        rng = as_generator(random_state)
+        margins = drawn_margins(hazards, designs, grid, edges, level, n_draws, rng, since)
         lower, upper = np.clip(incidence + margins, 0.0, 1.0)
         return lower, upper
 

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from dynhaz.base.estimator import Estimator
 from dynhaz.exceptions import RepeatedEventsWarning
-from dynhaz.inputs.labels import Labels
-from dynhaz.inputs.target import with_fields
+from dynhaz.inputs.labels import Labels, find_labels
+from dynhaz.inputs.target import first_few, with_fields
 from dynhaz.inputs.validation import Followup, check_competing
 from dynhaz.support.arrays import Bools, Floats, Ints
 from dynhaz.support.warning import warn
@@ -51,6 +51,17 @@ def read_causes(
             "rare causes."
         )
     return data, causes, cause
+
+
+def read_known_causes(y: Any, sample_weight: Any, known: Labels) -> tuple[Followup, Ints]:
+    """Return later follow-up, and each row's position among the ``known`` causes or -1."""
+    data, causes, cause = check_competing(y, sample_weight, needs_events=False)
+    if ((found := find_labels(known, causes)) < 0).any():
+        raise ValueError(
+            f"y has cause {first_few(causes[found < 0])}, but the model's causes are "
+            f"{first_few(known)}. To add a cause, call fit on all rows."
+        )
+    return data, np.append(found, -1)[cause]
 
 
 def warn_of_rows_after_events(data: Followup) -> None:

@@ -17,6 +17,7 @@ from dynhaz.incidence.integration import (
     fitted_increments,
     in_batches,
 )
+from dynhaz.incidence.windows import Window, windows
 from dynhaz.interface.hazards import Hazard, StepBaseline, step_baselines
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.warning import warn
@@ -67,11 +68,12 @@ def cells_for_errors(baselines: list[StepBaseline], grid: Grid) -> int:
 
 
 def sensitivities(
-    hazards: list[Hazard], designs: list[Floats], grid: Grid, given: float = -np.inf
+    hazards: list[Hazard], designs: list[Floats], grid: Grid, given: Floats | float = -np.inf
 ) -> Iterator[Sensitivity]:
-    """Yield one for each cause, for those who are free of events at ``given``."""
+    """Yield one for each cause, for those who are free of events at ``given``, or a column."""
     increments = fitted_increments(hazards, designs, grid)
-    increments *= (later := grid.times > given)
+    later = grid.times[None] > given
+    increments *= later[:, None]
     total = increments.sum(axis=1, keepdims=True)
     alive, safe = alive_before(total), np.maximum(total, 1e-300)
     per_increment = -np.expm1(-safe) / safe
@@ -91,34 +93,47 @@ def sensitivities(
         yield Sensitivity(at_end, at_step, noise * matters, slopes * matters[..., None])
 
 
-def incidence_errors(hazards: list[Hazard], designs: list[Floats], wanted: Floats) -> Floats:
-    """Return the standard errors of the incidences, shape (n_rows, n_causes, n_times)."""
-    variance = np.zeros((len(designs[0]), len(hazards), len(wanted)))
+def incidence_errors(
+    hazards: list[Hazard], designs: list[Floats], wanted: Floats, since: Floats | None = None
+) -> Floats:
+    """Return the standard errors of the `incidences`, shape (n_rows, n_causes, n_times)."""
+    variance = np.zeros((len(designs[0]), len(hazards), wanted.shape[-1]))
     baselines = step_baselines(hazards)
     joint = baselines[0].joint_cov
     warn_unless_baselines_are_robust(baselines)
-    for group, grid in step_grids(hazards, designs, wanted, COARSE):
-        at = grid.steps_at(wanted)
-        if joint is None:
-            covs = [steps.parameter_cov for steps in baselines]
-        else:
-            own = joint_positions(baselines, designs, group[0])
-            covs = [joint[own][:, own].toarray()]
-        for rows in in_batches(group, cells_for_errors(baselines, grid)):
-            each = sensitivities(hazards, [design[rows] for design in designs], grid)
-            gradients = []
-            for at_end, at_step, noise, slopes in each:
-                end = at_end[..., at]
-                sums = [np.cumsum(at_step**k * noise[:, None] ** 2, 2)[..., at] for k in range(3)]
-                gradient = end[..., None] * np.cumsum(slopes, axis=1)[:, None, at]
-                gradient -= np.cumsum(at_step[..., None] * slopes[:, None], axis=2)[:, :, at]
-                variance[rows] += end**2 * sums[0] - 2 * end * sums[1] + sums[2]
-                gradients.append(gradient)
-            if joint is not None:
-                gradients = [np.concatenate(gradients, axis=-1)]
-            for cov, gradient in zip(covs, gradients, strict=True):
-                variance[rows] += ((gradient @ cov) * gradient).sum(axis=-1)
+    for window in windows(hazards, len(variance), wanted, since):
+        own = [design[window.rows] for design in designs]
+        for group, grid in step_grids(hazards, own, window.times, COARSE, window.first):
+            if joint is None:
+                covs = [steps.parameter_cov for steps in baselines]
+            else:
+                positions = joint_positions(baselines, own, group[0])
+                covs = [joint[positions][:, positions].toarray()]
+            for part in map(window.take, in_batches(group, cells_for_errors(baselines, grid))):
+                rows = [design[part.rows] for design in designs]
+                each = sensitivities(hazards, rows, grid, part.since)
+                variance[part.rows] = _variance(each, part, grid, covs)
     return np.sqrt(np.maximum(variance, 0.0, out=variance), out=variance)
+
+
+def _variance(each: Iterator[Sensitivity], rows: Window, grid: Grid, covs: list[Floats]) -> Floats:
+    """Add up what all causes bring. ``covs`` has a matrix for each, or one for all together."""
+    variance, gradients = np.zeros(1), []
+
+    def summed(values: Floats) -> Floats:
+        return rows.read(np.cumsum(values, axis=2), grid)
+
+    for at_end, at_step, noise, slopes in each:
+        end = rows.read(at_end, grid)
+        sums = [summed(at_step**k * noise[:, None] ** 2) for k in range(3)]
+        variance = variance + (end**2 * sums[0] - 2 * end * sums[1] + sums[2])
+        gradient = end[..., None] * summed(slopes[:, None])
+        gradients.append(gradient - summed(at_step[..., None] * slopes[:, None]))
+    if len(covs) < len(gradients):
+        gradients = [np.concatenate(gradients, axis=-1)]
+    for cov, gradient in zip(covs, gradients, strict=True):
+        variance += ((gradient @ cov) * gradient).sum(axis=-1)
+    return variance
 
 
 def chance_limits(chance: Floats, se: Floats, level: float) -> tuple[Floats, Floats]:

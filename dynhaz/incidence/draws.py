@@ -10,11 +10,12 @@ import numpy as np
 
 from dynhaz.incidence.grids import COARSE, Grid, smooth_grid
 from dynhaz.incidence.integration import (
-    chances_in_steps,
     fitted_increments,
     in_batches,
+    incidences_in,
     increments_of,
 )
+from dynhaz.incidence.windows import windows
 from dynhaz.interface.hazards import Curve, Hazard
 from dynhaz.support.arrays import Floats, Ints
 
@@ -53,20 +54,20 @@ def drawn_margins(
     level: float,
     n_draws: int,
     rng: np.random.Generator,
+    since: Floats | None = None,
 ) -> Floats:
-    """Return how far the lower and the upper limits lie above the incidences, stacked."""
-    grid = smooth_grid(hazards, wanted, edges, COARSE)
-    drawn, at = draw_hazards(hazards, designs, grid, n_draws, rng), grid.steps_at(wanted)
-    margins = np.empty((2, len(designs[0]), len(hazards), len(wanted)))
-
-    def incidence(increments: Floats) -> Floats:
-        return np.cumsum(chances_in_steps(increments, grid), axis=2)[..., at]
-
-    cells = len(hazards) * n_draws * len(wanted) + hazards[0].cells_per_row(grid.times[None])
-    for rows in in_batches(np.arange(len(designs[0])), cells, _DRAWN_CELLS):
-        each = list(map(incidence, drawn_increments(drawn, rows, grid)))
-        limits = np.quantile(each, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        # The estimate on the same grid has the same error of integration.
-        fitted = fitted_increments(hazards, [design[rows] for design in designs], grid)
-        margins[:, rows] = limits - incidence(fitted)
+    """Return how far the lower and the upper limits lie above the `incidences`, stacked."""
+    n_rows, n_times = len(designs[0]), wanted.shape[-1]
+    end = max(wanted.max(), -np.inf if since is None else since.max())
+    drawn = draw_hazards(hazards, designs, Grid(np.array([end])), n_draws, rng)
+    margins = np.empty((2, n_rows, len(hazards), n_times))
+    for window in windows(hazards, n_rows, wanted, since):
+        grid = smooth_grid(hazards, window.times, edges, COARSE, window.first)
+        cells = len(hazards) * n_draws * n_times + hazards[0].cells_per_row(grid.times[None])
+        for part in map(window.take, in_batches(np.arange(len(window.rows)), cells, _DRAWN_CELLS)):
+            each = [incidences_in(part, v, grid) for v in drawn_increments(drawn, part.rows, grid)]
+            limits = np.quantile(each, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            # The estimate on the same grid has the same error of integration.
+            fitted = fitted_increments(hazards, [design[part.rows] for design in designs], grid)
+            margins[:, part.rows] = limits - incidences_in(part, fitted, grid)
     return margins

@@ -49,21 +49,28 @@ def thinned(times: Floats, most: int | None) -> Floats:
 
 
 def smooth_grid(
-    hazards: list[Hazard], wanted: Floats, edges: Floats | None, most: int | None
+    hazards: list[Hazard],
+    wanted: Floats,
+    edges: Floats | None,
+    most: int | None,
+    first: float = -np.inf,
 ) -> Grid:
-    """Return a grid for cumulative hazards that are linear between knots."""
+    """Return a grid for cumulative hazards that are linear between knots, good after ``first``."""
     end = wanted.max(initial=hazards[0].origin)
     knots = np.unique(np.concatenate([hazard.knots(end) for hazard in hazards]))
-    knots = thinned(knots[knots < end], most)
+    knots = thinned(knots[(first < knots) & (knots < end)], most)
     if edges is not None:
-        knots = np.append(knots, edges[edges < end])
+        knots = np.append(knots, edges[(first < edges) & (edges < end)])
     return Grid(np.union1d(knots, wanted), edges)
 
 
 def step_grids(
-    hazards: list[Hazard], designs: list[Floats], wanted: Floats, most: int
+    hazards: list[Hazard], designs: list[Floats], wanted: Floats, most: int, first: float = -np.inf
 ) -> Iterator[tuple[Ints, Grid]]:
-    """Yield the rows of each stratum, and a grid with about ``most`` steps beside the wanted."""
+    """Yield the rows of each stratum, and a grid with about ``most`` steps beside the wanted.
+
+    It is good after the time ``first``.
+    """
     baselines = step_baselines(hazards)
     keys = [steps.strata(design) for steps, design in zip(baselines, designs, strict=True)]
     codes, strata = factorize_keys(keys, len(designs[0]))
@@ -72,9 +79,10 @@ def step_grids(
     end = wanted.max(initial=hazards[0].origin) + tolerance
     if (changes := baselines[0].covariate_changes) is not None:
         # A merged step takes a row's covariates as constant.
-        wanted = np.union1d(wanted, thinned(changes[changes < end], most))
+        wanted = np.union1d(wanted, thinned(changes[(first < changes) & (changes < end)], most))
     for k, rows in enumerate(np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)):
         each = [steps.jumps(own[k], end) for steps, own in zip(baselines, strata, strict=True)]
+        each = [(own[own > first], sizes[own > first]) for own, sizes in each]
         at = distinct_times(np.unique(np.concatenate([own for own, _ in each])), tolerance)
         jumps = np.zeros((len(at), len(hazards)))
         for c, (own, sizes) in enumerate(each):

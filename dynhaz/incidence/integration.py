@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from dynhaz.incidence.grids import FINE, Grid, smooth_grid, step_grids
+from dynhaz.incidence.windows import Window, windows
 from dynhaz.interface.hazards import Hazard, step_baselines
 from dynhaz.support.arrays import Floats, Ints
 
@@ -32,12 +33,13 @@ def increments_by_batch(
     wanted: Floats,
     edges: Floats | None,
     most_knots: int | None = None,
+    first: float = -np.inf,
 ) -> Iterator[tuple[Ints, Grid, Floats]]:
     """Yield some rows, a grid that holds the wanted times, and the increments of their hazards."""
     grids: Iterable[tuple[Ints, Grid]] = (
-        step_grids(hazards, designs, wanted, FINE)
+        step_grids(hazards, designs, wanted, FINE, first)
         if step_baselines(hazards)
-        else [(np.arange(len(designs[0])), smooth_grid(hazards, wanted, edges, most_knots))]
+        else [(np.arange(len(designs[0])), smooth_grid(hazards, wanted, edges, most_knots, first))]
     )
     for group, grid in grids:
         for rows in in_batches(group, len(grid.times) * len(hazards)):
@@ -45,14 +47,32 @@ def increments_by_batch(
 
 
 def incidences(
-    hazards: list[Hazard], designs: list[Floats], wanted: Floats, edges: Floats | None
+    hazards: list[Hazard],
+    designs: list[Floats],
+    wanted: Floats,
+    edges: Floats | None,
+    since: Floats | None = None,
 ) -> Floats:
-    """Return shape (n_rows, n_causes, n_times)."""
-    out = np.empty((len(designs[0]), len(designs), len(wanted)))
-    if len(wanted):
-        for rows, grid, increments in increments_by_batch(hazards, designs, wanted, edges):
-            out[rows] = np.cumsum(chances_in_steps(increments, grid), 2)[..., grid.steps_at(wanted)]
+    """Return shape (n_rows, n_causes, n_times), for those who are free of events at ``since``.
+
+    That is a column. With one time for each row, ``wanted`` may have a row for each too.
+    """
+    out = np.empty((len(designs[0]), len(designs), wanted.shape[-1]))
+    if not out.size:
+        return out
+    for window in windows(hazards, len(out), wanted, since):
+        own = [design[window.rows] for design in designs]
+        batches = increments_by_batch(hazards, own, window.times, edges, first=window.first)
+        for rows, grid, increments in batches:
+            part = window.take(rows)
+            out[part.rows] = incidences_in(part, increments, grid)
     return out
+
+
+def incidences_in(window: Window, increments: Floats, grid: Grid) -> Floats:
+    """Return those of a window's rows, at their own times."""
+    chances = chances_in_steps(window.of_survivors(increments, grid), grid)
+    return window.read(np.cumsum(chances, axis=2), grid)
 
 
 def chances_in_steps(increments: Floats, grid: Grid) -> Floats:

@@ -18,6 +18,8 @@ class Predictions:
         self.has_survival = hasattr(model, "predict_survival_function")
         self.has_survival_limits = hasattr(model, "predict_survival_interval")
         self.has_incidence = hasattr(model, "predict_cumulative_incidence")
+        self.takes_given = not self.has_incidence
+        """Whether curves can start from a time already survived."""
 
     def _method(self, name: str, advice: str) -> Any:
         if not hasattr(self._model, name):
@@ -33,12 +35,12 @@ class Predictions:
 
     def survival(self, X: ArrayLike, times: ArrayLike, given: float | None = None) -> Floats:
         predict = self._method("predict_survival_function", _ONLY_RANKS)
-        if not self.has_incidence:
+        if self.takes_given:
             return predict(X, times, given=given)
         if given is not None:
             raise ValueError(
-                f"`given` is for models of one kind of event, but {type(self._model).__name__} "
-                "has competing causes. Leave it out."
+                f"{type(self._model).__name__} has competing causes, and takes no `given`. Leave "
+                "it out, or use CauseSpecific."
             )
         return predict(X, times)
 

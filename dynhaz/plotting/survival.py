@@ -82,7 +82,7 @@ class SurvivalCurveDisplay:
         if times is None:
             own, strata = model.reach.times, model.reach.strata(rows)
             if strata and (used := strata.used).is_shared:
-                if given is None and used.start > -np.inf and not model.predictions.has_incidence:
+                if given is None and used.start > -np.inf and model.predictions.takes_given:
                     given = used.start
                 if (given is None or given < used.end) and used.end < own[-1]:
                     own = np.append(own[own < used.end], used.end)
