@@ -94,6 +94,10 @@ class HazardGAM(AdditiveModel):
         What ``sample_weight`` holds. A count of 2 stands for two identical rows. Sampling weights,
         such as those of a survey, matter only in their ratios. "auto" takes whole numbers as
         counts, and scales others with a warning.
+    robust : bool, str or int, default=False
+        Allow for rows that depend on each other, in shrinkage, bands and the summary's words.
+        Name a column of X that holds their clusters; it is then no covariate. True takes the
+        subjects of y, or else the rows.
 
     Attributes
     ----------
@@ -124,6 +128,7 @@ class HazardGAM(AdditiveModel):
         n_threads: int | None = None,
         verbose: int = 0,
         weights: str = "auto",
+        robust: bool | str | int = False,
     ) -> None:
         self.link = link
         self.bins = bins
@@ -137,6 +142,7 @@ class HazardGAM(AdditiveModel):
         self.n_threads = n_threads
         self.verbose = verbose
         self.weights = weights
+        self.robust = robust
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -169,6 +175,11 @@ class HazardGAM(AdditiveModel):
         found = [find_column(column, names, argument) for column in as_list(columns)]
         if self._fields["offset"] in found:
             raise ValueError(f"`{argument}` names the offset, which has no effect to fit.")
+        if (clustering := self._clustering) and clustering.column in found:
+            raise ValueError(
+                f"`{argument}` names {clustering.name!r}, which `robust` takes out of the "
+                "covariates. To have both, give the column twice, under two names."
+            )
         return found
 
     def _given_pairs(self, bases: list[Basis]) -> list[tuple[int, int]]:
@@ -192,7 +203,8 @@ class HazardGAM(AdditiveModel):
         check_header(self, table.header, reset=True)
         names = feature_names(self)
         at = None if self.offset is None else find_column(self.offset, names, "offset")
-        columns = [j for j in range(len(names)) if j != at]
+        clustering = self._learn_clustering()
+        columns = [j for j in range(len(names)) if j not in (at, clustering and clustering.column)]
         prepare.check_coefficients(len(columns), "at least ")
         self._fields = {"link": freeze(links.as_link(self.link)), "offset": at}
         named = self._named("categorical", self.categorical)
@@ -207,7 +219,10 @@ class HazardGAM(AdditiveModel):
         self._learn_columns(source.table)
         encoder, link, offset = self._encoder, self._fields["link"], self._fields["offset"]
         check = partial(prepare.check_rows, encoder, offset)
-        rows = source.checked(lambda X: X, check, discrete=link.discrete)
+        rows = source.checked(
+            lambda X: X, check, discrete=link.discrete, clustering=self._clustering
+        )
+        self._count_clusters(rows)
         self.follow_up_, self._counts = rows.span, rows.counts()
         bins, binned = self._in_weighted_bins(rows, discrete=link.discrete)
         rows = rows.scaled(self._weight_factor)
@@ -220,7 +235,7 @@ class HazardGAM(AdditiveModel):
             for _ in range(MAX_REFITS):
                 if progress.stopped or not may_cut(self.bins, bins, discrete=link.discrete):
                     break
-                if (finer := finer_bins(packs, fit.layout, fit.posterior.mean, bins)) is None:
+                if (finer := finer_bins(packs, fit, bins)) is None:
                     break
                 del packs
                 bins, binned = finer, rows.in_bins(finer, discrete=False)
@@ -229,7 +244,8 @@ class HazardGAM(AdditiveModel):
                     fit, learned = self._solve(packs, rows.n_rows, bins, binned.totals, progress)
             self._review(fit, learned, packs, rows.n_rows, binned.totals)
         warn_unconverged(self, progress)
-        fit_warnings.warn_of_dependence(fit, self._counts["subjects"], rows.n_repeaters())
+        if self._robust is None:
+            fit_warnings.warn_of_dependence(fit, self._counts["subjects"], rows.n_repeaters())
 
     def _in_weighted_bins(self, rows: CheckedRows, *, discrete: bool) -> tuple[Bins, BinnedRows]:
         """Scale the weights, and choose the bins."""
@@ -250,7 +266,8 @@ class HazardGAM(AdditiveModel):
         self, source: Packs, n_rows: int, bins: Bins, usage: BinTotals, progress: Progress
     ) -> tuple[AdditiveFit, FittedBases]:
         columns, levels = self._encoder.covariates, self._levels
-        names, data = self._encoder.encoded_names, TrainingData(source, n_rows, usage.events.sum())
+        names = self._encoder.encoded_names
+        data = TrainingData(source, n_rows, usage.events.sum(), self._robust is not None)
         linear, fixed = (self._named(name, getattr(self, name)) for name in ("linear", "fixed"))
         n_levels = [len(levels[j]) if j in levels else None for j in columns]
         are_linear, moves = [j in linear for j in columns], [j not in fixed for j in columns]
@@ -305,7 +322,7 @@ class HazardGAM(AdditiveModel):
         if version < 7 and "_fields" in state:
             _move_levels_to_encoding(state)
             state["_fields"] |= {"new_levels": new_levels_of_format_6(state), "leaks": []}
-            state["_fields"]["last_jump"] = 0.0
+            state["_fields"] |= {"last_jump": 0.0, "design_effect": 1.0}
 
     def _store(self, fit: AdditiveFit, bins: Bins, offsets: Floats, usage: BinTotals) -> None:
         layout = fit.layout
@@ -322,6 +339,7 @@ class HazardGAM(AdditiveModel):
             "bin_rules": (bins.automatic, bins.tie_factors, bins.period),
             "events": usage.events,
             "n_left_out": usage.n_left_out,
+            "design_effect": fit.design_effect,
         }
         self.bin_edges_, self.times_ = bins.edges.copy(), bins.edges[1:].copy()
         self.log_likelihood_ = fit.sums.value

@@ -89,6 +89,6 @@ def warn_of_dependence(fit: AdditiveFit, n_subjects: int, n_repeaters: int) -> N
         warn(
             f"{n_repeaters:,} subject(s) have several events, which the model takes as "
             "independent. To allow for those who are prone to them, add the subject to X and name "
-            "it in `categorical`.",
+            "it in `categorical`; or use robust=True.",
             RepeatedEventsWarning,
         )

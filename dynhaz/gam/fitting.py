@@ -10,6 +10,7 @@ from dynhaz.gam.layout import Layout
 from dynhaz.gam.likelihood import Sums, TrainingData, evaluate_sums
 from dynhaz.gam.pairs import screen_pairs
 from dynhaz.gam.posterior import AdditivePosterior, solve
+from dynhaz.gam.sandwich import Sandwich, find_sandwich, with_sandwich
 from dynhaz.gam.variances import LOOSE, Pooling
 from dynhaz.support.arrays import Floats
 
@@ -21,6 +22,8 @@ _SAMPLE = 8
 _LONG_STEP, _SHORT_STEP = 5000.0, 30.0
 # Pairs are screened as soon as a step is this short, since the fit goes on anyway.
 _ROUGHLY = 1.0
+# Design effects are found anew while they move by this share, over steps no longer than that.
+_UNSETTLED, _NEAR_ENOUGH, _MOST_SANDWICHES = 0.1, 300.0, 8
 
 
 class AdditiveFit(NamedTuple):
@@ -32,6 +35,8 @@ class AdditiveFit(NamedTuple):
     sums: Sums
     n_iter: int
     converged: bool
+    design_effect: float = 1.0
+    """How many times over a robust fit's likelihood counts the evidence, over all parts."""
 
 
 def _carried_over(old: Layout, new: Layout, coef: Floats, variances: Floats) -> tuple[Floats, ...]:
@@ -64,15 +69,15 @@ def _advance(
 
 
 def _stands_in_for_time(
-    layout: Layout, sums: Sums, target: Floats, variances: Floats, fitted: AdditivePosterior
+    pooling: Pooling, sums: Sums, target: Floats, variances: Floats, fitted: AdditivePosterior
 ) -> bool:
     """Say if some column takes up the trend that shrinkage takes from the baseline."""
-    if layout.n_bins == 1 or variances[1] >= LOOSE:
+    if (n_bins := pooling.n_bins) == 1 or variances[1] >= LOOSE:
         return False
     loose = solve(
-        sums.information, target, Pooling(layout).prior(np.r_[variances[0], LOOSE, variances[2:]])
+        sums.information, target, pooling.prior(np.r_[variances[0], LOOSE, variances[2:]])
     )
-    own = slice(layout.n_bins, None)
+    own = slice(n_bins, None)
     return is_misled(*((each.mean[own], each.variances()[own]) for each in (fitted, loose)))
 
 
@@ -88,26 +93,43 @@ def fit_parts(
     """Stop when a step's squared length, in standard errors, is below ``tol``."""
     pooling, coef, keep = Pooling(layout), np.zeros(layout.size), False
     is_sample, is_loose = data.are_many and not layout.sparse, None
-    variances = pooling.start()
+    variances, change = pooling.start(), np.inf
+    sandwich, n_left = None, _MOST_SANDWICHES * data.is_robust
+
+    def sandwich_at(posterior: AdditivePosterior) -> Sandwich:
+        here = coef, sums.information, posterior, pooling.prior(variances)
+        return find_sandwich(data.source, layout, *here)
+
     sums = evaluate_sums(data, layout, coef, every=_SAMPLE if is_sample else 1)
     for n_iter in range(1, max_iter + 1):
         target = sums.score + sums.information.times(coef)
         posterior = solve(sums.information, target, pooling.prior(variances))
+        if n_left and change < _NEAR_ENOUGH * pooling.design_effects.mean():
+            sandwich = sandwich_at(posterior)
+            moved = np.abs(np.log(sandwich.design_effects / pooling.design_effects))
+            weights = pooling.parameters(posterior, variances) + 1e-9
+            n_left = (n_left - 1) * bool(np.average(moved, weights=weights) > _UNSETTLED)
+            pooling = pooling.counting(sandwich.design_effects)
+            posterior = solve(sums.information, target, pooling.prior(variances))
         for _ in range(_UPDATES_PER_PASS):
             variances = pooling.update(posterior, variances)
             posterior = solve(sums.information, target, pooling.prior(variances))
         step, prior = posterior.mean - coef, pooling.prior(variances)
         change = sums.information.quadratic(step) + float(step**2 @ (1 / prior))
-        if is_loose is None and change < max(tol, _ROUGHLY):
-            is_loose = _stands_in_for_time(layout, sums, target, variances, posterior)
+        # A robust fit's standard errors are wider than those in which the step is measured.
+        change /= sandwich.overall if sandwich else 1.0
+        is_near = change < max(tol, _ROUGHLY) and not n_left
+        if is_loose is None and is_near:
+            is_loose = _stands_in_for_time(pooling, sums, target, variances, posterior)
             if is_loose and n_iter < max_iter:
-                pooling = Pooling(layout, loose_baseline=True)
+                pooling = Pooling(layout, loose_baseline=True).counting(pooling.design_effects)
                 variances = np.maximum(variances, pooling.least)
                 continue
         is_last, pairs = report(change) or n_iter == max_iter, []
-        if screen and change < max(tol, _ROUGHLY) and not is_last:
-            screen, pairs = False, screen_pairs(data.source, layout, posterior.mean)
-        converged = change < tol and not (pairs or screen or is_sample)
+        if screen and is_near and not is_last:
+            of_columns = sandwich.of_columns if sandwich else None
+            screen, pairs = False, screen_pairs(data.source, layout, posterior.mean, of_columns)
+        converged = change < tol and not (pairs or screen or is_sample or n_left)
         if converged or is_last:
             break
         if pairs:
@@ -116,6 +138,7 @@ def fit_parts(
             pooling = Pooling(layout, loose_baseline=bool(is_loose))
             sums = evaluate_sums(data, layout, coef)
             keep = is_sample = False
+            n_left, change = _MOST_SANDWICHES * data.is_robust, 0.0
         else:
             keep = data.are_many and change < _SHORT_STEP and not (keep or is_sample)
             is_sample = is_sample and change > _LONG_STEP
@@ -127,4 +150,9 @@ def fit_parts(
     posterior = posterior._replace(
         variance_correction=pooling.variance_correction(posterior, variances, parameters)
     )
-    return AdditiveFit(layout, posterior, variances, parameters, sums, n_iter, converged)
+    fit = AdditiveFit(layout, posterior, variances, parameters, sums, n_iter, converged)
+    if not data.is_robust:
+        return fit
+    sandwich = sandwich_at(posterior)
+    posterior = with_sandwich(posterior, sandwich, pooling, variances)
+    return fit._replace(posterior=posterior, design_effect=sandwich.overall)

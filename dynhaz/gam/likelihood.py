@@ -21,6 +21,7 @@ class TrainingData(NamedTuple):
     source: Packs
     n_rows: int
     n_events: float
+    is_robust: bool = False
 
     @property
     def are_many(self) -> bool:
@@ -69,7 +70,7 @@ class Sums(NamedTuple):
     information: Information
 
 
-def _indicators(layout: Layout, places: Floats) -> Any:
+def indicators(layout: Layout, places: Floats) -> Any:
     """Return the dummies of the factors with many levels, as a sparse matrix."""
     first, n_factors = layout.moving.stop, len(layout.sparse)
     columns = np.column_stack([places[:, p.columns[0]] + p.at.start - first for p in layout.sparse])
@@ -86,7 +87,7 @@ def _score(layout: Layout, chunk: Chunk) -> Floats:
             chunk.residual.sum(axis=0) @ layout.baseline[bins],
             by_row @ chunk.features[:, : layout.n_constant],
             moving.ravel(),
-            _indicators(layout, chunk.places).T @ by_row if layout.sparse else [],
+            indicators(layout, chunk.places).T @ by_row if layout.sparse else [],
         ]
     )
 
@@ -110,7 +111,7 @@ def _products(layout: Layout, chunk: Chunk, precision: Any) -> dict[str, Any]:
         "constant, moving": (constant.T @ timed).astype(np.float64, copy=False),
     }
     if layout.sparse:
-        dummies = _indicators(layout, chunk.places)
+        dummies = indicators(layout, chunk.places)
         others = np.hstack([weight @ layout.baseline[bins], constant * by_row[:, None], timed])
         sums["levels, others"] = dummies.T @ others
         sums["levels"] = dummies.T @ dummies.multiply(by_row[:, None])

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.contract import HazardEstimator
 from dynhaz.base.effects import cluster_effects
+from dynhaz.base.robust import RobustMixin
 from dynhaz.base.views import cached_view
 from dynhaz.exceptions import ExtrapolationWarning
 from dynhaz.followup.binning import Bins
@@ -59,7 +60,7 @@ class _View:
     bounded: AdditivePosterior | None = None
 
 
-class AdditiveModel(HazardEstimator):
+class AdditiveModel(RobustMixin, HazardEstimator):
     """A row of the design holds its place in each covariate's basis, and then its offset."""
 
     _fields: dict[str, Any]

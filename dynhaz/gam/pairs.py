@@ -33,8 +33,13 @@ def _sum_products(layout: Layout, coef: Floats, rows: EncodedRows) -> dict[str, 
     return add_dicts(rows.map(of_chunk, rows.chunks(layout)))
 
 
-def screen_pairs(source: Packs, layout: Layout, coef: Floats) -> list[tuple[int, int]]:
-    """Return the pairs of columns whose product explains the residuals, strongest first."""
+def screen_pairs(
+    source: Packs, layout: Layout, coef: Floats, design_effects: Floats | None = None
+) -> list[tuple[int, int]]:
+    """Return the pairs of columns whose product explains the residuals, strongest first.
+
+    ``design_effects`` are those of the columns, in a robust fit.
+    """
     index = {j: layout.paired(j) - layout.n_constant for j in range(len(layout.bases))}
     candidates = list(combinations([j for j, own in index.items() if len(own)], 2))
     if not candidates:
@@ -49,6 +54,8 @@ def screen_pairs(source: Packs, layout: Layout, coef: Floats) -> list[tuple[int,
         owner[own, j] = 1
     a, b = np.transpose(candidates)
     statistic, df = (owner.T @ z2 @ owner)[a, b], owner.sum(axis=0)[a] * owner.sum(axis=0)[b]
+    if design_effects is not None:  # a product is no steadier in a cluster than either column
+        statistic /= np.minimum(design_effects[a], design_effects[b])
     p_value = chdtrc(df, statistic)
     order = np.lexsort((-statistic, p_value))
     order = order[p_value[order] < _FALSE_ALARM / len(candidates)][:_MAX_PAIRS]

@@ -45,7 +45,9 @@ def read_rows(
 ) -> EncodedRows:
     """Return the rows that are at risk. ``first_row`` is where X begins in the whole table."""
     order = np.argsort(spells.last, kind="stable")
-    names = ("start", "stop", "event", "weight", "first", "last")
+    names = ("start", "stop", "event", "weight", "first", "last") + ("cluster",) * (
+        spells.cluster is not None
+    )
     rows, values = spells.rows[order], np.empty((len(encoder.covariates), len(order)))
     spells = replace(spells, rows=first_row + rows, **{n: getattr(spells, n)[order] for n in names})
     for k, column in enumerate(encoder.columns(X)):

@@ -41,7 +41,9 @@ _SPREAD_NOTE = "The spread of many levels is the standard deviation of their log
 _SPANNING_NOTE = """\
 An effect can be clear while its interval spans 1: the words weigh all values, and the interval
 compares only two and allows for bends and changes that are not clear."""
-
+_ROBUST_NOTE = """\
+Shrinkage and intervals allow for the clusters. The design effect is how many times over the rows
+would count their evidence, if they were taken as independent."""
 _RARE_NOTE = """\
 Where a value is too rare, next to no events were expected at it. The interval is the prior's."""
 
@@ -143,6 +145,9 @@ def summarize(model: "AdditiveModel") -> Summary:
     names = ["importance", "parameters", ratio, "lower_95", "upper_95"]
     names += ["curve_log_bayes_factor", "change_log_bayes_factor"]
     facts = opening_facts(model) | bin_facts(model.bin_edges_, None, fields["n_left_out"])
+    if clusters := model._cluster_facts():
+        facts |= clusters | {"design effect": round(fields["design_effect"], 1)}
+        notes.add(_ROBUST_NOTE)
     note = _NOTE.format(what="odds" if ratio == "odds_ratio" else "hazard")
     return Summary(
         title=f"HazardGAM: {type(fields['link']).__name__} link",

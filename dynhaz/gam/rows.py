@@ -11,7 +11,7 @@ from dynhaz.gam.kernels import fill_exposure
 from dynhaz.gam.layout import Layout
 from dynhaz.links import Exponential, Link
 from dynhaz.links.base import evaluate
-from dynhaz.support.arrays import Floats
+from dynhaz.support.arrays import Floats, Ints
 
 _CELLS_AT_ONCE, _TINY = 2**19, 1e-300
 
@@ -45,7 +45,7 @@ class EncodedRows:
         size = max(_CELLS_AT_ONCE // width, min(512, 16 * _CELLS_AT_ONCE // width))
         return [slice(at, at + size) for at in range(0, len(self.places), size)]
 
-    def chunk(self, layout: Layout, coef: Floats, rows: slice) -> Chunk:
+    def chunk(self, layout: Layout, coef: Floats, rows: slice | Ints) -> Chunk:
         spells, places = self.spells, self.places[rows]
         bins = slice(int(spells.first[rows].min()), int(spells.last[rows].max()) + 1)
         features = layout.features(places)

@@ -5,6 +5,7 @@ from functools import partial
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.rows import Packs
 from dynhaz.followup.turnover import CellGrid
+from dynhaz.gam.fitting import AdditiveFit
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.rows import EncodedRows
 from dynhaz.support.arrays import Floats
@@ -22,6 +23,8 @@ def _sum_cells(
     return grid.sums(rows.spells, read, layout.n_features)
 
 
-def finer_bins(source: Packs, layout: Layout, coef: Floats, bins: Bins) -> Bins | None:
+def finer_bins(source: Packs, fit: AdditiveFit, bins: Bins) -> Bins | None:
     grid = CellGrid.of(bins)
-    return grid.finer_bins(source.total(partial(_sum_cells, grid, layout, coef)))
+    sums = source.total(partial(_sum_cells, grid, fit.layout, fit.posterior.mean))
+    # Evidence that is counted several times would make a small shift seem large.
+    return grid.finer_bins({name: each / fit.design_effect for name, each in sums.items()})

@@ -1,5 +1,8 @@
 """The variance of each part, by a fixed-point step on the marginal likelihood."""
 
+import copy
+from typing import Self
+
 import numpy as np
 from scipy.special import polygamma
 
@@ -32,9 +35,12 @@ class Pooling:
     """Which parts lean on which."""
 
     def __init__(self, layout: Layout, *, loose_baseline: bool = False) -> None:
+        self.n_bins = layout.n_bins
         self.least = np.array(
             [LOOSE if loose_baseline and p.kind == "baseline" else _LEAST for p in layout.parts]
         )
+        self.design_effects = np.ones(len(layout.parts))
+        """How many times over the likelihood counts each part's evidence, in a robust fit."""
         self.starts = np.array([part.at.start for part in layout.parts])
         self.sizes = np.diff(self.starts, append=layout.size)
         families = []
@@ -51,14 +57,21 @@ class Pooling:
         self.has_peers = np.bincount(self.family)[self.family] > 1
         self.guess *= np.minimum(1, _USUAL_PARTS / np.bincount(self.family))
 
+    def counting(self, design_effects: Floats) -> Self:
+        other = copy.copy(self)
+        other.design_effects = design_effects
+        return other
+
     def start(self) -> Floats:
         return np.r_[_FLAT, self.guess[self.family][1:]]
 
     def prior(self, variances: Floats) -> Floats:
-        return np.repeat(variances, self.sizes)
+        """Return the variances whose penalty the likelihood needs, for each coefficient."""
+        return np.repeat(variances / self.design_effects, self.sizes)
 
     def parameters(self, posterior: AdditivePosterior, variances: Floats) -> Floats:
         left = np.add.reduceat(posterior.variances(), self.starts) / variances
+        left *= self.design_effects
         return np.maximum(self.sizes - left, 0.0)
 
     def update(self, posterior: AdditivePosterior, variances: Floats) -> Floats:
@@ -83,6 +96,7 @@ class Pooling:
         by a variance which happened to come out low.
         """
         owner = np.repeat(np.arange(len(variances)), self.sizes)
-        pulls = (owner == np.arange(1, len(variances))[:, None]) * posterior.mean / variances[owner]
+        pulls = (owner == np.arange(1, len(variances))[:, None]) * posterior.mean
+        pulls /= self.prior(variances)
         errors = np.sqrt(polygamma(1, (used[1:] + _POOLING) / 2))  # of a log chi-squared
         return posterior.times(pulls * errors[:, None])

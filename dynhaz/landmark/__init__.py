@@ -1,0 +1,1 @@
+"""Predictions from each visit of a subject whose readings change."""
