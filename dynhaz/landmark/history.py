@@ -109,7 +109,7 @@ def _sample(visits: Visits, values: Floats) -> Bools:
 def _are_carried(visits: Visits, values: Floats, counts: Floats) -> bool:
     """Say if measurements repeat far more than by chance. A count or a grade may truly stay."""
     steps = _steps(visits, values)
-    repeats = np.count_nonzero(steps == 0) / max(np.count_nonzero(~np.isnan(steps)), 1)
+    repeats = (steps == 0).sum() / (1 + (~np.isnan(steps)).sum())
     chance = ((counts / counts.sum()) ** 2).sum()
     return bool(np.nansum(values % 1) and repeats > 0.3 and chance < 0.02)
 

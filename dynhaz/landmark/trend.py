@@ -72,7 +72,7 @@ def filter_readings(gaps: Floats, values: Floats, trend: Trend) -> tuple[Floats,
 
 def fit_trend(gaps: Floats, values: Floats) -> Trend:
     """Maximise the likelihood of the readings."""
-    states, n = np.empty((len(gaps), 2)), max(np.count_nonzero(~np.isnan(values)), 1)
+    states, n = np.empty((len(gaps), 2)), 1 + int((~np.isnan(values)).sum())
     steps = np.vstack([np.zeros(len(Trend._fields)), _STEP * np.eye(len(Trend._fields))])
 
     def objective(free: Floats) -> tuple[float, Floats]:
