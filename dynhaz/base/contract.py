@@ -1,5 +1,7 @@
 """The contract that all regression estimators with one kind of event share."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -7,6 +9,7 @@ from dynhaz.base.estimator import Estimator
 from dynhaz.base.event_times import TimePredictions
 from dynhaz.followup.concordance import concordance
 from dynhaz.followup.residuals import COUNT_RESIDUALS, count_residuals
+from dynhaz.inputs.changes import Changes, find_changes
 from dynhaz.inputs.columns import take_rows
 from dynhaz.inputs.validation import Followup, check_followup
 from dynhaz.interface.capabilities import Causes, Focus
@@ -20,6 +23,18 @@ class HazardEstimator(TimePredictions):
 
     def _causes(self) -> Causes:
         return OneHazard(self, self)
+
+    def _record_changes(
+        self, X: Any, y: Any, sample_weight: Any, *, is_update: bool = False
+    ) -> None:
+        if not self._can_forecast:
+            return
+        encoding = self._encoding or {}
+        columns = encoding["used"] if encoding.get("formula") else range(self.n_features_in_)
+        found = find_changes(X, y, sample_weight, list(columns))
+        self._changes = (
+            Changes(**self._changes or {}).joined(found) if is_update else found
+        )._asdict()
 
     def _risk_changes(self) -> Floats:
         """Return the times after which the order of the risks may change."""

@@ -16,16 +16,17 @@ from dynhaz.base.selection import GuardedCoefficients
 from dynhaz.exceptions import ConvergenceWarning, DataWarning
 from dynhaz.followup.rows import LocalRows
 from dynhaz.followup.weights import weight_factor
+from dynhaz.inputs.changes import Changes
 from dynhaz.inputs.design import Columns, read_design
 from dynhaz.inputs.target import time_tolerance, warn_if_misaligned, with_fields
 from dynhaz.inputs.terms import coded_names
-from dynhaz.inputs.validation import check_followup, check_weights, split_target
+from dynhaz.inputs.validation import check_followup, check_weights, feature_names, split_target
 from dynhaz.inputs.weights import KINDS, SAMPLING_ADVICE, warn_if_survey
 from dynhaz.interface.capabilities import Capabilities, Causes
 from dynhaz.interface.effects import Effects
 from dynhaz.interface.predictions import Predictions
 from dynhaz.interface.reach import Reach
-from dynhaz.interface.training import Training
+from dynhaz.interface.training import ChangingColumn, Training
 from dynhaz.summary import Summary
 from dynhaz.support.params import check_choice
 from dynhaz.support.warning import suppress_warnings, warn
@@ -36,6 +37,8 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
 
     _encoding: dict[str, Any] | None
     _counts: dict[str, int]
+    _changes: dict[str, Any] | None = None
+    """The fields of `Changes`, for models that forecast. Formats before 7 lack them."""
     coef_: Any = GuardedCoefficients()
     weights = "auto"
     _weight_factor = 1.0
@@ -62,6 +65,8 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
             state["weights"] = "auto"
             if "follow_up_" in state:
                 state.setdefault("_weight_factor", 1.0)
+        if "follow_up_" in state:
+            state.setdefault("_changes", None)
 
     @abstractmethod
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
@@ -114,10 +119,14 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
         """
         with track(self, X, y, sample_weight) as progress, all_or_nothing(self):
             warn_if_misaligned(X=X, sample_weight=sample_weight)
-            self._counts = {}
+            self._counts, self._changes = {}, None
             self._fit_weighted(X, y, sample_weight, progress)
             self._counts = self._counts or _count(y, sample_weight)
+            self._record_changes(X, y, sample_weight)
         return self
+
+    def _record_changes(self, X: Any, y: Any, sample_weight: Any) -> None:
+        """Set ``_changes``, if forecasts will need that."""
 
     def __dynhaz_capabilities__(self) -> Capabilities:
         """Return all that plots, metrics and workflows may know of this fit."""
@@ -156,6 +165,17 @@ class OwnTraining(Training):
     def __init__(self, model: Estimator, counts: dict[str, int]) -> None:
         super().__init__(model, counts)
         self.weights = model.weights
+        self._changes = Changes(**model._changes or {})
+        self.row_length = self._changes.row_length
+
+    def changing_columns(self) -> dict[int, ChangingColumn] | None:
+        if self._changes.rates is None:
+            return None
+        names, has_names = feature_names(self._model), hasattr(self._model, "feature_names_in_")
+        return {
+            j: ChangingColumn(names[j], names[j] if has_names else j, rate)
+            for j, rate in self._changes.rates.items()
+        }
 
     def cluster_column(self) -> str | int | None:
         return self._model._resampling_column()

@@ -317,6 +317,7 @@ class DynamicHazard(DynamicModel):
             source = LocalSource.of(X, y, sample_weight)
             check_header(self, source.table.header, reset=False)
             self._update_rows(source, bins, progress)
+            self._record_changes(X, y, sample_weight, is_update=True)
         return self
 
     def _update_rows(self, source: RowSource, bins: Any, progress: Progress) -> None:

@@ -30,11 +30,11 @@ class DrawnHazard(NamedTuple):
 
 
 def draw_hazards(
-    hazards: list[Hazard], designs: list[Floats], grid: Grid, n_draws: int, rng: np.random.Generator
+    hazards: list[Hazard], designs: list[Floats], end: float, n_draws: int, rng: np.random.Generator
 ) -> list[DrawnHazard]:
     each = (hazard.require_draws() for hazard in hazards)
     return [
-        DrawnHazard(draws.curves(grid.times[-1], n_draws, rng), draws.extend(design))
+        DrawnHazard(draws.curves(end, n_draws, rng), draws.extend(design))
         for draws, design in zip(each, designs, strict=True)
     ]
 
@@ -59,7 +59,7 @@ def drawn_margins(
     """Return how far the lower and the upper limits lie above the `incidences`, stacked."""
     n_rows, n_times = len(designs[0]), wanted.shape[-1]
     end = max(wanted.max(), -np.inf if since is None else since.max())
-    drawn = draw_hazards(hazards, designs, Grid(np.array([end])), n_draws, rng)
+    drawn = draw_hazards(hazards, designs, end, n_draws, rng)
     margins = np.empty((2, n_rows, len(hazards), n_times))
     for window in windows(hazards, n_rows, wanted, since):
         grid = smooth_grid(hazards, window.times, edges, COARSE, window.first)

@@ -10,7 +10,7 @@ from scipy.sparse import issparse
 
 from dynhaz.inputs.factors import MISSING
 from dynhaz.inputs.labels import Labels, category_order, find_labels, native_column, tidy_labels
-from dynhaz.inputs.tables import as_eager, not_numbers
+from dynhaz.inputs.tables import as_eager, not_numbers, numbers_in
 from dynhaz.inputs.target import as_labels, first_few
 from dynhaz.support.arrays import Floats, Ints
 
@@ -145,6 +145,18 @@ class ColumnTable:
         if source is None:
             return frame.with_columns(self._amounts(j, np.full(n_rows, float(value)))).to_native()
         return frame.with_columns(nw.maybe_reset_index(frame[:, j][source])).to_native()
+
+    def plus(self, rows: Ints, gains: dict[int, Floats]) -> Any:
+        """Return some rows of X, with amounts added to some columns of numbers."""
+        taken = nw.maybe_reset_index(self.frame[rows]) if self.is_frame else self.frame[rows]
+        native = taken.to_native() if self.is_frame else taken
+        values = numbers_in(native, list(gains), self.names, allow_missing=True)
+        values = values + np.column_stack(list(gains.values()))
+        if self.is_frame:
+            return taken.with_columns(*map(self._amounts, gains, values.T)).to_native()
+        cells = taken.astype(np.float64 if taken.dtype.kind in "biuf" else object)
+        cells[:, list(gains)] = values
+        return cells
 
     def _amounts(self, j: int, values: Floats) -> Any:
         if not self.is_frame:

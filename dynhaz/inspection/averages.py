@@ -139,7 +139,7 @@ class HazardOutcomes:
         (rows, shares), times = _sample(risk, spec.weight, most), spec.sampled_times()
         wanted = np.append(times, spec.span)
         grid = smooth_grid(self.hazards, wanted, self.edges, _TIMES_FOR_ERRORS)
-        draws = draw_hazards(self.hazards, self._stacked(rows), grid, n_draws, rng)
+        draws = draw_hazards(self.hazards, self._stacked(rows), grid.times[-1], n_draws, rng)
         means = np.empty((len(self.designs[0]), len(draws), len(times) + 1, n_draws))
         for v in range(len(means)):
             own = slice(v * len(rows), (v + 1) * len(rows))

@@ -4,8 +4,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from dynhaz.exceptions import NoTimeLeftWarning
 from dynhaz.interface.models import Model
 from dynhaz.support.arrays import Floats
+from dynhaz.support.warning import suppress_warnings
 
 _ONLY_RANKS = "Score it by 'concordance'."
 
@@ -36,7 +38,8 @@ class Predictions:
     def survival(self, X: ArrayLike, times: ArrayLike, given: float | None = None) -> Floats:
         predict = self._method("predict_survival_function", _ONLY_RANKS)
         if self.takes_given:
-            return predict(X, times, given=given)
+            with suppress_warnings(NoTimeLeftWarning):  # its advice is for the methods' callers
+                return predict(X, times, given=given)
         if given is not None:
             raise ValueError(
                 f"{type(self._model).__name__} has competing causes, and takes no `given`. Leave "
@@ -48,7 +51,8 @@ class Predictions:
         self, X: ArrayLike, times: ArrayLike, given: float | None, level: float
     ) -> tuple[Floats, Floats]:
         limits = self._method("predict_survival_interval", "Pass level=None.")
-        return limits(X, times, given, level=level)
+        with suppress_warnings(NoTimeLeftWarning):
+            return limits(X, times, given, level=level)
 
     def cumulative_hazard(self, X: ArrayLike, times: ArrayLike) -> Floats:
         return self._method("predict_cumulative_hazard_function", _ONLY_RANKS)(X, times)

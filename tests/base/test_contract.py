@@ -94,6 +94,7 @@ def test_intervals_surround_the_curve(model, given):
     assert (np.diff([wide[0], narrow[0], survival, narrow[1], wide[1]], axis=0) > 0).all()
 
 
+@pytest.mark.filterwarnings("ignore:In row 3, `given` is at or past")
 @pytest.mark.parametrize("given", [None, [15.5, 0, 4, 70, 2, 30]])
 def test_limits_of_medians_are_where_those_of_survival_cross_one_half(model, given):
     grid, options = np.linspace(0, 60, 1201), {"given": given, "level": 0.9, "n_draws": 20}

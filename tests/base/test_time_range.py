@@ -57,6 +57,7 @@ def test_an_event_at_time_0_shortens_the_restricted_mean():
     assert model.predict_restricted_mean([[0]]) == pytest.approx(2 * np.exp(-0.5))
 
 
+@pytest.mark.filterwarnings("ignore:.*`given` is at or past the default")
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_only_models_that_cannot_forecast_warn(name):
     model = clone(ESTIMATORS[name]).fit(X, Y)

@@ -50,6 +50,7 @@ def fitted(kind, n):
     return model, rows.assign(site=rows.site + 10 * (kind == "frailty"))
 
 
+@pytest.mark.filterwarnings("ignore:.*`given` is at or past")
 @settings(max_examples=60)
 @given(
     st.sampled_from(["plain", "strata", "frailty", "secondary"]),

@@ -1,15 +1,18 @@
 """From a model and the units at risk to a forecast of their events."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dynhaz.base.wrappers import capabilities
-from dynhaz.exceptions import ExtrapolationWarning
+from dynhaz.exceptions import DynhazWarning, ExtrapolationWarning
 from dynhaz.inputs.target import RELATIVE_TOLERANCE, first_few, rows_where
 from dynhaz.inputs.validation import check_weights
+from dynhaz.inspection.forecast.advance import AdvancingUnits, check_advance
 from dynhaz.inspection.forecast.chances import UnitsAtRisk
+from dynhaz.inspection.forecast.held import review_held_columns
 from dynhaz.inspection.forecast.result import EventForecast
 from dynhaz.inspection.forecast.schedule import check_schedule
 from dynhaz.inspection.forecast.simulation import simulate
@@ -20,7 +23,7 @@ from dynhaz.interface.reach import Reach
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.memory import fits_in_memory
 from dynhaz.support.params import Seed, as_generator, check_number
-from dynhaz.support.warning import warn
+from dynhaz.support.warning import suppress_warnings, warn
 
 
 def forecast_events(
@@ -36,12 +39,14 @@ def forecast_events(
     level: float = 0.9,
     n_draws: int = 1000,
     random_state: Seed = 0,
+    advance: str | int | Sequence[str | int] | Mapping[Any, float] | None = None,
 ) -> EventForecast:
     """Forecast how many of the units that are still at risk have the event, period by period.
 
     The prediction intervals allow for chance, for the errors of the fit, and with `DynamicHazard`
     for the drift of its coefficients past the last bin. Other models have no drift. A unit has at
-    most one event, and its covariates stay as they are.
+    most one event, and its covariates stay as they are, but for those in ``advance``. If others
+    changed within subjects in the fit, a warning says so: `Landmark` allows for such changes.
 
     Parameters
     ----------
@@ -67,6 +72,10 @@ def forecast_events(
     n_draws : int, default=1000
         How many futures are simulated.
     random_state : int, Generator or None, default=0
+    advance : column, list of columns, or dict, optional
+        Columns of X that grow with time, such as a loan's age, by name or position. X has their
+        values at ``given``. They gain 1 in each unit of time, or what a dict says, as in
+        ``{"age_in_years": 1 / 12, "months_left": -1}``.
 
     Returns
     -------
@@ -91,12 +100,18 @@ def forecast_events(
     offered = capabilities(model)
     hazards, counted = offered.causes.hazards(), _find_cause(offered.causes, cause)
     rows = offered.rows(X)
-    designs = [hazard.design(rows) for hazard in hazards]
+    advancing = check_advance(advance, offered, X)
+    # With columns that advance, it is their last values that the model may warn of.
+    with suppress_warnings(*[DynhazWarning] * bool(advancing)):
+        designs = [hazard.design(rows) for hazard in hazards]
     schedule = check_schedule(given, times, until, ahead, len(designs[0]))
     _check_start(offered.reach, schedule.given)
     counts = _check_counts(sample_weight, len(designs[0]))
     _check_size(n_draws, len(schedule.edges) - 1)
     fleet = UnitsAtRisk(hazards, designs, schedule, counted, offered.causes.discrete_bin_edges())
+    if advancing:
+        fleet = AdvancingUnits.of(fleet, advancing)
+    held = review_held_columns(offered, advancing, float(schedule.lengths().max()))
     if not counts.all():
         fleet, counts = fleet.take(np.flatnonzero(counts)), counts[counts > 0]
     _warn_of_new_clusters(hazards[counted].require_draws(), fleet.designs[counted], counts)
@@ -112,6 +127,7 @@ def forecast_events(
         expected,
         any(hazard.require_draws().drifts for hazard in hazards),
         offered.by_cause().get(cause, offered).training.events_in_bins(),
+        held,
     )
 
 

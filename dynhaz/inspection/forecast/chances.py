@@ -7,6 +7,7 @@ a period, or with competing causes a part of one.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,9 +19,17 @@ from dynhaz.inspection.forecast.schedule import Schedule
 from dynhaz.interface.hazards import Hazard
 from dynhaz.support.arrays import Floats, Ints
 
-_CELLS_AT_ONCE, _DRAWN_CELLS = 2**18, 2**15
+CELLS_AT_ONCE, _DRAWN_CELLS = 2**18, 2**15
 # The causes share each step in proportion to their increments, which is exact between knots.
 _MOST_KNOTS, _STEPS_AHEAD, _FEWEST_PARTS = 150, 48, 2
+
+
+class CurveInputs(NamedTuple):
+    """What the causes' curves take. Their increments, in order, are those of the units' steps."""
+
+    designs: list[Floats]
+    times: Floats
+    batches: list[Ints]
 
 
 @dataclass(frozen=True)
@@ -38,22 +47,26 @@ class UnitsAtRisk:
     def __len__(self) -> int:
         return len(self.designs[0])
 
-    def take(self, rows: Ints) -> "UnitsAtRisk":
+    def take(self, rows: Ints) -> Self:
         designs = [design[rows] for design in self.designs]
         return replace(self, designs=designs, schedule=self.schedule.take(rows))
+
+    def _parts(self) -> Ints:
+        """Return how many equal steps each period needs."""
+        n_periods = len(self.schedule.edges) - 1
+        has_own_knots = len(self.hazards) > 1 and self.schedule.ahead
+        return np.full(
+            n_periods, max(_FEWEST_PARTS, _STEPS_AHEAD // n_periods) if has_own_knots else 1
+        )
 
     @cached_property
     def steps(self) -> Floats:
         """The steps' edges, which hold those of the periods."""
-        edges = self.schedule.edges
-        if len(self.hazards) == 1:
+        edges = _cut_periods(self.schedule.edges, self._parts())
+        if len(self.hazards) == 1 or self.schedule.ahead:
             return edges
-        if not self.schedule.ahead:
-            times = smooth_grid(self.hazards, edges, self.discrete_bin_edges, _MOST_KNOTS).times
-            return times[times >= edges[0]]
-        parts = max(_FEWEST_PARTS, _STEPS_AHEAD // (len(edges) - 1))
-        inner = edges[:-1, None] + np.diff(edges)[:, None] * np.arange(parts) / parts
-        return np.append(inner, edges[-1])
+        times = smooth_grid(self.hazards, edges, self.discrete_bin_edges, _MOST_KNOTS).times
+        return times[times >= edges[0]]
 
     @cached_property
     def _first_steps(self) -> Ints:
@@ -66,23 +79,36 @@ class UnitsAtRisk:
     def batches(self) -> Iterator[Ints]:
         times = np.full((1, len(self.steps)), self.schedule.end())
         cells = sum(hazard.cells_per_row(times) for hazard in self.hazards)
-        return in_batches(np.arange(len(self)), cells, _CELLS_AT_ONCE)
+        return in_batches(np.arange(len(self)), cells, CELLS_AT_ONCE)
+
+    @cached_property
+    def _inputs(self) -> CurveInputs:
+        return CurveInputs(self.designs, self.times, list(self.batches()))
 
     def fitted_increments(self) -> Floats:
-        batches, pairs = list(self.batches()), zip(self.hazards, self.designs, strict=True)
-        return _joined([increments_under(h.cumulative, d, self.times, batches) for h, d in pairs])
+        designs, times, batches = self._inputs
+        pairs = zip(self.hazards, designs, strict=True)
+        return self._joined([increments_under(h.cumulative, d, times, batches) for h, d in pairs])
 
     def drawn_increments(self, n_draws: int, rng: np.random.Generator) -> Iterator[Floats]:
         """Yield those under a few draws at a time, on a new first axis. All rows share them."""
-        batches = list(self.batches())
+        designs, times, batches = self._inputs
         size = max(1, _DRAWN_CELLS // (len(self) * len(self.steps) * len(self.hazards)))
         each = [
-            drawn_increments(
-                hazard.require_draws(), design, self.times, batches, n_draws, size, rng
-            )
-            for hazard, design in zip(self.hazards, self.designs, strict=True)
+            drawn_increments(hazard.require_draws(), design, times, batches, n_draws, size, rng)
+            for hazard, design in zip(self.hazards, designs, strict=True)
         ]
-        return map(_joined, zip(*each, strict=True))
+        return map(self._joined, zip(*each, strict=True))
+
+    def _joined(self, causes: Sequence[Floats]) -> Floats:
+        shape = *causes[0].shape[:-2], len(self), len(self.steps) - 1
+        increments = np.stack([each.reshape(shape) for each in causes], axis=-2)
+        if not np.isfinite(increments).all():
+            raise ValueError(
+                "The hazard overflows in this forecast. Check X for extreme values, or use earlier "
+                "`times`."
+            )
+        return np.maximum(increments, 0.0, out=increments)
 
     def chances(self, increments: Floats, factors: Floats | None = None) -> Floats:
         """Return shape (..., n_rows, n_periods). ``factors`` scale each period's counted hazard."""
@@ -98,14 +124,10 @@ class UnitsAtRisk:
         return np.add.reduceat(chances, self._first_steps[:-1], axis=-1)
 
 
-def _joined(causes: Sequence[Floats]) -> Floats:
-    increments = np.stack(causes, axis=-2)
-    if not np.isfinite(increments).all():
-        raise ValueError(
-            "The hazard overflows in this forecast. Check X for extreme values, or use earlier "
-            "`times`."
-        )
-    return np.maximum(increments, 0.0, out=increments)
+def _cut_periods(edges: Floats, parts: Ints) -> Floats:
+    period = np.repeat(np.arange(len(parts)), parts)
+    place = np.arange(len(period)) - (np.cumsum(parts) - parts)[period]
+    return np.append(edges[period] + np.diff(edges)[period] * place / parts[period], edges[-1])
 
 
 def _with_chances_added(increments: Floats, times: Floats, edges: Floats) -> Floats:

@@ -62,6 +62,8 @@ class EventForecast:
     _drifts: bool
     _bins: tuple[Floats, Ints] | None = None
     """The model's edges and its events in them, by which a plot knows that history."""
+    _held: str = ""
+    """What there is to say of the covariates that were held still."""
 
     @property
     def by_period(self) -> Count:
@@ -111,7 +113,7 @@ class EventForecast:
             note += (
                 f"\nA few steep futures raise the expected counts. The median total is {median:g}."
             )
-        return note
+        return f"{note}\n{self._held}".strip()
 
     def __repr__(self) -> str:
         return repr(self.summary())

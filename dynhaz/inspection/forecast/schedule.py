@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dynhaz.exceptions import DataWarning
+from dynhaz.inputs.prediction_times import times_of_rows
 from dynhaz.inputs.target import RELATIVE_TOLERANCE, rows_where
 from dynhaz.inputs.validation import check_times
 from dynhaz.support.arrays import Floats, Ints
@@ -32,6 +33,10 @@ class Schedule(NamedTuple):
         given = self.given[:, None]
         return np.clip(edges + self.ahead * given, given, self.until[:, None])
 
+    def lengths(self) -> Floats:
+        """Return how long the rows are at risk: one time for all, or one for each."""
+        return self.on_clock(self.edges[-1:])[:, 0] - self.given
+
     def end(self) -> float:
         """Return the last time on the model's clock that is needed."""
         return float(self.on_clock(self.edges[-1:]).max())
@@ -42,7 +47,7 @@ def check_schedule(given: Any, times: Any, until: Any, ahead: Any, n_rows: int) 
     if given is None or times is None:
         raise ValueError("A forecast needs `given`, the time now, and `times`, the periods' ends.")
     is_ahead = bool(np.ndim(given) if ahead is None else ahead)
-    given, times = _for_rows(check_times(given, "given"), "given", n_rows), check_times(times)
+    given, times = times_of_rows(given, "given", n_rows), check_times(times)
     start = 0.0 if is_ahead else float(given.min())
     edges = _check_edges(start, times, is_ahead=is_ahead)
     if ahead is None and is_ahead and 0 < np.median(given) <= times[0]:
@@ -53,15 +58,6 @@ def check_schedule(given: Any, times: Any, until: Any, ahead: Any, n_rows: int) 
             DataWarning,
         )
     return Schedule(edges, is_ahead, given, _check_until(until, given, n_rows))
-
-
-def _for_rows(values: Floats, name: str, n_rows: int) -> Floats:
-    if len(values) not in (1, n_rows):
-        raise ValueError(
-            f"`{name}` must be one time, or one for each of the {n_rows:,} rows of X, but has "
-            f"{len(values):,}."
-        )
-    return values
 
 
 def _check_edges(start: float, times: Floats, *, is_ahead: bool) -> Floats:
@@ -93,7 +89,7 @@ def _check_until(until: Any, given: Floats, n_rows: int) -> Floats:
                 f"`until` is missing in {rows_where(missing)}. Use np.inf for a row that stays."
             )
         values = np.minimum(values.astype(np.float64), np.finfo(np.float64).max)
-    values = _for_rows(check_times(values, "until"), "until", n_rows)
+    values = times_of_rows(values, "until", n_rows)
     if (early := values < given).any():
         raise ValueError(
             f"`until` is before `given` in {rows_where(early)}. It is the time of leaving on the "
