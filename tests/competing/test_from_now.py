@@ -25,7 +25,7 @@ from dynhaz import (
 )
 from dynhaz.exceptions import DataWarning, ExtrapolationWarning
 from dynhaz.frailty import Shared
-from dynhaz.incidence import windows
+from dynhaz.incidence import delta_method, windows
 from dynhaz.incidence.delta_method import chance_limits
 from dynhaz.plotting import SurvivalCurveDisplay
 
@@ -75,17 +75,26 @@ def test_incidences_are_those_of_the_survivors(name, ages, ahead):
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "aft"])
 def test_limits_do_not_depend_on_the_rows_that_share_a_grid(name, monkeypatch):
     (model, rows), few = fitted(name), {"n_draws": 20}
+    monkeypatch.setattr(delta_method, "COARSE", 1000)  # no jumps are merged
     limits = np.array(model.predict_incidence_interval(rows, TIMES, AGES, ahead=True, **few))
     for i, age in enumerate(AGES):
         alone = model.predict_incidence_interval(rows[i : i + 1], TIMES + age, age, **few)
-        # Standard errors over merged steps have three decimals.
-        assert_allclose(limits[:, [i]], alone, atol=1e-3)
+        assert_allclose(limits[:, [i]], alone, atol=1e-9)
     incidence = model.predict_cumulative_incidence(rows, TIMES, AGES, ahead=True)
     assert ((limits[0] <= incidence) & (incidence <= limits[1])).all()
     assert not limits[..., 1].any()
     monkeypatch.setattr(windows, "_FEWEST_TIMES", 1)
     apart = model.predict_incidence_interval(rows, TIMES, AGES, ahead=True, **few)
-    assert_allclose(apart, limits, atol=1e-3)
+    assert_allclose(apart, limits, atol=1e-9)
+
+
+def test_standard_errors_over_merged_jumps_have_three_decimals(monkeypatch):
+    model, rows = fitted("cox")
+    hazards, ages = model._causes().hazards(), AGES[:, None]
+    arguments = hazards, [hazard.design(rows) for hazard in hazards], TIMES + ages, ages
+    merged = delta_method.incidence_errors(*arguments)
+    monkeypatch.setattr(delta_method, "COARSE", 1000)
+    assert_allclose(merged, delta_method.incidence_errors(*arguments), atol=5e-4)
 
 
 def test_limits_over_cox_are_the_delta_method_by_differences():
@@ -153,7 +162,7 @@ def periods(X, y, start, stop):
     kept = y["stop"] > start
     cause = np.array(["none", "default", "prepaid"])[y["cause"] * (y["stop"] <= stop)]
     time, starts = np.minimum(y["stop"], stop), np.full(kept.sum(), start)
-    return X[kept], make_competing_target(time[kept], cause[kept], starts, censored="none")
+    return X[kept], make_competing_target(time[kept], cause[kept], starts, X.index[kept], "none")
 
 
 @pytest.mark.parametrize("link", ["exponential", "logit"])

@@ -1,7 +1,7 @@
 """Each row's chance of the event in each period, under the fit and under draws of it.
 
 *Increments* are those of the cumulative hazards, with shape (n_rows, n_causes, n_steps). A step is
-a period, or with competing causes a part of one.
+a period, or a part of one if causes compete or columns advance.
 """
 
 from collections.abc import Iterator, Sequence
@@ -118,9 +118,12 @@ class UnitsAtRisk:
         if factors is not None:
             own = own * np.repeat(factors, np.diff(self._first_steps))
         if len(self.hazards) == 1:
-            return alive_before(own) * -np.expm1(-own)
-        total = own + np.delete(increments, self.cause, axis=-2).sum(axis=-2)
-        chances = alive_before(total) * -np.expm1(-total) * own / np.maximum(total, 1e-300)
+            chances = alive_before(own) * -np.expm1(-own)
+        else:
+            total = own + np.delete(increments, self.cause, axis=-2).sum(axis=-2)
+            chances = alive_before(total) * -np.expm1(-total) * own / np.maximum(total, 1e-300)
+        if len(self.steps) == len(self.schedule.edges):
+            return chances
         return np.add.reduceat(chances, self._first_steps[:-1], axis=-1)
 
 
