@@ -9,7 +9,7 @@ from dynhaz.base.estimator import Estimator
 from dynhaz.base.event_times import TimePredictions
 from dynhaz.followup.concordance import concordance
 from dynhaz.followup.residuals import COUNT_RESIDUALS, count_residuals
-from dynhaz.inputs.changes import Changes, find_changes
+from dynhaz.inputs.changes import ColumnChanges, find_changes
 from dynhaz.inputs.columns import take_rows
 from dynhaz.inputs.validation import Followup, check_followup
 from dynhaz.interface.capabilities import Causes, Focus
@@ -33,7 +33,7 @@ class HazardEstimator(TimePredictions):
         columns = encoding["used"] if encoding.get("formula") else range(self.n_features_in_)
         found = find_changes(X, y, sample_weight, list(columns))
         self._changes = (
-            Changes(**self._changes or {}).joined(found) if is_update else found
+            ColumnChanges(**self._changes or {}).joined(found) if is_update else found
         )._asdict()
 
     def _risk_changes(self) -> Floats:

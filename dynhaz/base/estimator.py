@@ -16,7 +16,7 @@ from dynhaz.base.selection import GuardedCoefficients
 from dynhaz.exceptions import ConvergenceWarning, DataWarning
 from dynhaz.followup.rows import LocalRows
 from dynhaz.followup.weights import weight_factor
-from dynhaz.inputs.changes import Changes
+from dynhaz.inputs.changes import ColumnChanges
 from dynhaz.inputs.design import Columns, read_design
 from dynhaz.inputs.target import time_tolerance, warn_if_misaligned, with_fields
 from dynhaz.inputs.terms import coded_names
@@ -38,7 +38,7 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
     _encoding: dict[str, Any] | None
     _counts: dict[str, int]
     _changes: dict[str, Any] | None = None
-    """The fields of `Changes`, for models that forecast. Formats before 7 lack them."""
+    """The fields of `ColumnChanges`, for models that forecast. Formats before 7 lack them."""
     coef_: Any = GuardedCoefficients()
     weights = "auto"
     _weight_factor = 1.0
@@ -165,7 +165,7 @@ class OwnTraining(Training):
     def __init__(self, model: Estimator, counts: dict[str, int]) -> None:
         super().__init__(model, counts)
         self.weights = model.weights
-        self._changes = Changes(**model._changes or {})
+        self._changes = ColumnChanges(**model._changes or {})
         self.row_length = self._changes.row_length
 
     def changing_columns(self) -> dict[int, ChangingColumn] | None:

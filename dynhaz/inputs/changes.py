@@ -16,7 +16,7 @@ _MOST_PAIRS = 20_000
 _ROUNDING, _UNSTEADY = 1e-6, 0.1
 
 
-class Changes(NamedTuple):
+class ColumnChanges(NamedTuple):
     """Its fields are the saved format, so they stay plain."""
 
     row_length: float = 0.0
@@ -25,20 +25,20 @@ class Changes(NamedTuple):
     """For each column that changed, by how much in a unit of time, or NaN unless that was steady.
     It is None if the rows of a subject could not be compared."""
 
-    def joined(self, later: "Changes") -> "Changes":
+    def joined(self, later: "ColumnChanges") -> "ColumnChanges":
         """Add an update's rows. What changed between them and the earlier ones cannot be seen."""
         rates = dict(self.rates or {})
         for j, rate in (later.rates or {}).items():
             if not np.isclose(rates.setdefault(j, rate), rate, rtol=_UNSTEADY, atol=0):
                 rates[j] = np.nan
-        return Changes(self.row_length or later.row_length, rates or None)
+        return ColumnChanges(self.row_length or later.row_length, rates or None)
 
 
-def find_changes(X: Any, y: Any, sample_weight: Any, columns: list[int]) -> Changes:
+def find_changes(X: Any, y: Any, sample_weight: Any, columns: list[int]) -> ColumnChanges:
     """Compare each row with the subject's next, in some columns. X and y have been checked."""
     start, stop, _, subject = split_target(y)
     if start is None:
-        return Changes(0.0, {})
+        return ColumnChanges(0.0, {})
     rng = np.random.default_rng(0)
     rows = np.flatnonzero((check_weights(sample_weight, len(stop)) > 0) & (stop > start))
     some = rows[_some(len(rows), rng)]
@@ -46,16 +46,16 @@ def find_changes(X: Any, y: Any, sample_weight: Any, columns: list[int]) -> Chan
     lengths = np.sort(stop[some] - start[some])
     row_length = float(lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)])
     if subject is None:
-        return Changes(row_length, None)
+        return ColumnChanges(row_length, None)
     rows = rows[np.argsort(subject[rows], kind="stable")]
     ordered = subject[rows]
     at = np.flatnonzero(ordered[1:] == ordered[:-1])
     if not len(at := at[_some(len(at), rng)]):
-        return Changes(row_length, {})
+        return ColumnChanges(row_length, {})
     pairs = select_rows(as_table(X), np.r_[rows[at], rows[at + 1]])
     elapsed = start[rows[at + 1]] - start[rows[at]]
     rates = {j: steady_rate(steps, elapsed) for j, steps in changed_columns(pairs, columns)}
-    return Changes(row_length, rates)
+    return ColumnChanges(row_length, rates)
 
 
 def _some(n: int, rng: np.random.Generator) -> Ints:

@@ -78,10 +78,10 @@ class AdvancingUnits(UnitsAtRisk):
     def take(self, rows: Ints) -> Self:
         return replace(super().take(rows), rows=self.rows[rows])
 
-    def _parts(self) -> Ints:
+    def steps_in_periods(self) -> Ints:
         widths = np.diff(self.schedule.edges)
         shortest = max(self.row_length, widths.sum() / _MOST_STEPS)
-        return np.maximum(super()._parts(), np.round(widths / shortest).astype(np.intp))
+        return np.maximum(super().steps_in_periods(), np.round(widths / shortest).astype(np.intp))
 
     @cached_property
     def _inputs(self) -> CurveInputs:

@@ -51,7 +51,7 @@ class UnitsAtRisk:
         designs = [design[rows] for design in self.designs]
         return replace(self, designs=designs, schedule=self.schedule.take(rows))
 
-    def _parts(self) -> Ints:
+    def steps_in_periods(self) -> Ints:
         """Return how many equal steps each period needs."""
         n_periods = len(self.schedule.edges) - 1
         has_own_knots = len(self.hazards) > 1 and self.schedule.ahead
@@ -62,7 +62,7 @@ class UnitsAtRisk:
     @cached_property
     def steps(self) -> Floats:
         """The steps' edges, which hold those of the periods."""
-        edges = _cut_periods(self.schedule.edges, self._parts())
+        edges = _cut_periods(self.schedule.edges, self.steps_in_periods())
         if len(self.hazards) == 1 or self.schedule.ahead:
             return edges
         times = smooth_grid(self.hazards, edges, self.discrete_bin_edges, _MOST_KNOTS).times
