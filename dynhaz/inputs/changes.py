@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynhaz.inputs.labels import native_column, number_labels
+from dynhaz.inputs.labels import Labels, native_column, number_labels
 from dynhaz.inputs.tables import as_table, not_numbers, numbers_in, select_rows
 from dynhaz.inputs.validation import check_weights, split_target
 from dynhaz.support.arrays import Floats, Ints
@@ -47,15 +47,20 @@ def find_changes(X: Any, y: Any, sample_weight: Any, columns: list[int]) -> Colu
     row_length = float(lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)])
     if subject is None:
         return ColumnChanges(row_length, None)
-    rows = rows[np.argsort(subject[rows], kind="stable")]
-    ordered = subject[rows]
-    at = np.flatnonzero(ordered[1:] == ordered[:-1])
+    # A large table that is in order of subject needs no sorting.
+    if 4 * len(at := _repeats(subject[rows])) < len(rows) or len(at) < _MOST_PAIRS:
+        rows = rows[np.argsort(subject[rows], kind="stable")]
+        at = _repeats(subject[rows])
     if not len(at := at[_some(len(at), rng)]):
         return ColumnChanges(row_length, {})
     pairs = select_rows(as_table(X), np.r_[rows[at], rows[at + 1]])
     elapsed = start[rows[at + 1]] - start[rows[at]]
     rates = {j: steady_rate(steps, elapsed) for j, steps in changed_columns(pairs, columns)}
     return ColumnChanges(row_length, rates)
+
+
+def _repeats(labels: Labels) -> Ints:
+    return np.flatnonzero(labels[1:] == labels[:-1])
 
 
 def _some(n: int, rng: np.random.Generator) -> Ints:

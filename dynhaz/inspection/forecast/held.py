@@ -25,11 +25,13 @@ def review_held_columns(model: Capabilities, advance: Advance | None, length: fl
     if (changing := fit.training.changing_columns()) is None:
         return f"{'The other covariates' if advance else 'Covariates'} stay as they are in X."
     held = dict(changing)
-    for j, rate in advance.rates.items() if advance else ():
-        assert advance is not None
-        for moved in _review_advance(
-            replace(advance, model=fit, rates={j: rate}), changing, length
-        ):
+    each = (
+        [replace(advance, model=fit, rates={j: r}) for j, r in advance.rates.items()]
+        if advance
+        else []
+    )
+    for one in each:
+        for moved in _review_advance(one, changing, length):
             held.pop(moved, None)
     steady = [column for column in held.values() if np.isfinite(column.rate)]
     notes = []
