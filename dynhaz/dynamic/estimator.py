@@ -13,8 +13,10 @@ from dynhaz.base.separation import separating_columns
 from dynhaz.dynamic.fit.binned import Binned, bin_rows
 from dynhaz.dynamic.fit.cost import check_rows_fit, check_size
 from dynhaz.dynamic.fit.half_life import check_half_life
+from dynhaz.dynamic.fit.repeats import robust_weight_factor
 from dynhaz.dynamic.fit.solver import algebra_for, solve
 from dynhaz.dynamic.results.model import DynamicModel
+from dynhaz.dynamic.update.checks import refuse_robust
 from dynhaz.dynamic.update.previous_fit import PreviousFit
 from dynhaz.dynamic.update.updating import update
 from dynhaz.filters import Filter, Laplace
@@ -27,7 +29,7 @@ from dynhaz.followup.binning import (
 from dynhaz.followup.rows import CheckedRows, LocalSource, RowSource
 from dynhaz.followup.weights import weight_factor
 from dynhaz.inputs.columns import is_intercept
-from dynhaz.inputs.encoder import Encoder, learn_encoding
+from dynhaz.inputs.encoder import Encoder, TableSource, learn_encoding, listed_encoding
 from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.levels import with_levels
 from dynhaz.inputs.target import warn_if_misaligned
@@ -107,6 +109,11 @@ class DynamicHazard(DynamicModel):
         What ``sample_weight`` holds. A count of 2 stands for two identical rows. Sampling weights,
         such as those of a survey, matter only in their ratios. "auto" takes weights as
         counts, but scales those that look like survey weights, with a warning.
+    robust : bool, str or int, default=False
+        Sandwich errors: true groups rows by the subjects in y, and a column of X by its labels.
+        That column is no covariate. Bands, intervals, tests and the estimate of ``Q`` then allow
+        for dependence within the groups, and only the ratios of weights matter. Fewer than 30
+        groups give a warning.
 
     Attributes
     ----------
@@ -134,7 +141,7 @@ class DynamicHazard(DynamicModel):
         it, or read ``surprise_.p_value`` for all terms together, and ``surprise_["z"]`` and
         ``surprise_["p_value"]`` for each, intercept first.
     log_likelihood_ : float
-        The Laplace approximation to the marginal log-likelihood.
+        The Laplace approximation to the marginal log-likelihood. Do not compare robust fits by it.
     n_iter_ : int
     converged_ : bool
     filter_ : filter object
@@ -178,6 +185,7 @@ class DynamicHazard(DynamicModel):
         formula: str | None = None,
         half_life: float | str | None = None,
         weights: str = "auto",
+        robust: bool | str | int = False,
     ) -> None:
         self.link = link
         self.order = order
@@ -199,6 +207,7 @@ class DynamicHazard(DynamicModel):
         self.formula = formula
         self.half_life = half_life
         self.weights = weights
+        self.robust = robust
 
     def _check_params(self) -> None:
         check_choice("link", self.link, links.BY_NAME, Link)
@@ -245,16 +254,19 @@ class DynamicHazard(DynamicModel):
         """Fit rows that may lie in partitions."""
         link = freeze(links.as_link(self.link))
         check_header(self, source.table.header, reset=True)
-        columns = feature_names(self)
-        every = list(range(len(columns)))
-        self._encoding = learn_encoding(source.table, columns, every, formula=self.formula)
+        self._learn_columns(source.table)
         rows = self._checked(source, link, needs_events=True)
-        self._weight_factor = weight_factor(rows, self.weights, announce=True)
-        rows, self._surprise = rows.scaled(self._weight_factor), None
+        self._count_clusters(rows)
         names, varying = coded_names(self), self._check_terms()
-        self.follow_up_, self._counts, bins = rows.span, rows.counts(), self._bins_for(rows)
         separating = _separating(rows, len(names))
         with Workers(self.n_threads) as workers, algebra_for(len(varying)):
+            self._weight_factor = (
+                robust_weight_factor(rows, names, separating, workers)
+                if rows.n_clusters
+                else weight_factor(rows, self.weights, announce=True)
+            )
+            rows, self._surprise = rows.scaled(self._weight_factor), None
+            self.follow_up_, self._counts, bins = rows.span, rows.counts(), self._bins_for(rows)
             binned = bin_rows(rows, names, link, workers, bins)
             del rows
 
@@ -264,11 +276,22 @@ class DynamicHazard(DynamicModel):
 
             solve(self, binned, bins, rebin, link, varying, separating, progress)
 
+    def _learn_columns(self, table: TableSource) -> None:
+        names, clustering = feature_names(self), self._learn_clustering()
+        used = [j for j in range(len(names)) if clustering is None or j != clustering.column]
+        self._encoding = learn_encoding(table, names, used, formula=self.formula)
+        if self._encoding is None and len(used) < len(names):
+            self._encoding = listed_encoding(names, used, {})
+
     def _checked(self, source: RowSource, link: Link, *, needs_events: bool) -> CheckedRows:
         names = feature_names(self)
         encoder = Encoder(names, list(range(len(names))), self._encoding)
         rows = source.checked(
-            encoder.values, encoder.check_numbers, discrete=link.discrete, needs_events=needs_events
+            encoder.values,
+            encoder.check_numbers,
+            discrete=link.discrete,
+            needs_events=needs_events,
+            clustering=self._clustering,
         )
         if rows.in_memory() is not None:
             check_rows_fit(rows.n_rows, len(encoder.encoded_names))
@@ -286,6 +309,7 @@ class DynamicHazard(DynamicModel):
         All paths and ``Q_`` are estimated again, and come out as from a fit of all rows with
         ``bins=model.bins_``. ``surprise_`` then says how well the period was forecast. If the
         update fails, the model stays as it was. A model that is not yet fitted is fitted.
+        A robust model is refused.
 
         Parameters
         ----------
@@ -301,6 +325,7 @@ class DynamicHazard(DynamicModel):
         -------
         self
         """
+        refuse_robust(self)
         if hasattr(self, "_fields"):
             return self._update(X, y, sample_weight, bins)
         own, self.bins = self.bins, self.bins if bins is None else bins
@@ -321,6 +346,7 @@ class DynamicHazard(DynamicModel):
 
     def _update_rows(self, source: RowSource, bins: Any, progress: Progress) -> None:
         """Take in new rows that may lie in partitions, with any new levels of their factors."""
+        refuse_robust(self)
         previous, table = PreviousFit.of(self), source.table
         names, factors = feature_names(self), list((self._encoding or {}).get("factors", ()))
         found, n_before = table.count_labels(factors, names), self._counts.get("rows", 0)

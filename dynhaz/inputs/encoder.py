@@ -112,6 +112,13 @@ def plain_encoding(
     """Return the encoding of columns with no formula."""
     if not factors and not as_codes:
         return None
+    return listed_encoding(names, used, factors, as_codes=as_codes)
+
+
+def listed_encoding(
+    names: list[str], used: list[int], factors: dict[int, Factor], *, as_codes: bool = False
+) -> Encoding:
+    """Return one that lists its columns, even if they are all numbers."""
     coded: list[str] = []
     involved = {}
     for j in used:

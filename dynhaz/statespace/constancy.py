@@ -5,13 +5,18 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 from dynhaz.statespace.evidence import Evidence, score_at
+from dynhaz.statespace.sandwich import Sandwich
 from dynhaz.statespace.smoother import Posterior, smooth
 from dynhaz.statespace.walk import Parameters, RandomWalk
 from dynhaz.support.arrays import Floats
 
 
 def constancy_test(
-    evidence: Evidence, walk: RandomWalk, parameters: Parameters, j: int
+    evidence: Evidence,
+    walk: RandomWalk,
+    parameters: Parameters,
+    j: int,
+    sandwich: Sandwich | None = None,
 ) -> tuple[float, float]:
     """Return the statistic, scaled to a null mean of 1, and its p-value for coefficient j.
 
@@ -23,6 +28,9 @@ def constancy_test(
     loadings = np.zeros((len(residuals), walk.n_states))
     loadings[:, : walk.n_coef] = evidence.information[:, j]
     cov = np.diag(evidence.information[:, j, j]) - _joint_cov(posterior, loadings)
+    if sandwich is not None:
+        fitted = (loadings[:, None] @ sandwich.response(posterior)[1:])[:, 0]
+        cov += sandwich.added(sandwich.loadings[:, j] - fitted)
 
     root = np.sqrt(walk.widths[1:])
     sums = root * np.cumsum(residuals)[:-1]

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from dynhaz.numerics.linalg import square_root
+from dynhaz.statespace.sandwich import Sandwich
 from dynhaz.statespace.smoother import Posterior
 from dynhaz.statespace.walk import RandomWalk
 from dynhaz.support.arrays import Floats
@@ -16,6 +17,7 @@ def draw_paths(
     walk: RandomWalk,
     n_draws: int,
     rng: np.random.Generator,
+    sandwich: Sandwich | None = None,
 ) -> Floats:
     """Return coefficients of shape (n_draws, n_bins, n_coef), the walk's future bins included.
 
@@ -33,6 +35,11 @@ def draw_paths(
             error[:, :m] += _normal(rng, posterior.noise[t], len(mine))
             state = posterior.mean[t + 1] + error
             paths[mine, t] = state[:, :p]
+        if sandwich is not None:
+            errors = paths[mine, :n_bins] - posterior.mean[1:, :p]
+            change = sandwich.corrections(posterior, errors, rng)
+            paths[mine, :n_bins] += change[..., :p]
+            state += change[:, -1]
         for t in range(n_bins, n_bins + n_future):
             state = state @ walk.transition(t).T
             state[:, :m] += _normal(rng, walk.steps[t] * posterior.parameters.Q, len(mine))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dynhaz.dynamic.fit.cluster_scores import Meat, ScoreRequest, cluster_products
 from dynhaz.dynamic.fit.coordinates import Coordinates
 from dynhaz.dynamic.fit.fit_warnings import warn_of_repeats
 from dynhaz.dynamic.fit.problem import Moments, measure_columns
@@ -34,6 +35,8 @@ class Binned(NamedTuple):
     """Takes the bins' offsets too."""
     finer_bins: Callable[[Bins, Coordinates, Floats], Bins | None]
     """Takes constant effects in the units of X."""
+    meat: Meat
+    """For rows that know their clusters."""
 
 
 def bin_rows(
@@ -41,7 +44,8 @@ def bin_rows(
 ) -> Binned:
     if link.discrete:
         warn_if_subjects_are_unknown(rows.has_start, rows.has_subjects)
-    warn_of_repeats(rows.n_repeaters())
+    if not rows.n_clusters:
+        warn_of_repeats(rows.n_repeaters())
     measure = partial(_measure, names, bins.automatic)
     binned = rows.in_bins(bins, discrete=link.discrete, measure=measure, count_subjects=True)
     # Partitions run side by side, so each keeps to one thread.
@@ -56,10 +60,15 @@ def bin_rows(
         sums = binned.pack(partial(_sum_cells, grid, by, coef), 0, keep=False)
         return grid.finer_bins(sums.total(dict))
 
+    def meat(request: ScoreRequest) -> Floats:
+        products = binned.pack(partial(cluster_products, request, link), 0, keep=False)
+        return products.total(dict)["meat"]
+
     moments, sizes = zip(*binned.measured, strict=True)
     if len(moments) > 1:
         moments = (Moments.pool([each for each in moments if each.exposure], len(names)),)
-    return Binned(binned.totals, moments[0], sum(sizes), binned.subjects_at_risk, pack, finer_bins)
+    counts = sum(sizes), binned.subjects_at_risk
+    return Binned(binned.totals, moments[0], *counts, pack, finer_bins, meat)
 
 
 def _measure(names: list[str], by_bin: bool, X: Floats, spells: Spells) -> tuple[Moments, int]:

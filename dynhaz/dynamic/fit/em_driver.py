@@ -14,6 +14,7 @@ from dynhaz.filters import EKF, UKF, Filter, Laplace
 from dynhaz.statespace.em import MOST_SLACK, EMState, Iteration, initial_state_from, iterate_em
 from dynhaz.statespace.evidence import BinBreakdown, Evidence, value_at
 from dynhaz.statespace.mstep import FreeParameters
+from dynhaz.statespace.sandwich import with_noise
 from dynhaz.statespace.walk import RandomWalk
 from dynhaz.support.arrays import Floats
 from dynhaz.support.warning import warn
@@ -59,6 +60,8 @@ class Fitter:
     """Told of each iteration; returns true to stop the fit there."""
     sequential_pass: SequentialPass | None = None
     """Stands in for a sequential filter's pass, where not all bins have rows."""
+    noise: Floats | None = None
+    """What dependence within clusters adds to each bin's evidence."""
 
     def fit(self, filter: Filter | Laplace, guess: EMState, *, may_recover: bool) -> Result:
         """Return the fit, or raise a BreakdownError."""
@@ -129,8 +132,12 @@ class Fitter:
                 return self.sequential_pass(filter, steps, guess)
             return filter._run(cast(Any, reused or rows), steps, guess)
 
+        def gather(guess: EMState) -> Evidence:
+            evidence = run_filter(guess)
+            return evidence if self.noise is None else with_noise(evidence, self.noise)
+
         iterations = iterate_em(
-            run_filter,
+            gather,
             self._check_path,
             walk,
             guess,

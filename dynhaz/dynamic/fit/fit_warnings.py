@@ -19,7 +19,7 @@ def warn_of_repeats(n_subjects: int) -> None:
         warn(
             f"{n_subjects:,} subject(s) have several events. The bands take events as independent, "
             "and are too narrow if some subjects are prone to them. For errors that allow for "
-            "that, use dynhaz.model_selection.bootstrap.",
+            "that, pass robust=True, or use dynhaz.model_selection.bootstrap.",
             RepeatedEventsWarning,
         )
 

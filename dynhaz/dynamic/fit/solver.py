@@ -13,7 +13,14 @@ from dynhaz import filters
 from dynhaz.base.progress import Progress
 from dynhaz.dynamic.fit.axis import Axis
 from dynhaz.dynamic.fit.binned import Binned
+from dynhaz.dynamic.fit.cluster_scores import Meat, ScoreRequest
 from dynhaz.dynamic.fit.cost import warn_if_slow
+from dynhaz.dynamic.fit.design_effects import (
+    choose_periods,
+    clear_effects,
+    design_effects,
+    noise_for,
+)
 from dynhaz.dynamic.fit.em_driver import Fitter, Result, SequentialPass
 from dynhaz.dynamic.fit.fit_warnings import review_fit
 from dynhaz.dynamic.fit.half_life import checked_against, likeliest_half_life
@@ -23,6 +30,7 @@ from dynhaz.dynamic.fit.problem import Problem, prepare
 from dynhaz.dynamic.results.constant_effects import overall_effects, with_overall_effects
 from dynhaz.dynamic.results.model import Coefficients
 from dynhaz.dynamic.results.paths import Paths
+from dynhaz.dynamic.results.robust import with_sandwich
 from dynhaz.exceptions import ConvergenceWarning, DataWarning, PerformanceWarning
 from dynhaz.filters import UKF, Filter, Laplace
 from dynhaz.followup.binning import Bins
@@ -33,7 +41,7 @@ from dynhaz.links import Link
 from dynhaz.numerics.blas import serial_algebra
 from dynhaz.statespace.em import Iteration
 from dynhaz.statespace.uncertainty import plausible_Qs
-from dynhaz.support.arrays import Bools
+from dynhaz.support.arrays import Bools, Floats
 from dynhaz.support.warning import suppress_warnings, warn
 
 if TYPE_CHECKING:
@@ -105,7 +113,13 @@ def _fit_in_bins(
         start.walk, binned.n_at_risk, model.Q_structure, n_passes, unscented=solver.unscented
     )
     start, result = solver.run(start)
-    return solver, with_overall_effects(solver.paths(start, result), problem), result
+    if model._robust is None:
+        return solver, with_overall_effects(solver.paths(start, result), problem), result
+    if not result.interrupted and (noisier := solver.with_design_effects(result, binned.meat)):
+        solver = noisier
+        start, result = solver.run(solver.start_with(solver.half_life(np.inf)))
+    paths = with_sandwich(solver.paths(start, result), problem, solver.noise, binned.meat)
+    return solver, with_overall_effects(paths, problem, binned.meat), result
 
 
 @dataclass(frozen=True)
@@ -117,6 +131,9 @@ class Solver:
     axis: Axis
     progress: Progress
     sequential_pass: SequentialPass | None = None
+    design_effects: Floats | None = None
+    noise: Floats | None = None
+    """In a robust fit: each coefficient's, and what they add to each bin's evidence."""
 
     @property
     def unscented(self) -> bool:
@@ -132,7 +149,7 @@ class Solver:
 
     def start_with(self, half_life: float) -> Start:
         model = self.model
-        return starting_point(
+        start = starting_point(
             self.problem,
             self.axis.walk(self.problem.coordinates, int(model.order), half_life),
             None if self.sequential_pass else model.a0,  # an update knows a better start
@@ -142,6 +159,25 @@ class Solver:
             estimate_Q0=model.estimate_Q0,
             unscented=self.unscented,
         )
+        if self.design_effects is None:
+            return start
+        resolution = start.unknowns.Q_resolution * self.design_effects[: start.walk.n_varying]
+        return start._replace(unknowns=replace(start.unknowns, Q_resolution=resolution))
+
+    def with_design_effects(self, result: Result, meat: Meat) -> "Solver | None":
+        """Return a solver that allows for the dependence that a first fit shows, if any."""
+        by, information = self.problem.coordinates, result.last.evidence.information
+        if not by.n_varying:
+            return None
+        periods = choose_periods(information, by.intercept)
+        path = result.last.posterior.mean[1:, : len(by.terms)]
+        path = path + np.outer(self.axis.offsets, by.terms == 0)
+        products = meat(ScoreRequest(by, path, periods))
+        effects = clear_effects(design_effects(information, periods, products, by.intercept))
+        if (effects == 1).all():
+            return None
+        noise = noise_for(effects, information, by.intercept)
+        return replace(self, design_effects=effects, noise=noise)
 
     def run(self, start: Start) -> tuple[Start, Result]:
         """Run EM; and if the half-life is estimated, again with the likeliest."""
@@ -188,9 +224,8 @@ class Solver:
             )
 
         limits = model.accelerate, model.max_iter, model.tol
-        fitter = Fitter(
-            self.problem, walk, self.axis.edges, unknowns, *limits, report, self.sequential_pass
-        )
+        hooks = report, self.sequential_pass, self.noise
+        fitter = Fitter(self.problem, walk, self.axis.edges, unknowns, *limits, *hooks)
         return fitter.fit(
             filters.as_filter(model.filter), guess, may_recover=self._has_default_priors
         )

@@ -27,6 +27,12 @@ _REMEDY = (
 
 def fitted_paths(model: "DynamicHazard") -> Paths:
     """Return the Gaussian approximation that is to be checked."""
+    if model._paths.robust is not None:
+        raise ValueError(
+            "check_approximation weights paths by the likelihood of independent rows, which a fit "
+            "with `robust` does not assume. Check the fit with robust=False and without its column "
+            "of clusters, or compare the bands with model_selection.bootstrap."
+        )
     return model._paths
 
 

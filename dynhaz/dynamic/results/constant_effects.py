@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dynhaz.base.inference import ChiSquareTest, quadratic_test
+from dynhaz.dynamic.fit.cluster_scores import Meat
 from dynhaz.dynamic.fit.problem import Problem
 from dynhaz.dynamic.results.paths import Paths
+from dynhaz.dynamic.results.robust import overall_sandwich
 from dynhaz.dynamic.update.previous_fit import RebasedFit
 from dynhaz.dynamic.update.skewness import with_skewness
 from dynhaz.dynamic.update.surrogate import JoinedRows
@@ -42,14 +44,16 @@ class Overall(NamedTuple):
         return quadratic_test(self.coef[index], self.cov[np.ix_(index, index)])
 
 
-def with_overall_effects(paths: Paths, problem: Problem) -> Paths:
+def with_overall_effects(paths: Paths, problem: Problem, meat: Meat | None = None) -> Paths:
     """Fit the overall effects to the rows.
 
     The fit's own evidence was taken along the moving paths. It gives a good start, but misses by
     several standard errors where an effect changes much.
     """
     widths = np.ones(problem.rows.n_bins)
-    return _fitted(paths, problem.rows, problem.ridge, paths.evidence, widths, _LAST_STEP)
+    return _fitted(
+        paths, problem.rows, problem.ridge, paths.evidence, widths, _LAST_STEP, meat=meat
+    )
 
 
 def with_updated_effects(
@@ -73,6 +77,7 @@ def _fitted(
     widths: Floats,
     tol: float,
     mend: Callable[[Evidence], Evidence] | None = None,
+    meat: Meat | None = None,
 ) -> Paths:
     """Return the paths with the overall effects of any rows, searched from some evidence."""
     if not paths.varying[paths.terms[paths.terms > 0]].any():
@@ -87,7 +92,10 @@ def _fitted(
             posterior = smooth(evidence if mend is None else mend(evidence), walk, parameters)
     except BinBreakdown:
         return paths  # the paths are sound, and the summary says that its ratios are approximate
-    coef, cov = _in_units_of_X(paths, posterior.mean[1], posterior.cov[1])
+    cov = posterior.cov[1]
+    if meat is not None:
+        cov = overall_sandwich(paths, ridge, meat, evidence, posterior.mean[1:], cov)
+    coef, cov = _in_units_of_X(paths, posterior.mean[1], cov)
     return replace(paths, overall_coef=coef, overall_cov=cov)
 
 
@@ -99,7 +107,7 @@ def overall_effects(paths: Paths) -> Overall:
     posterior = smooth(
         paths.evidence, *_only_baseline_moves(paths, ridge, np.ones(len(paths.point)))
     )
-    return _in_units_of_X(paths, posterior.mean[1], posterior.cov[1])
+    return _in_units_of_X(paths, posterior.mean[1], paths.cov_of(posterior)[1])
 
 
 def _only_baseline_moves(

@@ -30,6 +30,8 @@ def residuals_in_bins(paths: Paths, X: Floats, followup: Followup) -> Iterator[B
     p = paths.walk.n_coef
     # Leverage is a derivative at the fitted Q, so it takes Q as known.
     cov = smooth(paths.evidence, paths.walk, paths.parameters).cov[1:, :p, :p]
+    if paths.sandwich is not None:
+        cov = cov @ paths.sandwich.kept
     for t, coef in enumerate(paths.coef):
         inside = np.flatnonzero((spells.first <= t) & (spells.last >= t))
         design = paths.coordinates.design(X[spells.rows[inside]])

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.contract import HazardEstimator
 from dynhaz.base.inference import ChiSquareTest
+from dynhaz.base.robust import RobustMixin
 from dynhaz.base.views import cached_view
 from dynhaz.dynamic.fit.axis import Axis
 from dynhaz.dynamic.results.bands import credible_band
@@ -42,7 +43,7 @@ from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import Seed, as_generator, check_number
 
 
-class DynamicModel(HazardEstimator):
+class DynamicModel(RobustMixin, HazardEstimator):
     """The methods of DynamicHazard that read a finished fit."""
 
     _fields: dict[str, Any]
@@ -139,7 +140,8 @@ class DynamicModel(HazardEstimator):
         A frozen baseline can distort the effects. For those under a moving one, see `summary`.
         """
         paths = self._paths
-        return Coefficients.of(paths, paths.static_coef, paths.static_cov)
+        cov = paths.static_cov if paths.robust is None else paths.robust["static_cov"]
+        return Coefficients.of(paths, paths.static_coef, cov)
 
     def sample_paths(
         self, n_draws: int = 1000, random_state: Seed = None, *, n_future: int = 0

@@ -19,6 +19,7 @@ from dynhaz.numerics.linalg import solve_scaled, standard_deviations
 from dynhaz.statespace.draws import draw_paths
 from dynhaz.statespace.em import Iteration
 from dynhaz.statespace.evidence import Evidence
+from dynhaz.statespace.sandwich import Sandwich
 from dynhaz.statespace.smoother import Posterior
 from dynhaz.statespace.uncertainty import cov_about, mixture_quantile, posteriors_under
 from dynhaz.statespace.walk import Parameters, RandomWalk
@@ -70,6 +71,8 @@ class Paths:
     tally: dict[str, Any] | None = None
     # The share of the intercept's variance in Q that holds for future bins.
     drift_share: float = 1.0
+    # Of a robust fit: the "noise", "periods" and "meat" of its `Sandwich`, and its "static_cov".
+    robust: dict[str, Any] | None = None
 
     @classmethod
     def of(
@@ -124,6 +127,16 @@ class Paths:
         return posteriors_under(self.plausible_Qs, self.evidence, self.walk, self.parameters)
 
     @cached_property
+    def sandwich(self) -> Sandwich | None:
+        if (own := self.robust) is None:
+            return None
+        return Sandwich(self.information, own["noise"], own["periods"], own["meat"])
+
+    def cov_of(self, posterior: Posterior) -> Floats:
+        """Return the covariance of each state's error under one posterior."""
+        return posterior.cov if self.sandwich is None else self.sandwich.cov(posterior)
+
+    @cached_property
     def coordinates(self) -> Coordinates:
         return Coordinates(self.terms, self.center, self.scale, self.varying)
 
@@ -153,7 +166,7 @@ class Paths:
     @property
     def coef(self) -> Floats:
         """The smoothed coefficients, shape (n_bins, n_coef)."""
-        return self._with_offsets(self.mean[1:, : len(self.terms)], np.arange(len(self.offsets)))
+        return self.with_offsets(self.mean[1:, : len(self.terms)])
 
     @property
     def jumps(self) -> Floats:
@@ -169,8 +182,12 @@ class Paths:
     def static_information(self) -> Floats:
         return solve_scaled(self.static_cov, np.eye(len(self.terms)))
 
-    def _with_offsets(self, coef: Floats, index: Ints) -> Floats:
-        """Add some bins' offsets to the intercept. Future bins have the last one's width."""
+    def with_offsets(self, coef: Floats, index: Ints | None = None) -> Floats:
+        """Add the offsets of some bins, or the first, to the intercept.
+
+        Future bins have the last one's width.
+        """
+        index = np.arange(len(coef)) if index is None else index
         offsets = np.append(self.offsets, self.offsets[-1] - self._last_jump)
         return coef + np.outer(offsets.take(index, mode="clip"), self.terms == 0)
 
@@ -186,11 +203,12 @@ class Paths:
 
     def quantiles(self, chances: list[float], to_user: Floats) -> Floats:
         """Return the user's terms at these posterior quantiles: (len(chances), n_bins, n_terms)."""
-        p, bins = len(self.terms), np.arange(len(self.offsets))
+        p = len(self.terms)
         means, deviations = [], []
         for each in self.posteriors():
-            means.append(self._with_offsets(each.mean[1:, :p], bins) @ to_user.T)
-            deviations.append(standard_deviations(to_user @ each.cov[1:, :p, :p] @ to_user.T))
+            means.append(self.with_offsets(each.mean[1:, :p]) @ to_user.T)
+            cov = self.cov_of(each)[1:, :p, :p]
+            deviations.append(standard_deviations(to_user @ cov @ to_user.T))
         return np.array(
             [mixture_quantile(np.array(means), np.array(deviations), c) for c in chances]
         )
@@ -204,11 +222,13 @@ class Paths:
                 f"{size / 2**30:.3g} GiB, and the limit is 4. Lower `n_draws`, or the last time."
             )
         walk = self.walk.extended(n_future, self.axis.future_clock)
-        draws = draw_paths(self.posteriors(), len(self.plausible_Qs), walk, n_draws, rng)
+        draws = draw_paths(
+            self.posteriors(), len(self.plausible_Qs), walk, n_draws, rng, self.sandwich
+        )
         if self.drift_share < 1:
             baseline = draws[:, len(self.offsets) - 1 :, self.coordinates.intercept]
             baseline -= (1 - np.sqrt(self.drift_share)) * (baseline - baseline[:, :1])
-        draws += self._with_offsets(np.zeros(draws.shape[1:]), np.arange(draws.shape[1]))
+        draws += self.with_offsets(np.zeros(draws.shape[1:]))
         return draws
 
     def locate(self, times: Floats) -> tuple[Ints, Floats]:
@@ -227,7 +247,7 @@ class Paths:
         mean = (ahead @ self.mean[index + 1, :, None])[..., 0]
         cov = ahead @ self.cov[index + 1] @ ahead.swapaxes(1, 2)
         cov[:, :m, :m] += added[:, None, None] * self.future_Q
-        return self._with_offsets(mean, index + (counts > 0)), cov
+        return self.with_offsets(mean, index + (counts > 0)), cov
 
     def n_future_bins(self, times: Floats) -> int:
         """Return how many bins past the last are needed to reach these times."""
@@ -256,7 +276,7 @@ class Paths:
         if not n_future:
             return self.edges, self.coef
         future = self.walk.forecast(self.mean[-1], n_future, self.axis.future_clock)
-        future = self._with_offsets(future, np.full(n_future, len(self.offsets)))
+        future = self.with_offsets(future, np.full(n_future, len(self.offsets)))
         return self.extended_edges(n_future), np.r_[self.coef, future]
 
     def hazards(self, X: Floats, edges: Floats, coef: Floats) -> Floats:

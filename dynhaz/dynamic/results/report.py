@@ -52,18 +52,21 @@ def summarize(model: "DynamicModel", paths: Paths) -> Summary:
     # The test looks for drift, and can miss a short spike or lull that is beyond doubt.
     if not remarks[0] and np.abs(paths.jumps).max() > 1e-9:
         columns["p_change"][0], remarks[0] = np.nan, "changes"
+    is_robust = paths.robust is not None
     return Summary(
         title=f"DynamicHazard: {type(paths.link).__name__} link, order {paths.order}, "
-        f"{model.filter_!r}",
+        f"{model.filter_!r}" + ", robust errors" * is_robust,
         index=names,
         columns=columns,
         facts={
             **model._counts,
+            **model._cluster_facts(),
             **bin_facts(paths.edges, int(model.n_events_.sum()), paths.n_left_out),
             **_half_life_fact(model, paths),
-            "log-likelihood": model.log_likelihood_,
+            # It is no likelihood of dependent rows, and so no ground for comparing fits.
+            **({} if is_robust else {"log-likelihood": model.log_likelihood_}),
             "iterations": f"{model.n_iter_} ({'' if model.converged_ else 'not '}converged)",
-            **joint_tests(*overall, term_groups(model, names[1:])),
+            **joint_tests(*overall, term_groups(model, names[1:]), robust=is_robust),
             **reference_facts(model),
         },
         note="\n".join(
@@ -94,7 +97,9 @@ def _early_and_late(paths: Paths) -> Ints:
 
 def _can_afford_tests(paths: Paths) -> bool:
     walk, n_bins = paths.walk, len(paths.edges) - 1
-    return walk.n_varying * n_bins * (n_bins**2 + 10 * walk.n_states**3) <= _MOST_WORK
+    n_sums = 0 if paths.sandwich is None else len(paths.sandwich.meat)
+    each_bin = n_bins**2 + (10 * walk.n_states + 4 * n_sums) * walk.n_states**2 + n_sums**2
+    return walk.n_varying * n_bins * each_bin <= _MOST_WORK
 
 
 def _p_change(paths: Paths) -> Floats:
@@ -167,6 +172,8 @@ def _error_of_sum(paths: Paths, posterior: Posterior, weights: Floats) -> Floats
         effect = effect + weights[t] * pick
         cov += effect[:, :m] @ posterior.noise[t] @ effect[:, :m].T
         effect = effect @ posterior.gains[t]
+    if (sandwich := paths.sandwich) is not None:
+        cov += sandwich.added(np.tensordot(weights, sandwich.response(posterior)[1:, :p], 1))
     return cov + effect @ posterior.cov[0] @ effect.T
 
 
@@ -176,7 +183,8 @@ def _constancy_tests(paths: Paths) -> Floats:
     jumps = paths.jumps  # they are changes all the same
     for j in range(walk.n_varying):
         point = evidence.point + np.outer(jumps * (paths.terms[j] == 0), paths.terms == 0)
-        tests.append(constancy_test(evidence._replace(point=point), walk, paths.parameters, j))
+        own = evidence._replace(point=point)
+        tests.append(constancy_test(own, walk, paths.parameters, j, paths.sandwich))
     return np.reshape(tests, (-1, 2)).T
 
 
@@ -186,7 +194,7 @@ def constancy_table(model: "DynamicModel", paths: Paths) -> Summary:
     terms = paths.terms[: paths.walk.n_varying]
     statistic, p_value = _constancy_tests(paths)
     return Summary(
-        title="Score tests of a constant effect",
+        title="Score tests of a constant effect" + ", robust" * (paths.robust is not None),
         index=[names[term] for term in terms],
         columns={"statistic": statistic, "p_value": p_value},
         note="The statistic has a mean of 1 for a constant effect.",

@@ -30,6 +30,17 @@ _LONG_GAP = 1 / 3
 _FAR = 6.0
 
 
+def refuse_robust(model: "DynamicHazard") -> None:
+    is_off = model.robust is None or (
+        isinstance(model.robust, bool | np.bool_) and not model.robust
+    )
+    if model._robust is not None or not is_off:
+        raise ValueError(
+            "A model with `robust` cannot be updated: its errors need each cluster's scores in all "
+            "periods, and it keeps no rows. Call fit on all rows, or fit with robust=False."
+        )
+
+
 def refuse_changes(model: "DynamicHazard", previous: PreviousFit, varying: Bools) -> None:
     """Refuse arguments under which the stored evidence would mean something else."""
     old, same, names = previous.paths, previous.same_terms(coded_names(model)), feature_names(model)
