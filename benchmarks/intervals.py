@@ -20,7 +20,7 @@ SIZES, VARIANCES, CENSORING = (2, 5, 30), (0.1, 1.0), (0.1, 0.8)
 # Each model, and how its clusters enter the data.
 MODELS = {
     "CoxPoisson": (dh.CoxPoisson(robust=1), "marginal"),
-    "DynamicHazard": (dh.DynamicHazard(n_threads=1), "marginal"),
+    "DynamicHazard": (dh.DynamicHazard(n_threads=1, robust=1), "marginal"),
     "CauseSpecific": (dh.CauseSpecific(dh.CoxPoisson(robust=1)), "marginal"),
     "FrailtyCox": (dh.FrailtyCox(1), "gamma"),
     "FrailtyCox-nested": (dh.FrailtyCox(Nested(2, 1), tol=1e-3), "nested"),
@@ -64,9 +64,7 @@ def one_cohort(
     )
     event, time = time <= end, np.minimum(time, end)
     time = end * np.ceil(N_PERIODS * time / end) / N_PERIODS if tied else time
-    X = np.column_stack(
-        [x, cluster, cluster // 2][: 1 if name == "DynamicHazard" else 2 + (law == "nested")]
-    )
+    X = np.column_stack([x, cluster, cluster // 2][: 2 + (law == "nested")])
     y = dh.make_target(time, event)
     if name == "CauseSpecific" or law == "mixture":
         y = dh.make_competing_target(

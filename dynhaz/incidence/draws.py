@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dynhaz.exceptions import InferenceWarning
 from dynhaz.incidence.grids import COARSE, Grid, smooth_grid
 from dynhaz.incidence.integration import (
     chances_in_steps,
@@ -17,6 +18,7 @@ from dynhaz.incidence.integration import (
 )
 from dynhaz.interface.hazards import Curve, Hazard
 from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.warning import warn
 
 _DRAWN_CELLS = 2**23
 
@@ -31,7 +33,14 @@ class DrawnHazard(NamedTuple):
 def draw_hazards(
     hazards: list[Hazard], designs: list[Floats], grid: Grid, n_draws: int, rng: np.random.Generator
 ) -> list[DrawnHazard]:
-    each = (hazard.require_draws() for hazard in hazards)
+    each = [hazard.require_draws() for hazard in hazards]
+    if len(each) > 1 and any(draws.lacks_joint_errors for draws in each):
+        warn(
+            "This model's robust errors take the causes as independent within a cluster, so these "
+            "intervals may be too narrow or too wide. For errors that link the causes, use "
+            "CoxPoisson as the estimator, or dynhaz.model_selection.bootstrap.",
+            InferenceWarning,
+        )
     return [
         DrawnHazard(draws.curves(grid.times[-1], n_draws, rng), draws.extend(design))
         for draws, design in zip(each, designs, strict=True)

@@ -29,6 +29,8 @@ class Draws(ABC):
     """Whether a curve costs so much that a mean over a cohort should sample few rows."""
     n_added_columns = 0
     """At most how many `extend` adds."""
+    lacks_joint_errors = False
+    """Whether clusters may link its errors to those of other causes, by an unknown amount."""
 
     @abstractmethod
     def curves(self, end: float, n_draws: int, rng: np.random.Generator) -> list[Curve]:

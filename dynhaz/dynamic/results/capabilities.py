@@ -25,8 +25,9 @@ _MOST_CELLS = 2**22
 class PathDraws(Draws):
     """Whole paths from the posterior, which walk on past the last bin."""
 
-    def __init__(self, paths: Paths) -> None:
+    def __init__(self, paths: Paths, *, has_clusters: bool) -> None:
         self._paths, self.drifts = paths, bool(paths.plausible_Qs.any())
+        self.lacks_joint_errors = has_clusters
 
     def curves(self, end: float, n_draws: int, rng: np.random.Generator) -> list[Curve]:
         paths = self._paths

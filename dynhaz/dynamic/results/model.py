@@ -256,7 +256,7 @@ class DynamicModel(RobustMixin, HazardEstimator):
         return self._paths.extend_to(np.array([end]))[0]
 
     def _draws(self) -> Draws:
-        return PathDraws(self._paths)
+        return PathDraws(self._paths, has_clusters=self._resampling_column() is not None)
 
     def _effects(self) -> Effects:
         return PathEffects(self, self._paths, self.n_at_risk_, self._subjects_at_risk)
