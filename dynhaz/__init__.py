@@ -10,6 +10,7 @@ from dynhaz.dynamic.estimator import DynamicHazard
 from dynhaz.frailty.estimator import FrailtyCox
 from dynhaz.gam.estimator import HazardGAM
 from dynhaz.inputs.target import make_competing_target, make_target
+from dynhaz.landmark.estimator import Landmark
 from dynhaz.multilevel.aft import MultilevelAFT
 from dynhaz.multilevel.hazard import MultilevelHazard
 
@@ -23,6 +24,7 @@ __all__ = [
     "FineGray",
     "FrailtyCox",
     "HazardGAM",
+    "Landmark",
     "MultilevelAFT",
     "MultilevelHazard",
     "make_competing_target",

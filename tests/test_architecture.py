@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 FOLDERS = [
     *("support", "exceptions", "summary", "numerics", "kernels", "inputs", "covariates"),
     *("links", "followup", "statespace", "filters", "interface", "incidence", "base", "datasets"),
-    *("dynamic", "gam", "cox", "frailty", "multilevel", "competing", "rates"),
+    *("dynamic", "gam", "cox", "frailty", "multilevel", "competing", "landmark", "rates"),
     *("metrics", "plotting", "nonparametric", "inspection", "model_selection", "distributed"),
 ]
 WITHOUT_SCIKIT_LEARN = {"support", "numerics", "kernels", "links", "statespace", "filters"}

@@ -20,6 +20,7 @@ from dynhaz.inputs.validation import check_header
 from dynhaz.interface.capabilities import Capabilities
 from dynhaz.interface.models import Model
 from dynhaz.interface.reach import Reach
+from dynhaz.interface.visits import VisitColumns
 from dynhaz.support.arrays import Floats
 
 
@@ -126,6 +127,13 @@ def weights_of(estimator: BaseEstimator) -> str:
     final = final_step(estimator)
     kind = final.weights if hasattr(type(final), "_fit_weighted") else "auto"
     return weights_of(final.estimator) if kind == "auto" and hasattr(final, "estimator") else kind
+
+
+def visits_of(estimator: BaseEstimator) -> VisitColumns | None:
+    """Return the columns of visits that an unfitted pipeline or search predicts from, if any."""
+    while isinstance(estimator := final_step(estimator), FrozenEstimator):
+        estimator = estimator.estimator
+    return estimator._visit_columns() if hasattr(type(estimator), "_visit_columns") else None
 
 
 def is_frozen(estimator: BaseEstimator) -> bool:

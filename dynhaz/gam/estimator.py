@@ -98,6 +98,9 @@ class HazardGAM(AdditiveModel):
         Allow for rows that depend on each other, in shrinkage, bands and the summary's words.
         Name a column of X that holds their clusters; it is then no covariate. True takes the
         subjects of y, or else the rows.
+    groups : list of lists of str or int, optional
+        Columns that are of one kind, such as genes. Each list learns by itself how large its
+        effects tend to be, so it can fade without shrinking the other columns.
 
     Attributes
     ----------
@@ -129,6 +132,7 @@ class HazardGAM(AdditiveModel):
         verbose: int = 0,
         weights: str = "auto",
         robust: bool | str | int = False,
+        groups: Any = None,
     ) -> None:
         self.link = link
         self.bins = bins
@@ -143,6 +147,7 @@ class HazardGAM(AdditiveModel):
         self.verbose = verbose
         self.weights = weights
         self.robust = robust
+        self.groups = groups
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -198,6 +203,18 @@ class HazardGAM(AdditiveModel):
                 )
             pairs.add((named[0], named[1]))
         return sorted(pairs)
+
+    def _given_groups(self) -> list[int]:
+        """Return each covariate's number among the ``groups``, counted from 1, or else 0."""
+        found = dict.fromkeys(self._encoder.covariates, 0)
+        for number, group in enumerate(as_list(self.groups), 1):
+            if not np.ndim(group):
+                raise ValueError(f"`groups` must hold lists of columns, but holds {group!r}.")
+            for j in self._named("groups", group):
+                if found[j] not in (0, number):
+                    raise ValueError(f"`groups` has {feature_names(self)[j]!r} in two lists.")
+                found[j] = number
+        return list(found.values())
 
     def _learn_columns(self, table: TableSource) -> None:
         check_header(self, table.header, reset=True)
@@ -273,7 +290,9 @@ class HazardGAM(AdditiveModel):
         are_linear, moves = [j in linear for j in columns], [j not in fixed for j in columns]
         learned = learn_bases(data, self._fields["link"], bins, usage, n_levels, are_linear)
         pairs, nested = self._given_pairs(learned.bases), find_nesting(source, learned.bases)
-        layout = Layout(learned.bases, moves, pairs, len(bins.edges) - 1, nested)
+        layout = Layout(
+            learned.bases, moves, pairs, len(bins.edges) - 1, nested, self._given_groups()
+        )
         prepare.check_width(layout)
         fit_warnings.warn_of_columns(learned, names)
         warn_if_slow(data, layout, self.max_iter)
@@ -319,6 +338,8 @@ class HazardGAM(AdditiveModel):
             }
         if version < 6 and "_fields" in state:
             state["_fields"] = {"spans": None} | state["_fields"]
+        if version < 7:
+            state["groups"] = None
         if version < 7 and "_fields" in state:
             _move_levels_to_encoding(state)
             state["_fields"] |= {"new_levels": new_levels_of_format_6(state), "leaks": []}

@@ -29,21 +29,25 @@ def _separates(basis: Basis, events: Floats) -> bool:
     return bool(in_gaps >= _MANY_EVENTS or in_all >= max(_MANY_EVENTS, share * events.sum()))
 
 
-def warn_of_columns(learned: FittedBases, names: list[str]) -> None:
-    """Name wild values, constant columns, and those with values that strikingly lack events."""
-    constant, separating = [], []
-    for name, basis, events in zip(names, learned.bases, learned.events, strict=True):
-        constant += [name] * basis.is_constant
-        separating += [name] * _separates(basis, events)
-    wild = [(name, own) for name, own in zip(names, learned.wild, strict=True) if len(own)]
-    if wild:
-        found = "; ".join(f"{name!r} has {', '.join(f'{v:g}' for v in own)}" for name, own in wild)
+def warn_of_wild(values: dict[str, Floats]) -> None:
+    """Name the wild values of each column that has some."""
+    lists = {name: ", ".join(f"{v:g}" for v in own) for name, own in values.items() if len(own)}
+    if found := "; ".join(f"{name!r} has {own}" for name, own in lists.items()):
         warn(
             f"Some values of X lie far from the rest of their column, as codes or slips do: {found}"
             ". They count as missing values, in predictions too. If they are true, give the "
             "column on another scale, such as its logarithm.",
             DataWarning,
         )
+
+
+def warn_of_columns(learned: FittedBases, names: list[str]) -> None:
+    """Name wild values, constant columns, and those with values that strikingly lack events."""
+    constant, separating = [], []
+    for name, basis, events in zip(names, learned.bases, learned.events, strict=True):
+        constant += [name] * basis.is_constant
+        separating += [name] * _separates(basis, events)
+    warn_of_wild(dict(zip(names, learned.wild, strict=True)))
     if constant:
         warn(f"Column {first_few(constant)} of X is constant, so it gets no effect.", DataWarning)
     if separating:

@@ -140,7 +140,7 @@ def fit_parts(
             keep = is_sample = False
             n_left, change = _MOST_SANDWICHES * data.is_robust, 0.0
         else:
-            keep = data.are_many and change < _SHORT_STEP and not (keep or is_sample)
+            keep = data.is_costly(layout) and change < _SHORT_STEP and not (keep or is_sample)
             is_sample = is_sample and change > _LONG_STEP
             known, every = sums.information if keep else None, _SAMPLE if is_sample else 1
             coef, sums = _advance(data, layout, coef, sums, step, prior, known=known, every=every)

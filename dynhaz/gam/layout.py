@@ -43,9 +43,12 @@ class Layout:
         pairs: list[tuple[int, int]],
         n_bins: int,
         nested: list[int],
+        groups: list[int] | None = None,
     ) -> None:
         self.bases, self.moves, self.pairs, self.n_bins = bases, moves, pairs, n_bins
         self.nested = nested
+        self.groups = groups or [0] * len(bases)
+        """For each covariate, the number of those with which a fit pools its variances."""
         self.baseline = np.column_stack([np.ones(n_bins), walk_basis(n_bins)])
         self.time = time_basis(n_bins)
         self.parts: list[Part] = []
@@ -77,7 +80,7 @@ class Layout:
         self._lookup: tuple[Floats, Ints, Ints] | None = None
 
     def with_pairs(self, pairs: list[tuple[int, int]]) -> "Layout":
-        return Layout(self.bases, self.moves, pairs, self.n_bins, self.nested)
+        return Layout(self.bases, self.moves, pairs, self.n_bins, self.nested, self.groups)
 
     def paired(self, j: int) -> Ints:
         """Return the features by which a covariate interacts."""

@@ -12,7 +12,7 @@ from dynhaz.gam.layout import Layout
 from dynhaz.gam.rows import Chunk, EncodedRows
 from dynhaz.support.arrays import Floats
 
-_MANY_ROWS = 200_000
+_MANY_ROWS, _MANY_PRODUCTS = 200_000, 2e9
 # With more events, rounding to single precision could outweigh a prior.
 _MOST_EVENTS_IN_SINGLE = 1e6
 
@@ -25,15 +25,17 @@ class TrainingData(NamedTuple):
 
     @property
     def are_many(self) -> bool:
-        """Whether the information, which is most of the work, is worth approximating."""
+        """Whether a sample of the rows gives the information roughly."""
         return self.n_rows > _MANY_ROWS
 
-    @property
-    def precision(self) -> Any:
-        """That of the information's products. Scores, and so estimates, are always in double."""
-        return (
-            np.float32 if self.are_many and self.n_events < _MOST_EVENTS_IN_SINGLE else np.float64
-        )
+    def is_costly(self, layout: Layout) -> bool:
+        """Say if the information, which is most of the work, is worth approximating."""
+        return self.are_many or self.n_rows * layout.moving.stop**2 > _MANY_PRODUCTS
+
+    def precision(self, layout: Layout) -> Any:
+        """Return that of the information. Scores, and so estimates, are always in double."""
+        is_single = self.is_costly(layout) and self.n_events < _MOST_EVENTS_IN_SINGLE
+        return np.float32 if is_single else np.float64
 
 
 class NestedInformation(NamedTuple):
@@ -206,7 +208,7 @@ def evaluate_sums(
 
     That is estimated from one row in ``every``.
     """
-    summing = partial(_sum_chunks, layout, coef, data.precision, None if known else every)
+    summing = partial(_sum_chunks, layout, coef, data.precision(layout), None if known else every)
     with np.errstate(over="ignore", invalid="ignore"):
         sums = data.source.total(summing)
         return Sums(float(sums["value"]), sums["score"], known or _information(layout, sums))

@@ -48,7 +48,9 @@ class Pooling:
             if part.kind == "levels" or (part.kind == "factor" and size >= _OWN_FAMILY_LEVELS):
                 families.append(("levels", k))
             else:
-                families.append((part.kind if part.kind in _GUESS_AND_WEIGHT else "linear", -1))
+                group = layout.groups[part.columns[0]] if len(part.columns) == 1 else 0
+                kind = part.kind if part.kind in _GUESS_AND_WEIGHT else "linear"
+                families.append((kind, -1 - group))
         families[0] = ("baseline", 0)  # the intercept, which is not shrunk
         numbers = {family: k for k, family in enumerate(dict.fromkeys(families))}
         self.family = np.array([numbers[family] for family in families])

@@ -262,3 +262,10 @@ def _not_numbers(kind: str, names: list[str]) -> ValueError:
         "other": "neither numbers nor labels. Convert it to one of those, or drop it.",
     }.get(kind, "text or categories, where numbers are expected. Convert it to numbers.")
     return ValueError(f"Column {first_few(names)} of X holds {holds}")
+
+
+def column_names(X: Any) -> list[str]:
+    """Return the names of a table's columns, or x0, x1 and so on if they are not text."""
+    names = [] if isinstance(X, np.ndarray) else X.columns if is_pandas(X) else _narwhals(X).columns
+    is_named = len(names) and all(isinstance(name, str) for name in names)
+    return list(names) if is_named else [f"x{j}" for j in range(X.shape[1])]

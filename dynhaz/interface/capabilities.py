@@ -13,6 +13,7 @@ from dynhaz.interface.models import Model, Transformer
 from dynhaz.interface.predictions import Predictions
 from dynhaz.interface.reach import Reach
 from dynhaz.interface.training import Training
+from dynhaz.interface.visits import VisitColumns, VisitFit
 from dynhaz.support.arrays import Floats
 
 Focus = Callable[[], list[ArrayLike]] | None
@@ -67,6 +68,9 @@ class Capabilities:
     reach: Reach
     training: Training
     transformers: tuple[Transformer, ...] = ()
+    visits: VisitColumns | None = None
+    """If rows are visits, from which the times of predictions count."""
+    visit_fit: VisitFit | None = None
 
     @classmethod
     def of_public_methods(cls, model: Model) -> "Capabilities":
@@ -84,6 +88,16 @@ class Capabilities:
         for step in self.transformers:
             X = step.transform(X)
         return X
+
+    def target(self, rows: ArrayLike, y: ArrayLike) -> Any:
+        """Return y on the clock of the predictions, for X as it reaches the model."""
+        return y if self.visits is None else self.visits.target(rows, y)
+
+    def on_features(self, X: ArrayLike) -> tuple["Capabilities", ArrayLike]:
+        """Return a model whose rows stand alone, and its table for X."""
+        if self.visit_fit is None:
+            return self, X
+        return self.visit_fit.model, self.visit_fit.features(self.rows(X))
 
     def by_cause(self, cause: Any = None) -> dict[Any, "Capabilities"]:
         """Return the fit of one cause, or of all; nothing unless each cause has its own."""

@@ -14,8 +14,7 @@ _ENOUGH_ROWS, _ENOUGH_SUBJECTS = 4000, 20
 # The change is from the subject's mean over this first share of a typical follow-up.
 _EARLY = 0.1
 _SKEWED = 1.0
-# A level that is nearer than this to the last reading, in standard deviations, adds nothing.
-_SAME = 0.03
+_MOSTLY_NOISE, _ALL_SIGNAL = 0.2, 0.97
 
 
 class History(NamedTuple):
@@ -32,7 +31,19 @@ class History(NamedTuple):
     skips_repeats: bool
     """Whether a value that equals the last one was only carried forward."""
     trend: tuple[float, ...] = ()
-    has_level: bool = True
+    gain: float = 0.5
+    """The weight of the last reading in the level, on average."""
+    has_gaps: bool = False
+
+    @property
+    def has_level(self) -> bool:
+        """Whether the level is more than the last reading over again."""
+        return self.gain < _ALL_SIGNAL or self.has_gaps
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the last reading tells little beside the level."""
+        return self.gain < _MOSTLY_NOISE
 
     def on_scale(self, values: Floats) -> Floats:
         values = without_wild(values, self.limits)
@@ -60,10 +71,18 @@ class History(NamedTuple):
             "change": self.scale * (level - early),
         }
 
+    def stem(self, column: str) -> str:
+        return column if self.log_shift is None else f"log_{column}"
+
+    def in_units(self, level: Floats) -> Floats:
+        return level if self.log_shift is None else np.exp(level) - self.log_shift
+
     def names(self, column: str) -> dict[str, str]:
         """Return the name of each feature that the model uses."""
-        stem = column if self.log_shift is None else f"log_{column}"
-        return {kind: f"{stem}_{kind}" for kind in ["level"] * self.has_level + ["slope", "change"]}
+        return {
+            kind: f"{self.stem(column)}_{kind}"
+            for kind in ["level"] * self.has_level + ["slope", "change"]
+        }
 
 
 def _gaps(visits: Visits, history: History) -> Floats:
@@ -133,5 +152,7 @@ def learn_history(visits: Visits, values: Floats) -> History:
     gaps, readings = _gaps(visits, history)[kept], history.readings(visits, values)[kept]
     trend = fit_trend(gaps, readings)
     misses = filter_readings(gaps, readings, trend)[0][:, 0] - readings
-    has_level = shift is not None or np.nansum(misses**2) > _SAME**2 * len(misses)
-    return history._replace(trend=tuple(trend), has_level=bool(has_level))
+    # A level misses its reading by the noise's variance times the share that is not gained.
+    gain = 1 - np.nansum(misses**2) / trend.noise / max(int((~np.isnan(misses)).sum()), 1)
+    has_gaps = bool(np.isnan(values).any())
+    return history._replace(trend=tuple(trend), gain=float(gain), has_gaps=has_gaps)
