@@ -13,9 +13,13 @@ from dynhaz.base.progress import track, with_callbacks
 from dynhaz.distributed.partitions import Roles, check_columns, check_frame
 from dynhaz.distributed.reductions import active_client
 from dynhaz.distributed.rows import PartitionedSource
+from dynhaz.distributed.sample import sample_subjects
 from dynhaz.dynamic.estimator import DynamicHazard
+from dynhaz.exceptions import DataWarning
 from dynhaz.gam.estimator import HazardGAM
+from dynhaz.inputs.changes import ColumnChanges
 from dynhaz.inputs.validation import check_header
+from dynhaz.support.warning import suppress_warnings
 
 Model = TypeVar("Model", DynamicHazard, HazardGAM)
 
@@ -65,7 +69,9 @@ def fit_dask(
     if isinstance(model, DynamicHazard):
         _check_dynamic(model)
     roles = _roles(frame, time, event, start, subject, weight, features)
-    _run(model, model._fit_rows, _source(frame, roles, persist))
+    _run(model, model._fit_rows, source := _source(frame, roles, persist))
+    model._changes = None
+    _record_changes(model, source, model._counts["rows"], is_update=False)
     return model
 
 
@@ -122,7 +128,9 @@ def partial_fit_dask(
             f"{len(roles.features)} besides those of y. Name them, in order, as `features`."
         )
     with all_or_nothing(estimator):
-        _run(estimator, estimator._update_rows, _source(frame, roles, persist), bins)
+        source = _source(frame, roles, persist)
+        _run(estimator, estimator._update_rows, source, bins)
+        _record_changes(estimator, source, len(frame), is_update=True)
     return estimator
 
 
@@ -141,6 +149,19 @@ def _roles(
 def _source(frame: Any, roles: Roles, persist: bool | None) -> PartitionedSource:
     persist = active_client() is not None if persist is None else persist
     return PartitionedSource(frame[roles.used], roles, persist)
+
+
+def _record_changes(
+    model: Model, source: PartitionedSource, n_rows: int, *, is_update: bool
+) -> None:
+    """Find the columns that change within subjects, as a fit in memory does."""
+    if source.roles.start is None:
+        model._changes = ColumnChanges(rates={})._asdict()
+        return
+    with suppress_warnings(DataWarning):  # the fit gave them
+        sample = sample_subjects(source.frame, source.roles, n_rows)
+    if sample is not None:
+        model._record_changes(*sample, is_update=is_update)
 
 
 @with_callbacks

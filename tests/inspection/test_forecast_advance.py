@@ -24,6 +24,7 @@ from dynhaz import (
     make_target,
 )
 from dynhaz.base.wrappers import capabilities
+from dynhaz.distributed import fit_dask, sample
 from dynhaz.exceptions import DataWarning, ExtrapolationWarning, InferenceWarning
 from dynhaz.inspection import forecast_events
 from dynhaz.inspection.forecast.advance import time_to_add
@@ -215,6 +216,18 @@ def test_updates_keep_the_record_and_add_to_it():
             each.name for each in capabilities(model).training.changing_columns().values()
         ] == names
     assert capabilities(model.fit(X[early][["score"]], Y[early])).training.changing_columns() == {}
+
+
+def test_partitions_of_months_give_the_same_record(monkeypatch):
+    dd = pytest.importorskip("dask.dataframe")
+    monkeypatch.setattr(sample, "_ROWS", 2000)
+    frame = dd.from_pandas(LOG.assign(cause=LOG.cause == 1), npartitions=12)
+    model = fit_dask(
+        DynamicHazard(filter="laplace", **BINS), frame, "stop", "cause", "start", "loan"
+    )
+    ours, local = capabilities(model).training, capabilities(dynamic()).training
+    assert ours.changing_columns() == local.changing_columns() == {0: ("age", "age", 1.0)}
+    assert ours.row_length == local.row_length == 1
 
 
 @pytest.mark.parametrize(
