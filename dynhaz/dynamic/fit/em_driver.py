@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from dynhaz.dynamic.fit.design_effects import noise_for
 from dynhaz.dynamic.fit.information_cache import ReusedRows
 from dynhaz.dynamic.fit.problem import Problem
 from dynhaz.dynamic.fit.subsampled_start import subsampled_guess
@@ -43,6 +44,8 @@ class Result(NamedTuple):
     path_log_likelihood: float
     filter: Filter | Laplace
     interrupted: bool = False
+    noise: Floats | None = None
+    """What the design effects added to each bin's evidence."""
 
 
 @dataclass(frozen=True)
@@ -60,8 +63,8 @@ class Fitter:
     """Told of each iteration; returns true to stop the fit there."""
     sequential_pass: SequentialPass | None = None
     """Stands in for a sequential filter's pass, where not all bins have rows."""
-    noise: Floats | None = None
-    """What dependence within clusters adds to each bin's evidence."""
+    design_effects: Floats | None = None
+    """By how much dependence within clusters raises the variance of each coefficient's changes."""
 
     def fit(self, filter: Filter | Laplace, guess: EMState, *, may_recover: bool) -> Result:
         """Return the fit, or raise a BreakdownError."""
@@ -132,9 +135,17 @@ class Fitter:
                 return self.sequential_pass(filter, steps, guess)
             return filter._run(cast(Any, reused or rows), steps, guess)
 
+        noise = None
+
         def gather(guess: EMState) -> Evidence:
+            nonlocal noise
             evidence = run_filter(guess)
-            return evidence if self.noise is None else with_noise(evidence, self.noise)
+            if self.design_effects is None or not np.isfinite(evidence.information).all():
+                return evidence
+            # Noise that was kept from a rougher path would favour the bins with many events.
+            intercept = self.problem.coordinates.intercept
+            noise = noise_for(self.design_effects, evidence.information, intercept)
+            return with_noise(evidence, noise)
 
         iterations = iterate_em(
             gather,
@@ -164,7 +175,7 @@ class Fitter:
             raise BinBreakdown(worst, "it fits far worse than constant coefficients")
         # Put the rows' own likelihood of the path in place of the evidence's.
         marginal = last.posterior.log_likelihood + total - value_at(last.evidence, path).sum()
-        return Result(last, n_iter, float(marginal), total, filter, interrupted)
+        return Result(last, n_iter, float(marginal), total, filter, interrupted, noise)
 
     def _reused_rows(self, filter: Filter | Laplace) -> ReusedRows | None:
         """Return rows that spare a search for modes some sums, if those cost enough to care."""

@@ -19,7 +19,6 @@ from dynhaz.dynamic.fit.design_effects import (
     choose_periods,
     clear_effects,
     design_effects,
-    noise_for,
 )
 from dynhaz.dynamic.fit.em_driver import Fitter, Result, SequentialPass
 from dynhaz.dynamic.fit.fit_warnings import review_fit
@@ -118,7 +117,7 @@ def _fit_in_bins(
     if not result.interrupted and (noisier := solver.with_design_effects(result, binned.meat)):
         solver = noisier
         start, result = solver.run(solver.start_with(solver.half_life(np.inf)))
-    paths = with_sandwich(solver.paths(start, result), problem, solver.noise, binned.meat)
+    paths = with_sandwich(solver.paths(start, result), problem, result.noise, binned.meat)
     return solver, with_overall_effects(paths, problem, binned.meat), result
 
 
@@ -132,8 +131,7 @@ class Solver:
     progress: Progress
     sequential_pass: SequentialPass | None = None
     design_effects: Floats | None = None
-    noise: Floats | None = None
-    """In a robust fit: each coefficient's, and what they add to each bin's evidence."""
+    """Those of each coefficient's changes, in a robust fit."""
 
     @property
     def unscented(self) -> bool:
@@ -174,10 +172,7 @@ class Solver:
         path = path + np.outer(self.axis.offsets, by.terms == 0)
         products = meat(ScoreRequest(by, path, periods))
         effects = clear_effects(design_effects(information, periods, products, by.intercept))
-        if (effects == 1).all():
-            return None
-        noise = noise_for(effects, information, by.intercept)
-        return replace(self, design_effects=effects, noise=noise)
+        return None if (effects == 1).all() else replace(self, design_effects=effects)
 
     def run(self, start: Start) -> tuple[Start, Result]:
         """Run EM; and if the half-life is estimated, again with the likeliest."""
@@ -224,7 +219,7 @@ class Solver:
             )
 
         limits = model.accelerate, model.max_iter, model.tol
-        hooks = report, self.sequential_pass, self.noise
+        hooks = report, self.sequential_pass, self.design_effects
         fitter = Fitter(self.problem, walk, self.axis.edges, unknowns, *limits, *hooks)
         return fitter.fit(
             filters.as_filter(model.filter), guess, may_recover=self._has_default_priors

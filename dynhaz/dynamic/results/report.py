@@ -98,7 +98,7 @@ def _early_and_late(paths: Paths) -> Ints:
 def _can_afford_tests(paths: Paths) -> bool:
     walk, n_bins = paths.walk, len(paths.edges) - 1
     n_sums = 0 if paths.sandwich is None else len(paths.sandwich.meat)
-    each_bin = n_bins**2 + (10 * walk.n_states + 4 * n_sums) * walk.n_states**2 + n_sums**2
+    each_bin = n_bins**2 + (10 * walk.n_states + n_sums) * walk.n_states**2
     return walk.n_varying * n_bins * each_bin <= _MOST_WORK
 
 
