@@ -35,6 +35,11 @@ def predict_dask(
     pandas = require("pandas", "predict_dask")
     check_frame(frame, "predict_dask", "predict")
     check_is_fitted(unwrap(estimator)[0])
+    if capabilities(estimator).visits is not None:
+        raise ValueError(
+            "A Landmark needs all rows of a subject together. Shuffle the frame by the subject, "
+            "and call the model's own methods in map_partitions."
+        )
     k = _cause_position(capabilities(estimator), cause, times)
     curve = "survival" if k is None else "incidence"
     grid = None if times is None else check_times(times).copy()

@@ -317,7 +317,8 @@ class HazardGAM(AdditiveModel):
             fit.layout, fit.posterior.mean, fit.variances, learned.events
         )
         self._fields["leaks"] = find_leaks(source, fit, self._counts)
-        fit_warnings.warn_of_leaks(self._fields["leaks"], learned, names)
+        named = fit_warnings.warn_of_separation(learned, names, fit.design_effect)
+        fit_warnings.warn_of_leaks([names[j] for j in self._fields["leaks"] if j not in named])
         fit_warnings.warn_of_collinear(fit, names, n_rows)
         lines = np.array([p.at.start for p in fit.layout.parts if p.kind == "linear"], np.intp)
         coef, se = fit.posterior.mean[lines], standard_deviations(fit.posterior.covariance(lines))

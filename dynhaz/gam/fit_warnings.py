@@ -42,26 +42,28 @@ def warn_of_wild(values: dict[str, Floats]) -> None:
 
 
 def warn_of_columns(learned: FittedBases, names: list[str]) -> None:
-    """Name wild values, constant columns, and those with values that strikingly lack events."""
-    constant, separating = [], []
-    for name, basis, events in zip(names, learned.bases, learned.events, strict=True):
-        constant += [name] * basis.is_constant
-        separating += [name] * _separates(basis, events)
+    """Name wild values and constant columns."""
     warn_of_wild(dict(zip(names, learned.wild, strict=True)))
-    if constant:
+    if constant := [n for n, basis in zip(names, learned.bases, strict=True) if basis.is_constant]:
         warn(f"Column {first_few(constant)} of X is constant, so it gets no effect.", DataWarning)
-    if separating:
+
+
+def warn_of_separation(learned: FittedBases, names: list[str], design_effect: float) -> list[int]:
+    """Name and return the columns with values that strikingly lack events."""
+    columns = enumerate(zip(learned.bases, learned.events, strict=True))
+    if found := [j for j, (basis, events) in columns if _separates(basis, events / design_effect)]:
         warn(
-            f"Column {first_few(separating, 20)} of X separates the events from the rest: at some "
-            "value, or in its gaps, there are none. Shrinkage keeps the effect finite: read its "
-            "sign, not its size. Check that the column was known before the outcome.",
+            f"Column {first_few([names[j] for j in found], 20)} of X separates the events from "
+            "the rest: at some value, or in its gaps, there are none. Shrinkage keeps the effect "
+            "finite: read its sign, not its size. Check that the column was known before the "
+            "outcome.",
             DataWarning,
         )
+    return found
 
 
-def warn_of_leaks(leaks: list[int], learned: FittedBases, names: list[str]) -> None:
-    """Name the columns that give away the time, unless they were named for separating."""
-    if found := [names[j] for j in leaks if not _separates(learned.bases[j], learned.events[j])]:
+def warn_of_leaks(found: list[str]) -> None:
+    if found:
         warn(
             f"Column {first_few(found)} of X seems to give away the time at which follow-up ends, "
             "as a total over that time does. Check that the column was known before the outcome, "

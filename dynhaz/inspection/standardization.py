@@ -92,6 +92,11 @@ def standardize(
     check_number("level", level, 0, 1, strict=True)
     check_number("n_draws", n_draws, 2, whole=True)
     offered = capabilities(model)
+    if offered.visits is not None:
+        raise ValueError(
+            "A Landmark predicts from readings that a treatment may have moved, so it cannot say "
+            "what the treatment does. Fit another model to what was known at entry."
+        )
     hazards = offered.causes.hazards(population=True)
     if (incidence := offered.causes.parametric_incidence()) is None and not hazards:
         raise ValueError(f"`model` must be an estimator of dynhaz, but is {model!r}.")

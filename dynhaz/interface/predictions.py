@@ -20,6 +20,7 @@ class Predictions:
         self.has_survival = hasattr(model, "predict_survival_function")
         self.has_survival_limits = hasattr(model, "predict_survival_interval")
         self.has_incidence = hasattr(model, "predict_cumulative_incidence")
+        self.has_incidence_limits = hasattr(model, "predict_incidence_interval")
         self.takes_given = not self.has_incidence
         """Whether curves can start from a time already survived."""
 
@@ -60,3 +61,8 @@ class Predictions:
     def incidence(self, X: ArrayLike, times: ArrayLike) -> Floats:
         advice = "Use CauseSpecific or FineGray."
         return self._method("predict_cumulative_incidence", advice)(X, times)
+
+    def incidence_limits(
+        self, X: ArrayLike, times: ArrayLike, level: float
+    ) -> tuple[Floats, Floats]:
+        return self._method("predict_incidence_interval", "Pass level=None.")(X, times, level=level)

@@ -13,6 +13,7 @@ from dynhaz.base.progress import Progress
 from dynhaz.base.wrappers import capabilities, fit_copy, unwrap
 from dynhaz.followup.visits import Visits, time_left
 from dynhaz.followup.weights import weight_factor
+from dynhaz.inputs.arguments import columns_named_by
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.row_index import without_index
@@ -74,11 +75,12 @@ class Landmark(VisitPredictions):
     Examples
     --------
     >>> from dynhaz import Landmark
-    >>> from dynhaz.datasets import make_fleet
-    >>> X, y, _ = make_fleet(60, random_state=0)
-    >>> model = Landmark(subject="unit", time="age", horizon=40).fit(X, y)
-    >>> model.predict_quantiles(X[X["unit"] == 0], [0.05, 0.5, 0.95]).shape[1]
-    3
+    >>> from dynhaz.datasets import load_pbc_visits
+    >>> X, y = load_pbc_visits(return_X_y=True, as_frame=True)
+    >>> X = X.assign(id=y["subject"], day=y["start"])
+    >>> model = Landmark(subject="id", time="day", horizon=730).fit(X, y)
+    >>> model.predict_survival_function(X, [365, 730]).shape
+    (1807, 2)
     """
 
     _fields: dict[str, Any]
@@ -119,7 +121,8 @@ class Landmark(VisitPredictions):
         names, (subject, time) = column_names(X), self._visit_columns().positions(X)
         if subject == time:
             raise ValueError("`subject` and `time` must be different columns of X.")
-        roles = stacking.named_columns(template, names, in_roles=True)
+        model, is_direct = stacking.innermost(template)
+        roles = columns_named_by(template, names, by_position=is_direct, only_roles=True)
         if is_auto := isinstance(self.history, str) and self.history not in names:
             check_choice("history", self.history, ("auto",))
             candidates = [j for j in range(len(names)) if j not in (subject, time, *roles)]
@@ -128,9 +131,8 @@ class Landmark(VisitPredictions):
             if {subject, time} & set(candidates):
                 raise ValueError("`history` names the column of `subject` or `time`.")
         is_cluster = stacking.takes_clusters(template) and not stacking.has_own_clusters(template)
-        model, is_direct = stacking.innermost(template)
         takes_gaps = get_tags(model).input_tags.allow_nan or not is_direct
-        named = stacking.named_columns(template, names)
+        named = columns_named_by(template, names, by_position=is_direct)
         keeps_subject = is_cluster or subject in roles
         blank = Features(names, subject, keeps_subject, {}, named, None if takes_gaps else {})
         return learn_features(X, visits, blank, candidates, are_chosen=not is_auto)

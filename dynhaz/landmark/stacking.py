@@ -1,6 +1,5 @@
 """Which visits are fitted, and how the estimator is told that they repeat their subjects."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -25,12 +24,6 @@ from dynhaz.support.warning import suppress_warnings
 # Near visits say much the same, so more rows than this, and than so many for an event, add little.
 _ENOUGH_ROWS, _ROWS_FOR_AN_EVENT = 6000, 20
 _GOLDEN = (np.sqrt(5) - 1) / 2
-# Arguments that name covariates, and arguments that give a column another role.
-_OF_COVARIATES = (
-    *("linear", "fixed", "interactions", "groups"),
-    *("slopes", "time_interactions", "baseline_interactions"),
-)
-_OF_ROLES = ("strata", "offset", "robust", "levels", "categorical", "clusters", "cluster")
 
 
 def innermost(estimator: Any) -> tuple[Any, bool]:
@@ -68,31 +61,6 @@ def takes_clusters(template: Any) -> bool:
 def has_own_clusters(template: Any) -> bool:
     robust = getattr(innermost(template)[0], "robust", None)
     return robust is not None and not isinstance(robust, bool | np.bool_)
-
-
-def _flat(value: Any) -> list[Any]:
-    if isinstance(value, dict):
-        value = list(value.values())
-    if isinstance(value, list | tuple | np.ndarray):
-        return [each for part in value for each in _flat(part)]
-    return [] if value is None or isinstance(value, bool | np.bool_) else [value]
-
-
-def named_columns(estimator: Any, names: list[str], *, in_roles: bool = False) -> list[int]:
-    """Return the columns that an estimator's arguments name, or only those with another role."""
-    model, is_direct = innermost(estimator)
-    arguments = _OF_ROLES if in_roles else _OF_ROLES + _OF_COVARIATES
-    found = [each for name in arguments for each in _flat(getattr(model, name, None))]
-    if not in_roles:
-        formula = getattr(model, "formula", None) or ""
-        found += [name for name in names if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", formula)]
-        if not is_direct:  # a pipeline's steps may select columns
-            found += _flat(estimator.get_params())
-    return [
-        j
-        for j, name in enumerate(names)
-        if any(each == name if isinstance(each, str) else is_direct and each == j for each in found)
-    ]
 
 
 def choose_rows(visits: Visits, counts: Bools, n_events: int) -> tuple[Ints, Floats | None]:

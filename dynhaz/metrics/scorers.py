@@ -36,7 +36,8 @@ _NO_LIKELIHOOD = (
 def make_scorer(metric: str, times: ArrayLike | None = None, *, cause: Any = None) -> "Scorer":
     """Return a scorer for ``scoring=`` in scikit-learn's searches. Higher is always better.
 
-    It also scores the models of scikit-survival and lifelines.
+    It also scores the models of scikit-survival and lifelines. A `Landmark` is scored from each
+    visit, and ``times`` count from there.
 
     Parameters
     ----------
@@ -98,7 +99,8 @@ class Scorer:
     ) -> float:
         model = capabilities(estimator, may_be_unfitted=True)
         is_sample = "sampling" in (model.training.weights, weights_of(estimator))
-        return score_rows(self, model, model.rows(X), y, sample_weight, is_sample=is_sample)
+        y = model.target(rows := model.rows(X), y)
+        return score_rows(self, model, rows, y, sample_weight, is_sample=is_sample)
 
 
 def score_rows(
@@ -110,7 +112,7 @@ def score_rows(
     *,
     is_sample: bool,
 ) -> float:
-    """Score rows that have passed through any pipeline."""
+    """Score rows that have passed through any pipeline, against the model's `target`."""
     metric, times, cause = scorer.metric, scorer.times, scored_cause(model, y, scorer.cause)
 
     def times_for(metric: str, cause: Any) -> Floats:
@@ -120,7 +122,13 @@ def score_rows(
         if scorer.cause is not None:
             times = times_for("auc", cause) if times is None else times
             return _cause_concordance(model, X, y, weight, cause, times)
-        if model.predictions.score_is_concordance:
+        if model.visits is not None and not has_causes(y):
+            # The mean risk over the horizon can be had of any model, so all are ranked alike.
+            times = times_for("auc", None) if times is None else times
+            return concordance_index(
+                y, model.predictions.cumulative_hazard(X, times).mean(1), weight
+            )
+        if model.predictions.score_is_concordance and model.visits is None:
             return model.predictions.score(X, y, weight)
         data, causes, codes = check_competing(y, weight)
         counts = np.bincount(codes[data.rows][data.event], data.weight[data.event])

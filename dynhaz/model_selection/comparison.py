@@ -31,6 +31,7 @@ from dynhaz.model_selection.scoring import (
 )
 from dynhaz.model_selection.splitters import ForwardSplit, SubjectKFold
 from dynhaz.model_selection.units import Sample
+from dynhaz.model_selection.visits import check_whole_subjects, from_visits, shared_visits
 from dynhaz.plotting import ComparisonDisplay
 from dynhaz.plotting.style import panels
 from dynhaz.summary import Summary
@@ -183,7 +184,8 @@ def compare(  # type: ignore[misc]
     ----------
     estimators : dict of str to estimator
         Pipelines and searches work too, and so do the models of scikit-survival and lifelines.
-        The first is the default reference.
+        The first is the default reference. With a `Landmark` among them, all are scored from each
+        visit, and the others hold the readings still.
     X, y : array-like
     cv : int or splitter, default=5
         A count means `SubjectKFold`. With `ForwardSplit`, rows are censored at its cuts.
@@ -211,7 +213,14 @@ def compare(  # type: ignore[misc]
     cv = SubjectKFold(int(cv)) if isinstance(cv, numbers.Integral) else check_cv(cv)
     scorers = read_scoring(scoring, estimators, target, cause)
     is_sample = any(weights_of(each) == "sampling" for each in estimators.values())
-    on_default_grid = set()
+    on_default_grid, fitted, of_visits, scored = set(), estimators, "", target
+    if (visits := shared_visits(estimators)) is not None:
+        if isinstance(cv, ForwardSplit):
+            raise ValueError("A Landmark needs folds of whole subjects, and not a ForwardSplit.")
+        (fitted, of_visits), scored = from_visits(estimators, visits), visits.target(X, target)
+        subjects = (order := visits.read(X)).unsorted(order.subject)
+        if groups is None and getattr(cv, "cluster", None) is None:
+            groups = subjects
     if isinstance(cv, ForwardSplit):
         X, target, origin = cv.prepare(X, target)
         weight, groups = None if weight is None else weight[origin], None
@@ -219,12 +228,14 @@ def compare(  # type: ignore[misc]
         for label, each in scorers.items():
             if isinstance(each, Scorer) and each.metric == "log_likelihood" and each.times is None:
                 # A grid from all events has training events in every interval, as Cox models need.
-                times = default_times(each.metric, target, weight, is_sample=is_sample)
+                times = default_times(each.metric, scored, weight, is_sample=is_sample)
                 scorers[label] = Scorer(each.metric, times)
                 on_default_grid.add(label)
     folds = list(cv.split(X, target, groups))
     if len(folds) < 2:
         raise ValueError("`cv` must give two or more folds, or differences have no uncertainty.")
+    if visits is not None:
+        check_whole_subjects(subjects, folds)
     if frozen := note_on_frozen(estimators):
         warn(frozen.replace("\n", " "), InferenceWarning)
     sample = Sample(X, target, weight)
@@ -232,7 +243,7 @@ def compare(  # type: ignore[misc]
         delayed(fit_and_score)(
             estimator, sample, list(scorers.values()), *fold, is_sample=is_sample
         )
-        for estimator in estimators.values()
+        for estimator in fitted.values()
         for fold in folds
     )
     test_share = float(np.mean([len(test) / len(train) for train, test in folds]))
@@ -242,10 +253,10 @@ def compare(  # type: ignore[misc]
             name: [result[m] for result in results[k * len(folds) : (k + 1) * len(folds)]]
             for k, name in enumerate(estimators)
         }
-        note = note_on_pairs(scorer, estimators)
+        note = "" if visits else note_on_pairs(scorer, estimators)
         if label in on_default_grid:
             targets = [
-                (target[test], None if weight is None else weight[test]) for _, test in folds
+                (scored[test], None if weight is None else weight[test]) for _, test in folds
             ]
             outcomes, note = with_intervals_joined(outcomes, scorer.times, targets)
         scores, failures = {}, {}
@@ -257,7 +268,7 @@ def compare(  # type: ignore[misc]
                 )
             else:
                 scores[name] = values
-        notes = note, note_on_baselines(scorer, estimators, target), frozen
+        notes = note, note_on_baselines(scorer, estimators, target), frozen, of_visits
         found[label] = Comparison(
             scores,
             title(label, scorer),

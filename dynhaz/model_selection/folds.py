@@ -67,7 +67,8 @@ def _score(
             scorer(fitted, X, y, **({} if weight is None else {"sample_weight": weight}))
         )
     model = capabilities(fitted)
-    rows = model.rows(X)
+    y = model.target(rows := model.rows(X), y)
+    horizon = horizon if model.visits is None else model.visits.horizon
     if scorer.metric == "concordance" and scorer.cause is None:
         return FoldScore(score_rows(scorer, model, rows, y, weight, is_sample=is_sample))
     if (times := scorer.times) is None:

@@ -7,6 +7,7 @@ from dynhaz.plotting.covariate import EffectDisplay
 from dynhaz.plotting.effects import ClusterEffectDisplay
 from dynhaz.plotting.forecast import ForecastDisplay
 from dynhaz.plotting.forest import ForestDisplay
+from dynhaz.plotting.history import HistoryDisplay
 from dynhaz.plotting.incidence import IncidenceDisplay
 from dynhaz.plotting.steps import StepCurveDisplay
 from dynhaz.plotting.survival import SurvivalCurveDisplay
@@ -19,6 +20,7 @@ __all__ = [
     "EffectDisplay",
     "ForecastDisplay",
     "ForestDisplay",
+    "HistoryDisplay",
     "IncidenceDisplay",
     "StepCurveDisplay",
     "SurvivalCurveDisplay",

@@ -1,5 +1,6 @@
 """Predicted against observed risk."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -76,7 +77,7 @@ class CalibrationDisplay:
         ----------
         estimator : fitted estimator, pipeline or search
         X, y : array-like
-            One row for each subject, all from the same start.
+            One row for each subject, all from the same start. For a `Landmark`, its start-stop rows.
         time : float
         n_groups : int, default=5
             The number of quantile groups of predicted risk.
@@ -95,7 +96,7 @@ class CalibrationDisplay:
         check_number("n_groups", n_groups, 1, whole=True)
         check_number("level", level, 0, 1, strict=True)
         model = capabilities(estimator)
-        rows = model.rows(X)
+        y = model.target(rows := model.rows(X), y)
         cause = scored_cause(model, y, cause)
         any_event, counts = split_cause(y, cause)
         data = check_cohort(any_event, sample_weight)
@@ -107,9 +108,13 @@ class CalibrationDisplay:
             np.searchsorted(cumulative, cumulative[-1] * np.arange(1, n_groups) / n_groups)
         ]
         group = np.searchsorted(np.unique(cuts), risk)
-        points = []
+        points, visits = [], model.visits and model.visits.read(rows)
+        subjects = None if visits is None else visits.unsorted(visits.subject)
         for members in (group == k for k in np.unique(group)):
             own = data.take(members)
+            if subjects is not None:  # each counts once, however many of its visits are here
+                share = len(np.unique(subjects[own.rows])) / len(own.rows)
+                own = replace(own, weight=share * own.weight)
             of_cause = None if cause is None else counts[own.rows]
             if (observed := _observed_risk(own, of_cause, when, level)) is not None:
                 points.append((np.average(risk[members], weights=data.weight[members]), *observed))

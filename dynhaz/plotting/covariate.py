@@ -107,6 +107,7 @@ class EffectDisplay:
             Usually the training rows. They give the range, the rug and the typical values.
         column : str or int
             A column of X, before any pipeline. One with only two values is drawn as a factor.
+            For a `Landmark`, it is one of its ``feature_names_``.
         reference : float or label, optional
             Where the ratio is 1. The default is the median, or a factor's first level.
         values : array-like, optional
@@ -129,7 +130,8 @@ class EffectDisplay:
         """
         if time is not None:
             check_number("time", time)
-        model, table = capabilities(estimator).of_cause(cause), ColumnTable(X)
+        model, X = capabilities(estimator).on_features(X)
+        model, table = model.of_cause(cause), ColumnTable(X)
         effects, j = model.effects, find_column(column, table.names, "column")
         orders = _fitted_levels(effects, table)
         table.labelled |= set(orders)
