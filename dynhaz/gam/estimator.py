@@ -316,7 +316,9 @@ class HazardGAM(AdditiveModel):
         self._fields["new_levels"] = learn_new_levels(
             fit.layout, fit.posterior.mean, fit.variances, learned.events
         )
-        self._fields["leaks"] = find_leaks(source, fit, self._counts)
+        self._fields["leaks"] = find_leaks(
+            source, fit, self._counts, is_robust=self._robust is not None
+        )
         named = fit_warnings.warn_of_separation(learned, names, fit.design_effect)
         fit_warnings.warn_of_leaks([names[j] for j in self._fields["leaks"] if j not in named])
         fit_warnings.warn_of_collinear(fit, names, n_rows)

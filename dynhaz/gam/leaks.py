@@ -62,7 +62,9 @@ def _is_entry(count: Floats, total: Floats, squares: Floats) -> bool:
     return bool(spread > 1e-9 * at_mean and between - at_mean > _IS_ENTRY * spread)
 
 
-def _gives_away(size: float, exposure: Floats, events: Floats, censored: Floats) -> bool:
+def _gives_away(
+    size: float, exposure: Floats, events: Floats, censored: Floats, *, may_wear: bool
+) -> bool:
     """Judge a column, whose importance is ``size``, by its ranks among those at risk."""
     shares = exposure / np.maximum(exposure.sum(axis=0), 1e-300)
     ranks = (np.cumsum(shares, axis=0) - shares / 2 - 0.5) * shares.any(axis=0)
@@ -72,15 +74,20 @@ def _gives_away(size: float, exposure: Floats, events: Floats, censored: Floats)
     sign, of_events = np.sign(of_events), abs(of_events)
     if abs(censored.sum()) < _LEAST_CENSORED:
         is_fixed = np.abs(censored).sum() < _LEAST_CENSORED  # unlike readings that change
-        return bool(is_fixed and size > _BEYOND_BELIEF and of_events > _CLEAR)
+        return bool(is_fixed and not may_wear and size > _BEYOND_BELIEF and of_events > _CLEAR)
     of_censored = sign * (ranks * censored).sum() / censored.sum()
     least = _CLEAR if size > _HUGE else _STRONG
     is_alike = censored.sum() > 0 and abs(of_events - of_censored) < _MOST_GAP
     return bool(is_alike and min(of_events, of_censored) > least)
 
 
-def find_leaks(source: Packs, fit: AdditiveFit, counts: dict[str, int]) -> list[int]:
-    """Return the positions among the covariates of those that seem to give away the time."""
+def find_leaks(
+    source: Packs, fit: AdditiveFit, counts: dict[str, int], *, is_robust: bool
+) -> list[int]:
+    """Return the positions among the covariates of those that seem to give away the time.
+
+    The rows of a robust fit may be visits, at which a reading of wear honestly foretells the end.
+    """
     layout, found = fit.layout, []
     parts = (layout.parts[k] for k in np.flatnonzero(fit.variances > _LEAST_VARIANCE))
     suspects = sorted({part.columns[0] for part in parts if part.kind in ("linear", "curve")})
@@ -91,6 +98,6 @@ def find_leaks(source: Packs, fit: AdditiveFit, counts: dict[str, int]) -> list[
     for j in sizes:
         tables = (sums[j, name][:-2] for name in ("exposure", "events", "censored"))
         size = importance(layout, fit.posterior.mean, (j,))
-        if not _is_entry(*sums[j, "starts"]) and _gives_away(size, *tables):
+        if not _is_entry(*sums[j, "starts"]) and _gives_away(size, *tables, may_wear=is_robust):
             found.append(j)
     return found

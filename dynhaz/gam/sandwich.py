@@ -93,7 +93,7 @@ def find_sandwich(
     n, starts = layout.n_dense, [p.at.start for p in layout.parts if p.at.start < layout.n_dense]
     gain = posterior.times(np.eye(n, layout.size))
     sums = source.total(partial(_sum_clusters, layout, coef, gain))
-    count, used = sums["count"], 1 - gain.diagonal() / prior[:n]
+    count, used = sums["count"], 1 - posterior.without_correction().variances() / prior
     cov = sums["products"] - np.outer(sums["moves"], sums["moves"]) / count
     # The fit has drawn the residuals towards 0, as in a regression on the clusters.
     cov *= 1 / (1 - np.clip(used.sum() / count, 0.0, 0.5))
@@ -102,7 +102,9 @@ def find_sandwich(
     is_known = usual > 1e-9 * np.add.reduceat(prior[:n], starts)
     is_known[0] = True  # the intercept, whose prior is flat
     ratios = np.where(is_known, robust / np.where(usual > 0, usual, np.inf), 0.0)
-    overall = float(np.average(ratios, weights=is_known * (np.add.reduceat(used, starts) + 1e-9)))
+    overall = float(
+        np.average(ratios, weights=is_known * (np.add.reduceat(used[:n], starts) + 1e-9))
+    )
     trust = is_known * count / (count + _LEANING)
     effects = np.full(len(layout.parts), overall)
     effects[: len(starts)] += trust * (ratios - overall)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 # The arguments that give a column another role than a covariate's, and those that name covariates.
-_ROLES = ("strata", "offset", "robust", "levels", "categorical", "clusters", "cluster")
+_ROLES = ("strata", "offset", "robust", "levels", "categorical", "frailty", "cluster")
 _OF_COVARIATES = (
     *("linear", "fixed", "interactions", "groups"),
     *("slopes", "time_interactions", "baseline_interactions"),

@@ -219,7 +219,7 @@ def compare(  # type: ignore[misc]
             raise ValueError("A Landmark needs folds of whole subjects, and not a ForwardSplit.")
         (fitted, of_visits), scored = from_visits(estimators, visits), visits.target(X, target)
         subjects = (order := visits.read(X)).unsorted(order.subject)
-        if groups is None and getattr(cv, "cluster", None) is None:
+        if groups is None and isinstance(cv, SubjectKFold) and cv.cluster is None:
             groups = subjects
     if isinstance(cv, ForwardSplit):
         X, target, origin = cv.prepare(X, target)

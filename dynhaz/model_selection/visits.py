@@ -85,7 +85,7 @@ class HeldStill(BaseEstimator):
 
 
 def shared_visits(estimators: Mapping[str, Model]) -> VisitColumns | None:
-    """Return the columns and the horizon of the Landmarks among the estimators, if there are any."""
+    """Return the columns and the horizon of the Landmarks among the estimators, if any."""
     found = {each for estimator in estimators.values() if (each := visits_of(estimator))}
     if len(found) > 1:
         raise ValueError(

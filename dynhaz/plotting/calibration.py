@@ -77,7 +77,7 @@ class CalibrationDisplay:
         ----------
         estimator : fitted estimator, pipeline or search
         X, y : array-like
-            One row for each subject, all from the same start. For a `Landmark`, its start-stop rows.
+            One row for each subject, all from the same start. For a `Landmark`, its visits.
         time : float
         n_groups : int, default=5
             The number of quantile groups of predicted risk.

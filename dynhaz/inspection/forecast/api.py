@@ -16,6 +16,7 @@ from dynhaz.inspection.forecast.held import review_held_columns
 from dynhaz.inspection.forecast.result import EventForecast
 from dynhaz.inspection.forecast.schedule import check_schedule
 from dynhaz.inspection.forecast.simulation import simulate
+from dynhaz.inspection.forecast.visits import VISITS_NOTE, units_at_last_visits
 from dynhaz.interface.capabilities import Capabilities, Causes
 from dynhaz.interface.hazards import Draws
 from dynhaz.interface.models import Model
@@ -29,7 +30,7 @@ from dynhaz.support.warning import suppress_warnings, warn
 def forecast_events(
     model: Model,
     X: ArrayLike,
-    given: ArrayLike,
+    given: ArrayLike | None,
     times: ArrayLike,
     *,
     until: ArrayLike | None = None,
@@ -51,11 +52,15 @@ def forecast_events(
     Parameters
     ----------
     model : fitted estimator, or a pipeline or search that ends in one
-        `DynamicHazard`, `HazardGAM`, a multilevel model, or `CauseSpecific` of one of those.
+        `DynamicHazard`, `HazardGAM`, a multilevel model, or `CauseSpecific` of one of those;
+        or a `Landmark` of any of them.
     X : array-like of shape (n_rows, n_features)
-        The units that are free of the event, with their latest covariates.
+        The units that are free of the event, with their latest covariates. For a `Landmark`, all
+        their visits so far. Each subject then counts once, and takes ``given``, ``until`` and
+        ``sample_weight`` from its last row.
     given : float or array-like of shape (n_rows,)
-        The time now, on the model's clock: today's date, or each unit's age.
+        The time now, on the model's clock: today's date, or each unit's age. For a `Landmark`,
+        None means each subject's last visit.
     times : array-like of shape (n_periods,)
         The ends of the periods; see ``ahead``. They may begin with the start of the first.
     until : float or array-like of shape (n_rows,), optional
@@ -98,24 +103,21 @@ def forecast_events(
     check_number("n_draws", n_draws, 2, whole=True)
     _check_can_forecast(capabilities(model, may_be_unfitted=True))
     offered = capabilities(model)
-    hazards, counted = offered.causes.hazards(), _find_cause(offered.causes, cause)
-    rows = offered.rows(X)
-    advancing = check_advance(advance, offered, X)
-    # With columns that advance, it is their last values that the model may warn of.
-    with suppress_warnings(*[DynhazWarning] * bool(advancing)):
-        designs = [hazard.design(rows) for hazard in hazards]
-    schedule = check_schedule(given, times, until, ahead, len(designs[0]))
-    _check_start(offered.reach, schedule.given)
-    counts = _check_counts(sample_weight, len(designs[0]))
+    counted, periods = _find_cause(offered.causes, cause), (given, times, until, ahead)
+    if offered.visits is None:
+        fleet, held = _units_as_they_are(offered, X, periods, counted, advance)
+        schedule, counts = fleet.schedule, _check_counts(sample_weight, len(fleet.designs[0]))
+    else:
+        if advance is not None:
+            raise ValueError("A Landmark has learned how columns change. Leave out `advance`.")
+        fleet, schedule, rows = units_at_last_visits(offered, X, periods, counted)
+        counts, held = _check_counts(sample_weight, np.shape(X)[0])[rows], VISITS_NOTE
     _check_size(n_draws, len(schedule.edges) - 1)
-    fleet = UnitsAtRisk(hazards, designs, schedule, counted, offered.causes.discrete_bin_edges())
-    if advancing:
-        fleet = AdvancingUnits.of(fleet, advancing)
-    held = review_held_columns(offered, advancing, float(schedule.lengths().max()))
     if not counts.all():
         fleet, counts = fleet.take(np.flatnonzero(counts)), counts[counts > 0]
-    _warn_of_new_clusters(hazards[counted].require_draws(), fleet.designs[counted], counts)
+    _warn_of_new_clusters(fleet.hazards[counted].require_draws(), fleet.designs[counted], counts)
     expected, draws = simulate(fleet, counts, n_draws, as_generator(random_state))
+    fit = offered if offered.visits else offered.by_cause().get(cause, offered)
     return EventForecast(
         float(schedule.edges[0]),
         schedule.edges[1:],
@@ -125,10 +127,31 @@ def forecast_events(
         level,
         cause,
         expected,
-        any(hazard.require_draws().drifts for hazard in hazards),
-        offered.by_cause().get(cause, offered).training.events_in_bins(),
+        not offered.visits and any(hazard.require_draws().drifts for hazard in fleet.hazards),
+        fit.training.events_in_bins(),
         held,
     )
+
+
+def _units_as_they_are(
+    model: Capabilities,
+    X: ArrayLike,
+    periods: tuple[Any, Any, Any, Any],
+    counted: int,
+    advance: Any,
+) -> tuple[UnitsAtRisk, str]:
+    """Return a unit for each row of X, and a note on the columns that are held still."""
+    hazards, rows = model.causes.hazards(), model.rows(X)
+    advancing = check_advance(advance, model, X)
+    # With columns that advance, it is their last values that the model may warn of.
+    with suppress_warnings(*[DynhazWarning] * bool(advancing)):
+        designs = [hazard.design(rows) for hazard in hazards]
+    schedule = check_schedule(*periods, len(designs[0]))
+    _check_start(model.reach, schedule.given)
+    fleet = UnitsAtRisk(hazards, designs, schedule, counted, model.causes.discrete_bin_edges())
+    if advancing:
+        fleet = AdvancingUnits.of(fleet, advancing)
+    return fleet, review_held_columns(model, advancing, float(schedule.lengths().max()))
 
 
 def _check_can_forecast(model: Capabilities) -> None:

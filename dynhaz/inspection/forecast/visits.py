@@ -1,6 +1,6 @@
 """A forecast from each subject's latest visit."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,27 +8,20 @@ from numpy.typing import ArrayLike
 from dynhaz.exceptions import PastFollowUpWarning
 from dynhaz.inputs.tables import select_rows
 from dynhaz.inputs.target import RELATIVE_TOLERANCE, rows_where
+from dynhaz.inspection.forecast.chances import UnitsAtRisk
 from dynhaz.inspection.forecast.schedule import Schedule, check_schedule
 from dynhaz.interface.capabilities import Capabilities
 from dynhaz.support.arrays import Ints
 from dynhaz.support.warning import warn
 
-
-class LatestVisits(NamedTuple):
-    """A model whose rows stand alone, and a row of its table for each subject."""
-
-    model: Capabilities
-    table: Any
-    rows: Ints
-    """The positions of those visits in X."""
-    schedule: Schedule
-    """As the user gave it, on the clock of y."""
-    since_visits: Schedule
+VISITS_NOTE = "Each subject is forecast from its last visit, and its readings may change."
 
 
-def latest_visits(
-    model: Capabilities, X: ArrayLike, given: Any, times: Any, until: Any, ahead: bool | None
-) -> LatestVisits:
+def units_at_last_visits(
+    model: Capabilities, X: ArrayLike, periods: tuple[Any, Any, Any, Any], counted: int
+) -> tuple[UnitsAtRisk, Schedule, Ints]:
+    """Return a unit for each subject, the schedule on the clock of y, and those visits' rows."""
+    given, times, until, ahead = periods
     assert model.visits is not None
     visits = model.visits.read(model.rows(X))
     rows, seen = visits.order[visits.is_last], visits.time[visits.is_last]
@@ -45,14 +38,17 @@ def latest_visits(
             f"{rows_where(np.isin(np.arange(len(own)), rows[early]))}. Give it on the clock of "
             "the column `time`, and leave out later rows."
         )
-    edges = schedule.edges - schedule.edges[0]
-    since = Schedule(edges, True, np.maximum(waited, 0.0), schedule.until - seen)
+    since = Schedule(
+        schedule.edges - schedule.edges[0], True, np.maximum(waited, 0.0), schedule.until - seen
+    )
     if since.end() > (horizon := model.reach.horizon) * (1 + RELATIVE_TOLERANCE):
         warn(
             f"This forecast runs to {since.end():g} after a subject's last visit, but the "
             f"Landmark looks only {horizon:g} ahead. Past that, the hazard just runs on. Fit with "
-            "a longer `horizon`. Leave out subjects who have gone, since all in X count as at risk.",
+            "a longer `horizon`. All subjects in X count as at risk, so leave out any who left.",
             PastFollowUpWarning,
         )
     inner, table = model.on_features(X)
-    return LatestVisits(inner, select_rows(table, rows), rows, schedule, since)
+    hazards, table = inner.causes.hazards(), inner.rows(select_rows(table, rows))
+    designs, edges = [each.design(table) for each in hazards], inner.causes.discrete_bin_edges()
+    return UnitsAtRisk(hazards, designs, since, counted, edges), schedule, rows
