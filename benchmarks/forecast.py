@@ -172,13 +172,19 @@ def drives(path: str, names: list[str]) -> None:
             fleet, times = rows.query(f"start <= {now} < stop"), now + np.arange(HORIZON + 1)
             forecast = forecast_events(fitted, fleet[columns], now, times, until=fleet.until)
             results.append(scores(forecast, fleet.end[fleet.fails == 1].to_numpy()))
-        actual, expected, lower, upper = np.swapaxes(results, 0, 1)[..., [0, -1]]
-        missed = np.maximum(lower - actual, 0) + np.maximum(actual - upper, 0)
-        error, score = np.abs(expected - actual), upper - lower + 20 * missed
-        cells = [f"{value:.0f}" for value in (*error.mean(axis=0), *score.mean(axis=0))]
-        ratio = expected[:, -1].sum() / actual[:, -1].sum()
-        print_row(name, *covered(np.array(results)), *cells, f"{ratio:.2f}")
-    print("\nFailures in a month and in six, on average:", *actual.mean(axis=0).round())
+        actual = print_backtest(name, results)
+    print("\nFailures in a month and in six, on average:", *actual.round())
+
+
+def print_backtest(name: str, results: list[Any]) -> Any:
+    """Print a model's row, and return the mean actual counts of the first month and of all."""
+    actual, expected, lower, upper = np.swapaxes(results, 0, 1)[..., [0, -1]]
+    missed = np.maximum(lower - actual, 0) + np.maximum(actual - upper, 0)
+    error, score = np.abs(expected - actual), upper - lower + 20 * missed
+    cells = [f"{value:.0f}" for value in (*error.mean(axis=0), *score.mean(axis=0))]
+    ratio = expected[:, -1].sum() / actual[:, -1].sum()
+    print_row(name, *covered(np.array(results)), *cells, f"{ratio:.2f}")
+    return actual.mean(axis=0)
 
 
 def speed() -> None:

@@ -59,10 +59,11 @@ class Visits(NamedTuple):
         return np.maximum.accumulate(np.arange(len(is_known)) * (is_known | self.is_first))
 
 
-def time_left(visits: Visits, y: Any, horizon: float) -> Any:
+def time_left(visits: Visits, y: Any, horizon: float, margin: float = 0.0) -> Any:
     """Return the target of the time from each row's start to the next event, cut at a horizon.
 
     A gap in a subject's follow-up censors it, since an event there would not have been seen.
+    Those who outlast the horizon are censored up to ``margin`` after it.
     """
     start, stop, event = _in_order(visits, y)
     tolerance, n_rows = time_tolerance(start, stop), len(stop)
@@ -77,7 +78,7 @@ def time_left(visits: Visits, y: Any, horizon: float) -> Any:
     end = np.minimum.accumulate(ends[::-1])[::-1]
     left = stop[end] - start
     event = visits.unsorted(event[end] & (left <= horizon + tolerance))
-    fields = {"event": event, "stop": visits.unsorted(np.clip(left, 0.0, horizon))}
+    fields = {"event": event, "stop": visits.unsorted(np.clip(left, 0.0, horizon + margin))}
     y = np.asarray(y)
     if "cause" in (y.dtype.names or ()):
         fields["cause"] = y["cause"][visits.unsorted(visits.order[end])]

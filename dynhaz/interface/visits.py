@@ -32,7 +32,8 @@ class VisitColumns(NamedTuple):
 
     def target(self, X: ArrayLike, y: ArrayLike) -> Any:
         """Turn start-stop rows into the time from each visit, by which predictions are scored."""
-        return time_left(self.read(X), y, self.horizon)
+        # A score at the horizon itself must see who outlasted it.
+        return time_left(self.read(X), y, self.horizon, margin=1e-4 * self.horizon)
 
 
 class Readings(NamedTuple):

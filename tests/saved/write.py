@@ -12,7 +12,7 @@ import numpy as np
 import dynhaz as dh
 from dynhaz.base.saving import FORMAT_VERSION
 from dynhaz.covariates import CovariateTable
-from dynhaz.datasets import make_clustered_competing_risks, make_frailty_cohort
+from dynhaz.datasets import load_pbc_visits, make_clustered_competing_risks, make_frailty_cohort
 from dynhaz.filters import EKF, UKF
 from dynhaz.frailty import DistanceDecay, MovingAverage, Nested, Shared
 from dynhaz.links import CLogLog
@@ -74,6 +74,11 @@ def fitted_models():
     )
     updated = dh.DynamicHazard().fit(X[:, :2], y).partial_fit(X[stays, :2], later)
     yield "dynamic_updated", updated, X[:4, :2]
+    rows, visits = load_pbc_visits(return_X_y=True)
+    rows = np.c_[visits["subject"], visits["start"], rows[:, 2:4]]
+    yield "landmark", dh.Landmark(subject=0, time=1, horizon=730).fit(rows, visits), rows[:4]
+    yield "gam_robust", dh.HazardGAM(robust=1).fit(wards[:, :2], y), wards[:4, :2]
+    yield "dynamic_robust", dh.DynamicHazard(robust=1).fit(wards[:, :2], y), wards[:4, :2]
     X, y, _ = make_clustered_competing_risks(600, 3, random_state=0)
     yield "fine_gray", dh.FineGray(1, robust=1).fit(X, y), X[:4]
     yield "clustered", dh.ClusteredCompetingRisks(1, covariance="diagonal").fit(X, y), X[:4]
