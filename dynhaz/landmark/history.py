@@ -13,7 +13,7 @@ from dynhaz.support.arrays import Bools, Floats
 _ENOUGH_ROWS, _ENOUGH_SUBJECTS = 4000, 20
 # The change is from the subject's mean over this first share of a typical follow-up.
 _EARLY = 0.1
-_SKEWED = 1.0
+_SKEWED, _WIDE = 1.0, 3.0
 _MOSTLY_NOISE, _ALL_SIGNAL = 0.2, 0.97
 
 
@@ -140,7 +140,8 @@ def learn_history(visits: Visits, values: Floats) -> History:
     limits = tame_limits(distinct, counts.astype(np.float64))
     seen = seen[(seen >= limits[0]) & (seen <= limits[1])]
     least, shift, apart = float(seen.min()), None, seen - seen.mean()
-    if least >= 0 and (apart * apart) @ apart / len(seen) > _SKEWED * seen.std() ** 3 > 0:
+    is_wide = least >= 0 and seen.max() > _WIDE * least  # or else a logarithm is nearly a line
+    if is_wide and (apart * apart) @ apart / len(seen) > _SKEWED * seen.std() ** 3 > 0:
         shift = 0.0 if least else float(seen[seen > 0].min())
         seen = np.log(seen + shift)
     spans = visits.elapsed[visits.is_last]

@@ -53,9 +53,9 @@ def with_overall_effects(paths: Paths, problem: Problem, meat: Meat | None = Non
     """
     widths = np.ones(problem.rows.n_bins)
     if paths.automatic and not paths.link.discrete and 0 in paths.terms:
-        # Automatic bins hold about equally many events. One with few was set apart for its rate.
+        # Automatic bins hold about equally many events. First ones with few are for a steep start.
         events = paths.information[:, paths.coordinates.intercept, paths.coordinates.intercept]
-        is_apart = events < np.median(events) / 4
+        is_apart = np.cumsum(events > np.median(events) / 4) == 0
         widths[is_apart | np.append(False, is_apart[:-1])] = _STEEP_STEP
     return _fitted(
         paths, problem.rows, problem.ridge, paths.evidence, widths, _LAST_STEP, meat=meat
