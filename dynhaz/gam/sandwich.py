@@ -73,6 +73,7 @@ def _sum_clusters(layout: Layout, coef: Floats, gain: Floats, rows: EncodedRows)
         moves += scores @ gain[:, :n].T
         return {
             "count": len(scores),
+            "with events": len(np.unique(own[rows.spells.event[members]])),
             "moves": moves.sum(axis=0),
             "products": moves.T @ moves,
             "squares": (scores**2).sum(axis=0),
@@ -95,8 +96,8 @@ def find_sandwich(
     sums = source.total(partial(_sum_clusters, layout, coef, gain))
     count, used = sums["count"], 1 - posterior.without_correction().variances() / prior
     cov = sums["products"] - np.outer(sums["moves"], sums["moves"]) / count
-    # The fit has drawn the residuals towards 0, as in a regression on the clusters.
-    cov *= 1 / (1 - np.clip(used.sum() / count, 0.0, 0.5))
+    # The fit has drawn the residuals towards 0, as a regression on the clusters with events would.
+    cov *= 1 / (1 - np.clip(used.sum() / sums["with events"], 0.0, 0.5))
     independent = np.maximum(gain.diagonal() - gain**2 @ (1 / prior), 0.0)
     robust, usual = (np.add.reduceat(v, starts) for v in (cov.diagonal(), independent))
     is_known = usual > 1e-9 * np.add.reduceat(prior[:n], starts)
