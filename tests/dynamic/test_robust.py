@@ -168,7 +168,7 @@ def test_workflows(fit):
     adjusted = standardize(model, X, "x", [0, 1], times=[1.0])
     assert_allclose(adjusted.summary()["se"][0], drawn.se, rtol=0.2)
     compare({"dynamic": model, "cox": CoxPoisson(robust=0)}, X, y, cv=3, groups=X["clinic"])
-    forecast_events(model, X, 1.5, [0.5], n_draws=100)
+    forecast_events(model, X, 1.5, [0.5], ahead=True, n_draws=100)
     CoefficientDisplay.from_estimator(model, show_static=True)
     SurvivalCurveDisplay.from_estimator(model, X[:2])
     EffectDisplay.from_estimator(model, X, "z", time=1.0)
