@@ -27,6 +27,7 @@ class AdditiveDraws(Draws):
 
     def __init__(self, model: "AdditiveModel") -> None:
         self._model = model
+        self.lacks_joint_errors = model._robust is not None
         self.n_added_columns = len(model._fields["new_levels"])
 
     def curves(self, end: float, n_draws: int, rng: np.random.Generator) -> list[Curve]:

@@ -8,7 +8,8 @@ import numpy as np
 from dynhaz.support.arrays import Floats
 
 NO_LIMITS = (-np.inf, np.inf)
-_MOST_VALUES, _MOST_SHARE = 3, 0.1
+_MOST_VALUES, _MANY_VALUES = 3, 20
+_MOST_SHARE, _MOST_SHARE_OF_A_CODE = 0.1, 0.8
 # A wild value is at least this many times as far from the median as the last ordinary one.
 _FAR = 10.0
 
@@ -21,11 +22,14 @@ def tame_limits(values: Floats, weight: Floats) -> tuple[float, float]:
 def _upper_limit(values: Floats, weight: Floats) -> float:
     if len(values) < 3 or not weight.any():
         return np.inf
-    ranks = np.cumsum(weight) / weight.sum()
-    median, quartile = values[np.searchsorted(ranks, [0.5 + 1e-9, 0.75 + 1e-9])]
+    totals = np.cumsum(weight)
     for last in range(max(len(values) - 1 - _MOST_VALUES, 1), len(values) - 1):
-        if ranks[last] < 1 - _MOST_SHARE - 1e-9:
+        # Beside a few values, a common far one may well be a dose or a grade.
+        most = _MOST_SHARE if last < _MANY_VALUES else _MOST_SHARE_OF_A_CODE
+        if totals[last] < (1 - most - 1e-9) * totals[-1]:
             continue
+        shares = np.array([0.5 + 1e-9, 0.75 + 1e-9])
+        median, quartile = values[np.searchsorted(totals, shares * totals[last])]
         reach = values[last] - median
         # A long tail may have one more step of its own kind. So may a dose that is mostly 0.
         tail = reach / (quartile - median) if quartile > median else np.inf if last > 1 else 1.0

@@ -25,7 +25,7 @@ from dynhaz.interface.predictions import Predictions
 from dynhaz.interface.reach import Reach
 from dynhaz.interface.visits import Readings, VisitColumns, VisitFit
 from dynhaz.landmark import stacking
-from dynhaz.landmark.features import Features, in_order, learn_features
+from dynhaz.landmark.features import Features, in_order, learn_features, warn_of_outcomes
 from dynhaz.landmark.predictions import VisitPredictions
 from dynhaz.summary import Summary
 from dynhaz.support.arrays import Floats
@@ -131,11 +131,11 @@ class Landmark(VisitPredictions):
             if {subject, time} & set(candidates):
                 raise ValueError("`history` names the column of `subject` or `time`.")
         is_cluster = stacking.takes_clusters(template) and not stacking.has_own_clusters(template)
-        takes_gaps = get_tags(model).input_tags.allow_nan or not is_direct
+        takes_gaps = get_tags(model).input_tags.allow_nan
         named = columns_named_by(template, names, by_position=is_direct)
         keeps_subject = is_cluster or subject in roles
         blank = Features(names, subject, keeps_subject, {}, named, None if takes_gaps else {})
-        return learn_features(X, visits, blank, candidates, are_chosen=not is_auto)
+        return learn_features(X, visits, blank, candidates, template, are_chosen=not is_auto)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         columns, template = self._visit_columns(), stacking.template_of(self.estimator)
@@ -147,6 +147,7 @@ class Landmark(VisitPredictions):
                 f"No event comes within the horizon, {columns.horizon:g}, of any visit. Check "
                 "that it is in the units of y, and how events are coded."
             )
+        warn_of_outcomes(X, y, [j for j in range(X.shape[1]) if j not in columns.positions(X)])
         features = self._learn_features(X, visits, template)
         rows, weight = stacking.choose_rows(visits, target["event"], int(ends_in_event.sum()))
         if sample_weight is not None:
@@ -245,6 +246,7 @@ class Landmark(VisitPredictions):
         for j in sorted(features.histories, key=importance, reverse=True):
             values, history = in_order(X, features.names, j, visits), features.history(j)
             level = history.in_units(history.features(visits, values)["level"])
+            values = np.where(np.isnan(history.readings(visits, values)), np.nan, values)
             own = visits.unsorted(values), visits.unsorted(level)
             found[features.names[j]] = Readings(*own, is_log=history.log_shift == 0)
         return found

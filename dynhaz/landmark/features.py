@@ -6,14 +6,18 @@ from typing import Any, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from dynhaz.exceptions import DataWarning
 from dynhaz.followup.visits import Visits
 from dynhaz.gam.fit_warnings import warn_of_wild
 from dynhaz.gam.wild import without_wild
+from dynhaz.inputs.arguments import columns_named_by
 from dynhaz.inputs.labels import native_column, number_labels
 from dynhaz.inputs.tables import column_names, not_numbers, numbers_in
 from dynhaz.inputs.target import first_few
-from dynhaz.landmark.history import History, has_history, learn_history
+from dynhaz.inputs.validation import split_target
+from dynhaz.landmark.history import KINDS, History, has_history, learn_history
 from dynhaz.support.arrays import Floats, Ints
+from dynhaz.support.warning import warn
 
 
 class Features(NamedTuple):
@@ -54,7 +58,7 @@ class Features(NamedTuple):
         place = visits.unsorted(np.arange(len(visits.order)))
         place = place if rows is None else place[rows]
         labels = set(np.concatenate(not_numbers(X)).tolist())
-        numbers, sources, added = {}, {}, []
+        numbers, sources, wild, added = {}, {}, {}, []
         for j in self.kept():
             if j in labels and j not in self.histories:
                 codes = number_labels(native_column(X, j), self.names[j], allow_missing=True)[1]
@@ -64,9 +68,14 @@ class Features(NamedTuple):
             values = in_order(X, self.names, j, visits)
             if j in self.histories:
                 found = (history := self.history(j)).features(visits, values)
+                low, high = history.limits
+                wild[self.names[j]] = np.setdiff1d(
+                    values[(values < low) | (values > high)], history.wild
+                )
                 added += [found[kind][place] for kind in history.names("")]
             if j in self.histories or np.isnan(values).any():
                 numbers[j] = self._last_readings(j, visits, values)[place]
+        warn_of_wild(wild)
         return self._joined(X, rows, numbers, sources, added)
 
     def _last_readings(self, j: int, visits: Visits, values: Floats) -> Floats:
@@ -111,8 +120,52 @@ def in_order(X: Any, names: list[str], j: int, visits: Visits) -> Floats:
     return numbers_in(X, [j], names, allow_missing=True)[visits.order, 0].astype(np.float64)
 
 
+def _asked_for(estimator: Any, column: str) -> dict[str, Any]:
+    """Return the scale and features that an estimator names, which then hold in any sample."""
+    for stem in (f"log_{column}", column):
+        names = [f"{stem}_{kind}" for kind in KINDS]
+        if found := columns_named_by(estimator, names, by_position=False):
+            return {"is_log": stem != column, "needed": [KINDS[k] for k in found]}
+    return (
+        {"is_log": True}
+        if columns_named_by(estimator, [f"log_{column}"], by_position=False)
+        else {}
+    )
+
+
+def warn_of_outcomes(X: Any, y: Any, others: list[int]) -> None:
+    """Name those of some columns that only say how or when each row ends."""
+    (start, stop, event, _), names, found = split_target(y), column_names(X), []
+    labels = np.concatenate(not_numbers(X)).tolist()
+    for j in others:
+        if j in labels:
+            values = number_labels(native_column(X, j), names[j], allow_missing=True)[1]
+        else:
+            values = np.nan_to_num(numbers_in(X, [j], names, allow_missing=True)[:, 0], nan=np.inf)
+        if (
+            start is not None
+            and np.ptp(stop - start)
+            and np.allclose(values, stop, rtol=1e-6, atol=0)
+        ):
+            found.append(names[j])
+        elif event.sum() > 3 * len(at_events := np.unique(values[event])) and not event.all():
+            found += [names[j]] * (not np.isin(values[~event], at_events).any())
+    if found:
+        warn(
+            f"Column {first_few(found)} of X tells how or when each row ends, which is not known "
+            "at the visit. Drop it, or the predictions will seem better than they are.",
+            DataWarning,
+        )
+
+
 def learn_features(
-    X: Any, visits: Visits, blank: Features, candidates: list[int], *, are_chosen: bool
+    X: Any,
+    visits: Visits,
+    blank: Features,
+    candidates: list[int],
+    estimator: Any,
+    *,
+    are_chosen: bool,
 ) -> Features:
     """Fill in the histories of the ``candidates`` that have one, and the ``fills``."""
     names, labels = column_names(X), set(np.concatenate(not_numbers(X)).tolist())
@@ -128,9 +181,8 @@ def learn_features(
         if blank.fills is not None:
             fills[j] = float(np.nanquantile(values, 0.5, method="lower"))
         if j in candidates and (are_chosen or has_history(visits, values)):
-            histories[j] = tuple(history := learn_history(visits, values))
-            low, high = history.limits
-            wild[names[j]] = np.unique(values[(values < low) | (values > high)])
+            history = learn_history(visits, values, **_asked_for(estimator, names[j]))
+            histories[j], wild[names[j]] = tuple(history), np.array(history.wild)
     warn_of_wild(wild)
     found = blank._replace(histories=histories, fills=None if blank.fills is None else fills)
     if twice := [name for name, count in Counter(found.all_names()).items() if count > 1]:

@@ -1,5 +1,6 @@
 """What a column's readings so far say at each visit: its level, its slope and its change."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,19 @@ from dynhaz.landmark.trend import Trend, filter_readings, fit_trend
 from dynhaz.support.arrays import Bools, Floats
 
 # The variances are estimated from whole subjects, of at least so many rows and so many in number.
-_ENOUGH_ROWS, _ENOUGH_SUBJECTS = 4000, 20
+_ENOUGH_ROWS, _ENOUGH_SUBJECTS = 4000, 40
 # The change is from the subject's mean over this first share of a typical follow-up.
 _EARLY = 0.1
 _SKEWED, _WIDE = 1.0, 3.0
+# Weights of the last reading in the level.
 _MOSTLY_NOISE, _ALL_SIGNAL = 0.2, 0.97
+# A feature is used if the readings' deviance rises by this without the variances behind it.
+_CLEAR = 10.0
+# A new reading is wild if it is so many times as far from the median as the furthest of the fit.
+_FAR = 10.0
+
+
+KINDS = ("level", "slope", "change")
 
 
 class History(NamedTuple):
@@ -30,20 +39,14 @@ class History(NamedTuple):
     time_scale: float
     skips_repeats: bool
     """Whether a value that equals the last one was only carried forward."""
+    wild: tuple[float, ...]
+    """The wild values of the fit, which has named them."""
+    has_gaps: bool
     trend: tuple[float, ...] = ()
-    gain: float = 0.5
-    """The weight of the last reading in the level, on average."""
-    has_gaps: bool = False
-
-    @property
-    def has_level(self) -> bool:
-        """Whether the level is more than the last reading over again."""
-        return self.gain < _ALL_SIGNAL or self.has_gaps
-
-    @property
-    def is_noisy(self) -> bool:
-        """Whether the last reading tells little beside the level."""
-        return self.gain < _MOSTLY_NOISE
+    kinds: tuple[str, ...] = KINDS
+    """The features that the model uses."""
+    is_noisy: bool = False
+    """Whether the last reading tells little beside the level."""
 
     def on_scale(self, values: Floats) -> Floats:
         values = without_wild(values, self.limits)
@@ -79,10 +82,7 @@ class History(NamedTuple):
 
     def names(self, column: str) -> dict[str, str]:
         """Return the name of each feature that the model uses."""
-        return {
-            kind: f"{self.stem(column)}_{kind}"
-            for kind in ["level"] * self.has_level + ["slope", "change"]
-        }
+        return {kind: f"{self.stem(column)}_{kind}" for kind in self.kinds}
 
 
 def _gaps(visits: Visits, history: History) -> Floats:
@@ -130,30 +130,71 @@ def _are_carried(visits: Visits, values: Floats, counts: Floats) -> bool:
     steps = _steps(visits, values)
     repeats = (steps == 0).sum() / (1 + (~np.isnan(steps)).sum())
     chance = ((counts / counts.sum()) ** 2).sum()
-    return bool(np.nansum(values % 1) and repeats > 0.3 and chance < 0.02)
+    is_count = (steps < 0).sum() < 0.1 * (steps > 0).sum()
+    return bool(len(counts) > 20 and repeats > max(0.3, 5 * chance) and not is_count)
 
 
-def learn_history(visits: Visits, values: Floats) -> History:
-    """Choose a column's scale, and estimate its filter. ``values`` are in the visits' order."""
-    seen = values[~np.isnan(values)]
-    distinct, counts = np.unique(seen, return_counts=True)
+def _is_skewed(seen: Floats) -> bool:
+    apart = seen - seen.mean()
+    is_wide = seen.max() > _WIDE * seen.min()  # or else a logarithm is nearly a line
+    return bool(is_wide and (apart * apart) @ apart / len(seen) > _SKEWED * seen.std() ** 3)
+
+
+def _limits(seen: Floats, found: tuple[float, float], *, is_log: bool) -> tuple[float, float]:
+    """Return limits for later readings too, where one code would spoil all that follow it."""
+    median, reach = float(np.median(seen)), _FAR * float(np.ptp(seen)) or np.inf
+    low = 0.0 if is_log else median - reach
+    return max(found[0], low), min(found[1], median + reach)
+
+
+def _real_kinds(gaps: Floats, readings: Floats, trend: Trend) -> list[str]:
+    """Return the features in which subjects clearly differ.
+
+    The others would only tell how many readings there have been, under this column's name.
+    """
+    no_slope = trend._replace(slope_drift=0.0, first_slope_variance=0.0)
+    no_change = no_slope._replace(level_drift=0.0)
+    no_level = no_change._replace(first_level_variance=0.0, noise=1.0)
+    fitted, *others = (
+        filter_readings(gaps, readings, each)[1] for each in (trend, no_level, no_slope, no_change)
+    )
+    level, slope, change = np.subtract(others, fitted)
+    # Where readings clearly move, any sign of a slope will do.
+    are_real = level > _CLEAR, change > _CLEAR and slope > 1, change > _CLEAR
+    return [kind for kind, is_real in zip(KINDS, are_real, strict=True) if is_real]
+
+
+def learn_history(
+    visits: Visits, values: Floats, *, is_log: bool | None = None, needed: Sequence[str] = ()
+) -> History:
+    """Choose a column's scale, unless it is given, and estimate its filter.
+
+    ``values`` are in the visits' order. The ``needed`` kinds of feature are used in any case.
+    """
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     limits = tame_limits(distinct, counts.astype(np.float64))
-    seen = seen[(seen >= limits[0]) & (seen <= limits[1])]
-    least, shift, apart = float(seen.min()), None, seen - seen.mean()
-    is_wide = least >= 0 and seen.max() > _WIDE * least  # or else a logarithm is nearly a line
-    if is_wide and (apart * apart) @ apart / len(seen) > _SKEWED * seen.std() ** 3 > 0:
+    wild = distinct[np.isnan(without_wild(distinct, limits))]
+    seen = values[(values >= limits[0]) & (values <= limits[1])]
+    least, shift = float(seen.min()), None
+    is_log = 0 <= least < seen.max() and (_is_skewed(seen) if is_log is None else is_log)
+    limits, has_gaps = _limits(seen, limits, is_log=is_log), len(seen) < len(values)
+    if is_log:
         shift = 0.0 if least else float(seen[seen > 0].min())
         seen = np.log(seen + shift)
     spans = visits.elapsed[visits.is_last]
     time_scale = float(np.median(spans[spans > 0])) if spans.any() else 1.0
-    moments = float(seen.mean()), float(seen.std()) or 1.0
+    scales = shift, least / 2, float(seen.mean()), float(seen.std()) or 1.0, time_scale
     is_carried = _are_carried(visits, values, counts)
-    history = History(limits, shift, least / 2, *moments, time_scale, is_carried)
+    history = History(limits, *scales, is_carried, tuple(wild.tolist()), has_gaps)
     kept = _sample(visits, values)
     gaps, readings = _gaps(visits, history)[kept], history.readings(visits, values)[kept]
     trend = fit_trend(gaps, readings)
     misses = filter_readings(gaps, readings, trend)[0][:, 0] - readings
     # A level misses its reading by the noise's variance times the share that is not gained.
     gain = 1 - np.nansum(misses**2) / trend.noise / max(int((~np.isnan(misses)).sum()), 1)
-    has_gaps = bool(np.isnan(values).any())
-    return history._replace(trend=tuple(trend), gain=float(gain), has_gaps=has_gaps)
+    real = set(_real_kinds(gaps, readings, trend))
+    if gain > _ALL_SIGNAL and not has_gaps:  # the level is the last reading over again
+        real.discard("level")
+    kinds = tuple(kind for kind in KINDS if kind in real or kind in needed)
+    is_noisy = bool(gain < _MOSTLY_NOISE) and "level" in real
+    return history._replace(trend=tuple(trend), kinds=kinds, is_noisy=is_noisy)

@@ -93,7 +93,7 @@ def set_up(template: Any, features: Features, *, has_names: bool) -> None:
         model.robust = keys([features.names[features.subject]])[0]
     if not (is_direct and isinstance(model, HazardGAM) and features.histories):
         return
-    if model.groups is None:  # so that histories which say nothing can fade together
+    if model.groups is None and features.added():  # so that those can fade together
         model.groups = [keys(features.added())]
     kept = features.kept()
     noisy = [

@@ -53,6 +53,12 @@ def test_wild_values_are_named_and_leave_other_rows_alone(code, count):
     assert_allclose(*model.predict([[code, 0], [np.nan, 0]]))
 
 
+def test_a_common_code_is_wild_too():
+    values = np.r_[np.linspace(0, 12, 200), 9999]
+    assert tame_limits(values, np.r_[np.ones(200), 150])[1] < 9999
+    assert tame_limits(np.array([0.0, 1, 2, 100]), np.ones(4)) == NO_LIMITS  # doses
+
+
 @given(st.integers(0, 1000), st.sampled_from(["normal", "exponential", "lognormal"]))
 def test_ordinary_columns_have_no_wild_values(seed, name):
     values = np.sort(getattr(np.random.default_rng(seed), name)(size=500))

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
-from sklearn.impute import SimpleImputer
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from visit_tables import fleet, patients
 
 import dynhaz as dh
@@ -41,6 +41,7 @@ def test_remaining_life_is_near_the_truth_and_its_intervals_cover():
     near = fitted.predict_median(rows) < 18
     assert 0.85 <= np.mean(((lower <= left) & (left <= upper))[near]) <= 0.97
     assert fitted.history_ == ["sensor", "noise"]
+    assert fitted.feature_names_[4:] == ["sensor_level", "sensor_slope", "sensor_change"]
 
 
 @settings(max_examples=15)
@@ -85,12 +86,13 @@ def test_bands_cover_and_noise_stays_unclear():
     [
         dh.CoxPoisson(),
         dh.CoxPoisson(formula="x + lab + log_lab_slope", strata="ward"),
+        dh.CoxPoisson(formula="x + lab_change"),
         dh.DynamicHazard(),
         dh.HazardGAM(link="cloglog", fixed=["lab"]),
         dh.MultilevelHazard(),
         dh.MultilevelAFT(),
         dh.FrailtyCox("ward"),
-        make_pipeline(SimpleImputer(), dh.CoxPoisson()),
+        make_pipeline(StandardScaler(), dh.CoxPoisson()),
     ],
     ids=repr,
 )
@@ -146,12 +148,10 @@ def test_every_container_gives_the_same_model(model, kind):
 def test_features_carry_labels_forward_and_leave_gaps_beside_a_level(model):
     table = model.features(X)
     assert list(table) == model.feature_names_
-    assert model.feature_names_[4:] == ["log_lab", "ward"] + [
-        f"log_lab_{kind}" for kind in ("level", "slope", "change")
-    ]
+    assert model.feature_names_[4:] == ["log_lab", "ward", "log_lab_level"]  # the lab has no trend
     assert table["ward"].tolist() == X.groupby("id")["ward"].ffill().tolist()
     assert_allclose(table["log_lab"], np.log(X["lab"]))
-    assert table.iloc[:, -3:].notna().all(axis=None)
+    assert table["log_lab_level"].notna().all()
 
 
 def test_a_column_that_follows_the_clock_has_no_history():
@@ -174,6 +174,31 @@ def test_a_wild_reading_is_named_and_skipped():
     with pytest.warns(DataWarning, match="'sensor' has 999"):
         fitted = Landmark(subject="unit", time="age", horizon=20).fit(wild, y)
     assert_allclose(fitted.features(wild), fitted.features(blank))
+
+
+@pytest.mark.parametrize("code", [9999.0, -9.0])
+def test_a_code_in_a_new_history_is_named_and_skipped(model, code):
+    wild, blank = (X.assign(lab=X["lab"].mask(X.index == 5, v)) for v in (code, None))
+    with pytest.warns(DataWarning, match=f"'lab' has {code:g}"):
+        assert_allclose(model.predict(wild), model.predict(blank))
+
+
+def test_values_that_are_carried_forward_are_no_new_readings():
+    rows, y, _ = fleet(0, 60)
+    measured = (200 * rows["sensor"]).round().where(rows["age"] % 3 == 0)
+    tables = [rows.assign(sensor=each) for each in (measured, measured.ffill())]
+    sparse, carried = (
+        Landmark(subject="unit", time="age", horizon=20).fit(each, y).features(each)["sensor_level"]
+        for each in tables
+    )
+    assert np.abs(sparse - carried).mean() < 0.01 * sparse.std()
+
+
+@pytest.mark.filterwarnings("ignore:.*separates the events")
+@pytest.mark.parametrize("column", [Y["stop"], Y["event"], np.where(Y["event"], "dead", "alive")])
+def test_an_outcome_that_is_left_in_X_is_named(column):
+    with pytest.warns(DataWarning, match="'end' of X tells how or when"):
+        of_patients().fit(X.assign(end=column), Y)
 
 
 def test_it_is_saved_without_its_rows(model):
@@ -200,7 +225,7 @@ def test_times_past_the_horizon_warn(model):
         ({}, X.assign(day=Y["stop"]), "differs from the start of y"),
         ({}, X.assign(day=0.0), "two rows at the same 'day'"),
         ({}, X.assign(day=X["day"].mask(X.index == 3)), "NaN"),
-        ({}, X.assign(log_lab_slope=1.0), "also the name of a history's feature"),
+        ({}, X.assign(log_lab_level=1.0), "also the name of a history's feature"),
         ({}, X[:50], "inconsistent numbers"),
     ],
 )
