@@ -118,7 +118,7 @@ def drives(path: Path) -> None:
     by_drive = table.groupby("id")
     table["end"], table["fails"] = by_drive.stop.transform("max"), by_drive.event.transform("max")
     columns = ["id", "start", "seagate", "wdc", "size_tb", *COUNTERS]
-    model = Landmark(subject="id", time="start", horizon=HORIZON)
+    model = Landmark(HazardGAM(n_threads=1), subject="id", time="start", horizon=HORIZON)
     began = time.perf_counter()
     model.fit(table[columns], make_target(table.stop, table.event, table.start, table.id))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

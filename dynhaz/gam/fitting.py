@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dynhaz.exceptions import BreakdownError
 from dynhaz.followup.stand_ins import is_misled
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.likelihood import Sums, TrainingData, evaluate_sums
@@ -81,7 +82,15 @@ def _stands_in_for_time(
     return is_misled(*((each.mean[own], each.variances()[own]) for each in (fitted, loose)))
 
 
-def fit_parts(
+def fit_parts(data: TrainingData, layout: Layout, **options: Any) -> AdditiveFit:
+    """Fit as `_newton` does, and again in double precision if single was not enough."""
+    try:
+        return _newton(data, layout, **options)
+    except BreakdownError:
+        return _newton(data._replace(needs_double=True), layout, **options)
+
+
+def _newton(
     data: TrainingData,
     layout: Layout,
     *,

@@ -22,6 +22,7 @@ class TrainingData(NamedTuple):
     n_rows: int
     n_events: float
     is_robust: bool = False
+    needs_double: bool = False
 
     @property
     def are_many(self) -> bool:
@@ -35,7 +36,7 @@ class TrainingData(NamedTuple):
     def precision(self, layout: Layout) -> Any:
         """Return that of the information. Scores, and so estimates, are always in double."""
         is_single = self.is_costly(layout) and self.n_events < _MOST_EVENTS_IN_SINGLE
-        return np.float32 if is_single else np.float64
+        return np.float32 if is_single and not self.needs_double else np.float64
 
 
 class NestedInformation(NamedTuple):

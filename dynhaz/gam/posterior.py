@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse import csr_array, diags_array, eye_array
 
+from dynhaz.exceptions import BreakdownError
 from dynhaz.gam.likelihood import Information, NestedInformation
 from dynhaz.support.arrays import Floats, Ints
 
@@ -147,7 +148,7 @@ def solve(information: Information, target: Floats, prior: Floats) -> AdditivePo
     matrix.flat[:: n_dense + 1] += 1 / prior[:n_dense]
     factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
     if failed:
-        raise ValueError(
+        raise BreakdownError(
             "The fit broke down in rounding error. Check for extreme weights or offsets."
         )
     root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]

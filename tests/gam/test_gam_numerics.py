@@ -1,5 +1,7 @@
 """HazardGAM against dense formulas, mgcv and coxme."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -205,3 +207,14 @@ def test_a_fit_of_minutes_says_so_at_its_start():
         .fit(X, y)
         .converged_
     )
+
+
+def test_a_fit_that_single_precision_cannot_hold_is_made_in_double(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = np.repeat(rng.normal(size=(3000, 1)), 2, axis=1) + 1e-4 * rng.normal(size=(3000, 2))
+    y, weight = make_target(rng.exponential(np.exp(-X[:, 0])), np.ones(3000)), np.full(3000, 10**5)
+    with warnings.catch_warnings(action="ignore"):
+        expected = HazardGAM(bins=5).fit(X, y, weight).predict(X)
+        monkeypatch.setattr("dynhaz.gam.likelihood._MANY_PRODUCTS", 0)
+        monkeypatch.setattr("dynhaz.gam.likelihood._MOST_EVENTS_IN_SINGLE", np.inf)
+        assert_allclose(HazardGAM(bins=5).fit(X, y, weight).predict(X), expected, atol=0.01)
