@@ -11,7 +11,7 @@ from dynhaz.gam.layout import Layout
 from dynhaz.gam.likelihood import Sums, TrainingData, evaluate_sums
 from dynhaz.gam.pairs import screen_pairs
 from dynhaz.gam.posterior import AdditivePosterior, solve
-from dynhaz.gam.sandwich import Sandwich, find_sandwich, with_sandwich
+from dynhaz.gam.sandwich import AdditiveSandwich, find_sandwich, with_sandwich
 from dynhaz.gam.variances import LOOSE, Pooling
 from dynhaz.support.arrays import Floats
 
@@ -105,7 +105,7 @@ def _newton(
     variances, change = pooling.start(), np.inf
     sandwich, n_left = None, _MOST_SANDWICHES * data.is_robust
 
-    def sandwich_at(posterior: AdditivePosterior) -> Sandwich:
+    def sandwich_at(posterior: AdditivePosterior) -> AdditiveSandwich:
         here = coef, sums.information, posterior, pooling.prior(variances)
         return find_sandwich(data.source, layout, *here)
 

@@ -24,7 +24,7 @@ from dynhaz.support.arrays import Floats
 _LEANING = 10.0
 
 
-class Sandwich(NamedTuple):
+class AdditiveSandwich(NamedTuple):
     """How the dense coefficients would vary between samples, at a fixed penalty."""
 
     gain: Floats
@@ -89,7 +89,7 @@ def find_sandwich(
     information: Information,
     posterior: AdditivePosterior,
     prior: Floats,
-) -> Sandwich:
+) -> AdditiveSandwich:
     """Take the scores at ``coef``. ``posterior`` is that of independent rows, under ``prior``."""
     n, starts = layout.n_dense, [p.at.start for p in layout.parts if p.at.start < layout.n_dense]
     gain = posterior.times(np.eye(n, layout.size))
@@ -113,11 +113,11 @@ def find_sandwich(
     for kind, columns, at in layout.parts:
         if kind in ("linear", "factor") and own[at].any():
             of_columns[columns[0]] = max(sums["squares"][at].sum() / own[at].sum(), 1.0)
-    return Sandwich(gain, cov, np.maximum(effects, 1.0), max(overall, 1.0), of_columns)
+    return AdditiveSandwich(gain, cov, np.maximum(effects, 1.0), max(overall, 1.0), of_columns)
 
 
 def with_sandwich(
-    posterior: AdditivePosterior, sandwich: Sandwich, pooling: Pooling, variances: Floats
+    posterior: AdditivePosterior, sandwich: AdditiveSandwich, pooling: Pooling, variances: Floats
 ) -> AdditivePosterior:
     """Return the posterior whose errors are the sandwich's, and what shrinkage may have cost."""
     pulls = sandwich.gain * np.sqrt(np.repeat(variances, pooling.sizes)) / pooling.prior(variances)

@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 # The arguments that give a column another role than a covariate's, and those that name covariates.
 _ROLES = ("strata", "offset", "robust", "levels", "categorical", "frailty", "cluster")
@@ -24,7 +25,7 @@ def _flat(value: Any) -> list[Any]:
 
 
 def columns_named_by(
-    estimator: Any, names: list[str], *, by_position: bool, only_roles: bool = False
+    estimator: BaseEstimator, names: list[str], *, by_position: bool, only_roles: bool = False
 ) -> list[int]:
     """Return the positions of the columns named anywhere in an estimator, pipeline or search."""
     found: list[Any] = []

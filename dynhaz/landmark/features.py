@@ -15,6 +15,7 @@ from dynhaz.inputs.labels import native_column, number_labels
 from dynhaz.inputs.tables import column_names, not_numbers, numbers_in
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import split_target
+from dynhaz.interface.models import Model
 from dynhaz.landmark.history import KINDS, History, has_history, learn_history
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.warning import warn
@@ -120,7 +121,7 @@ def in_order(X: Any, names: list[str], j: int, visits: Visits) -> Floats:
     return numbers_in(X, [j], names, allow_missing=True)[visits.order, 0].astype(np.float64)
 
 
-def _asked_for(estimator: Any, column: str) -> dict[str, Any]:
+def _asked_for(estimator: Model, column: str) -> dict[str, Any]:
     """Return the scale and features that an estimator names, which then hold in any sample."""
     for stem in (f"log_{column}", column):
         names = [f"{stem}_{kind}" for kind in KINDS]
@@ -163,7 +164,7 @@ def learn_features(
     visits: Visits,
     blank: Features,
     candidates: list[int],
-    estimator: Any,
+    estimator: Model,
     *,
     are_chosen: bool,
 ) -> Features:

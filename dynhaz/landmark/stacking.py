@@ -17,6 +17,7 @@ from dynhaz.followup.visits import Visits
 from dynhaz.followup.weights import weight_factor
 from dynhaz.gam.estimator import HazardGAM
 from dynhaz.inputs.labels import as_list
+from dynhaz.interface.models import Model
 from dynhaz.landmark.features import Features
 from dynhaz.support.arrays import Bools, Floats, Ints
 from dynhaz.support.warning import suppress_warnings
@@ -26,7 +27,7 @@ _ENOUGH_ROWS, _ROWS_FOR_AN_EVENT = 6000, 20
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-def innermost(estimator: Any) -> tuple[Any, bool]:
+def innermost(estimator: Model) -> tuple[Any, bool]:
     """Return the model that does the fitting, and whether it gets the table as it is."""
     model = final_step(estimator)
     if isinstance(model, CauseSpecific):
@@ -35,7 +36,7 @@ def innermost(estimator: Any) -> tuple[Any, bool]:
     return model, model is estimator
 
 
-def template_of(estimator: Any) -> Any:
+def template_of(estimator: Model | None) -> Any:
     """Return a copy to set up and fit."""
     template = HazardGAM() if estimator is None else clone(estimator)
     model = innermost(template)[0]

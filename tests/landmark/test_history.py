@@ -5,10 +5,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import multivariate_normal
+from visit_tables import fleet
 
 from dynhaz import make_competing_target, make_target
 from dynhaz.followup.visits import Visits
 from dynhaz.interface.visits import VisitColumns
+from dynhaz.landmark.history import learn_history
 from dynhaz.landmark.stacking import choose_rows
 from dynhaz.landmark.trend import Trend, filter_readings, fit_trend
 
@@ -72,3 +74,13 @@ def test_thinning_keeps_rare_events_and_the_weighted_rate():
     assert counts[rows].sum() == counts.sum()
     assert len(rows) == pytest.approx(6000, rel=0.05)
     assert np.average(counts[rows], weights=weight) == pytest.approx(counts.mean(), rel=0.01)
+
+
+def test_wear_gets_every_feature_and_noise_seldom_any():
+    n_of_noise = 0
+    for seed in range(20):
+        X = fleet(seed, 60)[0]
+        visits = Visits.of(X, list(X), 0, 1)
+        assert learn_history(visits, X["sensor"].to_numpy()).kinds == ("level", "slope", "change")
+        n_of_noise += bool(learn_history(visits, X["noise"].to_numpy()).kinds)
+    assert n_of_noise <= 1

@@ -41,7 +41,6 @@ def test_remaining_life_is_near_the_truth_and_its_intervals_cover():
     near = fitted.predict_median(rows) < 18
     assert 0.85 <= np.mean(((lower <= left) & (left <= upper))[near]) <= 0.97
     assert fitted.history_ == ["sensor", "noise"]
-    assert fitted.feature_names_[4:] == ["sensor_level", "sensor_slope", "sensor_change"]
 
 
 @settings(max_examples=15)
