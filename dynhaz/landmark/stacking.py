@@ -24,6 +24,8 @@ from dynhaz.support.warning import suppress_warnings
 
 # Near visits say much the same, so more rows than this, and than so many for an event, add little.
 _ENOUGH_ROWS, _ROWS_FOR_AN_EVENT = 6000, 20
+# The variances of overlapping features trade off slowly, and predictions do not notice.
+_TOLERANCE = 0.1
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -94,6 +96,8 @@ def set_up(template: Any, features: Features, *, has_names: bool) -> None:
         model.robust = keys([features.names[features.subject]])[0]
     if not (is_direct and isinstance(model, HazardGAM) and features.histories):
         return
+    if model.tol == HazardGAM().tol:
+        model.tol = _TOLERANCE
     if model.groups is None and features.added():  # so that those can fade together
         model.groups = [keys(features.added())]
     kept = features.kept()

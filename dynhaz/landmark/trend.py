@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from dynhaz.kernels.compiler import kernel
 from dynhaz.support.arrays import Floats
 
-_N_VARIANCES, _STEP = 5, 1e-5
+_N_VARIANCES, _STEP, _IN_A_PRODUCT = 5, 1e-5, 16
 # Few readings cannot part noise from drift, so each log variance has a wide normal prior.
 _GUESS, _PRIOR_SD, _LIMIT = np.log([0.2, 0.1, 0.3, 0.5, 0.3]), 4.0, 14.0
 
@@ -30,35 +30,44 @@ class Trend(NamedTuple):
 
 
 @kernel
-def _run(gaps: Floats, values: Floats, trend: Floats, states: Floats) -> float:
-    """Fill in each visit's level and slope, and return minus twice the log-likelihood."""
-    noise, level_drift, slope_drift = trend[0], trend[1], trend[2]
-    level = slope = of_level = between = of_slope = total = 0.0
-    product = 1.0
+def _run(gaps: Floats, values: Floats, trends: Floats, states: Floats, deviances: Floats) -> None:
+    """Add up each trend's deviance, and fill in each visit's level and slope under the first.
+
+    ``trends`` has a column for each. One filter waits on its own divisions, so they run abreast.
+    """
+    n, n_seen = trends.shape[1], 0
+    level, slope, product = np.zeros(n), np.zeros(n), np.ones(n)
+    of_level, between, of_slope = np.zeros(n), np.zeros(n), np.zeros(n)
     for i in range(len(gaps)):
-        gap = gaps[i]
+        gap, value = gaps[i], values[i]
         if gap == 0:
-            of_level, between, of_slope = trend[3], 0.0, trend[4]
-            level, slope = trend[5], trend[6]
-        else:
-            level += gap * slope
-            drift = gap * slope_drift
-            of_level += gap * (2 * between + gap * (of_slope + drift / 3) + level_drift)
-            between += gap * (of_slope + drift / 2)
-            of_slope += drift
-        if not math.isnan(values[i]):
-            variance, error = of_level + noise, values[i] - level
-            precision = 1 / variance
-            level += of_level * precision * error
-            slope += between * precision * error
-            of_slope = max(of_slope - between * between * precision, 0.0)
-            of_level, between = of_level * noise * precision, between * noise * precision
-            total += error * error * precision
-            product *= variance  # a logarithm for each reading would double the time
-            if not 1e-100 < product < 1e100:
-                total, product = total + math.log(product), 1.0
-        states[i, 0], states[i, 1] = level, slope
-    return total + math.log(product)
+            for k in range(n):
+                of_level[k], between[k], of_slope[k] = trends[3, k], 0.0, trends[4, k]
+                level[k], slope[k] = trends[5, k], trends[6, k]
+        for k in range(n):
+            drift = gap * trends[2, k]
+            level[k] += gap * slope[k]
+            of_level[k] += gap * (2 * between[k] + gap * (of_slope[k] + drift / 3) + trends[1, k])
+            between[k] += gap * (of_slope[k] + drift / 2)
+            of_slope[k] += drift
+        if not math.isnan(value):
+            for k in range(n):
+                variance, error = of_level[k] + trends[0, k], value - level[k]
+                precision = 1 / variance
+                level[k] += of_level[k] * precision * error
+                slope[k] += between[k] * precision * error
+                of_slope[k] = max(of_slope[k] - between[k] ** 2 * precision, 0.0)
+                of_level[k] *= trends[0, k] * precision
+                between[k] *= trends[0, k] * precision
+                deviances[k] += error * error * precision
+                product[k] *= variance
+            n_seen += 1
+        # A logarithm for each reading would double the time.
+        if n_seen == _IN_A_PRODUCT or i == len(gaps) - 1:
+            for k in range(n):
+                deviances[k] += math.log(product[k])
+                product[k], n_seen = 1.0, 0
+        states[i, 0], states[i, 1] = level[0], slope[0]
 
 
 def filter_readings(gaps: Floats, values: Floats, trend: Trend) -> tuple[Floats, float]:
@@ -66,8 +75,9 @@ def filter_readings(gaps: Floats, values: Floats, trend: Trend) -> tuple[Floats,
 
     ``gaps`` are the times since the last visit, and 0 at a subject's first. NaN is no reading.
     """
-    states = np.empty((len(gaps), 2))
-    return states, _run(gaps, values, np.array(trend, dtype=np.float64), states)
+    states, deviances = np.empty((len(gaps), 2)), np.zeros(1)
+    _run(gaps, values, np.array(trend, dtype=np.float64)[:, None].copy(), states, deviances)
+    return states, float(deviances[0])
 
 
 def fit_trend(gaps: Floats, values: Floats) -> Trend:
@@ -77,12 +87,13 @@ def fit_trend(gaps: Floats, values: Floats) -> Trend:
 
     def objective(free: Floats) -> tuple[float, Floats]:
         points = free + steps
-        prior = (((points[:, :_N_VARIANCES] - _GUESS) / _PRIOR_SD) ** 2).sum(axis=1)
+        found = (((points[:, :_N_VARIANCES] - _GUESS) / _PRIOR_SD) ** 2).sum(axis=1)
         points[:, :_N_VARIANCES] = np.exp(points[:, :_N_VARIANCES])
-        found = (prior + [_run(gaps, values, point, states) for point in points]) / np.sqrt(n)
+        _run(gaps, values, points.T.copy(), states, found)
+        found /= np.sqrt(n)
         return found[0], (found[1:] - found[0]) / _STEP
 
     start, bounds = np.r_[_GUESS, 0.0, 0.0], [(-_LIMIT, _LIMIT)] * len(Trend._fields)
-    options = {"ftol": 0.0, "gtol": 0.5 / np.sqrt(n), "maxiter": 40}
+    options = {"ftol": 0.0, "gtol": 2 / np.sqrt(n), "maxiter": 40}
     free = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
     return Trend(*np.exp(free[:_N_VARIANCES]).tolist(), *free[_N_VARIANCES:].tolist())
