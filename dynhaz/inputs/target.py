@@ -371,5 +371,6 @@ def _check_overlap(start: Floats, stop: Floats, subject: NDArray[Any], tolerance
             f"The rows of subject {first_few(np.unique(subject[1:][bad]))} overlap in time. Each "
             "of a subject's rows must have a `start` at or after the stop of the one before. "
             "Correct the times, or remove duplicated rows. Rows that run side by side, as two eyes "
-            "do, are a cluster: leave out `subject`, and give their label to `robust`."
+            "do, are a cluster: leave out `subject`, and give their label to `robust`. To "
+            "predict from each visit, give Landmark rows that each stop at the next visit."
         )

@@ -16,6 +16,7 @@ from dynhaz.inputs.tables import as_table, column_names, select_rows, take_colum
 from dynhaz.interface.capabilities import Capabilities
 from dynhaz.interface.models import Model
 from dynhaz.interface.visits import VisitColumns
+from dynhaz.metrics.scorers import make_scorer
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.warning import suppress_warnings
 
@@ -78,6 +79,9 @@ class HeldStill(BaseEstimator):
         curves = self._from_visits(X, times, of_causes=True)
         free = np.maximum(1 - curves[..., :1].sum(axis=1, keepdims=True), 1e-300)
         return np.clip((curves[..., 1:] - curves[..., :1]) / free, 0.0, 1.0)
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        return make_scorer("concordance")(self, X, y, sample_weight)
 
     def __dynhaz_capabilities__(self) -> Capabilities:
         offered = Capabilities.of_public_methods(self)

@@ -42,7 +42,7 @@ def test_a_scorer_takes_the_time_from_each_visit(model):
 
 def test_compare_scores_a_model_that_holds_readings_still_from_the_same_visits():
     models = {"still": dh.HazardGAM(), "landmark": of_fleet()}
-    metrics = {name: name for name in ("log_likelihood", "concordance", "auc")}
+    metrics = {name: name for name in ("log_likelihood", "concordance", "auc")} | {"own": None}
     found = compare(models, X, Y, cv=2, scoring=metrics | {"brier": make_scorer("neg_brier", [10])})
     for each in found.values():
         assert (each.scores["landmark"] > each.scores["still"]).all()
