@@ -12,7 +12,7 @@ from dynhaz.gam.likelihood import Sums, TrainingData, evaluate_sums
 from dynhaz.gam.pairs import screen_pairs
 from dynhaz.gam.posterior import AdditivePosterior, solve
 from dynhaz.gam.sandwich import AdditiveSandwich, find_sandwich, with_sandwich
-from dynhaz.gam.variances import LOOSE, Pooling
+from dynhaz.gam.variances import LOOSE, Damping, Pooling
 from dynhaz.support.arrays import Floats
 
 # Updates of the variances need no pass over the rows.
@@ -102,7 +102,7 @@ def _newton(
     """Stop when a step's squared length, in standard errors, is below ``tol``."""
     pooling, coef, keep = Pooling(layout), np.zeros(layout.size), False
     is_sample, is_loose = data.are_many and not layout.sparse, None
-    variances, change = pooling.start(), np.inf
+    variances, change, damping = pooling.start(), np.inf, Damping()
     sandwich, n_left = None, _MOST_SANDWICHES * data.is_robust
 
     def sandwich_at(posterior: AdditivePosterior) -> AdditiveSandwich:
@@ -120,8 +120,12 @@ def _newton(
             n_left = (n_left - 1) * bool(np.average(moved, weights=weights) > _UNSETTLED)
             pooling = pooling.counting(sandwich.design_effects)
             posterior = solve(sums.information, target, pooling.prior(variances))
+        earlier = variances
         for _ in range(_UPDATES_PER_PASS):
             variances = pooling.update(posterior, variances)
+            posterior = solve(sums.information, target, pooling.prior(variances))
+        if (share := damping.share(np.log(variances / earlier))) < 1:
+            variances = earlier * (variances / earlier) ** share
             posterior = solve(sums.information, target, pooling.prior(variances))
         step, prior = posterior.mean - coef, pooling.prior(variances)
         change = sums.information.quadratic(step) + float(step**2 @ (1 / prior))

@@ -29,6 +29,8 @@ _GUESS_AND_WEIGHT = {
 _USUAL_PARTS = 10
 # A factor with this many levels can set its variance by itself.
 _OWN_FAMILY_LEVELS = 20
+# Moves are halved after so many that undo the last.
+_SWINGS = 3
 
 
 class Pooling:
@@ -102,3 +104,23 @@ class Pooling:
         pulls /= self.prior(variances)
         errors = np.sqrt(polygamma(1, (used[1:] + _POOLING) / 2))  # of a log chi-squared
         return posterior.times(pulls * errors[:, None])
+
+
+class Damping:
+    """Shorter moves of the variances, once they swing to and fro.
+
+    Where a column all but fixes the time, the information moves much with the fit, and two sets of
+    variances can each lead to the other for ever.
+    """
+
+    def __init__(self) -> None:
+        self._share, self._n_swings, self._last = 1.0, 0, np.empty(0)
+
+    def share(self, move: Floats) -> float:
+        """Return how much to take of a move of the log variances."""
+        last, self._last = self._last, move
+        if len(last) == len(move) and move @ last < -0.5 * (last @ last):
+            self._n_swings += 1
+            if self._n_swings % _SWINGS == 0:
+                self._share /= 2
+        return self._share
