@@ -88,7 +88,8 @@ def jump_offsets(link: Link, usage: BinTotals, edges: Floats) -> Floats:
         count, time = np.maximum(events[seen], _NEARLY_NONE * min(1.0, events.sum())), time[seen]
         if len(spike := _closing_spike(count, time, is_late[seen])):
             offsets[seen[-len(spike) :]] = spike
-            seen, count, time = (v[: -len(spike)] for v in (seen, count, time))
+            rest = slice(-len(spike))
+            seen, count, time = seen[rest], count[rest], time[rest]
         rate = count / time
         # Bins that each stand apart from the next are a lead-in, which has only that one side.
         steps = _clear_log_ratios(count[:-1], rate[1:] * time[:-1], _LEAD_IN_JUMP)

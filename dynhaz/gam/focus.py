@@ -131,7 +131,8 @@ def focused(
     correction = pooling.variance_correction(shrunk, variances, used)
     correction = np.vstack([correction + correction @ loads.T @ added, added])
     # A step that spreads the log hazards also raises their mean hazard, by half its variance.
-    mean[0] -= np.log1p(max(step @ (amounts @ loads - step / prior), 0.0) / (2 * n_events))
+    spread = float(step @ (amounts @ loads - step / prior))
+    mean[0] -= np.log1p(max(spread, 0.0) / (2 * n_events))
     new = posterior._replace(mean=mean, variance_correction=correction)
     before, after = (contrast_moments(layout, each, places, None) for each in (posterior, new))
     is_near = np.abs(after[0] - before[0]) <= _NEGLIGIBLE_SHIFT * after[1]
