@@ -4,7 +4,7 @@ import numpy as np
 
 from dynhaz.exceptions import InferenceWarning
 from dynhaz.followup.binning import Bins
-from dynhaz.followup.lifetable import life_table
+from dynhaz.followup.lifetable import LifeTable, life_table
 from dynhaz.inputs.validation import Followup, merge_ties
 from dynhaz.support.arrays import Floats
 from dynhaz.support.warning import warn
@@ -27,8 +27,11 @@ def shrinkage_in_bins(bins: Bins, events: Floats) -> float:
 
 
 def shrinkage_by_ties(followup: Followup) -> float:
+    return shrinkage_in_table(life_table(merge_ties(followup)))
+
+
+def shrinkage_in_table(table: LifeTable) -> float:
     """Return that share as half the chance that another row at risk fails with an event."""
-    table = life_table(merge_ties(followup))
     others = np.maximum(table.events - 1, 0.0) / np.maximum(table.at_risk, 1.0)
     return float(np.average(others, weights=table.events)) / 2
 

@@ -4,6 +4,7 @@ from dynhaz.datasets.cohorts import make_frailty_cohort
 from dynhaz.datasets.families import make_clustered_competing_risks
 from dynhaz.datasets.lifespans import make_multilevel_cohort
 from dynhaz.datasets.loaders import (
+    load_gbsg,
     load_pbc,
     load_pbc_visits,
     load_rotterdam,
@@ -13,6 +14,7 @@ from dynhaz.datasets.loaders import (
 from dynhaz.datasets.simulate import make_dynamic_hazard
 
 __all__ = [
+    "load_gbsg",
     "load_pbc",
     "load_pbc_visits",
     "load_rotterdam",

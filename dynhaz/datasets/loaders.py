@@ -126,3 +126,21 @@ def load_rotterdam(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
     cause = np.array(["well", "relapse", "death"])[table.pop("cause").astype(int)]
     y = make_competing_target(table.pop("stop") / 365.25, cause, censored="well")
     return package(table, y, description, return_X_y, as_frame)
+
+
+def load_gbsg(*, return_X_y: bool = False, as_frame: bool = False) -> Any:
+    """Load relapse or death after surgery for breast cancer: 686 women in a German trial.
+
+    The columns are those of `load_rotterdam`, so it can validate a model that was fitted there.
+    Arguments and result are those of `load_pbc`.
+    """
+    description = (
+        "A trial of the German Breast Cancer Study Group, 1984 to 1989, from the R package "
+        "survival 3.5-3, by Terry Therneau. All had positive lymph nodes. Time is in years, and "
+        "the event is relapse or death. Columns: hormon (1 for hormonal treatment); age in years; "
+        "size (1 up to 20 mm, 2 up to 50, 3 above); grade (2 for grades 1 and 2, or 3); nodes "
+        "(positive lymph nodes)."
+    )
+    table = read_table("gbsg")
+    y = make_target(table.pop("stop") / 365.25, table.pop("event"))
+    return package(table, y, description, return_X_y, as_frame)

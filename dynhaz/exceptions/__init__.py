@@ -55,6 +55,10 @@ class FitFailedWarning(DynhazWarning, exceptions.FitFailedWarning):
 # These are not public. Workflows that allow for one cause suppress its warning by class.
 
 
+class NoCurvesError(ValueError):
+    """A model of another library only ranks the rows, and was asked for chances."""
+
+
 class PastFollowUpWarning(ExtrapolationWarning):
     """A model that cannot forecast was asked about a time after its follow-up."""
 

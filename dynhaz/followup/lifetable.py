@@ -6,7 +6,7 @@ import numpy as np
 
 from dynhaz.followup.search import count_below, count_up_to
 from dynhaz.inputs.validation import Followup
-from dynhaz.support.arrays import Floats
+from dynhaz.support.arrays import Bools, Floats, Ints
 
 
 class LifeTable(NamedTuple):
@@ -48,6 +48,17 @@ def life_table(data: Followup, times: Floats | None = None) -> LifeTable:
     times = np.unique(stops) if times is None else times
     events = np.bincount(count_below(times, stops), data.weight[data.event], len(times))
     return LifeTable(times, weight_at_risk(data, times), events.astype(np.float64))
+
+
+def censoring_table(stop: Floats, event: Bools, weight: Floats) -> tuple[LifeTable, Ints]:
+    """Count the censored at each distinct stop, and return each row's place among those.
+
+    At a tie the events come first, and so are not at risk of censoring.
+    """
+    times, place = np.unique(stop, return_inverse=True)
+    censored = np.bincount(place, weight * ~event)
+    from_then = np.cumsum(np.bincount(place, weight)[::-1])[::-1]
+    return LifeTable(times, np.append(from_then[1:], 0.0) + censored, censored), place
 
 
 def step_at(

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import trapezoid
 
-from dynhaz.followup.lifetable import LifeTable, step_at
+from dynhaz.followup.lifetable import censoring_table, step_at
 from dynhaz.followup.search import SortedIndex, count_up_to
 from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import Followup, check_followup, merge_ties
@@ -59,11 +59,8 @@ def _statuses(
             f"Nobody in y is followed beyond time {first_few(times[late])}. "
             f"Use times below {data.stop.max():g}."
         )
-    # At a tie the events come first, and so are not at risk of censoring.
-    every, place = np.unique(source.stop, return_inverse=True)
-    censored = np.bincount(place, source.weight * ~source.event)
-    from_then = np.cumsum(np.bincount(place, source.weight)[::-1])[::-1]
-    uncensored = LifeTable(every, np.append(from_then[1:], 0.0) + censored, censored).survival()
+    table = censoring_table(source.stop, source.event, source.weight)[0]
+    every, uncensored = table.times, table.survival()
     # An event was seen if it was not censored before its own time.
     at_stop = np.append(1.0, uncensored)[count_up_to(every, data.stop - data.tolerance - 1e-300)]
     at_times = step_at(every, uncensored, times, 1.0, data.tolerance)

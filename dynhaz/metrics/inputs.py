@@ -73,7 +73,7 @@ def split_cause(y: Any, cause: Any) -> tuple[Any, Bools]:
     if cause is None:
         raise ValueError(
             f"y has the competing causes {first_few(np.unique(y['cause'][event]))}. Name one with "
-            "`cause`, which compare, make_scorer, incidence_brier_score, time_dependent_auc and "
-            "CalibrationDisplay take."
+            "`cause`, which compare, validate, make_scorer, incidence_brier_score, "
+            "time_dependent_auc and CalibrationDisplay take."
         )
     return with_fields(y, cause=None), event & (find_labels(np.array([cause]), y["cause"]) == 0)

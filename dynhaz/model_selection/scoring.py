@@ -47,16 +47,21 @@ def _label(scorer: Any, n_scorers: int) -> str:
     return scorer if isinstance(scorer, str) else getattr(scorer, "metric", own)
 
 
-def _with_cause(scorer: Scorer, estimators: Mapping[str, Model], y: Any, cause: Any) -> Scorer:
-    """Settle on one cause for all estimators, before any is fitted."""
-    if (cause := cause if scorer.cause is None else scorer.cause) is None:
+def shared_cause(estimators: Mapping[str, Model], y: Any, cause: Any) -> Any:
+    """Settle on one cause for all estimators: the given one, or else that of any FineGray."""
+    if cause is None:
         modelled = {getattr(final_step(each), "cause", None) for each in estimators.values()}
         if len(modelled := modelled - {None}) > 1:
             raise ValueError("The estimators model different causes. Compare one cause at a time.")
         cause = next(iter(modelled), None)
     if cause is not None:
         check_cause(y, cause)
-    elif scorer.metric in ("neg_brier", "auc"):
+    return cause
+
+
+def _with_cause(scorer: Scorer, estimators: Mapping[str, Model], y: Any, cause: Any) -> Scorer:
+    cause = shared_cause(estimators, y, cause if scorer.cause is None else scorer.cause)
+    if cause is None and scorer.metric in ("neg_brier", "auc"):
         split_cause(y, None)  # raises, and lists the causes
     return make_scorer(scorer.metric, scorer.times, cause=cause)
 

@@ -1,6 +1,6 @@
 """Comparisons from each visit, of a Landmark beside models that hold the readings still."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -25,6 +25,36 @@ _NOTE = "Scores are taken from each visit, and times count from there, up to {ho
 _STILL_NOTE = "\nModels other than Landmark hold a visit's readings still."
 
 
+def _curves_after(
+    predict: Callable[[Any, Floats], Floats], rows: Any, now: Floats, times: ArrayLike
+) -> Floats:
+    """Return each row's curves now and at the times after that, which are the last axis."""
+    order, parts = np.argsort(now, kind="stable"), []
+    for batch in np.array_split(order, len(order) // _ROWS_AT_ONCE + 1):
+        grid, index = np.unique(now[batch, None] + np.append(0.0, times), return_inverse=True)
+        # Late visits look past the training follow-up, and the score shows any harm.
+        with suppress_warnings(PastFollowUpWarning, BeforeEntryWarning):
+            curves = predict(select_rows(rows, batch), grid)
+        shape = (len(batch), *[1] * (curves.ndim - 2), -1)
+        parts.append(np.take_along_axis(curves, index.reshape(shape), axis=-1))
+    return np.concatenate(parts)[np.argsort(order)]
+
+
+def hazard_after(model: Capabilities, rows: Any, now: Floats, times: ArrayLike) -> Floats:
+    """Return the cumulative hazard over some times from each row's own time now."""
+    curves = _curves_after(model.predictions.cumulative_hazard, rows, now, times)
+    return np.maximum(curves[:, 1:] - curves[:, :1], 0.0)
+
+
+def incidence_after(model: Capabilities, rows: Any, now: Floats, times: ArrayLike) -> Floats:
+    """Return the incidences over some times from now, of rows that are free of all causes now."""
+    if not model.causes.is_complete:
+        raise ValueError(f"{model.name} cannot tell who is still free of all causes at a visit.")
+    curves = _curves_after(model.predictions.incidence, rows, now, times)
+    free = np.maximum(1 - curves[..., :1].sum(axis=1, keepdims=True), 1e-300)
+    return np.clip((curves[..., 1:] - curves[..., :1]) / free, 0.0, 1.0)
+
+
 class HeldStill(BaseEstimator):
     """A model of start-stop rows, asked what follows each visit if the readings stay as they are.
 
@@ -46,39 +76,20 @@ class HeldStill(BaseEstimator):
     def causes_(self) -> Any:
         return capabilities(self.estimator_).causes.labels
 
-    def _from_visits(self, X: Any, times: ArrayLike, *, of_causes: bool) -> Floats:
-        """Return the curves at each visit and at the times after it, which are the last axis."""
+    def _at_visits(self, X: Any) -> tuple[Capabilities, Any, Floats]:
+        """Return the model, X as it reaches it, and the time of each visit."""
         model, visits = capabilities(self.estimator_), self.visits.read(X := as_table(X))
-        predict = model.predictions.incidence if of_causes else model.predictions.cumulative_hazard
-        rows, now = model.rows(take_columns(X, self.columns_)), visits.unsorted(visits.time)
-        order, parts = np.argsort(now, kind="stable"), []
-        for batch in np.array_split(order, len(order) // _ROWS_AT_ONCE + 1):
-            wanted = now[batch, None] + np.append(0.0, times)
-            grid, index = np.unique(wanted, return_inverse=True)
-            # Late visits look past the training follow-up, and the score shows any harm.
-            with suppress_warnings(PastFollowUpWarning, BeforeEntryWarning):
-                curves = predict(select_rows(rows, batch), grid)
-            shape = (len(batch), *[1] * of_causes, -1)
-            parts.append(np.take_along_axis(curves, index.reshape(shape), axis=-1))
-        return np.concatenate(parts)[np.argsort(order)]
+        return model, model.rows(take_columns(X, self.columns_)), visits.unsorted(visits.time)
 
     def predict_cumulative_hazard_function(self, X: ArrayLike, times: ArrayLike) -> Floats:
-        curves = self._from_visits(X, times, of_causes=False)
-        return np.maximum(curves[:, 1:] - curves[:, :1], 0.0)
+        return hazard_after(*self._at_visits(X), times)
 
     def predict_survival_function(self, X: ArrayLike, times: ArrayLike, given: None) -> Floats:
         return np.exp(-self.predict_cumulative_hazard_function(X, times))
 
     @available_if(lambda self: capabilities(self.estimator_).predictions.has_incidence)
     def predict_cumulative_incidence(self, X: ArrayLike, times: ArrayLike) -> Floats:
-        model = capabilities(self.estimator_)
-        if not model.causes.is_complete:
-            raise ValueError(
-                f"{model.name} cannot tell who is still free of all causes at a visit."
-            )
-        curves = self._from_visits(X, times, of_causes=True)
-        free = np.maximum(1 - curves[..., :1].sum(axis=1, keepdims=True), 1e-300)
-        return np.clip((curves[..., 1:] - curves[..., :1]) / free, 0.0, 1.0)
+        return incidence_after(*self._at_visits(X), times)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         return make_scorer("concordance")(self, X, y, sample_weight)

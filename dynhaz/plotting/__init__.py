@@ -11,6 +11,7 @@ from dynhaz.plotting.history import HistoryDisplay
 from dynhaz.plotting.incidence import IncidenceDisplay
 from dynhaz.plotting.steps import StepCurveDisplay
 from dynhaz.plotting.survival import SurvivalCurveDisplay
+from dynhaz.plotting.validation import ValidationDisplay
 
 __all__ = [
     "CalibrationDisplay",
@@ -24,4 +25,5 @@ __all__ = [
     "IncidenceDisplay",
     "StepCurveDisplay",
     "SurvivalCurveDisplay",
+    "ValidationDisplay",
 ]

@@ -12,7 +12,7 @@ from sklearn.compose import ColumnTransformer
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils.validation import check_is_fitted
 
-from dynhaz.exceptions import PastFollowUpWarning
+from dynhaz.exceptions import NoCurvesError, PastFollowUpWarning
 from dynhaz.followup.concordance import concordance
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import as_list
@@ -110,7 +110,7 @@ class ModelAdapter(BaseEstimator, ABC):
         )
 
     def _only_ranks(self, reason: str = "") -> ValueError:
-        return ValueError(
+        return NoCurvesError(
             f"{self.name} gives risk scores but no survival curves, so it can only be scored by "
             f"'concordance'. {reason}".strip()
         )

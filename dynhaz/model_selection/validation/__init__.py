@@ -1,0 +1,1 @@
+"""Validation of predicted risks on new data, or by cross-validation."""
