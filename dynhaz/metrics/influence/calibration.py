@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynhaz.metrics.influence.regression import Regression, binomial_regression, cox_regression
-from dynhaz.metrics.influence.status import Estimate, Status
+from dynhaz.metrics.influence.status import Linearized, Status
 from dynhaz.support.arrays import Floats
 
 REGRESSIONS = {"cox": cox_regression, "binomial": binomial_regression}
@@ -66,17 +66,19 @@ class CalibrationFit:
         risk = -np.expm1(-hazard)
         return risk, hazard * (1 - risk) * design
 
-    def slope(self) -> Estimate:
+    def slope(self) -> Linearized:
         """Return that of a line."""
         coef, influence = self.regression
-        return Estimate(float(coef[1] / self.scale[0]), influence[1] / self.scale[0])
+        return Linearized(float(coef[1] / self.scale[0]), influence[1] / self.scale[0])
 
-    def mean_distance(self, status: Status, score: Floats, risk: Floats) -> tuple[Estimate, ...]:
+    def mean_distance(self, status: Status, score: Floats, risk: Floats) -> tuple[Linearized, ...]:
         """Return the integrated calibration index; and the same, were the curve known."""
         observed, jacobian = self.observed(score)
         known = status.plain_mean(np.abs(observed - risk))
         gradient = jacobian @ (status.weight * np.sign(observed - risk)) / status.weight.sum()
-        return Estimate(known.value, known.influence + gradient @ self.regression.influence), known
+        return Linearized(
+            known.value, known.influence + gradient @ self.regression.influence
+        ), known
 
 
 def _spline(score: Floats, knots: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from dynhaz.followup.concordance import tied_ranks
 from dynhaz.followup.kernels import weight_above
 from dynhaz.followup.search import counting_order
-from dynhaz.metrics.influence.status import Estimate, Status
+from dynhaz.metrics.influence.status import Linearized, Status
 from dynhaz.support.arrays import Bools, Floats, Ints
 
 
@@ -39,7 +39,7 @@ class Ranking:
         rows = self._in_order[members[self._in_order]]
         return _Side(rows, key[rows], weight[rows])
 
-    def concordance(self, *, uno: bool) -> Estimate | None:
+    def concordance(self, *, uno: bool) -> Linearized | None:
         """Return Harrell's C, or Uno's, whose censoring weights count as known, as in R.
 
         Someone whom another cause struck will never have this one, and so pairs with every case.
@@ -57,9 +57,9 @@ class Ranking:
             sums += self._sums(*(side.mirrored() for side in sides))
         if (share := _share(sums)) is None:
             return None
-        return Estimate(share.value, share.influence / status.weight)
+        return Linearized(share.value, share.influence / status.weight)
 
-    def auc(self) -> Estimate | None:
+    def auc(self) -> Linearized | None:
         """Return the chance that a case outranks someone who is known not to be one."""
         status = self._status
         weight, key = status.weight * status.inverse_chance, (~status.case).astype(np.intp)
@@ -68,7 +68,7 @@ class Ranking:
         if share is None:
             return None
         terms = share.influence
-        return Estimate(share.value, terms / status.weight + status.through_censoring(terms))
+        return Linearized(share.value, terms / status.weight + status.through_censoring(terms))
 
     def _sums(self, first: _Side, second: _Side) -> Floats:
         """Return the weight of each row's pairs that are in order, and of all its pairs."""
@@ -93,11 +93,11 @@ def _add_pairs(sums: Floats, first: _Side, second: _Side, grade: Ints) -> None:
     sums[1][second.rows] += second.weight * paired
 
 
-def _share(sums: Floats) -> Estimate | None:
+def _share(sums: Floats) -> Linearized | None:
     """Return the share in order, and its derivatives in the logarithms of the rows' weights."""
     in_order, paired = sums
     if not paired.any():
         return None
     value = float(np.clip(in_order.sum() / paired.sum(), 0.0, 1.0))
     # Each pair is counted at both of its rows.
-    return Estimate(value, 2 * (in_order - value * paired) / paired.sum())
+    return Linearized(value, 2 * (in_order - value * paired) / paired.sum())

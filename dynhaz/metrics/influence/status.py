@@ -11,16 +11,16 @@ from dynhaz.inputs.validation import Followup
 from dynhaz.support.arrays import Bools, Floats, Ints
 
 
-class Estimate(NamedTuple):
+class Linearized(NamedTuple):
     """A figure, and its derivative in each row's weight: the infinitesimal jackknife."""
 
     value: float
     influence: Floats
 
 
-def ratio(above: Estimate, below: Estimate) -> Estimate:
+def ratio(above: Linearized, below: Linearized) -> Linearized:
     value = above.value / below.value
-    return Estimate(value, (above.influence - value * below.influence) / below.value)
+    return Linearized(value, (above.influence - value * below.influence) / below.value)
 
 
 @dataclass(frozen=True)
@@ -93,18 +93,18 @@ class Status:
         left = self.censoring.at_risk - self.censoring.events
         return np.where(left > 0, left, np.inf), self.censoring.hazard()
 
-    def plain_mean(self, values: Floats) -> Estimate:
+    def plain_mean(self, values: Floats) -> Linearized:
         """Average what is known of every row."""
         total = self.weight.sum()
         value = float(self.weight @ values / total)
-        return Estimate(value, (values - value) / total)
+        return Linearized(value, (values - value) / total)
 
-    def mean(self, values: Floats) -> Estimate:
+    def mean(self, values: Floats) -> Linearized:
         """Average what is known only of the rows that are not censored."""
         scaled = self.inverse_chance * values
         value, influence = self.plain_mean(scaled)
         terms = self.weight * scaled / self.weight.sum()
-        return Estimate(value, influence + self.through_censoring(terms))
+        return Linearized(value, influence + self.through_censoring(terms))
 
 
 def from_each_slot(slot: Ints, values: Floats, n_slots: int) -> Floats:

@@ -17,7 +17,7 @@ from dynhaz.metrics.influence.calibration import (
 )
 from dynhaz.metrics.influence.distance import lower_limit
 from dynhaz.metrics.influence.ranking import Ranking
-from dynhaz.metrics.influence.status import Estimate, Status, ratio
+from dynhaz.metrics.influence.status import Linearized, Status, ratio
 from dynhaz.model_selection.validation.risks import PredictedRisks
 from dynhaz.model_selection.validation.sampling import SamplingUnits
 from dynhaz.plotting.validation import CalibrationCurve
@@ -97,8 +97,8 @@ def measure_models(rows: MeasuredRows, models: Mapping[str, PredictedRisks]) -> 
 
 
 def _estimate(
-    rows: MeasuredRows, risks: PredictedRisks, observed: Estimate
-) -> tuple[dict[str, Estimate | str], CalibrationCurve | None, float]:
+    rows: MeasuredRows, risks: PredictedRisks, observed: Linearized
+) -> tuple[dict[str, Linearized | str], CalibrationCurve | None, float]:
     """Return each estimate or why there is none, the curve, and the lower limit of the ICI."""
     status, risk, score = rows.status, risks.risk, risks.score
     if not status.is_known:
@@ -108,15 +108,15 @@ def _estimate(
         return dict.fromkeys(MEASURES, reason), None, np.nan
     ranking = Ranking(status, risks.rank, rows.fold)
     ranked = ranking.concordance(uno=False), ranking.concordance(uno=True), ranking.auc()
-    found: dict[str, Estimate | str] = dict.fromkeys(MEASURES, "the model only ranks")
+    found: dict[str, Linearized | str] = dict.fromkeys(MEASURES, "the model only ranks")
     found |= {name: each or "no pairs" for name, each in zip(RANKING, ranked, strict=True)}
     if risk is None or score is None:
         return found, None, np.nan
 
     brier, expected = status.mean((status.case - risk) ** 2), status.plain_mean(risk)
     share, influence = observed
-    of_null = ratio(brier, Estimate(share * (1 - share), (1 - 2 * share) * influence))
-    found["brier"], found["scaled_brier"] = brier, Estimate(1 - of_null.value, -of_null.influence)
+    of_null = ratio(brier, Linearized(share * (1 - share), (1 - 2 * share) * influence))
+    found["brier"], found["scaled_brier"] = brier, Linearized(1 - of_null.value, -of_null.influence)
     found["observed_expected"] = ratio(observed, expected) if expected.value else "all risks are 0"
 
     if np.ptp(score[~status.censored]) < 1e-9:
@@ -136,11 +136,11 @@ def _estimate(
     return found, _curve(rows, fit, scores, cov), _ici_lower(rows, fit, scores, cov, ici, of_rows)
 
 
-def _se(rows: MeasuredRows, estimate: Estimate) -> float:
+def _se(rows: MeasuredRows, estimate: Linearized) -> float:
     return float(np.sqrt(rows.units.covariance(estimate.influence[None])[0, 0]))
 
 
-def _with_interval(name: str, estimate: Estimate, rows: MeasuredRows) -> Measure:
+def _with_interval(name: str, estimate: Linearized, rows: MeasuredRows) -> Measure:
     """Find limits on a scale that has no bounds, where few events make them less skewed."""
     value, se = estimate.value, _se(rows, estimate)
     margins = rows.multiplier * se * np.array([-1.0, 1.0])
@@ -156,12 +156,12 @@ def _with_interval(name: str, estimate: Estimate, rows: MeasuredRows) -> Measure
 
 
 def _one_point(
-    rows: MeasuredRows, observed: Estimate, expected: Estimate
-) -> tuple[Estimate, CalibrationCurve, float]:
+    rows: MeasuredRows, observed: Linearized, expected: Linearized
+) -> tuple[Linearized, CalibrationCurve, float]:
     """Return the ICI, the curve and the ICI's lower limit, when all rows have one risk."""
     gap = observed.value - expected.value
     sign = 1.0 if gap >= 0 else -1.0
-    ici = Estimate(abs(gap), sign * (observed.influence - expected.influence))
+    ici = Linearized(abs(gap), sign * (observed.influence - expected.influence))
     value, se, lower, upper, _ = _with_interval("risk", observed, rows)
     point = CalibrationCurve(*np.array([[expected.value], [value], [lower], [upper]]))
     return ici, point, max(0.0, abs(gap) - rows.multiplier * se)
@@ -189,8 +189,8 @@ def _ici_lower(
     fit: CalibrationFit,
     scores: SortedScores,
     cov: Floats,
-    ici: Estimate,
-    of_rows: Estimate,
+    ici: Linearized,
+    of_rows: Linearized,
 ) -> float:
     points = scores.quantiles((np.arange(_N_GAPS) + 0.5) / _N_GAPS)
     observed, jacobian = fit.observed(points)

@@ -74,10 +74,7 @@ class Validation:
         Name a ``model`` or a ``group`` to get its rows alone. Otherwise the rows of several are
         stacked, with labels such as "cox: auc" and "cox, women: auc".
         """
-        if model is not None:
-            check_choice("model", model, self.models)
-        models = self.models if model is None else [model]
-        return self._summary(models, self._chosen(group), group)
+        return self._summary(self._named(model), self._chosen(group), group)
 
     def differences(self, reference: str | None = None, group: Any = None) -> Summary:
         """Return each model's measures less those of ``reference``, by default the first.
@@ -125,7 +122,9 @@ class Validation:
             note="True positives for each row, less false positives at the threshold's odds.",
         )
 
-    def plot(self, model: str | None = None, group: Any = None, *, ax: Any = None) -> Any:
+    def plot(
+        self, model: str | None = None, group: Any = None, *, ax: Any = None
+    ) -> ValidationDisplay:
         """Draw the calibration curve above the spread of the risks, and the decision curve.
 
         There is a curve for each model. For one model, there is one for each subgroup.
@@ -141,9 +140,7 @@ class Validation:
         -------
         ValidationDisplay
         """
-        if model is not None:
-            check_choice("model", model, self.models)
-        models = self.models if model is None else [model]
+        models = self._named(model)
         if len(models) == 1 and self.subgroups and group is None:
             drawn = {label_text(k): (each.results, models[0]) for k, each in self.subgroups.items()}
         else:
@@ -165,6 +162,12 @@ class Validation:
         }
         display = ValidationDisplay(curves=curves, thresholds=thresholds, outcome=self._outcome())
         return display.plot(ax)
+
+    def _named(self, model: str | None) -> list[str]:
+        if model is None:
+            return self.models
+        check_choice("model", model, self.models)
+        return [model]
 
     def _subgroup(self, group: Any) -> Subgroup:
         if group is None:
@@ -224,9 +227,9 @@ class Validation:
     def _tables(self) -> list[Summary]:
         tables = []
         for group in (None, *self.groups):
-            tables.append(self._summary(self.models, {"": self._subgroup(group)}, group))
+            own = replace(self, subgroups={}) if group is None else self
+            tables.append(own.summary(group=group))
             if len(self.models) > 1:
-                own = self if group is not None else replace(self, subgroups={})
                 tables.append(own.differences(group=group))
         return tables
 
