@@ -10,10 +10,11 @@ from dynhaz.inputs.columns import find_column, is_intercept
 from dynhaz.inputs.design import Columns
 from dynhaz.inputs.factors import Factor
 from dynhaz.inputs.labels import Labels, as_list, path_names
+from dynhaz.inputs.reference_rows import TypicalValues
 from dynhaz.inputs.target import as_numbers, first_few
 from dynhaz.inputs.terms import find_coefficients, find_terms, reference_levels, term_groups
 from dynhaz.inputs.validation import feature_names
-from dynhaz.interface.effects import ConstantEffects, Contrast, Effects, Terms
+from dynhaz.interface.effects import AdditiveTerms, ConstantEffects, Contrast, Effects, Terms
 from dynhaz.interface.models import Model
 from dynhaz.links import Link, ratio_name
 from dynhaz.support.arrays import Floats
@@ -71,6 +72,26 @@ class EncodedEffects(Effects):
             index += [1 + j for j in found]
         return [["intercept", *names][j] for j in index], index
 
+    def _encoded(self, X: ArrayLike) -> Floats:
+        return np.asarray(self._model._columns(X, reset=False).values, dtype=np.float64)
+
+    def _sources(self, n_features: int) -> list[list[int]]:
+        """Return the columns of X from which each of the encoded ones is made."""
+        if (encoding := self._model._encoding) is None:
+            columns = feature_names(self._model)
+            return [[columns.index(name)] for name in self._model.term_names_[:n_features]]
+        found: list[list[int]] = [[] for _ in range(n_features)]
+        for j, index in encoding["involved"].items():
+            for k in index:
+                found[k].append(j)
+        return found
+
+    def _terms(self, n_features: int) -> list[tuple[list[int], list[int]]]:
+        found: dict[tuple[int, ...], list[int]] = {}
+        for k, columns in enumerate(self._sources(n_features)):
+            found.setdefault(tuple(columns), []).append(k)
+        return [(list(columns), index) for columns, index in found.items()]
+
     def _changes(self, X: ArrayLike) -> Floats:
         """Return how each later row's encoded covariates differ from the first's."""
         return self._changes_in(self._model._columns(X, reset=False))
@@ -109,9 +130,9 @@ class LinearEffects(EncodedEffects):
             names, model.coef_, model.coef_cov_, wanted, groups, columns, {}, self._roles()
         )
 
-    def _roles(self) -> dict[int, str]:
+    def _named_columns(self) -> dict[str, list[int]]:
+        """Return the positions in X of the columns that have each role."""
         model, columns = self._model, feature_names(self._model)
-        involved = (model._encoding or {}).get("involved", {})
         table = getattr(model, "secondary", None)
         levels = [each.level for each in getattr(model, "random_effects_", None) or ()]
         named = {
@@ -120,13 +141,61 @@ class LinearEffects(EncodedEffects):
             "offset": getattr(model, "offset", None),
             "strata": getattr(model, "strata", None),
         }
+        return {
+            role: [find_column(column, columns, role) for column in as_list(given)]
+            for role, given in named.items()
+        }
+
+    def _roles(self) -> dict[int, str]:
+        involved = (self._model._encoding or {}).get("involved", {})
         roles: dict[int, str] = {}
-        for role, given in named.items():
-            own = {find_column(column, columns, role) for column in as_list(given)}
+        for role, own in self._named_columns().items():
             # A product with another column is that column's effect, which a stratum can change.
             mixed = {k for j, index in involved.items() if j not in own for k in index}
             roles |= {k: role for j in own for k in involved.get(j, ()) if k not in mixed}
         return roles
+
+    def joint_columns(self) -> list[list[int]]:
+        named = self._named_columns()
+        strata = [j for j in named["strata"] if j not in named["clusters"]]
+        key = [j for j in named["key"] if j not in named["strata"] + named["clusters"]]
+        return [own for own in (named["clusters"], strata, key) if own]
+
+    def typical_values(self) -> TypicalValues | None:
+        """Take the cluster whose effects are nearest to none: the largest may be far out."""
+        values, named = super().typical_values(), self._named_columns()
+        clusters = named["clusters"]
+        # Another cluster might not be in the typical stratum.
+        if values is None or not clusters or set(clusters) & set(named["strata"]):
+            return values
+        levels = self._model.random_effects_
+        if len(levels) != len(clusters):
+            return values
+        distance: dict[tuple[Any, ...], float] = {}
+        for level in levels:
+            paths = [each if isinstance(each, tuple) else (each,) for each in level.labels]
+            own = np.abs(level.estimate - level.neutral).tolist()
+            distance = {
+                path: size + distance.get(path[:-1], 0.0)
+                for path, size in zip(paths, own, strict=True)
+            }
+        nearest = min(distance, key=distance.__getitem__)
+        return values | dict(zip(clusters, nearest, strict=True))
+
+    def additive_terms(self, end: float) -> AdditiveTerms | None:
+        model, named = self._model, self._named_columns()
+        outside = tuple(sorted({j for own in named.values() for j in own}))
+        if model._encoding is None:
+            n_features = len(set(model.term_names_) & set(feature_names(model)))
+        else:
+            n_features = len(model._encoding["names"])
+        has_time = self._with_time(np.zeros((1, n_features)), end).shape[1] > n_features
+        if has_time or (len(model.coef_) > n_features and not named["key"]):
+            return None
+        terms, sources = self._terms(n_features), self._sources(n_features)
+        for slopes in getattr(model, "_fields", {}).get("slopes", ()):
+            terms += [(sources[k] + named["clusters"], []) for k in slopes]
+        return AdditiveTerms(self._encoded, model.coef_[:n_features, None], terms, None, outside)
 
     def contrast(self, X: ArrayLike, time: float | None) -> Contrast:
         coef, columns = self._model.coef_, self._model._columns(X, reset=False)

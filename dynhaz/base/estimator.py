@@ -13,11 +13,13 @@ from sklearn.utils.validation import check_is_fitted
 from dynhaz.base.progress import CallbackSupportMixin, Progress, track, with_callbacks
 from dynhaz.base.saving import Saved
 from dynhaz.base.selection import GuardedCoefficients
+from dynhaz.base.typical import learn_typical
 from dynhaz.exceptions import ConvergenceWarning, DataWarning
 from dynhaz.followup.rows import LocalRows
 from dynhaz.followup.weights import weight_factor
 from dynhaz.inputs.changes import ColumnChanges
 from dynhaz.inputs.design import Columns, read_design
+from dynhaz.inputs.reference_rows import TypicalValues
 from dynhaz.inputs.target import time_tolerance, warn_if_misaligned, with_fields
 from dynhaz.inputs.terms import coded_names
 from dynhaz.inputs.validation import check_followup, check_weights, feature_names, split_target
@@ -39,6 +41,8 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
     _counts: dict[str, int]
     _changes: dict[str, Any] | None = None
     """The fields of `ColumnChanges`, for models that forecast. Formats before 7 lack them."""
+    _typical: TypicalValues | None = None
+    """Those of the columns of X. Formats before 7 lack them."""
     coef_: Any = GuardedCoefficients()
     weights = "auto"
     _weight_factor = 1.0
@@ -67,6 +71,7 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
                 state.setdefault("_weight_factor", 1.0)
         if "follow_up_" in state:
             state.setdefault("_changes", None)
+            state.setdefault("_typical", None)
 
     @abstractmethod
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
@@ -123,6 +128,7 @@ class Estimator(CallbackSupportMixin, Saved, ABC):
             self._fit_weighted(X, y, sample_weight, progress)
             self._counts = self._counts or _count(y, sample_weight)
             self._record_changes(X, y, sample_weight)
+            self._typical = learn_typical(self, X, sample_weight)
         return self
 
     def _record_changes(self, X: Any, y: Any, sample_weight: Any) -> None:

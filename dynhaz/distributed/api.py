@@ -70,7 +70,7 @@ def fit_dask(
         _check_dynamic(model)
     roles = _roles(frame, time, event, start, subject, weight, features)
     _run(model, model._fit_rows, source := _source(frame, roles, persist))
-    model._changes = None
+    model._changes = model._typical = None
     _record_changes(model, source, model._counts["rows"], is_update=False)
     return model
 

@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
 from dynhaz.gam.paths import effect_paths
+from dynhaz.gam.predictor import additive_terms
 from dynhaz.gam.spans import shared_span
 from dynhaz.gam.terms import contrast_moments
 from dynhaz.inputs.labels import Labels
 from dynhaz.inputs.validation import feature_names
 from dynhaz.interface.capabilities import Causes, Focus
-from dynhaz.interface.effects import Contrast, EffectPaths, Effects, Terms
+from dynhaz.interface.effects import AdditiveTerms, Contrast, EffectPaths, Effects, Terms
 from dynhaz.interface.hazards import Curve, Draws, Hazard
 from dynhaz.links import ratio_name
 from dynhaz.support.arrays import Bools, Floats
@@ -89,6 +90,9 @@ class AdditiveEffects(Effects):
             return Contrast(*moments)
         since, until = shared_span(model._fields["spans"], design[1:], design[:1]).T
         return Contrast(*moments, at_risk=(since <= time) & (time <= until))
+
+    def additive_terms(self, end: float) -> AdditiveTerms:
+        return additive_terms(self._model)
 
     def factor_levels(self) -> dict[str, Labels]:
         names = feature_names(self._model)

@@ -1,7 +1,8 @@
-"""Rows like those of X, in which one column varies and the others are held."""
+"""Rows like those of X: a typical one, and those in which one column varies."""
 
 import math
 import numbers
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -9,10 +10,73 @@ import numpy as np
 from scipy.sparse import issparse
 
 from dynhaz.inputs.factors import MISSING
-from dynhaz.inputs.labels import Labels, category_order, find_labels, native_column, tidy_labels
-from dynhaz.inputs.tables import as_eager, not_numbers, numbers_in
+from dynhaz.inputs.labels import (
+    Labels,
+    category_order,
+    factorize_keys,
+    find_labels,
+    native_column,
+    number_labels,
+    tidy_labels,
+)
+from dynhaz.inputs.tables import as_eager, column_names, not_numbers, numbers_in
 from dynhaz.inputs.target import as_labels, first_few
 from dynhaz.support.arrays import Floats, Ints
+
+TypicalValues = dict[int, Any]
+"""A plain value for each column of X, by its position; NaN if the column has none at all."""
+
+
+def typical_values(
+    X: Any,
+    weight: Floats | None = None,
+    *,
+    factors: Collection[int] = (),
+    joint: Sequence[Sequence[int]] = (),
+    skipped: Collection[int] = (),
+) -> TypicalValues:
+    """Return the lower median of each column of numbers, and the commonest label of the others.
+
+    ``factors`` hold labels even if those are numbers. Each list in ``joint`` gets its commonest
+    combination, since the commonest labels of nested clusters or of strata may never meet.
+    """
+    names = column_names(X)
+    labelled = {*factors, *(j for kind in not_numbers(X) for j in kind)}
+    in_groups = {j for group in joint for j in group}
+    alone = [j for j in range(len(names)) if j not in in_groups and j not in skipped]
+    numeric = [j for j in alone if j not in labelled]
+    medians = _lower_medians(numbers_in(X, numeric, names, allow_missing=True), weight)
+    found = dict(zip(numeric, medians.tolist(), strict=True))
+    for group in [*joint, *([j] for j in alone if j in labelled)]:
+        found |= _commonest(X, group, names, weight)
+    return found
+
+
+def _lower_medians(values: Floats, weight: Floats | None) -> Floats:
+    columns = np.array(values.T, order="C")
+    if weight is None:
+        columns.sort(axis=1)  # missing values go last
+        middle = np.maximum(np.count_nonzero(columns == columns, axis=1) - 1, 0) // 2
+    else:
+        order = np.argsort(columns, axis=1)
+        columns = np.take_along_axis(columns, order, axis=1)
+        totals = np.cumsum(weight[order] * (columns == columns), axis=1)
+        middle = (totals >= totals[:, -1:] * (0.5 - 1e-12)).argmax(axis=1)
+    return columns[np.arange(len(columns)), middle]
+
+
+def _commonest(
+    X: Any, group: Sequence[int], names: list[str], weight: Floats | None
+) -> TypicalValues:
+    read = [number_labels(native_column(X, j), names[j], allow_missing=True) for j in group]
+    codes = [own for _, own in read]
+    known = np.flatnonzero(np.min(codes, axis=0) >= 0)
+    if not len(known):
+        return dict.fromkeys(group, np.nan)
+    combination = codes[0] if len(group) == 1 else factorize_keys(codes, X.shape[0])[0]
+    counts = np.bincount(combination[known], None if weight is None else weight[known])
+    row = (combination == counts.argmax()).argmax()
+    return {j: labels[own[row]].item() for j, (labels, own) in zip(group, read, strict=True)}
 
 
 def observed_along(observed: Floats, grid: Floats) -> Floats:

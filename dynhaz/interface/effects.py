@@ -1,6 +1,7 @@
 """A model's effects, as the logarithms of ratios, and their labels."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 from numpy.typing import ArrayLike
@@ -8,6 +9,7 @@ from sklearn.utils import Bunch
 
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import Labels
+from dynhaz.inputs.reference_rows import TypicalValues
 from dynhaz.inputs.validation import feature_names
 from dynhaz.interface.models import Model, Transformer
 from dynhaz.support.arrays import Bools, Floats, Ints
@@ -63,6 +65,23 @@ class EffectPaths(NamedTuple):
     note: str | None = None
     n_at_risk: Ints | None = None
     at_risk_label: str = "Rows at risk"
+
+
+class AdditiveTerms(NamedTuple):
+    """A linear predictor, which in each bin is ``features(X) @ coef`` plus a constant."""
+
+    features: Callable[[ArrayLike], Floats]
+    coef: Floats
+    """Shape (n_features, n_bins)."""
+    terms: list[tuple[list[int], list[int]]]
+    """For each term, its columns of X and its features. It has none if the model keeps its effect
+    elsewhere, as it does that of a random slope."""
+    bin_edges: Floats | None = None
+    """None if the coefficients are constant. The last bin has no end."""
+    outside: tuple[int, ...] = ()
+    """The columns that act beside the predictor, such as strata and clusters."""
+    unseen: Callable[[ArrayLike], Bools] | None = None
+    """Says which cells of X hold a level whose unknown effect the curves average over."""
 
 
 class Effects:
@@ -130,6 +149,18 @@ class Effects:
 
     def contrast(self, X: ArrayLike, time: float | None) -> Contrast:
         raise self._no_ratios()
+
+    def additive_terms(self, end: float) -> AdditiveTerms | None:
+        """Return the linear predictor up to a time, if the model can state it."""
+        return None
+
+    def joint_columns(self) -> list[list[int]]:
+        """Return columns of labels, in lists whose labels only mean something together."""
+        return []
+
+    def typical_values(self) -> TypicalValues | None:
+        """Return those of the training rows, if the fit has kept them."""
+        return getattr(self._model, "_typical", None)
 
     def factor_levels(self) -> dict[str, Labels]:
         """Return the levels of each column that is taken as a factor, numeric ones included."""

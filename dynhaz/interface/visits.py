@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from dynhaz.followup.visits import Visits, time_left
 from dynhaz.inputs.columns import find_column
+from dynhaz.inputs.reference_rows import TypicalValues
 from dynhaz.inputs.tables import as_table, column_names
 from dynhaz.support.arrays import Floats
 
@@ -52,3 +53,7 @@ class VisitFit:
     features: Callable[[ArrayLike], Any]
     readings: Callable[[ArrayLike], dict[str, Readings]]
     """Gives the columns that have a history, the most important first."""
+    sources: list[int]
+    """For each column of the features, the column of X that it comes from."""
+    typical_values: Callable[[], TypicalValues | None]
+    """Gives those of the columns of X, if the fit has kept them."""

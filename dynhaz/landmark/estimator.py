@@ -16,6 +16,7 @@ from dynhaz.followup.weights import weight_factor
 from dynhaz.inputs.arguments import columns_named_by
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import as_list
+from dynhaz.inputs.reference_rows import TypicalValues
 from dynhaz.inputs.row_index import without_index
 from dynhaz.inputs.tables import as_table, column_names
 from dynhaz.inputs.validation import check_header, check_weights, split_target
@@ -251,6 +252,14 @@ class Landmark(VisitPredictions):
             found[features.names[j]] = Readings(*own, is_log=history.log_shift == 0)
         return found
 
+    def _typical_values(self) -> TypicalValues | None:
+        """Return its own, but for the labels of strata and clusters, which the model chooses."""
+        inner, sources = capabilities(self.estimator_).first_fit(), self._features.sources()
+        if self._typical is None or inner.transformers:
+            return self._typical
+        chosen, joint = inner.effects.typical_values() or {}, inner.effects.joint_columns()
+        return self._typical | {sources[k]: chosen[k] for own in joint for k in own if k in chosen}
+
     def __dynhaz_capabilities__(self) -> Capabilities:
         visits, inner = self._visits, capabilities(self.estimator_)
         predictions = Predictions(self, score_is_concordance=inner.predictions.score_is_concordance)
@@ -258,7 +267,8 @@ class Landmark(VisitPredictions):
         predictions.has_survival_limits = inner.predictions.has_survival_limits
         reach = Reach(self, True, beyond=lambda X, latest: self._past_horizon(latest))
         parts = predictions, inner.causes, inner.effects, reach, self._training()
-        inside = VisitFit(inner, self.features, self._readings)
+        sources = self._features.sources()
+        inside = VisitFit(inner, self.features, self._readings, sources, self._typical_values)
         return Capabilities("Landmark", *parts, visits=visits, visit_fit=inside)
 
     def _resampling_column(self) -> Any:

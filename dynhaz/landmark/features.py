@@ -54,6 +54,10 @@ class Features(NamedTuple):
     def all_names(self) -> list[str]:
         return [*self.kept().values(), *self.added()]
 
+    def sources(self) -> list[int]:
+        """Return the column of X behind each of `all_names`."""
+        return [*self.kept(), *(j for j in self.histories for _ in self.history(j).kinds)]
+
     def table(self, X: Any, visits: Visits, rows: Ints | None = None) -> Any:
         """Return the features of some rows, by default all, in the kind of table that X is."""
         place = visits.unsorted(np.arange(len(visits.order)))

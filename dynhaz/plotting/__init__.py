@@ -5,6 +5,7 @@ from dynhaz.plotting.coefficients import CoefficientDisplay
 from dynhaz.plotting.comparison import ComparisonDisplay
 from dynhaz.plotting.covariate import EffectDisplay
 from dynhaz.plotting.effects import ClusterEffectDisplay
+from dynhaz.plotting.explanation import ExplanationDisplay
 from dynhaz.plotting.forecast import ForecastDisplay
 from dynhaz.plotting.forest import ForestDisplay
 from dynhaz.plotting.history import HistoryDisplay
@@ -19,6 +20,7 @@ __all__ = [
     "CoefficientDisplay",
     "ComparisonDisplay",
     "EffectDisplay",
+    "ExplanationDisplay",
     "ForecastDisplay",
     "ForestDisplay",
     "HistoryDisplay",

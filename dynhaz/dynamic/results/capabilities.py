@@ -13,7 +13,7 @@ from dynhaz.dynamic.results.paths import Paths
 from dynhaz.followup.binning import are_equal
 from dynhaz.followup.curves import find_bins
 from dynhaz.followup.offsets import width_offsets
-from dynhaz.interface.effects import Contrast, EffectPaths, Terms
+from dynhaz.interface.effects import AdditiveTerms, Contrast, EffectPaths, Terms
 from dynhaz.interface.hazards import Curve, Draws
 from dynhaz.interface.models import Model
 from dynhaz.links import ratio_name
@@ -107,3 +107,8 @@ class PathEffects(EncodedEffects):
         mean, cov = self._paths.moments_at(np.array([time], dtype=np.float64))
         to_coef = self._paths.coordinates.to_user[1:]
         return linear_contrast(self._changes(X), to_coef @ mean[0], to_coef @ cov[0] @ to_coef.T)
+
+    def additive_terms(self, end: float) -> AdditiveTerms:
+        edges, coef = self._paths.extend_to(np.array([end]))
+        coef = self._paths.coordinates.to_user[1:] @ coef.T
+        return AdditiveTerms(self._encoded, coef, self._terms(len(coef)), edges)

@@ -1,0 +1,1 @@
+"""Why one row's risk differs from a typical row's, column by column."""
