@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.sparse import issparse
 
+from dynhaz.inputs.factors import Factor
 from dynhaz.inputs.reference_rows import TypicalValues, typical_values
 from dynhaz.inputs.row_index import without_index
-from dynhaz.inputs.tables import as_table, not_numbers, select_rows
+from dynhaz.inputs.tables import as_table, column_names, not_numbers, select_rows
 from dynhaz.inputs.validation import check_weights
 
 if TYPE_CHECKING:
@@ -19,16 +20,26 @@ _MOST_ROWS = 10_000
 
 def learn_typical(model: "Estimator", X: Any, sample_weight: Any) -> TypicalValues | None:
     """Return those of a table that was just fitted, or None if only a pipeline can read it."""
-    joint, encoding = model._effects().joint_columns(), getattr(model, "_encoding", None)
-    factors = (encoding or {}).get("factors", ())
+    joint, encoding = model._effects().joint_columns(), getattr(model, "_encoding", None) or {}
+    factors = {j: Factor(*fields) for j, fields in encoding.get("factors", {}).items()}
+    counted = {}
+    if sample_weight is None:  # the encoder has counted the levels already
+        counted = {
+            j: each.levels[each.shares.argmax()].item()
+            for j, each in factors.items()
+            if len(each.levels)
+        }
     try:
         X, weight = _some_rows(X.tocsr() if issparse(X) else as_table(X), sample_weight)
         X = without_index(model, as_table(X), reset=False)
-        # Labels that the model never reads, such as names, are not its to keep.
-        unread = (
-            [j for kind in not_numbers(X) for j in kind if j not in factors] if encoding else []
+        others = [j for j in range(X.shape[1]) if j not in factors]
+        labelled = [j for kind in not_numbers(X, others) for j in kind]
+        # Labels that no prediction reads, such as names, are not the model's to keep.
+        names, robust = column_names(X), getattr(model, "robust", None)
+        unread = [j for j in labelled if encoding.get("formula") or names[j] == robust]
+        return counted | typical_values(
+            X, weight, labelled=[*factors, *labelled], joint=joint, skipped=[*counted, *unread]
         )
-        return typical_values(X, weight, factors=factors, joint=joint, skipped=unread)
     except (TypeError, ValueError):
         return None
 

@@ -31,17 +31,16 @@ def typical_values(
     X: Any,
     weight: Floats | None = None,
     *,
-    factors: Collection[int] = (),
+    labelled: Collection[int],
     joint: Sequence[Sequence[int]] = (),
     skipped: Collection[int] = (),
 ) -> TypicalValues:
     """Return the lower median of each column of numbers, and the commonest label of the others.
 
-    ``factors`` hold labels even if those are numbers. Each list in ``joint`` gets its commonest
-    combination, since the commonest labels of nested clusters or of strata may never meet.
+    Each list in ``joint`` gets its commonest combination, since the commonest labels of nested
+    clusters or of strata may never meet.
     """
     names = column_names(X)
-    labelled = {*factors, *(j for kind in not_numbers(X) for j in kind)}
     in_groups = {j for group in joint for j in group}
     alone = [j for j in range(len(names)) if j not in in_groups and j not in skipped]
     numeric = [j for j in alone if j not in labelled]

@@ -158,6 +158,10 @@ class Effects:
         """Return columns of labels, in lists whose labels only mean something together."""
         return []
 
+    def columns(self) -> list[str]:
+        """Return the names of the columns of the fit's X."""
+        return feature_names(self._model)
+
     def typical_values(self) -> TypicalValues | None:
         """Return those of the training rows, if the fit has kept them."""
         return getattr(self._model, "_typical", None)

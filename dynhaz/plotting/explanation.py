@@ -1,6 +1,8 @@
 """A waterfall from the typical risk to one row's."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,8 +16,10 @@ _RAISES, _LOWERS = "#D55E00", "#0072B2"
 _WIDTH = 7.5  # inches
 # In sizes of the font: the usual and the least height of a row, and the room for the axis of risk.
 _ROW, _LEAST_ROW, _BELOW = 2.3, 1.45, 5.5
-# The labels on the left may take this share of the width.
-_LABEL_SHARE = 0.45
+# The labels on the left may take this share of the width beside the amounts.
+_LABEL_SHARE = 0.5
+# A value is never cut to fewer letters than a number has, and no text keeps more than the second.
+_NUMBER, _MOST_LETTERS = 10, 200
 _SMALLEST_FONT = 6.0
 # Bold letters are at most so much wider.
 _BOLD = 1.2
@@ -71,21 +75,21 @@ class ExplanationDisplay:
 
         order = np.argsort(-np.abs(self.shares), kind="stable")
         shown = order if n_bars == len(order) else order[: n_bars - 1]
-        measure = _measurer(ax, size)
-        labels = [self._label(j, measure, _LABEL_SHARE * width) for j in shown]
-        steps = self.shares[shown]
+        steps, pooled = self.shares[shown], []
         if n_others := len(order) - len(shown):
-            labels.append(f"{n_others:,} {'others' if len(shown) else 'columns'}")
+            pooled = [f"{n_others:,} {'others' if len(shown) else 'columns'}"]
             steps = np.append(steps, self.shares[order[len(shown) :]].sum())
         levels = 100 * (self.typical_risk + np.append(0.0, np.cumsum(steps)))
         self._draw(ax, levels)
-        left, right = ["Typical row", *labels, "This row"], _amounts(levels)
-        margins = [
-            max(*map(measure, texts), _BOLD * measure(texts[0]), _BOLD * measure(texts[-1])) + size
-            for texts in (left, right)
-        ]
+
+        measure, right = _measurer(ax, size), _amounts(levels)
+        room = _LABEL_SHARE * (width - _margin(right, measure, size))
+        left = ["Typical row", *(self._label(j, measure, room) for j in shown), *pooled, "This row"]
+        margins = [_margin(texts, measure, size) for texts in (left, right)]
         self._write(ax, left, right, size)
-        self._write_risk_axis(ax, measure, width - sum(margins), size)
+        self._mark_risk_axis(ax, measure, width - sum(margins), size)
+        # The name is centred under the bars, and may reach into both margins alike.
+        self._name_risk_axis(ax, measure, width - abs(margins[0] - margins[1]) - 2 * size, size)
         if ax.figure.get_layout_engine() is None:
             _make_room(ax, margins, _BELOW * size * 0.8, (width, height))
         return self
@@ -96,14 +100,11 @@ class ExplanationDisplay:
         )
         if note and measure(whole := literal(f"{name} = {value} ({note})")) <= room:
             return whole
-        # Neither a name nor a value is wider than 200 letters, so longer ones need no measuring.
-        for n in range(min(max(len(name), len(value)), 200), 0, -1):
-            text = literal(f"{_shortened(name, n)} = {_shortened(value, n)}")
-            if measure(text) <= room:
-                break
-        else:
-            text = literal(f"{name[:1]} = {value[:1]}")
-        return text
+
+        def cut(n: int) -> str:
+            return f"{_shortened(name, n)} = {_shortened(value, max(n, _NUMBER))}"
+
+        return _longest_fitting(cut, max(len(name), len(value)), measure, room)
 
     def _draw(self, ax: Any, levels: Floats) -> None:
         steps, places = np.diff(levels), np.arange(1, len(levels))
@@ -139,7 +140,7 @@ class ExplanationDisplay:
             texts[0].set_fontweight("bold")
             texts[-1].set_fontweight("bold")
 
-    def _write_risk_axis(
+    def _mark_risk_axis(
         self, ax: Any, measure: Callable[[str], float], room: float, size: float
     ) -> None:
         ticker = require("matplotlib.ticker", "Plotting")
@@ -152,12 +153,17 @@ class ExplanationDisplay:
             if max(map(measure, texts), default=0) + size <= apart:
                 break
         ax.set_xticks(ticks, texts, fontsize=size)
+
+    def _name_risk_axis(
+        self, ax: Any, measure: Callable[[str], float], room: float, size: float
+    ) -> None:
         lines = self.risk_label.replace(", if ", ",\nif ").split("\n")
         if measure(literal(self.risk_label)) <= room:
             lines = [self.risk_label]
         if self.is_sampled:
             lines.append("(sampled shares)")
-        ax.set_xlabel("\n".join(_fitted(line, measure, room) for line in lines), fontsize=size)
+        lines = [_longest_fitting(partial(_shortened, t), len(t), measure, room) for t in lines]
+        ax.set_xlabel("\n".join(lines), fontsize=size)
 
 
 def _room(ax: Any) -> tuple[float, float]:
@@ -200,11 +206,19 @@ def _shortened(text: str, n: int) -> str:
     return f"{text[: n - 1 - tail]}…{text[len(text) - tail :]}"
 
 
-def _fitted(text: str, measure: Callable[[str], float], room: float) -> str:
-    n = min(len(text), 200)
-    while n > 1 and measure(literal(_shortened(text, n))) > room:
-        n -= 1
-    return literal(_shortened(text, n))
+def _longest_fitting(
+    cut: Callable[[int], str], n_letters: int, measure: Callable[[str], float], room: float
+) -> str:
+    """Return a text that is cut to as many letters as there is room for, and at least one."""
+    lengths = range(1, min(n_letters, _MOST_LETTERS) + 1)
+    n = bisect_right(lengths, room, key=lambda n: measure(literal(cut(n))))
+    return literal(cut(max(n, 1)))
+
+
+def _margin(texts: list[str], measure: Callable[[str], float], size: float) -> float:
+    """Return the width that a column of texts needs, whose first and last are bold."""
+    widths = [measure(text) for text in texts]
+    return max(*widths, _BOLD * widths[0], _BOLD * widths[-1]) + size
 
 
 def _amounts(levels: Floats) -> list[str]:

@@ -1,6 +1,5 @@
 """Shares of a risk, against closed forms and against their definitions by brute force."""
 
-import copy
 import itertools
 import math
 import pickle
@@ -296,7 +295,7 @@ def incidence(model, cause, **options):
 
 @pytest.mark.parametrize("since", [None, 0.4])
 @pytest.mark.parametrize(
-    "inner", [CoxPoisson(strata="arm"), DynamicHazard(bins=5), HazardGAM()], ids=str
+    "inner", [CoxPoisson(strata="arm"), DynamicHazard(bins=5), HazardGAM(link="logit")], ids=str
 )
 def test_cause_specific_shares_are_near_shapley_values(inner, since, monkeypatch):
     table = X.drop(columns="site")
@@ -336,6 +335,24 @@ def test_incidence_weights_are_chords_with_the_right_signs(seed, n_causes, n_ste
     assert_allclose(found, of_first(own) - of_first(typical), atol=1e-11)
     assert (weights[:, 0] >= 0).all()
     assert (weights[:, 1:] <= 1e-15).all()
+
+
+def test_a_pipeline_for_each_cause_keeps_the_users_columns():
+    scaled = make_column_transformer((StandardScaler(), list(NUMBERS)))
+    model = CauseSpecific(make_pipeline(scaled, CoxPoisson())).fit(X, causes)
+    why = explain(model, X.iloc[:1, ::-1], TIME, cause=2)
+    expected = explain(CauseSpecific(CoxPoisson()).fit(NUMBERS, causes), NUMBERS[:1], TIME, cause=2)
+    assert_allclose(why.shares[:, ::-1], np.c_[expected.shares, 0, 0], atol=1e-7)
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas], ids=["pandas", "polars"])
+def test_dates_as_strata_and_booleans(convert):
+    table = NUMBERS.assign(wave=X.index % 3, smokes=X.index % 4 == 0)
+    dated = convert(table.assign(wave=pd.Timestamp(2020, 1, 1) + pd.to_timedelta(table.wave, "D")))
+    why = explain(CoxPoisson(strata="wave").fit(dated, y), dated[4:5], TIME)
+    expected = explain(CoxPoisson(strata="wave").fit(table, y), table[4:5], TIME)
+    assert_allclose(why.shares, expected.shares)
+    assert why.summary().to_pandas().loc["smokes", "typical"] == "False"
 
 
 def test_fine_gray():
@@ -523,7 +540,16 @@ def test_weights_count_as_repeated_rows(seed, n_rows):
     counts = np.append(1, draw.integers(0, 4, n_rows - 1))
     repeated = table.loc[table.index.repeat(counts)]
     expected = {0: repeated.x.quantile(0.5, interpolation="lower"), 1: repeated.k.mode()[0]}
-    assert typical_values(table, 1.0 * counts) == typical_values(repeated) == expected
+    assert typical_values(table, 1.0 * counts, labelled=[1]) == expected
+    assert typical_values(repeated, labelled=[1]) == expected
+
+
+def test_a_large_table_is_sampled_by_its_weights(monkeypatch):
+    monkeypatch.setattr("dynhaz.base.typical._MOST_ROWS", 400)
+    weight = 1.0 * (X.age >= 60) * np.where(X.arm == "a", 5, 1)
+    typical = explain(CoxPoisson().fit(X, y, weight), X[:1], TIME).typical_row.iloc[0]
+    assert typical.arm == "a"
+    assert abs(typical.age - X.age.repeat(weight.astype(int)).median()) <= 1
 
 
 def test_a_fit_keeps_no_label_that_it_does_not_read():
@@ -539,14 +565,13 @@ def test_a_fit_keeps_no_label_that_it_does_not_read():
 
 
 def test_a_model_of_an_earlier_release_asks_for_a_reference():
-    path = next((Path(__file__).parents[1] / "saved" / "format_6").glob("cox*.joblib"))
-    assert joblib.load(path)._typical is None
-    old = copy.copy(cox())
-    old._typical = None
+    old = joblib.load(Path(__file__).parents[1] / "saved" / "format_1" / "cox.joblib")
+    table = np.c_[X.noise, z, X.site % 8]
     with pytest.raises(ValueError, match="reference=X_train"):
-        explain(old, X[:1], TIME)
-    expected = explain(cox(), X[:1], TIME)
-    assert_array_equal(explain(old, X[:1], TIME, reference=X).shares, expected.shares)
+        explain(old, table[:1], 6)
+    why = explain(old, table[:1], 6, reference=table)
+    assert_adds_up(why, lambda rows: risk_of(old, rows, 6), table[:1])
+    assert_allclose(why.log_ratios[:, :2], (table[:1] - why.typical_row)[:, :2] * old.coef_)
 
 
 def test_age_as_time():

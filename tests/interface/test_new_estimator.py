@@ -21,7 +21,7 @@ from dynhaz.base.inference import WaldMixin
 from dynhaz.distributed import fit_dask, predict_dask
 from dynhaz.exceptions import ExtrapolationWarning, InferenceWarning
 from dynhaz.inputs.validation import check_followup
-from dynhaz.inspection import check_approximation, forecast_events, standardize
+from dynhaz.inspection import check_approximation, explain, forecast_events, standardize
 from dynhaz.interface.effects import Contrast, EffectPaths
 from dynhaz.interface.hazards import Draws
 from dynhaz.metrics import make_scorer
@@ -337,6 +337,27 @@ def test_cause_specific(Model):
         assert_allclose((lower + upper) / 2, expected[:3], atol=0.015)
         forest = plots.ForestDisplay.from_estimator(model, ["x"])
         assert_ratios(forest, BOTH[[1, 6]], np.sqrt(np.diag(V_BOTH))[[1, 6]], [1, 3])
+
+
+@layers
+def test_explain(Model):
+    why = explain(Model().fit(X, y), X[:1], 1.5)
+    typical = rows(why.typical_row)
+    terms = ((A[0] - typical[0]) * B)[1:] @ np.eye(3)[[0, 1, 2, 2]]
+    gap = survival(B, typical)[0, 1] - survival(B, A)[0, 1]
+    assert_allclose(why.log_ratios[0], terms, atol=1e-12)
+    assert_allclose(why.shares[0], gap * terms / terms.sum(), atol=1e-12)
+
+
+def test_explain_effects_that_change():
+    model = TwoPeriods().fit(X, y)
+    why = explain(model, X[:1], 1.5)
+    own, typical = A[:1], rows(why.typical_row)
+    terms = ((own - typical) * model.theta_)[:, 1:] @ np.eye(3)[[0, 1, 2, 2]]
+    gained = (np.exp(own @ model.theta_.T) - np.exp(typical @ model.theta_.T))[0] * [1, 0.5]
+    of_hazard = gained / terms.sum(axis=1) @ terms
+    gap = why.risk[0] - why.typical_risk
+    assert_allclose(why.shares[0], gap * of_hazard / of_hazard.sum(), atol=1e-12)
 
 
 def test_effects_that_change():

@@ -57,9 +57,9 @@ def _stated_terms(risk: RiskBy, mixed: MixedRows) -> list[TermShares]:
     return found
 
 
-def _weights(risk: RiskBy, typical: Floats, own: Floats) -> Floats:
+def _weights(risk: RiskBy, ends: Floats, typical: Floats, own: Floats) -> Floats:
     if risk.is_competing and risk.cause is not None:
-        return incidence_weights(typical, own, risk.cause)
+        return incidence_weights(typical, own, risk.cause, risk.portions_of_bins(ends))
     return hazard_weights(typical, own)
 
 
@@ -77,7 +77,7 @@ def _from_terms(
     if later.any():
         table = mixed.table(rows, first)
     typical, own = risk.log_hazards(mixed.typical, ends), risk.log_hazards(table, ends)
-    weights = _weights(risk, typical, own)
+    weights = _weights(risk, ends, typical, own)
     found = shapley_values(risk.on_scale, mixed, rows, later)
     # A higher predictor of an accelerated failure time model is a lower hazard.
     sign = -1.0 if risk.model.first_fit().effects.ratio_name == "time_ratio" else 1.0
@@ -121,4 +121,4 @@ def _from_predictions(
         if (at := is_additive & differs[:, j]).any():
             without = risk.log_hazards(mixed.table(rows[at], columns != j), ends)
             is_additive[at] = is_nothing(own[at] - without - effects[j, at], at)
-    return np.einsum("jnkg,nkg->nj", effects, _weights(risk, typical, own)), is_additive
+    return np.einsum("jnkg,nkg->nj", effects, _weights(risk, ends, typical, own)), is_additive

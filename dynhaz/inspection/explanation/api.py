@@ -163,10 +163,12 @@ def _with_history(model: Capabilities, rows: MixedRows) -> list[int] | None:
 
 def _idle_labels(model: Capabilities, X: Any, shares: Floats) -> int | None:
     """Return the column of subjects or clusters, if it is only there for the standard errors."""
-    column = model.first_fit().training.cluster_column()
-    if column is None or model.first_fit().transformers:
+    first, names = model.first_fit(), column_names(X)
+    with suppress_warnings(DynhazWarning):  # they are about the bootstrap
+        column = first.training.cluster_column()
+    if column is None or first.transformers or (isinstance(column, str) and column not in names):
         return None
-    j = find_column(column, column_names(X), "cluster")
+    j = find_column(column, names, "cluster")
     return None if shares[:, j].any() else j
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dynhaz.followup.curves import find_bins
 from dynhaz.incidence.integration import incidences
 from dynhaz.inputs.labels import label_text
 from dynhaz.interface.capabilities import Capabilities
@@ -66,13 +67,23 @@ class RiskBy:
     def steps(self, edges: list[Floats]) -> Floats:
         """Return the ends of steps of time, none of which spans one of these edges."""
         cuts = [np.array([self.time]), *edges]
-        if self.is_competing and not edges:
+        if (discrete := self.model.causes.discrete_bin_edges()) is not None:
+            cuts.append(discrete)
+        elif self.is_competing and not edges:
             knots = self.hazards[0].knots(self.time)
             for hazard in self.hazards[1:]:
                 knots = np.union1d(knots, hazard.knots(self.time))
             knots = self._within(np.append(knots, self.time))
             cuts.append(np.quantile(knots, np.linspace(0, 1, _COMPETING_STEPS), method="nearest"))
         return self._within(np.unique(np.concatenate(cuts)))
+
+    def portions_of_bins(self, ends: Floats) -> Floats | None:
+        """Return how much of its bin each step is, if the causes' chances add in each bin."""
+        if (edges := self.model.causes.discrete_bin_edges()) is None:
+            return None
+        start = edges[0] if self.given is None else max(self.given, edges[0])
+        widths = np.diff(edges)[find_bins(edges, ends)]
+        return np.maximum(np.diff(ends, prepend=start) / widths, 1e-12)
 
     def _within(self, times: Floats) -> Floats:
         start = -np.inf if self.given is None else self.given

@@ -1,5 +1,6 @@
 """Tables in which some cells are a row's own, and the others are the typical row's."""
 
+import datetime
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -77,12 +78,18 @@ def with_row(X: Any, values: TypicalValues) -> Any:
     ).to_native()
 
 
+def _at_midnight(value: Any) -> Any:
+    """Turn a date back into the timestamp that it was, before it became a label."""
+    is_date = type(value) is datetime.date
+    return datetime.datetime.combine(value, datetime.time()) if is_date else value
+
+
 def _ending_in_pandas(column: Any, value: Any) -> Any:
     pandas = require("pandas", "explain")
     is_categorical = column.dtype.name == "category"
     if is_categorical and not is_missing(value) and value not in column.cat.categories:
         column = column.cat.add_categories([value])
-    last = pandas.Series([value])
+    last = pandas.Series([_at_midnight(value) if column.dtype.kind == "M" else value])
     try:
         cast = last.astype(column.dtype)
         if cast.isna()[0] if is_missing(value) else cast.tolist() == last.tolist():
@@ -103,6 +110,8 @@ def _ending(column: Any, value: Any) -> Any:
     elif isinstance(value, str):
         is_known = kind == nw.Categorical or (kind == nw.Enum and value in kind.categories)
         kind = kind if is_known else nw.String
+    elif kind == nw.Datetime:
+        value = _at_midnight(value)
     elif kind == nw.Boolean and value in (0, 1):
         value = bool(value)
     elif kind.is_integer() and value % 1 == 0:

@@ -52,10 +52,11 @@ def _with_columns_of(X: Any, reference: Any) -> Any:
 
 def _of_table(model: Capabilities, table: Any) -> TypicalValues:
     inner, names = model.first_fit(), column_names(table)
-    if inner.transformers or inner.visits is not None:
-        return typical_values(table)
-    factors = [names.index(name) for name in inner.effects.factor_levels() if name in names]
-    return typical_values(table, factors=factors, joint=inner.effects.joint_columns())
+    labelled = [j for kind in not_numbers(table) for j in kind]
+    if inner.transformers or model.visits is not None:
+        return typical_values(table, labelled=labelled)
+    labelled += [names.index(name) for name in inner.effects.factor_levels() if name in names]
+    return typical_values(table, labelled=labelled, joint=inner.effects.joint_columns())
 
 
 def _kept(model: Capabilities, X: Any) -> TypicalValues | None:
@@ -65,10 +66,21 @@ def _kept(model: Capabilities, X: Any) -> TypicalValues | None:
     elif len(first.transformers) == len(model.transformers):
         values = first.effects.typical_values()
     else:  # each cause has a pipeline of its own
-        values = model.effects.typical_values()
+        values = _by_name(model, X)
     if values is None or not model.transformers:
         return values
     return _before_pipeline(model, X, values)
+
+
+def _by_name(model: Capabilities, X: Any) -> TypicalValues | None:
+    """Find the kept values of a model that may take its columns in any order."""
+    values = model.effects.typical_values()
+    if values is None or model.transformers or isinstance(X, np.ndarray):
+        return values
+    fitted = model.effects.columns()
+    known = {fitted[j]: value for j, value in values.items()}
+    found = {j: known[name] for j, name in enumerate(column_names(X)) if name in known}
+    return found or values
 
 
 def _before_pipeline(model: Capabilities, X: Any, values: TypicalValues) -> TypicalValues | None:
