@@ -18,8 +18,9 @@ _WIDTH = 7.5  # inches
 _ROW, _LEAST_ROW, _BELOW = 2.3, 1.45, 5.5
 # The labels on the left may take this share of the width beside the amounts.
 _LABEL_SHARE = 0.5
-# A value is never cut to fewer letters than a number has, and no text keeps more than the second.
-_NUMBER, _MOST_LETTERS = 10, 200
+# A value of so few letters may be a number, which must not be cut.
+_NUMBER = 10
+_MOST_LETTERS = 200
 _SMALLEST_FONT = 6.0
 # Bold letters are at most so much wider.
 _BOLD = 1.2
@@ -102,9 +103,11 @@ class ExplanationDisplay:
             return whole
 
         def cut(n: int) -> str:
-            return f"{_shortened(name, n)} = {_shortened(value, max(n, _NUMBER))}"
+            # The name tells the bars apart, so it gets twice the value's room.
+            kept = value if len(value) <= _NUMBER else _shortened(value, (n + 1) // 2)
+            return f"{_shortened(name, n)} = {kept}"
 
-        return _longest_fitting(cut, max(len(name), len(value)), measure, room)
+        return _longest_fitting(cut, max(len(name), 2 * len(value)), measure, room)
 
     def _draw(self, ax: Any, levels: Floats) -> None:
         steps, places = np.diff(levels), np.arange(1, len(levels))

@@ -74,7 +74,9 @@ class RiskBy:
             for hazard in self.hazards[1:]:
                 knots = np.union1d(knots, hazard.knots(self.time))
             knots = self._within(np.append(knots, self.time))
-            cuts.append(np.quantile(knots, np.linspace(0, 1, _COMPETING_STEPS), method="nearest"))
+            # Early steps are short, since a row at high risk does not outlast them.
+            shares = np.linspace(0, 1, _COMPETING_STEPS) ** 2
+            cuts.append(np.quantile(knots, shares, method="nearest"))
         return self._within(np.unique(np.concatenate(cuts)))
 
     def portions_of_bins(self, ends: Floats) -> Floats | None:
