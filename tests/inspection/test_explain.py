@@ -37,6 +37,7 @@ from dynhaz import (
     make_competing_target,
     make_target,
 )
+from dynhaz.covariates import CovariateTable
 from dynhaz.datasets import load_pbc_visits
 from dynhaz.exceptions import ExtrapolationWarning, PerformanceWarning
 from dynhaz.frailty import Nested, Shared
@@ -216,11 +217,14 @@ def test_odds_and_times_are_shared_as_their_predictors_are():
         assert_allclose(why.shares, gaps * terms / terms.sum(axis=1, keepdims=True), atol=1e-11)
 
 
+AIR = {"site": np.repeat(range(14), 2), "start": [0, 1] * 14, "stop": [1, 4] * 14}
+AIR["pm"] = np.sin(range(28))
 LABELLED = {
     "formula": CoxPoisson(formula="bs(age, df=4) + np.log(dose) * arm + age:dose:noise"),
     "wide term": CoxPoisson(formula="dose + I(age + dose + noise + site + ward + exposure)"),
     "strata": CoxPoisson(strata="arm", offset="exposure", formula="age + dose + dose:arm"),
     "robust": CoxPoisson(robust="ward"),
+    "secondary": CoxPoisson(secondary=CovariateTable(AIR, "site")),
     "frailty": FrailtyCox(Shared("site"), formula="age + dose"),
     "slopes": MultilevelHazard("site", slopes=["age"], bins=4, formula="age + dose"),
     "gam": HazardGAM(
@@ -314,7 +318,7 @@ def test_cause_specific_shares_are_near_shapley_values(inner, since, monkeypatch
     # The closed form itself leaves next to nothing over.
     monkeypatch.setattr(api, "_close_gaps", lambda shares, gaps: None)
     why = explain(model, table, TIME, cause=1, given=since)
-    slack = 3e-3 if isinstance(inner, CoxPoisson) else 1e-7
+    slack = 1e-3 if isinstance(inner, CoxPoisson) else 1e-7
     assert_allclose(why.shares.sum(axis=1), why.risk - why.typical_risk, atol=slack)
 
 

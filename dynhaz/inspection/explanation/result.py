@@ -103,6 +103,8 @@ class Explanation:
             lines.append("The model is not additive, so they are exact Shapley values.")
         if self._with_history:
             lines.append("A column with a history includes its level, slope and change.")
+        if isinstance(rows, slice):
+            lines.append("For one row, call summary(row=0) or plot(row=0).")
         return "\n".join(lines)
 
     def summary(self, row: int | None = None) -> Summary:
