@@ -62,7 +62,7 @@ class ValidationCohort:
             _check_common_start(check_followup(any_event, weight, needs_events=False))
         data = check_cohort(any_event, weight)
         cohort = cls(y, weight, time, cause, data, of_cause[data.rows], subject, now)
-        cohort._check_time()
+        _check_time(cohort)
         return cohort
 
     @cached_property
@@ -78,20 +78,21 @@ class ValidationCohort:
         """Return those of the cause, up to the time."""
         return self.data.stop[self.of_cause & (self.data.stop <= self.time + self.data.tolerance)]
 
-    def _check_time(self) -> None:
-        status, stops = self.status, self.data.stop
-        if not self.of_cause.any():
-            raise ValueError(f"y has no {event_name(self.cause)}, so nothing can be validated.")
-        if not status.case.any():
-            raise ValueError(
-                f"y has no {event_name(self.cause)} by time {self.time:g}; the first is at "
-                f"{stops[self.of_cause].min():g}. Use a later time, in the units of y."
-            )
-        if not status.is_known or (status.case | status.censored).all():
-            raise ValueError(
-                f"Nobody in y is followed until time {self.time:g} without an event. Use a time "
-                f"below {stops.max():g}, in the units of y."
-            )
+
+def _check_time(cohort: ValidationCohort) -> None:
+    status, stops, event = cohort.status, cohort.data.stop, event_name(cohort.cause)
+    if not cohort.of_cause.any():
+        raise ValueError(f"y has no {event}, so nothing can be validated.")
+    if not status.case.any():
+        raise ValueError(
+            f"y has no {event} by time {cohort.time:g}; the first is at "
+            f"{stops[cohort.of_cause].min():g}. Use a later time, in the units of y."
+        )
+    if not status.is_known or (status.case | status.censored).all():
+        raise ValueError(
+            f"Nobody in y is followed until time {cohort.time:g} without an event. Use a time "
+            f"below {stops.max():g}, in the units of y."
+        )
 
 
 def _check_common_start(data: Followup) -> None:
