@@ -140,10 +140,8 @@ class Comparisons(dict[str, Comparison]):
         self, reference: str | None = None, *, level: float = 0.95, ax: Any = None
     ) -> dict[str, ComparisonDisplay]:
         """Draw a panel for each metric, in one figure, and return their displays."""
-        axes = panels(ax, len(self), 1)
-        if ax is None:
-            height = sum(0.9 + 0.4 * len(each.scores) for each in self.values())
-            axes[0].figure.set_size_inches(6.5, height)
+        height = sum(0.9 + 0.4 * len(each.scores) for each in self.values())
+        axes = panels(ax, len(self), 1, (6.0, height))
         return {
             metric: each.plot(reference, level=level, ax=own)
             for (metric, each), own in zip(self.items(), axes, strict=True)

@@ -5,12 +5,22 @@ from typing import Any, Self
 import numpy as np
 
 from dynhaz.inputs.target import first_few
-from dynhaz.plotting.style import GREY, legend, line_label, literal, one_axes, panels
+from dynhaz.plotting.room import axes_points
+from dynhaz.plotting.style import (
+    GREY,
+    draw_line,
+    legend,
+    line_label,
+    literal,
+    make_room,
+    one_axes,
+    panels,
+)
 from dynhaz.support.extras import require
 
 # A line through so few times would pass for the curve between them.
 _MOST_POINTS = 10
-_DODGE = 7  # points
+_DODGE, _LEAST_DODGE = 7, 1.5  # points
 
 
 class AdjustedCurveDisplay:
@@ -62,26 +72,30 @@ class AdjustedCurveDisplay:
             if label is not None:
                 each.set_title(f"Cause: {literal(label)}", fontsize="medium")
         legend(self.ax_, title=literal(adjusted.column))
+        make_room(self.axes_)
         return self
 
     def _draw(self, ax: Any, result: Any, difference: bool, line_options: dict[str, Any]) -> None:
         adjusted, order = self.adjusted, np.argsort(self.adjusted.times)
         times, (estimate, _, lower, upper) = adjusted.times[order], result[..., order]
         transforms = require("matplotlib.transforms", "Plotting")
+        # The points of one time keep within its share of the axis.
+        n_shown, width = len(adjusted.values) - difference, axes_points(ax)[0]
+        dodge = np.clip(0.7 * width / max(len(times), 2) / n_shown, _LEAST_DODGE, _DODGE)
         for v in range(difference, len(adjusted.values)):
             label = line_label(adjusted.values[v])
             label += f" vs {literal(adjusted.values[0])}" * difference
-            options = {"label": label, "color": f"C{v}"}
+            options: dict[str, Any] = {"label": label, "color": f"C{v}"}
             if are_few := len(times) <= _MOST_POINTS:
-                options |= {"marker": "o", "linestyle": "none"}
-            (line,) = ax.plot(times, estimate[v], **(options | line_options))
+                options |= {"marker": "o", "linestyle": "none", "markersize": max(dodge - 1, 3.5)}
+            line = draw_line(ax, times, estimate[v], options, line_options)
             color = line.get_color()
             if are_few:
                 # Side by side on the page, so that no interval hides another.
-                shift = _DODGE * (v - (len(adjusted.values) - 1 + difference) / 2)
+                shift = dodge * (v - (len(adjusted.values) - 1 + difference) / 2)
                 beside = transforms.offset_copy(ax.transData, ax.figure, shift, units="points")
                 bars = ax.vlines(times, lower[v], upper[v], color=color)
-                ax.margins(x=0.15)
+                ax.margins(x=max(0.15, 1.2 * dodge * n_shown / width))
                 line.set_transform(beside)
                 bars.set_transform(beside)
             else:

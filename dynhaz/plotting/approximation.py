@@ -6,7 +6,8 @@ import numpy as np
 
 from dynhaz.inputs.labels import as_list
 from dynhaz.inputs.target import first_few
-from dynhaz.plotting.style import GREY, literal, panels
+from dynhaz.plotting.legends import figure_legend
+from dynhaz.plotting.style import GREY, literal, make_room, panels
 from dynhaz.plotting.time_axis import is_crowded, show_bins
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_number
@@ -50,15 +51,9 @@ class ApproximationDisplay:
             panel.set_ylabel("Coefficient")
         show_bins(self.axes_, edges, n_cols, xlabel, by_bin=is_crowded(edges))
         if ax is None:
-            entries = self.axes_[0].get_legend_handles_labels()
-            n_entries = 2 if min(n_cols, len(chosen)) < 3 else 4
-            self.figure_.legend(
-                *entries,
-                loc="outside upper center",
-                ncols=n_entries,
-                frameon=False,
-                fontsize="small",
-            )
+            handles, labels = self.axes_[0].get_legend_handles_labels()
+            figure_legend(self.figure_, dict(zip(handles, labels, strict=True)))
+        make_room(self.axes_)
         return self
 
     def _find(self, terms: Any) -> list[int]:

@@ -16,7 +16,8 @@ from dynhaz.interface.models import Model
 from dynhaz.metrics.censoring import check_cohort
 from dynhaz.metrics.inputs import split_cause
 from dynhaz.metrics.predictions import predicted_risk, scored_cause
-from dynhaz.plotting.style import GREY, legend, line_label, literal, one_axes
+from dynhaz.plotting.risk_groups import risk_groups
+from dynhaz.plotting.style import GREY, draw_line, legend, line_label, literal, make_room, one_axes
 from dynhaz.support.arrays import Bools, Floats
 from dynhaz.support.params import check_number
 from dynhaz.support.warning import warn
@@ -80,7 +81,8 @@ class CalibrationDisplay:
             One row for each subject, all from the same start. For a `Landmark`, its visits.
         time : float
         n_groups : int, default=5
-            The number of quantile groups of predicted risk.
+            The number of quantile groups of predicted risk. Equal risks stay together, and one
+            that would fill a group gets its own. With at most this many distinct risks, each does.
         level : float, default=0.95
         sample_weight : array-like, optional
         name : str, optional
@@ -102,12 +104,7 @@ class CalibrationDisplay:
         data = check_cohort(any_event, sample_weight)
         when = np.array([time], dtype=np.float64)
         risk = predicted_risk(model, rows, y, sample_weight, cause, when)[data.rows, 0]
-        order = np.argsort(risk)
-        cumulative = np.cumsum(data.weight[order])
-        cuts = risk[order][
-            np.searchsorted(cumulative, cumulative[-1] * np.arange(1, n_groups) / n_groups)
-        ]
-        group = np.searchsorted(np.unique(cuts), risk)
+        group = risk_groups(risk, data.weight, n_groups)
         points, visits = [], model.visits and model.visits.read(rows)
         subjects = None if visits is None else visits.unsorted(visits.subject)
         for members in (group == k for k in np.unique(group)):
@@ -134,26 +131,24 @@ class CalibrationDisplay:
         """Draw the points and the diagonal; further keywords go to matplotlib's ``plot``."""
         self.ax_ = ax = one_axes(ax, (4.2, 4.2))
         self.figure_ = ax.figure
-        top = min(1.0, 1.05 * max(self.upper.max(), self.predicted.max(), 1e-12))
+        top = min(1.02, 1.05 * max(self.upper.max(), self.predicted.max(), 1e-12))
         top = max(top, ax.get_xlim()[1]) if ax.lines else top
         ax.axline((0, 0), slope=1, color=GREY, linestyle=":", linewidth=1, zorder=0)
         label = {} if self.name is None else {"label": line_label(self.name)}
-        (line,) = ax.plot(
-            self.predicted,
-            self.observed,
-            **({"marker": "o", "clip_on": False} | label | line_options),
-        )
+        line = draw_line(ax, self.predicted, self.observed, {"marker": "o"} | label, line_options)
         ax.vlines(self.predicted, self.lower, self.upper, color=line.get_color(), linewidth=1)
         whose = "" if self.cause is None else f"\nCause: {literal(self.cause)}"
         ax.set(
             xlabel=f"Predicted risk by time {self.time:g}{whose}",
             ylabel=f"Observed risk ({'Kaplan-Meier' if self.cause is None else 'Aalen-Johansen'})",
-            xlim=(0, top),
-            ylim=(0, top),
-            aspect="equal",
+            # A point at 0 shows whole, and the axes stay square whatever limits are set later.
+            xlim=(-0.02 * top, top),
+            ylim=(-0.02 * top, top),
+            box_aspect=1,
         )
         if self.name is not None:
             legend(ax, loc="upper left")
+        make_room(ax)
         return self
 
 

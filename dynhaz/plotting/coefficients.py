@@ -8,8 +8,9 @@ import numpy as np
 
 from dynhaz.base.wrappers import capabilities
 from dynhaz.interface.models import Model
+from dynhaz.plotting.legends import figure_legend
 from dynhaz.plotting.ratios import as_ratio
-from dynhaz.plotting.style import GREY, NONE_AT_RISK, literal, panels, ratio_axis
+from dynhaz.plotting.style import GREY, NONE_AT_RISK, literal, make_room, panels, ratio_axis
 from dynhaz.plotting.time_axis import is_crowded, show_bins
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_choice, check_number
@@ -184,15 +185,8 @@ class CoefficientDisplay:
             # The baseline has no constant effect, so the first panel may lack an entry.
             found = (zip(*panel.get_legend_handles_labels(), strict=True) for panel in self.axes_)
             entries = {label: handle for each in found for handle, label in each}
-            self.figure_.legend(
-                entries.values(),
-                entries.keys(),
-                title=self.note,
-                loc="outside upper center",
-                ncols=3 if len(self.axes_) > 1 else 2,
-                frameon=False,
-                fontsize="small",
-            )
+            figure_legend(self.figure_, {h: label for label, h in entries.items()}, self.note)
+        make_room(self.axes_)
         return self
 
     def _axis_labels(self, scale: str) -> list[str]:

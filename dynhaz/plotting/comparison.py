@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dynhaz.plotting.style import GREY, literal, one_axes
+from dynhaz.plotting.style import GREY, literal, make_room, one_axes
 from dynhaz.support.arrays import Floats
 
 
@@ -49,7 +49,7 @@ class ComparisonDisplay:
 
     def plot(self, ax: Any = None, *, color: Any = "C0") -> Self:
         """Draw one line for each estimator."""
-        self.ax_ = ax = one_axes(ax, (6.5, 1.1 + 0.5 * len(self.names)))
+        self.ax_ = ax = one_axes(ax, (6.0, 1.1 + 0.5 * len(self.names)))
         self.figure_ = ax.figure
         place = np.arange(len(self.names))
         ax.axvline(0, color=GREY, linewidth=0.7, zorder=0)
@@ -58,4 +58,5 @@ class ComparisonDisplay:
         ax.plot(self.differences.mean(axis=1), place, "o", color=color)
         ax.set_yticks(place, [literal(name) for name in self.names])
         ax.set(xlabel=literal(self.label), ylim=(len(place) - 0.5, -0.5))
+        make_room(ax)
         return self

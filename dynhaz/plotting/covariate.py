@@ -15,14 +15,18 @@ from dynhaz.inputs.target import as_labels
 from dynhaz.inputs.terms import columns_behind_levels
 from dynhaz.interface.effects import Effects
 from dynhaz.interface.models import Model
+from dynhaz.plotting.levels import LevelMarks
 from dynhaz.plotting.ratios import ratios_with_limits
 from dynhaz.plotting.style import (
     GREY,
     NONE_AT_RISK,
+    draw_line,
     legend,
     line_label,
     literal,
+    make_room,
     one_axes,
+    panel_layout,
     ratio_axis,
 )
 from dynhaz.plotting.value_axis import spread_values
@@ -197,9 +201,9 @@ class EffectDisplay:
         earlier = [line for line in ax.lines if line.get_gid() == "effect"]
         options = {"gid": "effect"} | ({} if name is None else {"label": line_label(name)})
         if self.is_factor:
-            self._draw_levels(0.1 * len(earlier), options | line_options)
+            self._draw_levels(options, line_options)
         else:
-            self._draw_curve(show_rug, options | line_options)
+            self._draw_curve(show_rug, options, line_options)
             if x_scale == "auto" and self.rug is not None and not earlier:
                 spread_values(ax, self.rug, self.values[0], self.values[-1])
         ax.axhline(1, color=GREY, linewidth=0.7, zorder=0)
@@ -213,18 +217,18 @@ class EffectDisplay:
         ax.set_ylabel(literal(self.ratio_label))
         self._set_ratio_axis(keep=ax.get_ylim() if earlier else (1.0, 1.0))
         if name is not None:
-            # matplotlib's search for a free corner does not see bars.
-            above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3}
-            legend(ax, **(above if self.is_factor else {}))
+            legend(ax)
+        make_room(ax)
         return self
 
     @property
     def _faded(self) -> Bools:
         return np.zeros(len(self.values), bool) if self.at_risk is None else ~self.at_risk
 
-    def _draw_curve(self, show_rug: bool, options: dict[str, Any]) -> None:
+    def _draw_curve(self, show_rug: bool, options: dict[str, Any], given: dict[str, Any]) -> None:
         ax, values, faded = self.ax_, self.values, self._faded
-        color = ax.plot(values, np.where(faded, np.nan, self.estimate), **options)[0].get_color()
+        line = draw_line(ax, values, np.where(faded, np.nan, self.estimate), options, given)
+        color = line.get_color()
         band = {"color": color, "linewidth": 0}
         ax.fill_between(values, self.lower, self.upper, where=~faded, alpha=0.18, **band)
         if faded.any():
@@ -237,27 +241,26 @@ class EffectDisplay:
             ax.vlines(rug, 0, 0.03, color="black", alpha=0.4, linewidth=0.6, **place)
         ax.margins(x=0.01)
 
-    def _draw_levels(self, shift: float, options: dict[str, Any]) -> None:
+    def _draw_levels(self, options: dict[str, Any], given: dict[str, Any]) -> None:
         ax, ticks = self.ax_, np.arange(len(self.values))
         faded, is_few = self._faded, len(ticks) <= _MOST_LABELS
         points = {"marker": "o" if is_few else ".", "linestyle": ""} | options
-        line = ax.plot(ticks + shift, np.where(faded, np.nan, self.estimate), **points)[0]
+        line = draw_line(ax, ticks, np.where(faded, np.nan, self.estimate), points, given)
         bars = {"color": line.get_color(), "linewidth": 1.3 if is_few else 0.5}
-        ax.vlines(ticks[~faded] + shift, self.lower[~faded], self.upper[~faded], **bars)
+        drawn = [line, ax.vlines(ticks[~faded], self.lower[~faded], self.upper[~faded], **bars)]
         if faded.any():
-            at, marker = ticks[faded] + shift, line.get_marker()
-            ax.plot(at, self.estimate[faded], ls="", marker=marker, color=bars["color"], alpha=0.3)
-            ax.vlines(at, self.lower[faded], self.upper[faded], alpha=0.3, **bars)
-        for tick in ticks[np.isnan(self.estimate) & is_few] + shift:
-            place = {"transform": ax.get_xaxis_transform(), "ha": "center", "va": "center"}
-            ax.text(tick, 0.5, "not estimable", color=GREY, rotation=90, **place)
+            at, style = ticks[faded], {"marker": line.get_marker(), "color": bars["color"]}
+            drawn += ax.plot(at, self.estimate[faded], ls="", alpha=0.3, **style)
+            drawn.append(ax.vlines(at, self.lower[faded], self.upper[faded], alpha=0.3, **bars))
+        panel = panel_layout(ax)
+        panel.put(marks := panel.find(LevelMarks) or LevelMarks(ax))
+        shift = marks.add(drawn, not_estimable=ticks[np.isnan(self.estimate) & is_few])
         # The last level is always named, since it may be that of the gaps.
         named = (
             ticks if is_few else np.linspace(0, ticks[-1], _MOST_LABELS // 2).round().astype(int)
         )
         labels = [literal(value) for value in self.values[named].tolist()]
-        is_long = len(labels) * max(map(len, labels)) > 50
-        ax.set_xticks(named + shift / 2, labels, rotation=90 * is_long)
+        ax.set_xticks(named + shift / 2, labels)
         ax.set_xlim(-0.5, len(ticks) - 0.5 + shift)
 
     def _set_ratio_axis(self, keep: tuple[float, float]) -> None:

@@ -9,7 +9,7 @@ from scipy.special import gammaincinv, ndtri
 from dynhaz.base.wrappers import capabilities
 from dynhaz.interface.models import Model
 from dynhaz.plotting.ratios import as_ratio
-from dynhaz.plotting.style import GREY, literal, one_axes, ratio_axis
+from dynhaz.plotting.style import GREY, literal, make_room, one_axes, ratio_axis
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_number
 
@@ -127,11 +127,13 @@ class ClusterEffectDisplay:
                 " / ".join(map(str, label)) if isinstance(label, tuple) else label
                 for label in labels
             ]
-            ax.set_xticks(rank, [literal(name) for name in names], rotation=90, fontsize="small")
+            ax.set_xticks(rank, [literal(name) for name in names], fontsize="small")
+            ax.set_xlim(0.4, len(order) + 0.6)
         ax.set(
             xlabel=literal(f"{self.name}, ranked"),
             ylabel=self.ratio_label or ("Frailty" if self.is_ratio else "Random effect"),
         )
         if as_ratios:
             ratio_axis(ax.yaxis)
+        make_room(ax)
         return self

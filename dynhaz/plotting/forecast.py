@@ -7,7 +7,7 @@ import numpy as np
 from dynhaz.inputs.labels import find_labels
 from dynhaz.inputs.target import RELATIVE_TOLERANCE, as_numbers
 from dynhaz.inputs.validation import split_target
-from dynhaz.plotting.style import GREY, literal, one_axes
+from dynhaz.plotting.style import GREY, legend, literal, one_axes
 from dynhaz.support.arrays import Floats
 from dynhaz.support.extras import require
 
@@ -118,7 +118,7 @@ class ForecastDisplay:
             ax.xaxis.set_major_locator(
                 ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
             )
-        ax.legend(frameon=False)
+        legend(ax)
         return self
 
     def _draw_fan(self, base: float | None, line_options: dict[str, Any]) -> None:

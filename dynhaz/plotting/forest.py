@@ -9,14 +9,13 @@ from dynhaz.base.wrappers import capabilities
 from dynhaz.inputs.labels import label_text
 from dynhaz.interface.models import Model
 from dynhaz.plotting.forest_rows import Row, term_rows
-from dynhaz.plotting.style import GREY, literal, one_axes, ratio_axis
+from dynhaz.plotting.forest_table import ForestBars, ForestTable
+from dynhaz.plotting.style import GREY, literal, make_room, one_axes, panel_layout, ratio_axis
 from dynhaz.support.arrays import Floats
-from dynhaz.support.extras import require
 
 _MOST_ROWS = 200
 # An interval whose limits differ by more, as under separation, does not set the axis.
 _WIDEST = 1e3
-_INDENT, _GAP = 10, 8  # points
 
 
 class ForestDisplay:
@@ -122,24 +121,21 @@ class ForestDisplay:
         low, high = self._limits() if xlim is None else xlim
         if not 0 < low < high:
             raise ValueError(f"`xlim` must be two increasing positive ratios, but is {xlim!r}.")
-        n_rows, longest = len(self.labels), max(len(str(label)) for label in self.labels)
-        self.ax_ = ax = one_axes(ax, (5.4 + 0.08 * longest, 0.9 + 0.26 * n_rows))
-        self.figure_ = ax.figure
-        place, is_reference = np.arange(n_rows), np.isnan(self.lower)
-        ax.axvline(1, color=GREY, linewidth=0.7, zorder=0)
-        ax.hlines(place, *np.clip([self.lower, self.upper], low, high), color=color, linewidth=1.3)
-        inside = (low <= self.estimate) & (self.estimate <= high)
-        for rows, face in ((inside & ~is_reference, color), (inside & is_reference, "white")):
-            ax.plot(self.estimate[rows], place[rows], "s", color=color, mfc=face, markersize=5)
-        for rows, edge, marker in ((self.lower < low, low, "<"), (self.upper > high, high, ">")):
-            if rows.any():
-                ends = np.full(rows.sum(), edge)
-                ax.plot(ends, place[rows], marker, color=color, markersize=5, clip_on=False)
+        n_rows = len(self.labels)
+        self.ax_ = ax = one_axes(ax, (4.0, 0.9 + 0.26 * n_rows))
+        self.figure_, panel = ax.figure, panel_layout(ax)
         ax.set(xlim=(low, high), ylim=(n_rows - 0.4, -0.6), yticks=[])
+        ratio_axis(ax.xaxis)
+        ax.axvline(1, color=GREY, linewidth=0.7, zorder=0)
+        panel.put(ForestBars(ax, self.lower, self.upper, color))
+        place, is_reference = np.arange(n_rows), np.isnan(self.lower)
+        is_known = ~np.isnan(self.estimate)
+        for rows, face in ((is_known & ~is_reference, color), (is_known & is_reference, "white")):
+            ax.plot(self.estimate[rows], place[rows], "s", color=color, mfc=face, markersize=5)
         ax.set_xlabel(literal(self.ratio_label))
         ax.spines["left"].set_visible(False)
-        ratio_axis(ax.xaxis)
-        self._write_table()
+        panel.put(self._table())
+        make_room(ax)
         return self
 
     def _limits(self) -> tuple[float, float]:
@@ -149,44 +145,23 @@ class ForestDisplay:
         margin = 0.06 * np.ptp(ends) or 1.0
         return float(np.exp(ends.min() - margin)), float(np.exp(ends.max() + margin))
 
-    def _write_table(self) -> None:
-        def write(text: str, side: int, row: float, shift: float, **options: Any) -> Any:
-            return self.ax_.annotate(
-                literal(text),
-                (side, row),
-                (shift, 0),
-                xycoords=("axes fraction", "data"),
-                textcoords="offset points",
-                va="center",
-                annotation_clip=False,
-                **options,
-            )
-
-        labels = []
-        for k, (label, note) in enumerate(zip(self.labels, self.notes, strict=True)):
-            is_heading = not note and np.isnan(self.estimate[k])
-            labels.append(write(label, 0, k, 0, weight="bold" if is_heading else "normal"))
-            if note:
-                write(note, 1, k, _GAP, color=GREY)
-            elif not is_heading:
-                write(_numbers(self.estimate[k], self.lower[k], self.upper[k]), 1, k, _GAP)
-        write(f"{self.ratio_label} ({100 * self.level:g}% CI)", 1, -1.1, _GAP, weight="bold")
-        # Labels line up on the left, so the widest one sets where they all begin.
-        indents = _INDENT * np.array(self.depths)
-        width = (indents + [_width_in_points(label) for label in labels]).max()
-        for label, indent in zip(labels, indents, strict=True):
-            label.set_x(indent - width - _GAP)
-
-
-def _width_in_points(text: Any) -> float:
-    """Measure without a renderer, which not every backend has before it draws."""
-    paths = require("matplotlib.textpath", "Plotting").text_to_path
-    shown, font = text.get_text().replace(r"\$", "$"), text.get_fontproperties()
-    return max(paths.get_text_width_height_descent(s, font, False)[0] for s in shown.split("\n"))
+    def _table(self) -> ForestTable:
+        rows = zip(self.estimate, self.lower, self.upper, strict=True)
+        numbers = ("" if np.isnan(row[0]) else _numbers(*row) for row in rows)
+        return ForestTable(
+            self.ax_,
+            labels=[literal(label) for label in self.labels],
+            depths=self.depths,
+            cells=[literal(note) or own for note, own in zip(self.notes, numbers, strict=True)],
+            is_note=[bool(note) for note in self.notes],
+            header=literal(f"{self.ratio_label} ({100 * self.level:g}% CI)"),
+        )
 
 
 def _numbers(estimate: float, lower: float, upper: float) -> str:
     """Write two decimals, or as many as it takes to tell the limits apart."""
+    if np.isnan(upper - lower):
+        return f"{estimate:.3g}"
     decimals = int(np.clip(np.ceil(-np.log10(max((upper - lower) / 3, 1e-12))), 2, 12))
 
     def written(value: float) -> str:

@@ -13,11 +13,13 @@ from dynhaz.inputs.target import first_few
 from dynhaz.interface.capabilities import Capabilities
 from dynhaz.interface.models import Model
 from dynhaz.metrics.inputs import find_cause
-from dynhaz.plotting.style import GREY, literal, panels, ratio_axis
+from dynhaz.plotting.style import GREY, legend, literal, make_room, panels, ratio_axis
+from dynhaz.plotting.wrapping import ruler_for
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_number
 
 _USUAL_COLUMNS, _MANY_VISITS = 3, 40
+_WIDTH = 6.0  # inches
 
 
 class HistoryDisplay:
@@ -136,10 +138,11 @@ class HistoryDisplay:
 
     def plot(self, ax: Any = None, **line_options: Any) -> Self:
         """Draw a panel for each column and one for the risk, whose line takes further keywords."""
-        self.axes_ = axes = panels(ax, len(self.readings) + 1, 1)
+        n_panels, ruler = len(self.readings) + 1, ruler_for("large")
+        title = ruler.wrap(literal(self.title), 0.95 * 72 * _WIDTH)
+        height = 1.5 * n_panels + 1.0 + max(ruler.height(title) / 72, 0.2)
+        self.axes_ = axes = panels(ax, n_panels, 1, (_WIDTH, height))
         self.figure_, last = axes[0].figure, axes[-1]
-        if ax is None:
-            self.figure_.set_size_inches(6.0, 1.5 * len(axes) + 1.2)
         size = 2 if len(self.visits) > _MANY_VISITS else 4
         for own, (name, values) in zip(axes, self.readings.items(), strict=False):
             own.plot(self.visits, values, "o", color=GREY, markersize=size, label="reading")
@@ -164,10 +167,10 @@ class HistoryDisplay:
         last.set_xlabel(literal(self.xlabel))
         last.set_ylim(0, min(1.02, last.get_ylim()[1]))
         if self.readings and self.levels:
-            above = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-            axes[0].legend(ncols=2, frameon=False, **above)
+            legend(axes[0], loc="above")
         if ax is None and self.title:
-            self.figure_.suptitle(literal(self.title))
+            self.figure_.suptitle(title)
+        make_room(axes)
         return self
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from dynhaz.base.wrappers import capabilities
 from dynhaz.inputs.validation import check_times
 from dynhaz.interface.models import Model
-from dynhaz.plotting.style import legend, line_label, literal, one_axes
+from dynhaz.plotting.style import draw_line, legend, line_label, literal, one_axes
 from dynhaz.plotting.time_axis import curve_times
 from dynhaz.support.arrays import Floats
 
@@ -79,7 +79,7 @@ class IncidenceDisplay:
                     "color": drawn[label],
                     "linestyle": "--",
                 }
-            ax.plot(self.times, curve, **(options | line_options))
+            draw_line(ax, self.times, curve, options, line_options)
         ax.set(xlabel=xlabel or ax.get_xlabel() or "Time", ylabel="Cumulative incidence")
         ax.set_ylim(0, max(ax.get_ylim()[1], 1.05 * self.incidence.max()))
         legend(ax, title="Cause")

@@ -5,7 +5,16 @@ from typing import Any, Self
 import numpy as np
 
 from dynhaz.exceptions import ExtrapolationWarning
-from dynhaz.plotting.style import legend, line_label, literal, one_axes
+from dynhaz.plotting.at_risk import AtRiskTable, RiskRow
+from dynhaz.plotting.style import (
+    draw_line,
+    legend,
+    line_label,
+    literal,
+    make_room,
+    one_axes,
+    panel_layout,
+)
 from dynhaz.support.params import check_choice
 from dynhaz.support.warning import suppress_warnings
 
@@ -46,15 +55,14 @@ class StepCurveDisplay:
         """
         check_choice("show_censored", show_censored, (None, True, False))
         curves = self.curves
-        self.ax_ = ax = one_axes(ax, (6, 3.8 + 0.2 * len(curves.labels) * show_at_risk))
+        self.ax_ = ax = one_axes(ax, (5.8, 3.7))
         self.figure_ = ax.figure
         shown, colors = self._at(np.append(curves.origin, np.sort(curves.times))), []
         for k, label in enumerate(curves.labels):
             part = slice(np.flatnonzero(shown.at_risk[k]).max() + 1)
-            options = {"drawstyle": "steps-post", "label": line_label(label)} | line_options
-            colors.append(
-                ax.plot(shown.times[part], shown.estimate[k, part], **options)[0].get_color()
-            )
+            options = {"drawstyle": "steps-post", "label": line_label(label)}
+            line = draw_line(ax, shown.times[part], shown.estimate[k, part], options, line_options)
+            colors.append(line.get_color())
             if show_limits:
                 ax.fill_between(
                     shown.times[part],
@@ -69,10 +77,14 @@ class StepCurveDisplay:
             self._mark_censoring(colors)
         ax.set(xlabel=xlabel, ylabel=curves.kind.capitalize(), xlim=(curves.origin, None))
         ax.set_ylim(0, 1.02 if curves.kind == "survival" else None)
+        if show_at_risk:
+            panel = panel_layout(ax)
+            table = panel.find(AtRiskTable) or AtRiskTable(ax)  # earlier curves keep their rows
+            table.add(self._rows_at_risk(colors, line_options.get("label")))
+            panel.put(table)
         if len(curves.labels) > 1:
             legend(ax, title=literal(curves.group_name) if curves.group_name else None)
-        if show_at_risk:
-            self._write_numbers_at_risk(colors)
+        make_room(ax)
         return self
 
     def _at(self, times: Any) -> Any:
@@ -93,29 +105,13 @@ class StepCurveDisplay:
                 curves.times[at], estimate[at], s=50, marker="|", color=color, linewidths=0.8
             )
 
-    def _write_numbers_at_risk(self, colors: list[Any]) -> None:
-        ax = self.ax_
-        low, high = ax.get_xlim()
-        ticks = [tick for tick in ax.get_xticks() if low <= tick <= high]
-
-        def write(text: str, x: float, line: int, shift: float = 0.0, **options: Any) -> None:
-            ax.annotate(
-                text,
-                (x, 0),
-                (shift, -44 - 12 * line),
-                xycoords=("data", "axes fraction"),
-                textcoords="offset points",
-                fontsize="small",
-                annotation_clip=False,
-                **options,
-            )
-
-        write("At risk", low, 0, -20, ha="right")
-        rows = zip(self.curves.labels, self._at(ticks).at_risk, colors, strict=True)
-        if self.curves.kind == "cumulative incidence":  # causes share their group's risk set
-            groups = {each[0] if isinstance(each, tuple) else "all": n for each, n, _ in rows}
-            rows = zip(groups, groups.values(), ["black"] * len(groups), strict=True)
-        for line, (label, counts, color) in enumerate(rows, start=1):
-            write(literal(label), low, line, -20, ha="right", color=color)
-            for tick, count in zip(ticks, counts, strict=True):
-                write(f"{count:,.0f}", tick, line, ha="center", color=color)
+    def _rows_at_risk(self, colors: list[Any], name: Any) -> list[RiskRow]:
+        curves = self.curves
+        if curves.kind == "cumulative incidence":  # causes share their group's risk set
+            labels = (each[0] if isinstance(each, tuple) else "all" for each in curves.labels)
+            groups = {label: k for k, label in enumerate(labels)}
+            return [RiskRow(literal(label), "black", curves, k) for label, k in groups.items()]
+        names = [literal(label) for label in curves.labels]
+        if name is not None and len(names) == 1:
+            names = [str(name)]
+        return [RiskRow(each, colors[k], curves, k) for k, each in enumerate(names)]

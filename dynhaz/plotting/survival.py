@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from dynhaz.base.wrappers import capabilities
 from dynhaz.inputs.validation import check_times
 from dynhaz.interface.models import Model
-from dynhaz.plotting.style import legend, line_label, one_axes
+from dynhaz.plotting.style import draw_line, legend, line_label, make_room, one_axes
 from dynhaz.plotting.time_axis import curve_times, show_the_change
 from dynhaz.support.arrays import Floats
 
@@ -115,7 +115,7 @@ class SurvivalCurveDisplay:
             labels = [f"row {i}" for i in range(len(self.survival))]
         for i, curve in enumerate(self.survival):
             label = {} if labels is None else {"label": line_label(list(labels)[i])}
-            (line,) = ax.plot(self.times, curve, **(label | line_options))
+            line = draw_line(ax, self.times, curve, label, line_options)
             if self.lower is not None and self.upper is not None:
                 ax.fill_between(
                     self.times,
@@ -129,4 +129,5 @@ class SurvivalCurveDisplay:
         ax.margins(x=0)
         if labels is not None:
             legend(ax)
+        make_room(ax)
         return self

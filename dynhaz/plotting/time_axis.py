@@ -1,5 +1,6 @@
 """Time axes that stay readable when events crowd into a small part of follow-up."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from dynhaz.support.extras import require
 
 # Shares of an ordinary axis.
 _CORNER, _SLIVER = 0.2, 0.03
-_N_TICKS, _N_POINTS = 5, 400
+_N_POINTS = 400
 _LONG_LABELS = 1e4  # such as days since 1970
 
 
@@ -22,18 +23,18 @@ def is_crowded(edges: Floats) -> bool:
 
 def spread_bins(ax: Any, edges: Floats) -> None:
     """Give each bin the same room on the x axis, with ticks at round times."""
+    from dynhaz.plotting.locators import UnevenLocator  # which imports matplotlib
+
     places, reach = np.arange(len(edges), dtype=np.float64), 1e6
     # Far ends let both maps go on past the bins.
     times = np.r_[edges[0] - reach * np.ptp(edges), edges, edges[-1] + reach * np.ptp(edges)]
     spots = np.r_[-reach * places[-1], places, (1 + reach) * places[-1]]
-    maps = (lambda t: np.interp(t, times, spots), lambda s: np.interp(s, spots, times))
+    maps = partial(np.interp, xp=times, fp=spots), partial(np.interp, xp=spots, fp=times)
     ax.set_xscale("function", functions=maps)
-    leeway = places[-1] / _N_TICKS / 5
-    wanted = np.linspace(0, places[-1] - leeway, _N_TICKS)
-    ends = (np.interp(wanted + shift, places, edges) for shift in (-leeway, leeway))
-    ticks = [_roundest(low, high) for low, high in zip(*ends, strict=True)]
-    ax.set_xticks(ticks, [f"{tick:.12g}" for tick in ticks])
-    ax.xaxis.set_minor_locator(require("matplotlib.ticker", "Plotting").NullLocator())
+    ticker = require("matplotlib.ticker", "Plotting")
+    ax.xaxis.set_major_locator(UnevenLocator())
+    ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%.12g"))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
 def show_bins(panels: Any, edges: Floats, n_cols: int, xlabel: str, *, by_bin: bool) -> None:
@@ -46,16 +47,6 @@ def show_bins(panels: Any, edges: Floats, n_cols: int, xlabel: str, *, by_bin: b
         panel.set_xlim(edges[0], edges[-1])
     for panel in panels[-n_cols:]:
         panel.set_xlabel(f"{xlabel} (uneven scale)" if by_bin and xlabel else xlabel)
-
-
-def _roundest(low: float, high: float) -> float:
-    """Return the number in a range that takes the fewest digits."""
-    if low <= 0 <= high:
-        return 0.0
-    unit = 10.0 ** np.floor(np.log10(max(abs(low), abs(high))))
-    while (value := np.floor(high / unit) * unit) < low:
-        unit /= 10
-    return float(value)
 
 
 def curve_times(first: float, knots: Floats) -> Floats:
