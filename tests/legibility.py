@@ -10,12 +10,18 @@ from matplotlib.text import Text
 
 
 def assert_legible(figure):
-    found = faults(figure)
+    """Fail on any fault, and return the texts that were drawn."""
+    found, texts = _read(figure)
     assert not found, "\n".join(found[:12])
+    return [text.get_text() for text in texts]
 
 
 def faults(figure):
     """Draw a figure, and list its warnings, cut or colliding texts, and legends on the data."""
+    return _read(figure)[0]
+
+
+def _read(figure):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         texts = drawn_texts(figure)
@@ -33,12 +39,12 @@ def faults(figure):
     legends = [*figure.legends, *filter(None, (ax.get_legend() for ax in axes))]
     for legend in legends:
         found += _legend_faults(legend, axes, texts)
-    for text, box in texts.items():
-        for ax in axes:
-            is_own = text in ax.texts or any(text in each.findobj(Text) for each in legends)
-            if box.overlaps(ax.bbox.padded(-1)) and not is_own:
-                found.append(f"on other axes: {text.get_text()!r}")
-    return found
+    in_legends = {text for legend in legends for text in legend.findobj(Text)}
+    for ax in axes:
+        for text in set(texts) - in_legends - set(ax.texts):
+            if texts[text].overlaps(ax.bbox.padded(-1)):
+                found.append(f"on the axes: {text.get_text()!r}")
+    return found, texts
 
 
 def drawn_texts(figure):

@@ -71,9 +71,12 @@ class ForestTable(Trim):
         return forms
 
     def take(self, setting: Any, scale: float) -> bool:
-        if (setting, scale) == self._taken:
+        seen = in_view(self.ax.yaxis, self._rows).tolist()
+        if (setting, scale, seen) == self._taken:
             return False
-        self._taken, (names, header) = (setting, scale), setting
+        self._taken, (names, header) = (setting, scale, seen), setting
+        for k, text in (*enumerate(self._labels), *self._cells.items()):
+            text.set_visible(seen[k])
         # Labels line up on the left, so the widest one sets where they all begin.
         start = -self._label_width(names, scale) - _GAP
         for label, name, indent in zip(self._labels, names, self._indents, strict=True):
@@ -84,14 +87,11 @@ class ForestTable(Trim):
         return True
 
     def settle(self, renderer: Any, is_first: bool) -> bool:
-        seen = in_view(self.ax.yaxis, self._rows)
-        for k, text in (*enumerate(self._labels), *self._cells.items()):
-            text.set_visible(bool(seen[k]))
         # A row on the upper limit reaches above the axes.
         reach = [
             (text.get_window_extent(renderer).y1 - self.ax.bbox.y1) / renderer.points_to_pixels(1)
-            for k, text in self._cells.items()
-            if seen[k]
+            for text in self._cells.values()
+            if text.get_visible()
         ]
         lift, before = 3 + np.ceil(max([0, *reach])), self._header.get_position()[1]
         self._header.set_y(lift)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
-from matplotlib.layout_engine import PlaceHolderLayoutEngine
+from matplotlib.layout_engine import ConstrainedLayoutEngine, PlaceHolderLayoutEngine
 
 from dynhaz.plotting.margins import Margins, cell, neighbours
 from dynhaz.plotting.room import (
@@ -23,7 +23,7 @@ from dynhaz.plotting.ticks import TickLabels
 from dynhaz.plotting.titles import Titles
 from dynhaz.support.arrays import Floats
 
-_MOST_PASSES = 6
+_MOST_PASSES = 8
 _LEAST_SIDE, _LARGEST_FIGURE = 20.0, 120 * 72.0  # points
 # The margins are a guess, so text gets a little more room than it asks for.
 _SPARE = 1.04
@@ -38,6 +38,9 @@ class PanelLayout:
         # For the axes and the trims together, in a figure that grew to give it.
         self.room: Floats | None = None
         self.plain = np.zeros(2)  # the size of the axes before it grew
+        self._found = Arrangement()
+        # The room that there turned out to be, if that was less than the guess and too little.
+        self.true_room: Floats | None = None
 
     @property
     def is_live(self) -> bool:
@@ -60,18 +63,31 @@ class PanelLayout:
         return with_more_room(self.trims, self.plain[0], self.plain[1], self.is_square)
 
     def arrange(self, room: Floats) -> bool:
+        if self.true_room is not None:
+            room = np.minimum(room, self.true_room)
         # Where the figure grew, it was for one arrangement, which holds as long as it fits.
         found = self.wanted() if room is self.room else None
         if found is None or (np.array(found.size) > room + 0.01).any():
             found = within_room(self.trims, room[0], room[1], self.is_square)
-        settings = zip(self.trims, found.settings, strict=True)
-        changes = [trim.take(setting, found.scale) for trim, setting in settings]
+        self._found, forms = found, zip(self.trims, found.forms, strict=True)
+        changes = [trim.take(form.setting, found.scale) for trim, form in forms]
         return any(changes)
 
     def settle(self, renderer: Any, is_first: bool) -> bool:
         self.ax.apply_aspect()
         changes = [trim.settle(renderer, is_first) for trim in self.trims]
-        return any(changes)
+        return self._has_fallen_short() or any(changes)
+
+    def _has_fallen_short(self) -> bool:
+        """Note the true room if the axes are too small for their text, and say if that is news."""
+        size, found = np.array(axes_points(self.ax)), self._found
+        needs = np.max([(form.least_width, form.least_height) for form in found.forms], axis=0)
+        before = np.full(2, np.inf) if self.true_room is None else self.true_room
+        room = np.where(size < needs - 0.5, size + np.array([found.width, found.height]), np.inf)
+        if not (room < before - 1).any():
+            return False
+        self.true_room = np.minimum(room, before)
+        return True
 
 
 class FigureLayout(Artist):
@@ -84,7 +100,6 @@ class FigureLayout(Artist):
         self.set_in_layout(False)
         self._root, self._margins = figure, Margins()
         self._panels: list[PanelLayout] = []
-        self.can_grow = False
         # In points: the size before any growth, and that after.
         self._plain_size = self._grown_size = self._size()
 
@@ -104,29 +119,34 @@ class FigureLayout(Artist):
     def make_room(self, axes: list[Any]) -> None:
         """Grow a figure of ours, and give the text of these axes a form that fits."""
         panels = [self.panel(ax) for ax in axes]
-        if self.can_grow:
+        if isinstance(self._root.get_layout_engine(), GrowingLayout):
             self._grow()
         self._arrange(panels)
 
+    @property
+    def _shown(self) -> list[PanelLayout]:
+        return [each for each in self._panels if each.is_live and each.ax.get_visible()]
+
+    def arrange(self) -> bool:
+        """Give all text a form that fits the figure as it is now, and say if any changed."""
+        return self._arrange(self._shown)
+
     def draw(self, renderer: Any) -> None:
-        panels = [each for each in self._panels if each.is_live and each.ax.get_visible()]
+        panels = self._shown
         if not panels or self._is_laid_out_for_saving():
             return
         engine: Any = self._root.get_layout_engine()
         has_engine = engine is not None and not isinstance(engine, PlaceHolderLayoutEngine)
-        # An engine misjudges the margins of axes that do not fill their place.
-        loose = [
-            panel.ax
-            for panel in panels
-            if not has_engine or panel.is_square or panel.ax.get_subplotspec() is None
-        ]
+        for panel in panels:
+            panel.true_room = None
         is_stale = self._arrange(panels)
         for k in range(_MOST_PASSES):
             if is_stale and has_engine:
                 engine.execute(self._root)
-            self._margins.fit(loose, renderer)
+            # An engine too can leave text outside: by square axes, or by ticks that came later.
+            self._margins.fit([panel.ax for panel in panels], renderer)
             changes = [panel.settle(renderer, k == 0) for panel in panels]
-            if not any(changes):
+            if not any(changes) or k == _MOST_PASSES - 1:
                 break
             self._arrange(panels)
             is_stale = True
@@ -196,6 +216,15 @@ class FigureLayout(Artist):
         if not np.allclose(size, self._grown_size):
             self._root.set_size_inches(size / 72)
         self._grown_size = size
+
+
+class GrowingLayout(ConstrainedLayoutEngine):
+    """The engine of our own figures, which are the only ones that may grow."""
+
+    def execute(self, fig: Any) -> Any:
+        # Text that was arranged for a larger figure would leave the axes no room.
+        FigureLayout.of(fig).arrange()
+        return super().execute(fig)
 
 
 def _margins(ax: Any) -> Floats:

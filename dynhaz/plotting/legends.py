@@ -20,7 +20,7 @@ _SPOTS = {
 # In font sizes.
 _SPACING: dict[str, Any] = {
     **{"handlelength": 2.0, "handletextpad": 0.6, "columnspacing": 1.4},
-    **{"labelspacing": 0.35, "borderpad": 0.3, "borderaxespad": 0.4},
+    **{"labelspacing": 0.45, "borderpad": 0.3, "borderaxespad": 0.4},
 }
 _MOST_IN_USUAL_SIZE, _MOST_LINES_ABOVE = 8, 6
 # A legend that is larger than this, in square points, seldom finds a free spot.
@@ -122,9 +122,12 @@ class ClearLegend(Trim):
             entries = Entries(labels, ruler, max(wrap, 4 * em))
             n_cols = entries.columns_within(room)
             across, up = with_title(entries.size(n_cols), room - em)
-            appeal = 1.0 if up <= _MOST_LINES_ABOVE * 1.6 * em else 0.6
+            appeal = 1.0 if up <= _MOST_LINES_ABOVE * 1.7 * em else 0.6
             setting = LegendSetting("above", n_cols, max(wrap, 4 * em), room - em)
-            forms.append(Form(setting, 0, up + em / 2, across, 0, appeal * 0.9 ** len(forms)))
+            left = self._titles.left
+            is_beside = bool(left.text) and left.ruler(scale).width(left.text) + across < room
+            added = max(up - 2 * em, 0) if is_beside else up + em / 2
+            forms.append(Form(setting, 0, added, across, 0, appeal * 0.9 ** len(forms)))
         if self._stays_above and forms[0].appeal == 1:
             return forms
         for k, wrap in enumerate(ruler.list_widths([*labels, self._title.text])):
@@ -134,7 +137,7 @@ class ClearLegend(Trim):
                 title_wrap = max(entries.size(n_cols)[0] - em, wrap, 8 * em)
                 across, up = with_title(entries.size(n_cols), title_wrap)
                 setting = LegendSetting("right", n_cols, wrap, title_wrap)
-                appeal = 0.9**k * 0.95 ** (n_cols - 1)
+                appeal = 0.85**k * 0.95 ** (n_cols - 1)
                 forms.append(Form(setting, across + em + _BESIDE * width, 0, 0, up + em, appeal))
         return forms
 

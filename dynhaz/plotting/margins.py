@@ -1,4 +1,4 @@
-"""Room for text around axes that no layout engine looks after. Boxes are in pixels."""
+"""Room for text around axes where no layout engine has made it. Boxes are in pixels."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import numpy as np
 from dynhaz.support.arrays import Floats
 from dynhaz.support.extras import require
 
-_PAD = 3.0  # points
+_PAD, _SLIGHT = 3.0, 25.0  # points
 # Of the gap between two axes, the share of that on the left and of that below.
 _SHARES_OF_GAP = 0.15, 0.35
 _LEAST_SIDE, _MOST_PASSES = 0.15, 4
@@ -76,22 +76,24 @@ class Margins:
             is_inside = (bounds[0] <= outer[ax][0]).all() and (outer[ax][1] <= bounds[1]).all()
             return is_inside and not any(_overlap(outer[ax], other) for other in apart)
 
-        if all(map(is_clear, own)):
+        crowded = [ax for ax in own if not is_clear(ax)]
+        if not crowded:
             return
         pad = renderer.points_to_pixels(_PAD) * np.array([[1], [-1]])
-        rooms = {}
-        for ax in own:
-            # A neighbour's text is a wall, unless it reaches into these axes.
-            fixed = [o for o in shown if o not in own and not _overlap(outer[o], homes[ax])]
+        rooms, slight = {}, renderer.points_to_pixels(_SLIGHT)
+        for ax in crowded:
+            # The text of a neighbour that stays is a wall, unless it reaches into these axes.
+            fixed = [o for o in shown if o not in crowded and not _overlap(outer[o], homes[ax])]
             others = [homes[other] for other in shown if other not in fixed]
             rooms[ax] = cell(homes[ax], others, bounds, walls + [outer[o] for o in fixed]) + pad
         starts = {ax: ax.get_position(original=True) for ax in own}
         boxes = {ax: homes[ax].copy() for ax in own}
         for _ in range(_MOST_PASSES):  # ticks and a legend's overhang change with the size
-            for ax in own:
+            for ax in crowded:
                 wanted = rooms[ax] - (outer[ax] - ax.bbox.get_points())
-                for other in own:  # edges that were in line stay so
+                for other in own:  # edges that were in line stay so, if that is needed or cheap
                     is_level = np.abs(homes[other] - homes[ax]) < 0.5
+                    is_level &= _tied(ax, other) | (np.abs(wanted - homes[ax]) < slight)
                     low, high = np.where(is_level, wanted, boxes[other])
                     boxes[other][0] = np.maximum(boxes[other][0], low)
                     boxes[other][1] = np.minimum(boxes[other][1], high)

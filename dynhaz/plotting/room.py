@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 # What the numbers and a one-line label on each axis take.
 MARGINS = 52.0, 42.0
 # Text gets smaller only where wrapping would leave the axes less than this share of each side.
-_LEAST_SHARE = 0.42
+_LEAST_SHARE = 0.36
 _SCALES = 1.0, 0.9, 0.8, 0.7, 0.6, 0.5
 
 
@@ -42,9 +42,9 @@ class Trim:
 
 
 class Arrangement(NamedTuple):
-    """A setting for each trim, the room that they take in all, and the axes that they need."""
+    """A form for each trim, the room that they take in all, and the axes that they need."""
 
-    settings: tuple[Any, ...] = ()
+    forms: tuple[Form, ...] = ()
     scale: float = 1.0
     width: float = 0.0
     height: float = 0.0
@@ -58,7 +58,7 @@ class Arrangement(NamedTuple):
 
     def plus(self, form: Form) -> "Arrangement":
         return Arrangement(
-            (*self.settings, form.setting),
+            (*self.forms, form),
             self.scale,
             self.width + form.width,
             self.height + form.height,

@@ -68,9 +68,10 @@ def tidy(ax: Any) -> Any:
 
 
 def _new_figure(size: tuple[float, float]) -> Any:
-    figure = require("matplotlib.pyplot", "Plotting").figure(figsize=size, layout="constrained")
-    _figure_layout(figure).can_grow = True
-    return figure
+    pyplot = require("matplotlib.pyplot", "Plotting")
+    from dynhaz.plotting.layout import GrowingLayout  # which imports matplotlib
+
+    return pyplot.figure(figsize=size, layout=GrowingLayout())
 
 
 def one_axes(ax: Any, size: tuple[float, float] = (5.5, 3.8)) -> Any:

@@ -65,19 +65,14 @@ class TickLabels(Trim):
     def _read(self) -> None:
         """Take note of labels that the display or the user has set since the last look."""
         axis, formatter = self.axis, self.axis.get_major_formatter()
-        if not isinstance(
-            axis.get_major_locator(), require("matplotlib.ticker", "Plotting").FixedLocator
-        ):
+        ticker, label = require("matplotlib.ticker", "Plotting"), axis.get_major_ticks(1)[0].label1
+        is_fixed = isinstance(axis.get_major_locator(), ticker.FixedLocator)
+        if not is_fixed or not label.get_visible() or not len(places := axis.get_majorticklocs()):
             self._names, self._formatter = [], None
             return
-        if not len(places := axis.get_majorticklocs()):
-            self._names, self._formatter = [], None
-            return
-        label = axis.get_major_ticks(1)[0].label1
         if label.get_fontsize() != self._shown_size:
             self._size = self._shown_size = label.get_fontsize()
         if formatter is not self._formatter or len(places) != len(self._names):
-            ticker = require("matplotlib.ticker", "Plotting")
             is_given = isinstance(formatter, ticker.FuncFormatter | ticker.FixedFormatter)
             self._names = formatter.format_ticks(places) if is_given else []
             self._formatter, self._taken = formatter, None
@@ -113,7 +108,7 @@ class TickLabels(Trim):
         share = max(gaps.min(initial=1.0), 1e-3)
         word = max(ruler.longest_word(self._names[i]) for i in seen)
         forms = []
-        for length in (0.94 * width, 1.25 * width, 1.6 * width):
+        for length in width * np.array([0.94, 0.7, 0.5, 1.25, 1.6]):
             names = tuple(ruler.wrap(name, share * length - _WORD_GAP) for name in self._names)
             depth = max(ruler.height(names[i]) for i in seen)
             if word <= share * length - _WORD_GAP and depth <= _MOST_LEVEL_LINES * ruler.height(
@@ -121,7 +116,7 @@ class TickLabels(Trim):
             ):
                 needed = (max(ruler.width(names[i]) for i in seen) + _WORD_GAP) / share
                 forms.append(Form((names, 0), 0, max(depth - _NUMBERS_HIGH, 0), needed))
-        return forms
+        return list(dict.fromkeys(forms))
 
     def take(self, setting: Any, scale: float) -> bool:
         if setting is None or (setting, scale) == self._taken:

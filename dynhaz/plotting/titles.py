@@ -1,12 +1,13 @@
 """Titles and axis labels that wrap to the size of their axes."""
 
+import math
 from typing import Any
 
 from dynhaz.plotting.room import Form, Trim, axes_points
 from dynhaz.plotting.wrapping import LINE, Wording
 from dynhaz.support.extras import require
 
-_GAP = 8.0  # points
+_GAP, _LONGEST_WORD = 8.0, 110.0  # points
 
 
 class Titles(Trim):
@@ -29,6 +30,8 @@ class Titles(Trim):
         return self.left, self.right, self.center
 
     def forms(self, width: float, height: float, scale: float) -> list[Form]:
+        scale = math.sqrt(scale)  # these few words give way less than lists of names do
+
         def added(wording: Wording, length: float) -> float:
             if not wording.text:
                 return 0.0
@@ -37,10 +40,18 @@ class Titles(Trim):
 
         above = max(added(title, width) for title in self._titles)
         beside, below = added(self.ylabel, height), added(self.xlabel, width)
-        return [Form((width, height), max(beside, 0.0), above + max(below, 0.0))]
+
+        def word(wording: Wording) -> float:
+            """Return the length of axes at which a text keeps its words whole."""
+            longest = wording.ruler(scale).longest_word(wording.text) if wording.text else 0.0
+            return min(longest, _LONGEST_WORD * scale)
+
+        least = max(map(word, (*self._titles, self.xlabel))), word(self.ylabel)
+        return [Form((width, height), max(beside, 0.0), above + max(below, 0.0), *least)]
 
     def take(self, setting: Any, scale: float) -> bool:
         # The true size, once known, is better than this guess at it.
+        scale = math.sqrt(scale)
         taken = scale, *(each.text for each in (*self._titles, self.xlabel, self.ylabel))
         if taken == self._taken:
             return False
