@@ -173,7 +173,7 @@ class ClearLegend(Trim):
             is_beside = self._spot == "lower right"
             if is_beside != bool(self._titles.left.text):
                 self._place()
-            return self._titles.make_way(width if is_beside else math.inf, round(height) + 2)
+            return self._titles.make_way(width if is_beside else math.inf, round(height) + 5)
         if self._setting.side == "right":
             return False
         ink, clearance = Ink(self.ax, renderer), renderer.points_to_pixels(_CLEARANCE)
