@@ -12,6 +12,7 @@ from dynhaz.plotting.wrapping import ruler_for
 from dynhaz.support.arrays import Floats
 
 _INDENT, _GAP = 10, 8  # points
+_HEADER_WIDTHS = 18, 9  # in font sizes
 
 
 class ForestTable(Trim):
@@ -60,13 +61,13 @@ class ForestTable(Trim):
         cells = max((ruler.width(cell.get_text()) for cell in self._cells.values()), default=0.0)
         seen = self._rows[in_view(self.ax.yaxis, self._rows)]
         shares, forms = shares_along(self.ax.yaxis, seen), []
-        for least in (16, 9):
+        for least in _HEADER_WIDTHS:
             header = bold.wrap(self._header_text, max(cells, least * bold.size))
             right, above = max(cells, bold.width(header)), bold.height(header) - ruler.size
             for k, names in enumerate(wrappings(ruler, self._names)):
                 across = self._label_width(names, scale) + right + 2 * _GAP - MARGINS[0]
                 length = least_length(shares, [ruler.height(names[i]) + 3 * scale for i in seen])
-                appeal = 0.8**k * (1 if least == 16 else 0.8)
+                appeal = 0.8**k * (1 if least == _HEADER_WIDTHS[0] else 0.8)
                 forms.append(Form((names, header), across, above, 0, length, appeal))
         return forms
 

@@ -199,16 +199,17 @@ class FigureLayout(Artist):
         # Each column is as wide as its widest trims, and each row as high as its highest.
         columns, rows, larger = np.zeros(counts[0]), np.zeros(counts[1]), np.zeros(2)
         for panel, spec in zip(self._panels, specs, strict=True):
-            plain = np.maximum(self._plain_size / counts - _margins(panel.ax), _LEAST_SIDE)
-            panel.plain = plain
+            share = _share_of_grid(spec)
+            plain = np.maximum(share * self._plain_size - _margins(panel.ax), _LEAST_SIDE)
+            panel.plain = plain = np.full(2, plain.min()) if panel.is_square else plain
             found = panel.wanted()
             least = np.array([found.least_width, found.least_height])
             least = np.where(least > plain, _SPARE * least, plain)
             panel.room = least + np.array([found.width, found.height])
-            larger = np.maximum(larger, least - plain)
+            larger = np.maximum(larger, (least - plain) / share)
             j, i = spec.colspan.start, spec.rowspan.start
             columns[j], rows[i] = max(columns[j], found.width), max(rows[i], found.height)
-        size = self._plain_size + counts * larger + [columns.sum(), rows.sum()]
+        size = self._plain_size + larger + [columns.sum(), rows.sum()]
         if (size > _LARGEST_FIGURE).any():
             size = np.minimum(size, np.maximum(self._plain_size, _LARGEST_FIGURE))
             for panel in self._panels:
@@ -225,6 +226,13 @@ class GrowingLayout(ConstrainedLayoutEngine):
         # Text that was arranged for a larger figure would leave the axes no room.
         FigureLayout.of(fig).arrange()
         return super().execute(fig)
+
+
+def _share_of_grid(spec: Any) -> Floats:
+    grid = spec.get_gridspec()
+    widths, heights = np.array(grid.get_width_ratios()), np.array(grid.get_height_ratios())
+    across, up = widths[spec.colspan].sum(), heights[spec.rowspan].sum()
+    return np.array([across / widths.sum(), up / heights.sum()])
 
 
 def _margins(ax: Any) -> Floats:

@@ -112,7 +112,7 @@ class ClearLegend(Trim):
         if not self._stays_above and not self._is_crowded_out:
             wrap = max(0.55 * width, *map(ruler.longest_word, labels))
             across, up = with_title(Entries(labels, ruler, wrap).size(1), wrap)
-            is_small = across * up <= min(_LARGEST_INSIDE, width * height / 4)
+            is_small = across * up <= min(_LARGEST_INSIDE, width * height / 3)
             if is_small and across < 0.9 * width and up < 0.8 * height:
                 return [Form(LegendSetting("inside", 1, wrap, wrap))]
         room = 0.97 * width

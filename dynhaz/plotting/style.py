@@ -67,7 +67,8 @@ def tidy(ax: Any) -> Any:
     return ax
 
 
-def _new_figure(size: tuple[float, float]) -> Any:
+def new_figure(size: tuple[float, float]) -> Any:
+    """Return a figure that grows from this size, in inches, if its text needs more room."""
     pyplot = require("matplotlib.pyplot", "Plotting")
     from dynhaz.plotting.layout import GrowingLayout  # which imports matplotlib
 
@@ -76,7 +77,7 @@ def _new_figure(size: tuple[float, float]) -> Any:
 
 def one_axes(ax: Any, size: tuple[float, float] = (5.5, 3.8)) -> Any:
     """Return the given axes, or those of a new figure."""
-    return tidy(_new_figure(size).subplots() if ax is None else ax)
+    return tidy(new_figure(size).subplots() if ax is None else ax)
 
 
 def panels(ax: Any, n_panels: int, n_cols: int, size: tuple[float, float] | None = None) -> Any:
@@ -88,7 +89,7 @@ def panels(ax: Any, n_panels: int, n_cols: int, size: tuple[float, float] | None
     n_cols = min(n_cols, n_panels)
     n_rows = math.ceil(n_panels / n_cols)
     if ax is None:
-        figure = _new_figure(size or (3.2 * n_cols + 0.4, 2.3 * n_rows + 0.5))
+        figure = new_figure(size or (3.2 * n_cols + 0.4, 2.3 * n_rows + 0.5))
         grid = figure.add_gridspec(n_rows, n_cols)
     else:
         ax = np.ravel(ax)[0]
