@@ -12,6 +12,8 @@ _MOST_VALUES, _MANY_VALUES = 3, 20
 _MOST_SHARE, _MOST_SHARE_OF_A_CODE = 0.1, 0.8
 # A wild value is at least this many times as far from the median as the last ordinary one.
 _FAR = 10.0
+# A run of nines, such as -99, is a usual code, and need not be so far.
+_NINES, _FAR_FOR_NINES = 10.0 ** np.arange(2, 10) - 1, 3.0
 
 
 def tame_limits(values: Floats, weight: Floats) -> tuple[float, float]:
@@ -37,6 +39,9 @@ def _upper_limit(values: Floats, weight: Floats) -> float:
             reach, tail = median - values[0], 1.0
         if values[last + 1] - median > (far := max(_FAR, tail) * reach) * (1 + 1e-9):
             return float(median + far)
+        code = values[last + 1]
+        if abs(code) in _NINES and code - median > max(_FAR_FOR_NINES, tail) * reach:
+            return float(np.nextafter(code, median))
     return np.inf
 
 

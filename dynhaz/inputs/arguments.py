@@ -15,6 +15,8 @@ _OF_COVARIATES = (
 
 
 def _flat(value: Any) -> list[Any]:
+    if hasattr(value, "get_params"):  # the covariance of a frailty
+        value = [getattr(value, name, None) for name in ("column", "levels")]
     if isinstance(value, dict):
         value = list(value.values())
     if isinstance(value, list | tuple | np.ndarray):

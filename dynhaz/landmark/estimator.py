@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.estimator import any_events
 from dynhaz.base.progress import Progress
-from dynhaz.base.wrappers import capabilities, fit_copy, unwrap
+from dynhaz.base.wrappers import capabilities, fit_copy, unwrap, weights_of
 from dynhaz.followup.visits import Visits, time_left
 from dynhaz.followup.weights import weight_factor
 from dynhaz.inputs.arguments import columns_named_by
@@ -58,6 +58,9 @@ class Landmark(VisitPredictions):
     history : "auto", None or list of str or int, default="auto"
         The columns that get a level, a slope and a change. "auto" takes the numbers of over two
         values that change within subjects, unless they only follow the clock.
+    weights : {"auto", "counts", "sampling"}, default="auto"
+        What ``sample_weight`` holds. "auto" follows the estimator's own ``weights``. With counts,
+        each event counts once for each copy, and errors are on the large side.
 
     Attributes
     ----------
@@ -95,12 +98,14 @@ class Landmark(VisitPredictions):
         time: str | int,
         horizon: float,
         history: Any = "auto",
+        weights: str = "auto",
     ) -> None:
         self.estimator = estimator
         self.subject = subject
         self.time = time
         self.horizon = horizon
         self.history = history
+        self.weights = weights
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -118,12 +123,20 @@ class Landmark(VisitPredictions):
             raise ValueError("This Landmark was fitted on a table with names, so X must be one.")
         return X if hasattr(self, "feature_names_in_") else np.asarray(X)
 
-    def _learn_features(self, X: Any, visits: Visits, template: Any) -> Features:
+    def _learn_features(
+        self, X: Any, visits: Visits, template: Any, *, is_robust: bool
+    ) -> Features:
         names, (subject, time) = column_names(X), self._visit_columns().positions(X)
         if subject == time:
             raise ValueError("`subject` and `time` must be different columns of X.")
         model, is_direct = stacking.innermost(template)
         roles = columns_named_by(template, names, by_position=is_direct, only_roles=True)
+        if stacking.gives_effects_to(template, names, subject, by_position=is_direct):
+            raise ValueError(
+                f"`estimator` gives each label of {names[subject]!r} an effect of its own. That "
+                "would be learned from the subject's outcome, and leak it into earlier visits. "
+                "Leave it out: Landmark already allows for a subject's repeated visits."
+            )
         if is_auto := isinstance(self.history, str) and self.history not in names:
             check_choice("history", self.history, ("auto",))
             candidates = [j for j in range(len(names)) if j not in (subject, time, *roles)]
@@ -131,7 +144,7 @@ class Landmark(VisitPredictions):
             candidates = [find_column(each, names, "history") for each in as_list(self.history)]
             if {subject, time} & set(candidates):
                 raise ValueError("`history` names the column of `subject` or `time`.")
-        is_cluster = stacking.takes_clusters(template) and not stacking.has_own_clusters(template)
+        is_cluster = is_robust and not stacking.has_own_clusters(template)
         takes_gaps = get_tags(model).input_tags.allow_nan
         named = columns_named_by(template, names, by_position=is_direct)
         keeps_subject = is_cluster or subject in roles
@@ -148,14 +161,28 @@ class Landmark(VisitPredictions):
                 f"No event comes within the horizon, {columns.horizon:g}, of any visit. Check "
                 "that it is in the units of y, and how events are coded."
             )
+        if "cause" in target.dtype.names and not stacking.takes_causes(template):
+            raise ValueError(
+                "y has competing causes. Use Landmark(CauseSpecific(HazardGAM()), ...), or say "
+                "which causes count with make_target(..., event_value=...)."
+            )
+        if self.weights != "auto":
+            stacking.innermost(template)[0].weights = self.weights
+        # Robust errors take a subject as one draw, however many copies its weight stands for.
+        are_copies = (
+            weights_of(template) == "counts"
+            and (check_weights(sample_weight, len(target)) > 1).any()
+            and not stacking.has_own_clusters(template)
+        )
+        is_robust = stacking.takes_clusters(template) and not are_copies
         warn_of_outcomes(X, y, [j for j in range(X.shape[1]) if j not in columns.positions(X)])
-        features = self._learn_features(X, visits, template)
+        features = self._learn_features(X, visits, template, is_robust=is_robust)
         rows, weight = stacking.choose_rows(visits, target["event"], int(ends_in_event.sum()))
         if sample_weight is not None:
             given = check_weights(sample_weight, len(target))[rows]
             weight = given if weight is None else given * weight
         n_seen = int((ends_in_event & target["event"]).sum())
-        if not stacking.takes_clusters(template):
+        if not is_robust:
             weight = _counting_once(template, target[rows], weight, n_seen)
         stacking.set_up(template, features, has_names=hasattr(self, "feature_names_in_"))
         stacking.fix_bins(template, target[rows], weight)
@@ -165,7 +192,7 @@ class Landmark(VisitPredictions):
             "visits": (*columns.positions(X), columns.horizon),
             "n_fitted": len(rows),
             "n_seen": n_seen,
-            "is_robust": stacking.takes_clusters(template),
+            "is_robust": is_robust,
         }
         self._counts = {"rows": len(target), "subjects": int(visits.subject[-1]) + 1}
         self._counts["events"], self._encoding = int(ends_in_event.sum()), None
@@ -230,7 +257,7 @@ class Landmark(VisitPredictions):
         notes = [own.note, _NOTE * bool(self.history_), _WEIGHTED_NOTE * (not fields["is_robust"])]
         return replace(
             own,
-            title=f"Landmark, {self._visits.horizon:g} ahead, of {own.title}",
+            title=f"Landmark, {self.follow_up_[1]:g} ahead, of {own.title}",
             facts=facts | kept,
             note="\n".join(filter(None, notes)),
         )
@@ -248,6 +275,8 @@ class Landmark(VisitPredictions):
             values, history = in_order(X, features.names, j, visits), features.history(j)
             level = history.in_units(history.features(visits, values)["level"])
             values = np.where(np.isnan(history.readings(visits, values)), np.nan, values)
+            # Before its first reading, a subject has only the average level.
+            level = np.where(np.isnan(values[visits.latest(~np.isnan(values))]), np.nan, level)
             own = visits.unsorted(values), visits.unsorted(level)
             found[features.names[j]] = Readings(*own, is_log=history.log_shift == 0)
         return found

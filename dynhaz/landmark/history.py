@@ -21,6 +21,7 @@ _MOSTLY_NOISE, _ALL_SIGNAL = 0.2, 0.97
 _CLEAR = 10.0
 # A new reading is wild if it is so many times as far from the median as the furthest of the fit.
 _FAR = 10.0
+_SKIPPED_SHARE = 0.2
 
 
 KINDS = ("level", "slope", "change")
@@ -42,6 +43,7 @@ class History(NamedTuple):
     wild: tuple[float, ...]
     """The wild values of the fit, which has named them."""
     has_gaps: bool
+    """Whether readings were skipped often enough to learn what that means."""
     trend: tuple[float, ...] = ()
     kinds: tuple[str, ...] = KINDS
     """The features that the model uses."""
@@ -134,6 +136,15 @@ def _are_carried(visits: Visits, values: Floats, counts: Floats) -> bool:
     return bool(len(counts) > 20 and repeats > max(0.3, 5 * chance) and not is_count)
 
 
+def _are_skipped(visits: Visits, is_read: Bools) -> bool:
+    """Say if a fair share of the missing values follow a reading.
+
+    The others mean "not yet measured", whose effect a skipped test must not be given.
+    """
+    n_skipped = np.count_nonzero(~is_read & is_read[visits.latest(is_read)])
+    return bool(n_skipped > _SKIPPED_SHARE * np.count_nonzero(~is_read))
+
+
 def _is_skewed(seen: Floats) -> bool:
     apart = seen - seen.mean()
     is_wide = seen.max() > _WIDE * seen.min()  # or else a logarithm is nearly a line
@@ -177,7 +188,8 @@ def learn_history(
     seen = values[(values >= limits[0]) & (values <= limits[1])]
     least, shift = float(seen.min()), None
     is_log = 0 <= least < seen.max() and (_is_skewed(seen) if is_log is None else is_log)
-    limits, has_gaps = _limits(seen, limits, is_log=is_log), len(seen) < len(values)
+    has_gaps = _are_skipped(visits, ~np.isnan(without_wild(values, limits)))
+    limits = _limits(seen, limits, is_log=is_log)
     if is_log:
         shift = 0.0 if least else float(seen[seen > 0].min())
         seen = np.log(seen + shift)

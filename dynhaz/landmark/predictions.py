@@ -1,5 +1,6 @@
 """A Landmark's predictions: those of the model inside, on the features of each row."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from dynhaz.exceptions import PastFollowUpWarning
 from dynhaz.gam.estimator import HazardGAM
 from dynhaz.inputs.target import RELATIVE_TOLERANCE
 from dynhaz.inputs.validation import check_times
+from dynhaz.interface.visits import VisitColumns
 from dynhaz.support.arrays import Floats
 from dynhaz.support.warning import suppress_warnings, warn
 
@@ -33,12 +35,19 @@ class VisitPredictions(Estimator):
     follow_up_: tuple[float, float]
     features: Callable[..., Any]
 
+    @property
+    @abstractmethod
+    def _visits(self) -> VisitColumns: ...
+
     def _past_horizon(self, latest: float) -> str | None:
         if latest <= (end := self.follow_up_[1]) * (1 + RELATIVE_TOLERANCE):
             return None
+        remedy = ", or a longer `horizon`"
+        if end < self._visits.horizon * (1 - RELATIVE_TOLERANCE):
+            remedy = ": no one was followed for longer"
         return (
             f"Landmark was asked about {latest:g} after a visit, but its fit looked only {end:g} "
-            "ahead. Times count from each row's visit. Use earlier ones, or a longer `horizon`."
+            f"ahead. Times count from each row's visit. Use earlier ones{remedy}."
         )
 
     def _ask(self, method: str, X: ArrayLike, *arguments: Any, **options: Any) -> Any:

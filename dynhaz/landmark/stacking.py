@@ -16,6 +16,7 @@ from dynhaz.exceptions import DynhazWarning
 from dynhaz.followup.visits import Visits
 from dynhaz.followup.weights import weight_factor
 from dynhaz.gam.estimator import HazardGAM
+from dynhaz.inputs.arguments import columns_named_by
 from dynhaz.inputs.labels import as_list
 from dynhaz.interface.models import Model
 from dynhaz.landmark.features import Features
@@ -66,6 +67,19 @@ def has_own_clusters(template: Any) -> bool:
     return robust is not None and not isinstance(robust, bool | np.bool_)
 
 
+def takes_causes(template: Any) -> bool:
+    return hasattr(final_step(template), "predict_cumulative_incidence")
+
+
+def gives_effects_to(template: Any, names: list[str], column: int, *, by_position: bool) -> bool:
+    """Say if a column has a role other than that of the clusters of robust errors."""
+    other = clone(template)
+    model = innermost(other)[0]
+    if has_own_clusters(other):
+        model.robust = False
+    return column in columns_named_by(other, names, by_position=by_position, only_roles=True)
+
+
 def choose_rows(visits: Visits, counts: Bools, n_events: int) -> tuple[Ints, Floats | None]:
     """Return the rows to fit, and their weights if those differ.
 
@@ -92,7 +106,7 @@ def set_up(template: Any, features: Features, *, has_names: bool) -> None:
     def keys(columns: list[str]) -> list[Any]:
         return columns if has_names else [names.index(name) for name in columns]
 
-    if takes_clusters(template) and not has_own_clusters(template):
+    if features.keeps_subject and takes_clusters(template) and not has_own_clusters(template):
         model.robust = keys([features.names[features.subject]])[0]
     if not (is_direct and isinstance(model, HazardGAM) and features.histories):
         return

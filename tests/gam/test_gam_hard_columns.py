@@ -53,6 +53,13 @@ def test_wild_values_are_named_and_leave_other_rows_alone(code, count):
     assert_allclose(*model.predict([[code, 0], [np.nan, 0]]))
 
 
+def test_a_run_of_nines_need_not_be_so_far():
+    ages, weight = np.arange(50.0, 101), np.ones(52)
+    assert -99 < tame_limits(np.r_[-99, ages], weight)[0] < 0
+    assert tame_limits(np.r_[-98, ages], weight) == NO_LIMITS
+    assert tame_limits(np.r_[ages - 20, 99], weight) == NO_LIMITS  # a true age
+
+
 def test_a_common_code_is_wild_too():
     values = np.r_[np.linspace(0, 12, 200), 9999]
     assert tame_limits(values, np.r_[np.ones(200), 150])[1] < 9999

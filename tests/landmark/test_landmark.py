@@ -18,6 +18,7 @@ from visit_tables import fleet, patients
 import dynhaz as dh
 from dynhaz import Landmark
 from dynhaz.exceptions import DataWarning, ExtrapolationWarning
+from dynhaz.frailty import Shared
 
 X, Y = patients(0)
 
@@ -237,3 +238,53 @@ def test_bad_input_names_its_cause(options, rows, message):
 def test_an_unfitted_model_says_so(method):
     with pytest.raises(NotFittedError):
         getattr(of_patients(), method)(X)
+
+
+def test_a_skipped_reading_is_not_taken_for_one_never_measured():
+    """In the fit, only those about to die have no reading yet. Later ones are carried forward."""
+    rng, n = np.random.default_rng(0), 600
+    is_sick = rng.random(n) < 0.3
+    death = rng.exponential(np.where(is_sick, 2.0, 12.0))
+    who, day = np.nonzero(np.arange(4) < death[:, None])
+    lab = np.where(is_sick[who], np.nan, rng.normal(size=n)[who] + rng.normal(size=len(who)))
+    rows = pd.DataFrame({"id": who, "day": day, "lab": lab})
+    y = dh.make_target(np.minimum(day + 1, death[who]), death[who] <= day + 1, day, who)
+    fitted = of_patients(horizon=2).fit(rows, y)
+    new = pd.DataFrame({"id": [0, 0, 1, 1, 2], "day": [0, 1, 0, 1, 0]})
+    risk = 1 - fitted.predict_survival_function(new.assign(lab=[0, 0, 0, np.nan, np.nan]), [2])
+    assert_allclose(risk[[1, 3, 4], 0], 1 - np.exp([-2 / 12, -2 / 12, -1]), atol=0.07)
+
+
+def test_counts_narrow_the_intervals_and_sampling_weights_do_not():
+    def width(weights, size):
+        fitted = of_patients(dh.CoxPoisson(), history=None, weights=weights)
+        fitted.fit(X, Y, np.full(len(Y), size))
+        return fitted.estimator_.coef_se_
+
+    assert_allclose(width("counts", 100), width("counts", 4) / 5, rtol=1e-6)
+    assert_allclose(width("sampling", 100), width("sampling", 4), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        dh.FrailtyCox("id"),
+        dh.FrailtyCox(Shared("id")),
+        dh.MultilevelHazard(levels="id"),
+        dh.HazardGAM(categorical="id"),
+    ],
+    ids=repr,
+)
+def test_a_subjects_own_effect_is_refused(estimator):
+    with pytest.raises(ValueError, match="leak it into earlier visits"):
+        of_patients(estimator).fit(X, Y)
+
+
+def test_advice_on_causes_and_on_a_horizon_past_follow_up():
+    causes = dh.make_competing_target(Y["stop"], Y["event"], Y["start"], Y["subject"])
+    with pytest.raises(ValueError, match=r"Landmark\(CauseSpecific"):
+        of_patients().fit(X, causes)
+    fitted = of_patients(history=None, horizon=1000).fit(X, Y)
+    assert f"{fitted.follow_up_[1]:g} ahead" in fitted.summary().title
+    with pytest.warns(ExtrapolationWarning, match="no one was followed for longer"):
+        fitted.predict_restricted_mean(X[:1], 1000)
