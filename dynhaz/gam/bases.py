@@ -20,6 +20,7 @@ _CROWD = 0.5
 # A column is skewed if its rank leaves this share of its variance unexplained.
 _SKEWED = 0.2
 _N_KNOTS, _N_COSINES, _N_TIME_SHAPES = 40, 8, 6
+_N_MONOTONE_COSINES, _SKEWED_IF_MONOTONE = 8, 0.2
 # The decay of a curve's cosines. A first-order random walk has 1, and a second-order one 2.
 _SMOOTHNESS = 1.5
 # A quantile that falls exactly between two values must not be decided by rounding.
@@ -114,6 +115,21 @@ class Knots(NamedTuple):
     limits: tuple[float, float] = NO_LIMITS
     wild: Floats = np.empty(0)
     """The values that were seen beyond the limits."""
+    line: Floats | None = None
+    """What the column's line takes each knot for, if not its value."""
+
+    def keeping_wild(self) -> "Knots":
+        """Return knots at which wild values keep their order, as a constraint needs.
+
+        The line takes each for one ordinary step further out, so that they do not set its slope.
+        """
+        if not len(self.wild):
+            return self._replace(limits=NO_LIMITS)
+        tame, n_below = self.values, np.count_nonzero(self.wild < self.values[0])
+        step = np.ptp(tame) / (len(tame) - 1) if len(tame) > 1 else abs(tame[0]) + 1
+        below = tame[0] - step * np.arange(n_below, 0, -1)
+        above = tame[-1] + step * np.arange(1, len(self.wild) - n_below + 1)
+        return Knots(np.union1d(tame, self.wild), NO_LIMITS, self.wild, np.r_[below, tame, above])
 
 
 def choose_knots(sketches: Sequence[ColumnSketch]) -> Knots:
@@ -154,7 +170,7 @@ def _without(features: Floats, other: Floats, moments: Floats) -> Floats:
     return features - other @ (other.T @ moments @ features) / (other.T @ moments @ other)
 
 
-def numeric_basis(knots: Floats, moments: Floats, *, linear: bool) -> Basis:
+def numeric_basis(knots: Floats, moments: Floats, *, linear: bool, monotone: bool = False) -> Basis:
     """Return a line, a curve in the rank about that line, and an effect of being missing."""
     n, nothing, moments = len(knots), np.empty((len(knots) + 2, 0)), moments / moments.sum()
     shares, present = moments.sum(axis=0), (np.arange(n + 2.0) < n)[:, None] * 1.0
@@ -168,12 +184,12 @@ def numeric_basis(knots: Floats, moments: Floats, *, linear: bool) -> Basis:
         parts["linear"] = scores = _unit(line, moments)
     if n > 2 and not linear:
         rank, spread = _ranks(shares[:n]), _ranks(_without_crowds(shares[:n]))
-        k = np.arange(1, min(_N_COSINES, n - 1) + 1)
+        k = np.arange(1, min(_N_MONOTONE_COSINES if monotone else _N_COSINES, n - 1) + 1)
         curve = _without(centred(np.cos(np.pi * spread * k) / k**_SMOOTHNESS), scores, moments)
         parts["curve"], scores = _unit(curve, moments), _unit(centred(rank), moments)
         # The rank hardly rises in a long tail, so alone it could not let an effect fade there.
         beyond = _without(parts["linear"], scores, moments)
-        if np.trace(beyond.T @ moments @ beyond) > _SKEWED:
+        if np.trace(beyond.T @ moments @ beyond) > (_SKEWED_IF_MONOTONE if monotone else _SKEWED):
             scores = np.hstack([scores, beyond])
     if shares[n] and shares[:n].any():
         gap = np.r_[np.full(n, -shares[n]), 1 - shares[n], 0.0]

@@ -30,6 +30,7 @@ from dynhaz.followup.turnover import MAX_REFITS, may_cut
 from dynhaz.followup.weights import further_factor, weight_factor
 from dynhaz.gam import fit_warnings, prepare
 from dynhaz.gam.bases import Basis
+from dynhaz.gam.constraints import given_signs, in_rising_order
 from dynhaz.gam.cost import warn_if_slow
 from dynhaz.gam.fitting import AdditiveFit, fit_parts
 from dynhaz.gam.layout import Layout, sparse_factors
@@ -46,7 +47,7 @@ from dynhaz.gam.unseen import learn_new_levels, new_levels_of_format_6
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.encoder import TableSource, learn_encoding, plain_encoding
 from dynhaz.inputs.factors import Factor
-from dynhaz.inputs.labels import as_list
+from dynhaz.inputs.labels import as_list, is_ordered, native_column
 from dynhaz.inputs.validation import check_header, feature_names
 from dynhaz.inputs.weights import KINDS
 from dynhaz.kernels.threads import check_threads
@@ -101,6 +102,11 @@ class HazardGAM(AdditiveModel):
     groups : list of lists of str or int, optional
         Columns that are of one kind, such as genes. Each list learns by itself how large its
         effects tend to be, so it can fade without shrinking the other columns.
+    monotonic_cst : dict or array-like of shape (n_features,), optional
+        1 for a column with which the hazard may only rise, -1 if it may only fall, and 0 for no
+        constraint, as in ``{"dose": 1, "income": -1}``. It holds at every time, for any values of
+        the other columns, and beyond the training range. The column must hold numbers, booleans,
+        ordered categories, or a pair such as "no" and "yes". Its missing values are not ordered.
 
     Attributes
     ----------
@@ -133,6 +139,7 @@ class HazardGAM(AdditiveModel):
         weights: str = "auto",
         robust: bool | str | int = False,
         groups: Any = None,
+        monotonic_cst: Any = None,
     ) -> None:
         self.link = link
         self.bins = bins
@@ -148,6 +155,7 @@ class HazardGAM(AdditiveModel):
         self.weights = weights
         self.robust = robust
         self.groups = groups
+        self.monotonic_cst = monotonic_cst
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -216,6 +224,28 @@ class HazardGAM(AdditiveModel):
                 found[j] = number
         return list(found.values())
 
+    def _given_signs(self) -> dict[int, int]:
+        """Return the sign of each constrained column, by its position in X."""
+        names, found = feature_names(self), {}
+        for column, sign in given_signs(self.monotonic_cst, len(names)).items():
+            if (j := find_column(column, names, "monotonic_cst")) in found:
+                raise ValueError(f"`monotonic_cst` names {names[j]!r} twice.")
+            found[j] = sign
+        constrained = self._named("monotonic_cst", [j for j in sorted(found) if found[j]])
+        return {j: found[j] for j in constrained}
+
+    def _learn_orders(self, table: TableSource, signs: dict[int, int]) -> None:
+        """Note the constraints, and the factors whose levels have an order."""
+        encoder, factors = self._encoder, self._encoder.factors
+        names, columns = encoder.names, encoder.covariates
+        ordered = [j for j in factors if j in signs or is_ordered(native_column(table.header, j))]
+        self._fields["ordered"] = [columns.index(j) for j in ordered]
+        self._fields["signs"] = {columns.index(j): sign for j, sign in signs.items()}
+        if rising := {
+            j: in_rising_order(table, names, j, factors[j]) for j in signs if j in factors
+        }:
+            self._encoding = plain_encoding(names, columns, factors | rising, as_codes=True)
+
     def _learn_columns(self, table: TableSource) -> None:
         check_header(self, table.header, reset=True)
         names = feature_names(self)
@@ -224,8 +254,9 @@ class HazardGAM(AdditiveModel):
         columns = [j for j in range(len(names)) if j not in (at, clustering and clustering.column)]
         prepare.check_coefficients(len(columns), "at least ")
         self._fields = {"link": freeze(links.as_link(self.link)), "offset": at}
-        named = self._named("categorical", self.categorical)
+        named, signs = self._named("categorical", self.categorical), self._given_signs()
         self._encoding = learn_encoding(table, names, columns, as_codes=True, categorical=named)
+        self._learn_orders(table, signs)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, progress: Progress) -> None:
         self._check_params()
@@ -288,13 +319,14 @@ class HazardGAM(AdditiveModel):
         linear, fixed = (self._named(name, getattr(self, name)) for name in ("linear", "fixed"))
         n_levels = [len(levels[j]) if j in levels else None for j in columns]
         are_linear, moves = [j in linear for j in columns], [j not in fixed for j in columns]
-        learned = learn_bases(data, self._fields["link"], bins, usage, n_levels, are_linear)
+        link, signs = self._fields["link"], self._fields["signs"]
+        learned = learn_bases(data, link, bins, usage, n_levels, are_linear, signs)
         pairs, nested = self._given_pairs(learned.bases), find_nesting(source, learned.bases)
         layout = Layout(
-            learned.bases, moves, pairs, len(bins.edges) - 1, nested, self._given_groups()
+            learned.bases, moves, pairs, len(bins.edges) - 1, nested, self._given_groups(), signs
         )
         prepare.check_width(layout)
-        fit_warnings.warn_of_columns(learned, names)
+        fit_warnings.warn_of_columns(learned, names, signs)
         warn_if_slow(data, layout, self.max_iter)
         fit = fit_parts(
             data,
@@ -347,6 +379,9 @@ class HazardGAM(AdditiveModel):
             _move_levels_to_encoding(state)
             state["_fields"] |= {"new_levels": new_levels_of_format_6(state), "leaks": []}
             state["_fields"] |= {"last_jump": 0.0, "design_effect": 1.0}
+        state.setdefault("monotonic_cst", None)
+        if "_fields" in state:
+            state["_fields"] = {"signs": {}, "held": None, "ordered": []} | state["_fields"]
 
     def _store(self, fit: AdditiveFit, bins: Bins, offsets: Floats, usage: BinTotals) -> None:
         layout = fit.layout
@@ -364,6 +399,7 @@ class HazardGAM(AdditiveModel):
             "events": usage.events,
             "n_left_out": usage.n_left_out,
             "design_effect": fit.design_effect,
+            "held": None if fit.held is None else tuple(fit.held),
         }
         self.bin_edges_, self.times_ = bins.edges.copy(), bins.edges[1:].copy()
         self.log_likelihood_ = fit.sums.value

@@ -1,5 +1,7 @@
 """Warnings that a term of a HazardGAM does not mean what it seems to."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from dynhaz.exceptions import DataWarning, RepeatedEventsWarning
@@ -17,6 +19,14 @@ _MANY_EVENTS, _FEW_VALUES = 10.0, 12
 _SOME_EVENTS, _LARGE_SHARE = 5.0, 0.25
 # A number with a strong effect empties its safest range too, and that is no separation.
 _SHARE_OF_A_NUMBER = 0.6
+_AS_MISSING = (
+    "They count as missing values, in predictions too. If they are true, give the column on "
+    "another scale, such as its logarithm."
+)
+_AS_ENDS = (
+    "Under `monotonic_cst` they count as true, and so as the highest or lowest values. If they "
+    "are codes, replace them with NaN."
+)
 
 
 def _separates(basis: Basis, events: Floats) -> bool:
@@ -29,21 +39,21 @@ def _separates(basis: Basis, events: Floats) -> bool:
     return bool(in_gaps >= _MANY_EVENTS or in_all >= max(_MANY_EVENTS, share * events.sum()))
 
 
-def warn_of_wild(values: dict[str, Floats]) -> None:
+def warn_of_wild(values: dict[str, Floats], outcome: str = _AS_MISSING) -> None:
     """Name the wild values of each column that has some."""
     lists = {name: ", ".join(f"{v:g}" for v in own) for name, own in values.items() if len(own)}
     if found := "; ".join(f"{name!r} has {own}" for name, own in lists.items()):
         warn(
             f"Some values of X lie far from the rest of their column, as codes or slips do: {found}"
-            ". They count as missing values, in predictions too. If they are true, give the "
-            "column on another scale, such as its logarithm.",
+            f". {outcome}",
             DataWarning,
         )
 
 
-def warn_of_columns(learned: FittedBases, names: list[str]) -> None:
+def warn_of_columns(learned: FittedBases, names: list[str], monotone: Collection[int]) -> None:
     """Name wild values and constant columns."""
-    warn_of_wild(dict(zip(names, learned.wild, strict=True)))
+    warn_of_wild({names[j]: own for j, own in enumerate(learned.wild) if j not in monotone})
+    warn_of_wild({names[j]: learned.wild[j] for j in monotone}, _AS_ENDS)
     if constant := [n for n, basis in zip(names, learned.bases, strict=True) if basis.is_constant]:
         warn(f"Column {first_few(constant)} of X is constant, so it gets no effect.", DataWarning)
 

@@ -9,6 +9,7 @@ from dynhaz.exceptions import BreakdownError
 from dynhaz.followup.stand_ins import is_misled
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.likelihood import Sums, TrainingData, evaluate_sums
+from dynhaz.gam.monotone import Held, Projector
 from dynhaz.gam.pairs import screen_pairs
 from dynhaz.gam.posterior import AdditivePosterior, solve
 from dynhaz.gam.sandwich import AdditiveSandwich, find_sandwich, with_sandwich
@@ -38,6 +39,7 @@ class AdditiveFit(NamedTuple):
     converged: bool
     design_effect: float = 1.0
     """How many times over a robust fit's likelihood counts the evidence, over all parts."""
+    held: Held | None = None
 
 
 def _carried_over(old: Layout, new: Layout, coef: Floats, variances: Floats) -> tuple[Floats, ...]:
@@ -99,11 +101,16 @@ def _newton(
     tol: float,
     report: Callable[[float], bool],
 ) -> AdditiveFit:
-    """Stop when a step's squared length, in standard errors, is below ``tol``."""
+    """Stop when a step's squared length, in standard errors, is below ``tol``.
+
+    Each step aims at the best point that keeps the monotone constraints, so any part of it keeps
+    them too. The variances are those that the data ask for, constraints apart.
+    """
     pooling, coef, keep = Pooling(layout), np.zeros(layout.size), False
     is_sample, is_loose = data.are_many and not layout.sparse, None
     variances, change, damping = pooling.start(), np.inf, Damping()
     sandwich, n_left = None, _MOST_SANDWICHES * data.is_robust
+    projector = Projector(layout)
 
     def sandwich_at(posterior: AdditivePosterior) -> AdditiveSandwich:
         here = coef, sums.information, posterior, pooling.prior(variances)
@@ -127,7 +134,8 @@ def _newton(
         if (share := damping.share(np.log(variances / earlier))) < 1:
             variances = earlier * (variances / earlier) ** share
             posterior = solve(sums.information, target, pooling.prior(variances))
-        step, prior = posterior.mean - coef, pooling.prior(variances)
+        aim = projector.project(posterior)
+        step, prior = aim.mean - coef, pooling.prior(variances)
         change = sums.information.quadratic(step) + float(step**2 @ (1 / prior))
         # A robust fit's standard errors are wider than those in which the step is measured.
         change /= sandwich.overall if sandwich else 1.0
@@ -141,13 +149,14 @@ def _newton(
         is_last, pairs = report(change) or n_iter == max_iter, []
         if screen and is_near and not is_last:
             of_columns = sandwich.of_columns if sandwich else None
-            screen, pairs = False, screen_pairs(data.source, layout, posterior.mean, of_columns)
+            screen, pairs = False, screen_pairs(data.source, layout, aim.mean, of_columns)
         converged = change < tol and not (pairs or screen or is_sample or n_left)
         if converged or is_last:
             break
         if pairs:
             old, layout = layout, layout.with_pairs(pairs)
-            coef, variances = _carried_over(old, layout, posterior.mean, variances)
+            coef, variances = _carried_over(old, layout, aim.mean, variances)
+            projector = Projector(layout)
             pooling = Pooling(layout, loose_baseline=bool(is_loose))
             sums = evaluate_sums(data, layout, coef)
             keep = is_sample = False
@@ -158,14 +167,17 @@ def _newton(
             known, every = sums.information if keep else None, _SAMPLE if is_sample else 1
             coef, sums = _advance(data, layout, coef, sums, step, prior, known=known, every=every)
     parameters = pooling.parameters(posterior, variances)
-    if change >= max(tol, 1.0):  # such a step has not been checked, and may overshoot
-        posterior = posterior._replace(mean=coef)
+    # A long step has not been checked, and may overshoot.
+    posterior = posterior._replace(mean=coef if change >= max(tol, 1.0) else aim.mean)
     posterior = posterior._replace(
         variance_correction=pooling.variance_correction(posterior, variances, parameters)
     )
-    fit = AdditiveFit(layout, posterior, variances, parameters, sums, n_iter, converged)
-    if not data.is_robust:
-        return fit
-    sandwich = sandwich_at(posterior)
-    posterior = with_sandwich(posterior, sandwich, pooling, variances)
-    return fit._replace(posterior=posterior, design_effect=sandwich.overall)
+    design_effect = 1.0
+    if data.is_robust:
+        sandwich = sandwich_at(posterior)
+        posterior = with_sandwich(posterior, sandwich, pooling, variances)
+        design_effect = sandwich.overall
+    posterior, held = projector.widened(posterior, aim), aim.held(design_effect)
+    return AdditiveFit(
+        layout, posterior, variances, parameters, sums, n_iter, converged, design_effect, held
+    )

@@ -44,11 +44,14 @@ class Layout:
         n_bins: int,
         nested: list[int],
         groups: list[int] | None = None,
+        signs: dict[int, int] | None = None,
     ) -> None:
         self.bases, self.moves, self.pairs, self.n_bins = bases, moves, pairs, n_bins
         self.nested = nested
         self.groups = groups or [0] * len(bases)
         """For each covariate, the number of those with which a fit pools its variances."""
+        self.signs = signs or {}
+        """For each constrained covariate, 1 if the hazard may only rise with it, and else -1."""
         self.baseline = np.column_stack([np.ones(n_bins), walk_basis(n_bins)])
         self.time = time_basis(n_bins)
         self.parts: list[Part] = []
@@ -80,7 +83,8 @@ class Layout:
         self._lookup: tuple[Floats, Ints, Ints] | None = None
 
     def with_pairs(self, pairs: list[tuple[int, int]]) -> "Layout":
-        return Layout(self.bases, self.moves, pairs, self.n_bins, self.nested, self.groups)
+        same = self.n_bins, self.nested, self.groups, self.signs
+        return Layout(self.bases, self.moves, pairs, *same)
 
     def paired(self, j: int) -> Ints:
         """Return the features by which a covariate interacts."""

@@ -1,5 +1,6 @@
 """The covariates' bases and how factors nest, learned from sums that add over partitions."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
@@ -40,7 +41,7 @@ class FittedBases(NamedTuple):
     """For each covariate, those at each row of its tables."""
     bin_offsets: Floats
     wild: list[Floats]
-    """For each covariate, the values that count as missing."""
+    """For each covariate, its wild values."""
 
 
 def _sketch(
@@ -87,6 +88,7 @@ def learn_bases(
     usage: BinTotals,
     n_levels: list[int | None],
     linear: list[bool],
+    monotone: Collection[int] = (),
 ) -> FittedBases:
     """Learn each covariate's basis, and turn the rows' values into places in it."""
     numeric = [k for k, n in enumerate(n_levels) if n is None]
@@ -95,16 +97,19 @@ def learn_bases(
     offsets = bin_offsets(link, bins, usage) - logsumexp(levels) + np.log(sum(weights))
     knots = [Knots(np.empty(0))] * len(n_levels)
     for k, own in zip(numeric, sketches, strict=True):
-        knots[k] = choose_knots(own)
+        knots[k] = choose_knots(own).keeping_wild() if k in monotone else choose_knots(own)
     data.source.update(partial(_place, knots, offsets))
     sizes = [(n or len(own.values)) + 2 for n, own in zip(n_levels, knots, strict=True)]
     sums = data.source.total(partial(_sums_by_position, usage, sizes, numeric))
-    bases = [
-        numeric_basis(own.values, sums[k], linear=linear[k])._replace(limits=own.limits)
-        if len(own.values)
-        else factor_basis(sums[k])
-        for k, own in enumerate(knots)
-    ]
+
+    def basis_of(k: int, own: Knots) -> Basis:
+        if not len(own.values):
+            return factor_basis(sums[k])
+        line = own.values if own.line is None else own.line
+        basis = numeric_basis(line, sums[k], linear=linear[k], monotone=k in monotone)
+        return basis._replace(knots=own.values, limits=own.limits)
+
+    bases = [basis_of(k, own) for k, own in enumerate(knots)]
     events = [sums[k, "events"] for k in range(len(bases))]
     return FittedBases(bases, events, offsets, [own.wild for own in knots])
 

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -21,8 +22,11 @@ from dynhaz.followup.residuals import totals_in_spells
 from dynhaz.gam.bases import Basis
 from dynhaz.gam.bounds import MOST_SE, bounded
 from dynhaz.gam.capabilities import AdditiveCauses, AdditiveDraws, AdditiveEffects
+from dynhaz.gam.constraints import at_known_levels
 from dynhaz.gam.focus import focused
 from dynhaz.gam.layout import Layout
+from dynhaz.gam.level_order import natural_orders
+from dynhaz.gam.monotone import Held, Projector
 from dynhaz.gam.posterior import AdditivePosterior
 from dynhaz.gam.prepare import read_offsets
 from dynhaz.gam.terms import (
@@ -30,6 +34,7 @@ from dynhaz.gam.terms import (
     all_terms,
     level_moments,
     linear_moments,
+    median_row,
     term_gradient,
 )
 from dynhaz.gam.unseen import (
@@ -37,6 +42,7 @@ from dynhaz.gam.unseen import (
     level_variance,
     mean_cumulative_hazard,
     mean_hazard,
+    mean_in_order,
     normal_shifts,
     stand_ins,
 )
@@ -58,6 +64,7 @@ from dynhaz.support.warning import suppress_warnings, warn
 class _View:
     layout: Layout
     bounded: AdditivePosterior | None = None
+    level_orders: dict[int, Ints] | None = None
 
 
 class AdditiveModel(RobustMixin, HazardEstimator):
@@ -80,7 +87,8 @@ class AdditiveModel(RobustMixin, HazardEstimator):
     def _new_layout(self) -> Layout:
         fields = self._fields
         bases = [Basis(*each) for each in fields["bases"]]
-        return Layout(bases, fields["moves"], fields["pairs"], len(self.times_), fields["nested"])
+        parts = fields["moves"], fields["pairs"], len(self.times_), fields["nested"]
+        return Layout(bases, *parts, signs=fields["signs"])
 
     @property
     def _posterior(self) -> AdditivePosterior:
@@ -90,8 +98,22 @@ class AdditiveModel(RobustMixin, HazardEstimator):
     def _bounded(self) -> AdditivePosterior:
         """The posterior from which all intervals come."""
         if (view := self._view).bounded is None:
-            view.bounded = bounded(view.layout, self._posterior)
+            posterior = bounded(view.layout, self._posterior)
+            if held := self._held:
+                constrain = partial(Projector(view.layout).project_draws, posterior, held.pulls)
+                posterior = posterior._replace(constrain=constrain)
+            view.bounded = posterior
         return view.bounded
+
+    @property
+    def _held(self) -> Held | None:
+        return None if self._fields["held"] is None else Held(*self._fields["held"])
+
+    @property
+    def _unconstrained(self) -> AdditivePosterior:
+        """The posterior as it would be without `monotonic_cst`, to one Newton step."""
+        posterior, held = self._posterior, self._held
+        return posterior if held is None else posterior._replace(mean=posterior.mean - held.shift)
 
     @property
     def _encoder(self) -> Encoder:
@@ -109,6 +131,16 @@ class AdditiveModel(RobustMixin, HazardEstimator):
         assert self._encoding is not None
         fields = self._encoding["factors"].get(self._encoding["used"][k])
         return None if fields is None else Factor(*fields).levels
+
+    @property
+    def _level_orders(self) -> dict[int, Ints]:
+        """The order in which each small factor's levels are compared, by covariate."""
+        if (view := self._view).level_orders is None:
+            levels, columns = self._levels, self._encoder.covariates
+            small = [k for k, basis in enumerate(view.layout.bases) if not basis.is_large]
+            factors = {k: levels[columns[k]] for k in small if columns[k] in levels}
+            view.level_orders = natural_orders(factors, self._fields["ordered"])
+        return view.level_orders
 
     @property
     def bins_(self) -> Bins:
@@ -155,6 +187,9 @@ class AdditiveModel(RobustMixin, HazardEstimator):
         encoder, design = self._encoder, np.empty((X.shape[0], len(bases) + 1))
         for k, (column, basis) in enumerate(zip(encoder.columns(X), bases, strict=True)):
             design[:, k] = basis.places(column)
+        for k in self._fields["signs"]:
+            if not len(bases[k].knots):
+                design[:, k] = at_known_levels(design[:, k], bases[k], encoder.encoded_names[k])
         # The place of a missing value, for each covariate that had none in training.
         unknown = np.array([-1 if basis.shares[-2] else len(basis.shares) - 2 for basis in bases])
         counts = np.count_nonzero(design[:, :-1] == unknown, axis=0)
@@ -220,6 +255,18 @@ class AdditiveModel(RobustMixin, HazardEstimator):
             for effect, share in normal_shifts(variance):
                 yield chance * share, self._in_bins(eta + effect)
 
+    def _monotone_hazards(
+        self, design: Floats, coef: Floats | None, errors: Floats | None
+    ) -> Floats:
+        """Return the hazards in the bins, averaged over unseen levels as constraints allow."""
+        layout, reference = self._layout, design.copy()
+        for k in layout.signs:
+            if len(layout.bases[k].knots) or not self._lacks(design[:1], k)[0]:
+                reference[:, k] = median_row(layout.bases[k])
+        each = self._possible_hazards(np.vstack([design, reference]), coef, errors)
+        parts = ((p, h[: len(design)], h[len(design) :]) for p, h in each)
+        return mean_in_order(parts, np.diff(self._hazard_edges))
+
     def _curve(
         self,
         design: Floats,
@@ -244,6 +291,10 @@ class AdditiveModel(RobustMixin, HazardEstimator):
             is_alike = (unseen[waiting] == unseen[waiting[0]]).all(axis=1)
             rows, waiting = waiting[is_alike], waiting[~is_alike]
             own, at = (v if len(v) == 1 else v[rows] for v in (times, index))
+            if self._fields["signs"]:
+                mean = self._monotone_hazards(design[rows], coef, errors)
+                out[rows] = accumulate(mean, edges, own) if cumulative else pick(mean, at)
+                continue
             each = self._possible_hazards(design[rows], coef, errors)
             if cumulative:
                 out[rows] = mean_cumulative_hazard((p, accumulate(h, edges, own)) for p, h in each)
@@ -262,10 +313,17 @@ class AdditiveModel(RobustMixin, HazardEstimator):
         places = designs[:, differ.sum(axis=1).argmax()]
         fields = self._fields
         parts = fields["variances"], fields["parameters"], fields["events"].sum()
-        if (posterior := focused(self._layout, self._posterior, *parts, places)) is None:
+        posterior = focused(self._layout, self._unconstrained, *parts, places)
+        if posterior is None and self._held is None:
             return self
+        if posterior is None:
+            posterior = self._posterior
+        elif self._held is not None:
+            found = (projector := Projector(self._layout)).project(posterior)
+            posterior = projector.widened(posterior._replace(mean=found.mean), found)
         other = copy.copy(self)
-        other._fields = fields | {"posterior": posterior.as_fields()}
+        # Draws that all keep a constraint vary too little to say whether there is an effect.
+        other._fields = fields | {"posterior": posterior.as_fields(), "held": None}
         return other
 
     def _cumulative_hazard(self, design: Floats, times: Floats) -> Floats:

@@ -22,8 +22,8 @@ _N_DRAWS, _MOST_PANELS = 4000, 20
 
 
 def _comparisons(model: "AdditiveModel", j: int) -> list[ValuePair]:
-    levels = model._levels_of(j)
-    return comparisons(model._layout, model._posterior.mean, j, levels)
+    levels, order = model._levels_of(j), model._level_orders.get(j)
+    return comparisons(model._layout, model._posterior.mean, j, levels, order)
 
 
 def _default_columns(model: "AdditiveModel") -> tuple[list[int], str | None]:
@@ -46,7 +46,7 @@ def effect_paths(
     layout, posterior, fields = model._layout, model._bounded, model._fields
     columns, bins = model.term_names_[: len(layout.bases)], np.arange(layout.n_bins)
     panels: list[tuple[str, Any, Floats, Any]] = []
-    spans, title = [], None
+    spans, title, compared = [], None, {}
     if terms is None:
         kept, title = _default_columns(model)
         terms = ["intercept", *kept]
@@ -65,6 +65,7 @@ def effect_paths(
         for pair in found:
             own = term_gradient(layout, (j,), np.tile(pair.change(layout), (len(bins), 1)), bins)
             note = " (interacts)" * any(j in both for both in layout.pairs)
+            compared[len(panels)] = pair
             panels.append((f"{columns[j]}: {pair.label}{note}", 0.0, *own))
             spans += shared_span(fields["spans"], pair.places[1:], pair.places[:1]).tolist()
     estimates, margins = [], []
@@ -78,12 +79,16 @@ def effect_paths(
         estimates.append(mean + shift)
         margins.append(width * se)
     estimate, margin = np.transpose(estimates), np.transpose(margins)
+    lower, upper = estimate - margin, estimate + margin
+    for k, pair in compared.items():
+        for path in (estimate, lower, upper):
+            path[:, k] = pair.allowed(path[:, k])
     names = [name for name, *_ in panels]
     return EffectPaths(
         bin_edges=model.bin_edges_,
         estimate=estimate,
-        lower=estimate - margin,
-        upper=estimate + margin,
+        lower=lower,
+        upper=upper,
         names=names,
         static=np.where(np.array(names) == "intercept", np.nan, estimate.mean(axis=0)),
         baseline_label=baseline_label(fields["link"]),

@@ -3,13 +3,14 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtrc, ndtri
 
 from dynhaz.base.inference import opening_facts
 from dynhaz.followup.bin_totals import bin_facts
 from dynhaz.gam.bounds import MOST_SE
 from dynhaz.gam.layout import Layout, Part
 from dynhaz.gam.marks import Marks, find_marks
+from dynhaz.gam.monotone import Projector
 from dynhaz.gam.posterior import AdditivePosterior
 from dynhaz.gam.terms import (
     Term,
@@ -33,9 +34,9 @@ _CLEAR = 1.5
 _CLEAR_Z = 2.58
 _NOT_SHAPES = {"time", "missing", "missing in time"}
 _NOTE = """\
-importance is the standard deviation of the term's part of the log {what}, over rows and bins.
-A ratio is the average over the bins, for the values at the row's end: a number's quartiles,
-weighted by events, or among a few values or levels the two whose effects differ most.
+For "A vs B", the ratio is the {what} at A divided by the {what} at B, averaged over time.
+A and B are a number's quartiles, weighted by events, or the two levels that differ most.
+importance is the standard deviation of the term's part of the log {what}.
 Estimates are shrunk towards no effect. "unclear" means too little to say, not no effect."""
 _SPREAD_NOTE = "The spread of many levels is the standard deviation of their log ratios."
 _SPANNING_NOTE = """\
@@ -46,6 +47,12 @@ Shrinkage and intervals allow for the clusters. The design effect is how many ti
 would count their evidence, if they were taken as independent."""
 _RARE_NOTE = """\
 Where a value is too rare, next to no events were expected at it. The interval is the prior's."""
+_CONSTRAINED_NOTE = """\
+A constrained column's direction was given, not found. Its interval stops at 1 on the other side."""
+_CONFLICT_NOTE = """\
+Where the data go against a constraint, the effect is held flat. Fit without it to see them."""
+# The data go against a true constraint by chance at most so often.
+_CONFLICT_CHANCE = 0.001
 
 
 def _support(posterior: AdditivePosterior, parts: dict[int, Part], variances: Floats) -> float:
@@ -60,6 +67,39 @@ def _support(posterior: AdditivePosterior, parts: dict[int, Part], variances: Fl
         return float((mean**2 / left + np.log(left)).sum() / 2)
     cov = posterior.covariance(index) / np.outer(scale, scale)
     return float((mean @ np.linalg.solve(cov, mean) + np.linalg.slogdet(cov)[1]) / 2)
+
+
+def _supports(
+    posterior: AdditivePosterior, free: AdditivePosterior, layout: Layout, variances: Floats
+) -> dict[int, float]:
+    """Return the log Bayes factor of each part of a term. ``free`` has no constraints.
+
+    A constrained column must show a part both ways, so neither the constraint's doing nor an
+    effect that it forbids counts as clear.
+    """
+    found = {}
+    for k, part in enumerate(layout.parts):
+        if not part.columns:
+            continue
+        both = [posterior] if layout.signs.keys().isdisjoint(part.columns) else [posterior, free]
+        found[k] = min(_support(each, {k: part}, variances) for each in both)
+    return found
+
+
+def _constraint_words(model: "AdditiveModel") -> tuple[dict[int, str], set[str]]:
+    """Return what to add to the rows of constrained columns, and notes that explain it."""
+    layout, held = model._layout, model._held
+    if held is None:
+        return {}, set()
+    words, notes = {}, {_CONSTRAINED_NOTE}
+    posterior = model._posterior.without_correction()
+    for j, conflict in Projector(layout).conflicts(posterior, held).items():
+        words[j] = ", constrained up" if layout.signs[j] > 0 else ", constrained down"
+        used = model._fields["parameters"][[j in part.columns for part in layout.parts]].sum()
+        if chdtrc(max(used, 1.0), conflict) < _CONFLICT_CHANCE:
+            words[j] += " against the data"
+            notes.add(_CONFLICT_NOTE)
+    return words, notes
 
 
 def _gap_gradient(layout: Layout, j: int) -> Floats:
@@ -112,12 +152,13 @@ def summarize(model: "AdditiveModel") -> Summary:
     layout, posterior, fields = model._layout, model._bounded, model._fields
     given_variances, marks = model._posterior.without_correction(), find_marks(model)
     ratio, rows, remarks = ratio_name(fields["link"]), [], []
-    spreads, notes = model._factor_sds(layout), set(marks.notes)
+    constrained, notes = _constraint_words(model)
+    spreads, notes = model._factor_sds(layout), notes | marks.notes
+    free = model._unconstrained.without_correction()
+    supports = _supports(given_variances, free, layout, fields["variances"])
     for term in all_terms(layout):
         parts = {k: part for k, part in enumerate(layout.parts) if part.columns == term}
-        support = {
-            p.kind: _support(given_variances, {k: p}, fields["variances"]) for k, p in parts.items()
-        }
+        support = {part.kind: supports[k] for k, part in parts.items()}
         levels = model._levels_of(term[0])
         label, limits, is_rare = "", np.full(3, np.nan), False
         if len(term) == 1:
@@ -126,21 +167,24 @@ def summarize(model: "AdditiveModel") -> Summary:
                 n_levels = np.count_nonzero(layout.bases[j].shares)
                 label = f"{n_levels:,} levels, spread {spreads[j]:.2g}"
                 notes.add(_SPREAD_NOTE)
-            among = marks.comparable.get(j)
-            for pair in comparisons(layout, posterior.mean, j, levels, widest=True, among=among):
+            order, among = model._level_orders.get(j), marks.comparable.get(j)
+            pairs = comparisons(layout, posterior.mean, j, levels, order, widest=True, among=among)
+            for pair in pairs:
                 gradient, index = term_gradient(layout, term, pair.change(layout), None)
                 mean, se = linear_moments(posterior, gradient, index)
-                label, limits = pair.label, np.exp(mean + ndtri([0.5, 0.025, 0.975]) * se)
+                limits = np.exp(pair.allowed(mean + ndtri([0.5, 0.025, 0.975]) * se))
+                label = pair.label
                 unbounded = linear_moments(given_variances, gradient, index)[1]
                 is_rare = bool(unbounded[0] > max(MOST_SE, abs(mean[0])))
                 is_rare &= j not in marks.words  # which gives another reason
         notes.update([_RARE_NOTE] * is_rare)
         steady = max(support.get(kind, 0.0) for kind in ("linear", "curve", "factor"))
-        if steady > _CLEAR and limits[1] < 1 < limits[2]:
+        if steady > _CLEAR and limits[1] <= 1 <= limits[2]:
             notes.add(_SPANNING_NOTE)
         sizes = importance(layout, posterior.mean, term), fields["parameters"][list(parts)].sum()
         rows.append((*sizes, *limits, support.get("curve", 0.0), support.get("time", 0.0)))
         words = _describe(model, term, support, marks, is_rare=is_rare)
+        words += constrained.get(term[0], "") if len(term) == 1 else ""
         remarks.append(f"{label}: " * bool(label) + words)
     names = ["importance", "parameters", ratio, "lower_95", "upper_95"]
     names += ["curve_log_bayes_factor", "change_log_bayes_factor"]

@@ -25,6 +25,11 @@ def parts_of(layout: Layout, term: Term) -> list[Part]:
     return [part for part in layout.parts if part.columns == term]
 
 
+def ordered_rows(basis: Basis) -> Ints:
+    """Return the rows of a column's tables that have an order: its knots, or its levels in use."""
+    return np.arange(len(basis.knots)) if len(basis.knots) else np.flatnonzero(basis.shares[:-2])
+
+
 def _gradient(layout: Layout, part: Part, features: Floats, time: Floats) -> Floats:
     if not part.moves:
         return features[:, part.at.start - layout.n_bins : part.at.stop - layout.n_bins]
@@ -95,6 +100,12 @@ def importance(layout: Layout, coef: Floats, term: Term) -> float:
     return float(np.sqrt(basis.shares @ (values - basis.shares @ values) ** 2 + moving))
 
 
+def median_row(basis: Basis) -> int:
+    """Return the row of a column's tables at which half of its values are passed."""
+    ranks = np.cumsum(basis.shares[:-2])
+    return int(np.searchsorted(ranks, (0.5 + 1e-9) * ranks[-1])) if len(ranks) else 0
+
+
 def _quartiles(basis: Basis) -> Ints:
     ranks = np.cumsum(shares := basis.shares[:-2]) / shares.sum()
     low, high = np.searchsorted(ranks, [0.25 + 1e-9, 0.75 + 1e-9])
@@ -124,6 +135,12 @@ class ValuePair(NamedTuple):
     label: str
     places: Floats
     """Of two rows that differ in nothing else, the reference first."""
+    sign: int = 0
+    """The only one that a constraint allows the log ratio, if any."""
+
+    def allowed(self, log_ratios: Floats) -> Floats:
+        """Cut confidence limits off where a constraint rules out the rest."""
+        return np.where(self.sign * log_ratios < 0, 0.0, log_ratios)
 
     def change(self, layout: Layout) -> Floats:
         """Return the difference of the features, as one row."""
@@ -135,6 +152,7 @@ def comparisons(
     coef: Floats,
     j: int,
     levels: Labels | None,
+    order: Ints | None = None,
     *,
     widest: bool = False,
     among: Ints | None = None,
@@ -142,14 +160,17 @@ def comparisons(
     """Compare a factor's levels with the first, or only the ``widest`` pair, or two numbers.
 
     Those are the quartiles, or among few values the two whose effects differ most. ``among`` may
-    leave out some of a factor's levels.
+    leave out some of a factor's levels. The reference is always the lower number, or the earlier
+    level in ``order``, so the direction does not depend on the estimates.
     """
     basis = layout.bases[j]
     if basis.is_large or not basis.n_paired:
         return []
+    sign, gap = layout.signs.get(j, 0), len(basis.shares) - 2
     if levels is None:
         if len(basis.knots) <= _FEW_VALUES:
-            rows = np.sort(_extremes(layout, coef, j, np.arange(len(basis.knots))))
+            rows = ordered_rows(basis)
+            rows = rows[[0, -1]] if sign else np.sort(_extremes(layout, coef, j, rows))
         else:
             rows = _quartiles(basis)
         ends = basis.knots[rows]
@@ -158,9 +179,17 @@ def comparisons(
     else:
         rows = np.flatnonzero(basis.shares) if among is None else among
         if widest and len(rows) > 2:
-            rows = _extremes(layout, coef, j, rows)
+            # Rounding must not choose among levels that a constraint holds equal.
+            ends = np.union1d(rows[rows < gap][[0, -1]], rows[-1:])
+            rows = _extremes(layout, coef, j, ends if sign else rows)
+        ranks = np.r_[np.arange(gap) if order is None else np.argsort(order), gap]
+        rows = rows[np.argsort(ranks[rows])]
         names = [[*map(label_text, levels.tolist()), MISSING][k] for k in rows]
     return [
-        ValuePair(f"{names[k]} vs {names[0]}", _places(layout, j, rows[[0, k]]))
+        ValuePair(
+            f"{names[k]} vs {names[0]}",
+            _places(layout, j, rows[[0, k]]),
+            sign if rows[k] < gap else 0,
+        )
         for k in range(1, len(rows))
     ]

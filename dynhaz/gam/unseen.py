@@ -133,6 +133,27 @@ def mean_cumulative_hazard(parts: Iterable[tuple[float, Floats]]) -> Floats:
     return np.where(failed < 0.5, -np.log1p(-np.minimum(failed, 0.5)), -log_alive)
 
 
+def mean_in_order(parts: Iterable[tuple[float, Floats, Floats]], widths: Floats) -> Floats:
+    """Return hazards in the bins that are averaged over levels, and still monotone.
+
+    The hazard among survivors need not be: a higher risk leaves fewer of the frail. So survivors
+    are those of a reference row, the same for all values of the constrained columns. ``parts`` has
+    chances, the hazards of the rows, and those of their references. For these the mean survival
+    at the bins' edges is exact.
+    """
+    totals, log_alive = [], -np.inf
+    own: Any = 0.0
+    usual: Any = 0.0
+    for chance, hazards, reference in parts:
+        total = np.cumsum(reference * widths, axis=1)
+        totals.append((chance, total))
+        at_start = np.log(chance) - np.c_[np.zeros(len(total)), total[:, :-1]]
+        share = np.exp(at_start - (log_alive := np.logaddexp(log_alive, at_start)))
+        own, usual = own + share * (hazards - own), usual + share * (reference - usual)
+    mean = np.diff(mean_cumulative_hazard(totals), axis=1, prepend=0.0) / widths
+    return np.maximum(mean, 0.0) * own / np.maximum(usual, 1e-300)
+
+
 def mean_hazard(parts: Iterable[tuple[float, Floats, Floats]]) -> Floats:
     """Return that among the survivors, from chances, cumulative hazards and hazards."""
     mean: Any = 0.0

@@ -48,7 +48,9 @@ class Landmark(VisitPredictions):
     Parameters
     ----------
     estimator : estimator of dynhaz, or a pipeline that ends in one, optional
-        The default is ``HazardGAM()``. For competing risks, use `CauseSpecific`.
+        The default is ``HazardGAM()``. For competing risks, use `CauseSpecific`. A column in
+        its ``monotonic_cst`` passes the constraint on to its level, slope and change. It then
+        holds for each of those features, and not for the raw readings behind them.
     subject : str or int
         The column of X that says whose visit a row is.
     time : str or int
@@ -185,6 +187,7 @@ class Landmark(VisitPredictions):
         if not is_robust:
             weight = _counting_once(template, target[rows], weight, n_seen)
         stacking.set_up(template, features, has_names=hasattr(self, "feature_names_in_"))
+        _pass_constraints_on(template, features)
         stacking.fix_bins(template, target[rows], weight)
         self.estimator_ = fit_copy(template, features.table(X, visits, rows), target[rows], weight)
         self._fields = {
@@ -302,6 +305,14 @@ class Landmark(VisitPredictions):
 
     def _resampling_column(self) -> Any:
         return self._visits.subject
+
+
+def _pass_constraints_on(template: Any, features: Features) -> None:
+    """Restate them for the features. Behind a pipeline, they name the columns that it makes."""
+    model, is_direct = stacking.innermost(template)
+    if is_direct and getattr(model, "monotonic_cst", None) is not None:
+        signs = features.constraints(model.monotonic_cst)
+        model.monotonic_cst = [signs.get(name, 0) for name in features.all_names()]
 
 
 def _counting_once(template: Any, target: Any, weight: Floats | None, n_events: int) -> Floats:

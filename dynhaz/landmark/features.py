@@ -8,9 +8,11 @@ import numpy as np
 
 from dynhaz.exceptions import DataWarning
 from dynhaz.followup.visits import Visits
+from dynhaz.gam.constraints import given_signs
 from dynhaz.gam.fit_warnings import warn_of_wild
 from dynhaz.gam.wild import without_wild
 from dynhaz.inputs.arguments import columns_named_by
+from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import native_column, number_labels
 from dynhaz.inputs.tables import column_names, not_numbers, numbers_in
 from dynhaz.inputs.target import first_few
@@ -57,6 +59,23 @@ class Features(NamedTuple):
     def sources(self) -> list[int]:
         """Return the column of X behind each of `all_names`."""
         return [*self.kept(), *(j for j in self.histories for _ in self.history(j).kinds)]
+
+    def constraints(self, given: Any) -> dict[str, int]:
+        """Return a `monotonic_cst` for the table, from one for X that may name features too.
+
+        A column passes its sign on to the features of its history, but for those that are named.
+        """
+        kept, inherited, named = self.kept(), {}, {}
+        for column, sign in given_signs(given, len(self.names)).items():
+            if column not in self.names and column in self.all_names():
+                named[column] = sign
+                continue
+            j = find_column(column, self.names, "monotonic_cst")
+            if sign and j == self.subject:
+                raise ValueError("`monotonic_cst` names the column of `subject`.")
+            own = self.history(j).names(self.names[j]).values() if j in self.histories else ()
+            inherited |= dict.fromkeys([kept[j], *own] if j in kept else [], sign)
+        return inherited | named
 
     def table(self, X: Any, visits: Visits, rows: Ints | None = None) -> Any:
         """Return the features of some rows, by default all, in the kind of table that X is."""
@@ -125,17 +144,22 @@ def in_order(X: Any, names: list[str], j: int, visits: Visits) -> Floats:
     return numbers_in(X, [j], names, allow_missing=True)[visits.order, 0].astype(np.float64)
 
 
+def _named_among(estimator: Model, names: list[str]) -> list[int]:
+    """Return which of some names an estimator's arguments use, its constraints included."""
+    found = set(columns_named_by(estimator, names, by_position=False))
+    for path, value in estimator.get_params().items():
+        if path.endswith("monotonic_cst") and hasattr(value, "items"):
+            found |= {j for j, name in enumerate(names) if name in value}
+    return sorted(found)
+
+
 def _asked_for(estimator: Model, column: str) -> dict[str, Any]:
     """Return the scale and features that an estimator names, which then hold in any sample."""
     for stem in (f"log_{column}", column):
         names = [f"{stem}_{kind}" for kind in KINDS]
-        if found := columns_named_by(estimator, names, by_position=False):
+        if found := _named_among(estimator, names):
             return {"is_log": stem != column, "needed": [KINDS[k] for k in found]}
-    return (
-        {"is_log": True}
-        if columns_named_by(estimator, [f"log_{column}"], by_position=False)
-        else {}
-    )
+    return {"is_log": True} if _named_among(estimator, [f"log_{column}"]) else {}
 
 
 def warn_of_outcomes(X: Any, y: Any, others: list[int]) -> None:
