@@ -20,7 +20,9 @@ _CROWD = 0.5
 # A column is skewed if its rank leaves this share of its variance unexplained.
 _SKEWED = 0.2
 _N_KNOTS, _N_COSINES, _N_TIME_SHAPES = 40, 8, 6
-_N_MONOTONE_COSINES, _SKEWED_IF_MONOTONE = 8, 0.2
+# A free curve makes up for its few features by small ripples, which a constraint forbids. So a
+# constrained column gets more cosines, and its line moves and interacts beside its rank.
+_N_MONOTONE_COSINES, _SKEWED_IF_MONOTONE = 20, 1e-3
 # The decay of a curve's cosines. A first-order random walk has 1, and a second-order one 2.
 _SMOOTHNESS = 1.5
 # A quantile that falls exactly between two values must not be decided by rounding.
@@ -40,11 +42,13 @@ class Basis(NamedTuple):
     """The features that moving effects multiply. One for missing values comes last."""
     limits: tuple[float, float] = NO_LIMITS
     """Values beyond them count as missing."""
+    n_ranked: int = 1
+    """How many of a number's first scores interact: its rank, and perhaps the rest of its line."""
 
     @property
     def n_paired(self) -> int:
         """How many of the first scores can interact."""
-        return int(len(self.knots) > 1) if len(self.knots) else self.scores.shape[1]
+        return self.n_ranked * (len(self.knots) > 1) if len(self.knots) else self.scores.shape[1]
 
     @property
     def n_for_missing(self) -> int:
@@ -191,11 +195,12 @@ def numeric_basis(knots: Floats, moments: Floats, *, linear: bool, monotone: boo
         beyond = _without(parts["linear"], scores, moments)
         if np.trace(beyond.T @ moments @ beyond) > (_SKEWED_IF_MONOTONE if monotone else _SKEWED):
             scores = np.hstack([scores, beyond])
+    n_ranked = max(scores.shape[1], 1) if monotone else 1
     if shares[n] and shares[:n].any():
         gap = np.r_[np.full(n, -shares[n]), 1 - shares[n], 0.0]
         parts["missing"] = _unit(gap[:, None], moments)
         scores = np.hstack([scores, parts["missing"]])
-    return Basis(knots, shares, parts, scores)
+    return Basis(knots, shares, parts, scores, n_ranked=n_ranked)
 
 
 def factor_basis(weights: Floats) -> Basis:

@@ -69,6 +69,8 @@ def _extreme_rows(layout: Layout, j: int) -> Ints:
     basis = layout.bases[j]
     if not len(basis.knots):
         return np.flatnonzero(basis.shares)
+    if basis.n_paired > 1:
+        return ordered_rows(basis)
     return np.array([basis.scores[:, 0].argmin(), basis.scores[:, 0].argmax()])
 
 
