@@ -21,8 +21,8 @@ _CROWD = 0.5
 _SKEWED = 0.2
 _N_KNOTS, _N_COSINES, _N_TIME_SHAPES = 40, 8, 6
 # A free curve makes up for its few features by small ripples, which a constraint forbids. So a
-# constrained column gets more cosines, and its line moves and interacts beside its rank.
-_N_MONOTONE_COSINES, _SKEWED_IF_MONOTONE = 20, 1e-3
+# constrained column gets more cosines, and its own shape moves and interacts beside its rank.
+_N_MONOTONE_COSINES, _LEAST_NEW = 20, 1e-3
 # The decay of a curve's cosines. A first-order random walk has 1, and a second-order one 2.
 _SMOOTHNESS = 1.5
 # A quantile that falls exactly between two values must not be decided by rounding.
@@ -43,7 +43,7 @@ class Basis(NamedTuple):
     limits: tuple[float, float] = NO_LIMITS
     """Values beyond them count as missing."""
     n_ranked: int = 1
-    """How many of a number's first scores interact: its rank, and perhaps the rest of its line."""
+    """How many of a number's first scores interact: its rank, or all but that of gaps."""
 
     @property
     def n_paired(self) -> int:
@@ -174,8 +174,18 @@ def _without(features: Floats, other: Floats, moments: Floats) -> Floats:
     return features - other @ (other.T @ moments @ features) / (other.T @ moments @ other)
 
 
-def numeric_basis(knots: Floats, moments: Floats, *, linear: bool, monotone: bool = False) -> Basis:
-    """Return a line, a curve in the rank about that line, and an effect of being missing."""
+def numeric_basis(
+    knots: Floats,
+    moments: Floats,
+    *,
+    linear: bool,
+    monotone: bool = False,
+    shape: Floats | None = None,
+) -> Basis:
+    """Return a line, a curve in the rank about that line, and an effect of being missing.
+
+    ``shape`` is a ``monotone`` column's effect at the knots, from a first fit.
+    """
     n, nothing, moments = len(knots), np.empty((len(knots) + 2, 0)), moments / moments.sum()
     shares, present = moments.sum(axis=0), (np.arange(n + 2.0) < n)[:, None] * 1.0
     parts, scores = {}, nothing
@@ -193,8 +203,14 @@ def numeric_basis(knots: Floats, moments: Floats, *, linear: bool, monotone: boo
         parts["curve"], scores = _unit(curve, moments), _unit(centred(rank), moments)
         # The rank hardly rises in a long tail, so alone it could not let an effect fade there.
         beyond = _without(parts["linear"], scores, moments)
-        if np.trace(beyond.T @ moments @ beyond) > (_SKEWED_IF_MONOTONE if monotone else _SKEWED):
+        if np.trace(beyond.T @ moments @ beyond) > _SKEWED:
             scores = np.hstack([scores, beyond])
+        if shape is not None:
+            rest = _unit(centred(shape[:, None]), moments)
+            for score in scores.T:
+                rest = _without(rest, score[:, None], moments)
+            if np.trace(rest.T @ moments @ rest) > _LEAST_NEW:
+                scores = np.hstack([scores, rest])
     n_ranked = max(scores.shape[1], 1) if monotone else 1
     if shares[n] and shares[:n].any():
         gap = np.r_[np.full(n, -shares[n]), 1 - shares[n], 0.0]

@@ -254,6 +254,7 @@ class HazardGAM(AdditiveModel):
         columns = [j for j in range(len(names)) if j not in (at, clustering and clustering.column)]
         prepare.check_coefficients(len(columns), "at least ")
         self._fields = {"link": freeze(links.as_link(self.link)), "offset": at}
+        self._fields |= _no_constraints()
         named, signs = self._named("categorical", self.categorical), self._given_signs()
         self._encoding = learn_encoding(table, names, columns, as_codes=True, categorical=named)
         self._learn_orders(table, signs)
@@ -381,7 +382,7 @@ class HazardGAM(AdditiveModel):
             state["_fields"] |= {"last_jump": 0.0, "design_effect": 1.0}
         state.setdefault("monotonic_cst", None)
         if "_fields" in state:
-            state["_fields"] = {"signs": {}, "held": None, "ordered": []} | state["_fields"]
+            state["_fields"] = _no_constraints() | state["_fields"]
 
     def _store(self, fit: AdditiveFit, bins: Bins, offsets: Floats, usage: BinTotals) -> None:
         layout = fit.layout
@@ -399,8 +400,10 @@ class HazardGAM(AdditiveModel):
             "events": usage.events,
             "n_left_out": usage.n_left_out,
             "design_effect": fit.design_effect,
-            "held": None if fit.held is None else tuple(fit.held),
         }
+        if fit.projection is not None and fit.projection.shifts:
+            self._fields["shift"] = np.sum(list(fit.projection.shifts.values()), axis=0)
+            self._fields["conflicts"] = fit.projection.conflicts
         self.bin_edges_, self.times_ = bins.edges.copy(), bins.edges[1:].copy()
         self.log_likelihood_ = fit.sums.value
         self.n_iter_, self.converged_ = fit.n_iter, fit.converged
@@ -409,6 +412,10 @@ class HazardGAM(AdditiveModel):
         """Return how much each term matters, and whether it is linear, curved or changing."""
         check_is_fitted(self)
         return summarize(self)
+
+
+def _no_constraints() -> dict[str, Any]:
+    return {"signs": {}, "ordered": [], "shift": None, "conflicts": {}}
 
 
 def _move_levels_to_encoding(state: dict[str, Any]) -> None:

@@ -9,7 +9,7 @@ from dynhaz.exceptions import BreakdownError
 from dynhaz.followup.stand_ins import is_misled
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.likelihood import Sums, TrainingData, evaluate_sums
-from dynhaz.gam.monotone import Held, Projector
+from dynhaz.gam.monotone import Projection, Projector
 from dynhaz.gam.pairs import screen_pairs
 from dynhaz.gam.posterior import AdditivePosterior, solve
 from dynhaz.gam.sandwich import AdditiveSandwich, find_sandwich, with_sandwich
@@ -24,6 +24,8 @@ _SAMPLE = 8
 _LONG_STEP, _SHORT_STEP = 5000.0, 30.0
 # Pairs are screened as soon as a step is this short, since the fit goes on anyway.
 _ROUGHLY = 1.0
+# A projection onto constraints is found to this share of the last step's squared length.
+_FINER = 1e-6
 # Design effects are found anew while they move by this share, over steps no longer than that.
 _UNSETTLED, _NEAR_ENOUGH, _MOST_SANDWICHES = 0.1, 300.0, 8
 
@@ -39,7 +41,8 @@ class AdditiveFit(NamedTuple):
     converged: bool
     design_effect: float = 1.0
     """How many times over a robust fit's likelihood counts the evidence, over all parts."""
-    held: Held | None = None
+    projection: Projection | None = None
+    """What monotone constraints have done to the last step's aim."""
 
 
 def _carried_over(old: Layout, new: Layout, coef: Floats, variances: Floats) -> tuple[Floats, ...]:
@@ -134,7 +137,7 @@ def _newton(
         if (share := damping.share(np.log(variances / earlier))) < 1:
             variances = earlier * (variances / earlier) ** share
             posterior = solve(sums.information, target, pooling.prior(variances))
-        aim = projector.project(posterior)
+        aim = projector.project(posterior, _FINER * max(tol, min(change, 1.0)))
         step, prior = aim.mean - coef, pooling.prior(variances)
         change = sums.information.quadratic(step) + float(step**2 @ (1 / prior))
         # A robust fit's standard errors are wider than those in which the step is measured.
@@ -177,7 +180,7 @@ def _newton(
         sandwich = sandwich_at(posterior)
         posterior = with_sandwich(posterior, sandwich, pooling, variances)
         design_effect = sandwich.overall
-    posterior, held = projector.widened(posterior, aim), aim.held(design_effect)
+    posterior = projector.widened(posterior, aim)
     return AdditiveFit(
-        layout, posterior, variances, parameters, sums, n_iter, converged, design_effect, held
+        layout, posterior, variances, parameters, sums, n_iter, converged, design_effect, aim
     )

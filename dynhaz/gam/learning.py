@@ -1,6 +1,5 @@
 """The covariates' bases and how factors nest, learned from sums that add over partitions."""
 
-from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
@@ -23,15 +22,19 @@ from dynhaz.gam.bases import (
     positions,
     second_moments,
 )
-from dynhaz.gam.layout import sparse_factors
+from dynhaz.gam.fitting import fit_parts
+from dynhaz.gam.layout import Layout, sparse_factors
 from dynhaz.gam.likelihood import TrainingData
-from dynhaz.gam.prepare import bin_offsets, row_weights
+from dynhaz.gam.prepare import bin_offsets, check_width, row_weights
 from dynhaz.gam.rows import EncodedRows
+from dynhaz.gam.terms import importance
 from dynhaz.gam.wild import without_wild
 from dynhaz.links import Link
 from dynhaz.support.arrays import Floats
 
 _ROWS_FOR_KNOTS = 100_000
+# An effect's variance times the events is about its squared size in standard errors.
+_FIRST_STEPS, _MORE_THAN_NOISE = 20, 10.0
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -81,6 +84,27 @@ def _sums_by_position(
     return {key: v for each in rows.map(of_column, range(len(sizes))) for key, v in each.items()}
 
 
+def _first_shapes(
+    data: TrainingData, bases: list[Basis], n_bins: int, signs: dict[int, int]
+) -> dict[int, Floats]:
+    """Return constrained curves at their knots, from a rough fit in which no effect moves.
+
+    A step that fades can stay monotone only if what is taken from it has the same shape.
+    """
+    if not (curved := [k for k in signs if "curve" in bases[k].parts]):
+        return {}
+    nested = find_nesting(data.source, bases)
+    check_width(layout := Layout(bases, [False] * len(bases), [], n_bins, nested, signs=signs))
+    options = {"screen": False, "max_iter": _FIRST_STEPS, "tol": 1.0, "report": lambda _: False}
+    coef, shapes = fit_parts(data, layout, **options).posterior.mean, {}
+    for k in curved:
+        parts = [part for part in layout.parts if part.columns == (k,)]
+        effect = np.sum([bases[k].parts[kind][:-2] @ coef[at] for kind, _, at in parts], axis=0)
+        if importance(layout, coef, (k,)) ** 2 * data.n_events > _MORE_THAN_NOISE:
+            shapes[k] = effect
+    return shapes
+
+
 def learn_bases(
     data: TrainingData,
     link: Link,
@@ -88,10 +112,10 @@ def learn_bases(
     usage: BinTotals,
     n_levels: list[int | None],
     linear: list[bool],
-    monotone: Collection[int] = (),
+    signs: dict[int, int] | None = None,
 ) -> FittedBases:
     """Learn each covariate's basis, and turn the rows' values into places in it."""
-    numeric = [k for k, n in enumerate(n_levels) if n is None]
+    numeric, monotone = [k for k, n in enumerate(n_levels) if n is None], signs or {}
     found = data.source.gather(partial(_sketch, usage, numeric, _ROWS_FOR_KNOTS / data.n_rows))
     weights, levels, *sketches = zip(*found, strict=True)
     offsets = bin_offsets(link, bins, usage) - logsumexp(levels) + np.log(sum(weights))
@@ -102,14 +126,16 @@ def learn_bases(
     sizes = [(n or len(own.values)) + 2 for n, own in zip(n_levels, knots, strict=True)]
     sums = data.source.total(partial(_sums_by_position, usage, sizes, numeric))
 
-    def basis_of(k: int, own: Knots) -> Basis:
+    def basis_of(k: int, own: Knots, shape: Floats | None = None) -> Basis:
         if not len(own.values):
             return factor_basis(sums[k])
         line = own.values if own.line is None else own.line
-        basis = numeric_basis(line, sums[k], linear=linear[k], monotone=k in monotone)
+        basis = numeric_basis(line, sums[k], linear=linear[k], monotone=k in monotone, shape=shape)
         return basis._replace(knots=own.values, limits=own.limits)
 
     bases = [basis_of(k, own) for k, own in enumerate(knots)]
+    for k, shape in _first_shapes(data, bases, len(bins.edges) - 1, monotone).items():
+        bases[k] = basis_of(k, knots[k], shape)
     events = [sums[k, "events"] for k in range(len(bases))]
     return FittedBases(bases, events, offsets, [own.wild for own in knots])
 

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -26,7 +25,7 @@ from dynhaz.gam.constraints import at_known_levels
 from dynhaz.gam.focus import focused
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.level_order import natural_orders
-from dynhaz.gam.monotone import Held, Projector
+from dynhaz.gam.monotone import Projector
 from dynhaz.gam.posterior import AdditivePosterior
 from dynhaz.gam.prepare import read_offsets
 from dynhaz.gam.terms import (
@@ -98,22 +97,14 @@ class AdditiveModel(RobustMixin, HazardEstimator):
     def _bounded(self) -> AdditivePosterior:
         """The posterior from which all intervals come."""
         if (view := self._view).bounded is None:
-            posterior = bounded(view.layout, self._posterior)
-            if held := self._held:
-                constrain = partial(Projector(view.layout).project_draws, posterior, held.pulls)
-                posterior = posterior._replace(constrain=constrain)
-            view.bounded = posterior
+            view.bounded = bounded(view.layout, self._posterior)
         return view.bounded
-
-    @property
-    def _held(self) -> Held | None:
-        return None if self._fields["held"] is None else Held(*self._fields["held"])
 
     @property
     def _unconstrained(self) -> AdditivePosterior:
         """The posterior as it would be without `monotonic_cst`, to one Newton step."""
-        posterior, held = self._posterior, self._held
-        return posterior if held is None else posterior._replace(mean=posterior.mean - held.shift)
+        posterior, shift = self._posterior, self._fields["shift"]
+        return posterior if shift is None else posterior._replace(mean=posterior.mean - shift)
 
     @property
     def _encoder(self) -> Encoder:
@@ -313,17 +304,12 @@ class AdditiveModel(RobustMixin, HazardEstimator):
         places = designs[:, differ.sum(axis=1).argmax()]
         fields = self._fields
         parts = fields["variances"], fields["parameters"], fields["events"].sum()
-        posterior = focused(self._layout, self._unconstrained, *parts, places)
-        if posterior is None and self._held is None:
+        if (posterior := focused(self._layout, self._unconstrained, *parts, places)) is None:
             return self
-        if posterior is None:
-            posterior = self._posterior
-        elif self._held is not None:
-            found = (projector := Projector(self._layout)).project(posterior)
-            posterior = projector.widened(posterior._replace(mean=found.mean), found)
+        found = (projector := Projector(self._layout)).project(posterior)
+        posterior = projector.widened(posterior._replace(mean=found.mean), found)
         other = copy.copy(self)
-        # Draws that all keep a constraint vary too little to say whether there is an effect.
-        other._fields = fields | {"posterior": posterior.as_fields(), "held": None}
+        other._fields = fields | {"posterior": posterior.as_fields()}
         return other
 
     def _cumulative_hazard(self, design: Floats, times: Floats) -> Floats:

@@ -1,6 +1,5 @@
 """The normal approximation to the posterior, with the nested factors eliminated."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,13 +49,11 @@ class AdditivePosterior(NamedTuple):
     root: Floats
     levels: Levels | None
     variance_correction: Floats
-    constrain: Callable[[Floats], Floats] | None = None
-    """Makes draws keep the monotone constraints. It is not saved."""
 
     def as_fields(self) -> tuple[Any, ...]:
         """Return plain arrays, which are part of the saved format."""
         if self.levels is None:
-            return self.mean, self.root, None, self.variance_correction
+            return tuple(self)
         sparse = [((m.data, m.indices, m.indptr), m.shape) for m in self.levels[2:]]
         return self.mean, self.root, (*self.levels[:2], *sparse), self.variance_correction
 
@@ -117,8 +114,7 @@ class AdditivePosterior(NamedTuple):
         variance_correction = (
             rng.normal(size=(n_draws, len(self.variance_correction))) @ self.variance_correction
         )
-        draws = self.mean + self._joined(dense, own) + variance_correction
-        return draws if self.constrain is None else self.constrain(draws)
+        return self.mean + self._joined(dense, own) + variance_correction
 
 
 def _eliminate(nested: NestedInformation, prior: Floats, matrix: Floats) -> Levels:

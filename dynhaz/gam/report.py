@@ -10,7 +10,6 @@ from dynhaz.followup.bin_totals import bin_facts
 from dynhaz.gam.bounds import MOST_SE
 from dynhaz.gam.layout import Layout, Part
 from dynhaz.gam.marks import Marks, find_marks
-from dynhaz.gam.monotone import Projector
 from dynhaz.gam.posterior import AdditivePosterior
 from dynhaz.gam.terms import (
     Term,
@@ -88,15 +87,12 @@ def _supports(
 
 def _constraint_words(model: "AdditiveModel") -> tuple[dict[int, str], set[str]]:
     """Return what to add to the rows of constrained columns, and notes that explain it."""
-    layout, held = model._layout, model._held
-    if held is None:
-        return {}, set()
-    words, notes = {}, {_CONSTRAINED_NOTE}
-    posterior = model._posterior.without_correction()
-    for j, conflict in Projector(layout).conflicts(posterior, held).items():
+    layout, fields, words, notes = model._layout, model._fields, {}, set()
+    for j, conflict in fields["conflicts"].items():
+        notes.add(_CONSTRAINED_NOTE)
         words[j] = ", constrained up" if layout.signs[j] > 0 else ", constrained down"
-        used = model._fields["parameters"][[j in part.columns for part in layout.parts]].sum()
-        if chdtrc(max(used, 1.0), conflict) < _CONFLICT_CHANCE:
+        used = fields["parameters"][[j in part.columns for part in layout.parts]].sum()
+        if chdtrc(max(used, 1.0), conflict / fields["design_effect"]) < _CONFLICT_CHANCE:
             words[j] += " against the data"
             notes.add(_CONFLICT_NOTE)
     return words, notes
