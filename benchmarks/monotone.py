@@ -25,6 +25,8 @@ SHAPES: dict[str, Callable[[Any, Any, Any], Any]] = {
     "threshold": lambda x, z, t: 0.8 * (x > 0.5),
     "fading": lambda x, z, t: 0.8 * x * np.exp(-2 * t),
     "interaction": lambda x, z, t: 0.8 * x * ndtr(z),
+    "fading threshold": lambda x, z, t: 1.2 * (x > 0.5) * np.exp(-2 * t),
+    "in half the rows": lambda x, z, t: 0.6 * x * (z > 0),
     "null": lambda x, z, t: 0 * x,
 }
 

@@ -35,7 +35,7 @@ class Projection(NamedTuple):
 def _factor(posterior: AdditivePosterior, at: Ints) -> Floats:
     """Return the triangle R for which R.T @ R is the covariance of some dense coefficients."""
     errors = np.vstack([posterior.root[:, at], posterior.variance_correction[:, at]])
-    return np.linalg.qr(errors, mode="r")
+    return np.asarray(np.linalg.qr(errors, mode="r"))
 
 
 def _times_covariance(posterior: AdditivePosterior, rows: Floats) -> Floats:

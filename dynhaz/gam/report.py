@@ -52,6 +52,8 @@ _CONFLICT_NOTE = """\
 Where the data go against a constraint, the effect is held flat. Fit without it to see them."""
 # The data go against a true constraint by chance at most so often.
 _CONFLICT_CHANCE = 0.001
+# A smaller importance is what the projection has left of an effect that is held flat.
+_HELD_FLAT = 1e-4
 
 
 def _support(posterior: AdditivePosterior, parts: dict[int, Part], variances: Floats) -> float:
@@ -177,7 +179,10 @@ def summarize(model: "AdditiveModel") -> Summary:
         steady = max(support.get(kind, 0.0) for kind in ("linear", "curve", "factor"))
         if steady > _CLEAR and limits[1] <= 1 <= limits[2]:
             notes.add(_SPANNING_NOTE)
-        sizes = importance(layout, posterior.mean, term), fields["parameters"][list(parts)].sum()
+        size = importance(layout, posterior.mean, term)
+        if size < _HELD_FLAT and not layout.signs.keys().isdisjoint(term):
+            size = 0.0
+        sizes = size, fields["parameters"][list(parts)].sum()
         rows.append((*sizes, *limits, support.get("curve", 0.0), support.get("time", 0.0)))
         words = _describe(model, term, support, marks, is_rare=is_rare)
         words += constrained.get(term[0], "") if len(term) == 1 else ""

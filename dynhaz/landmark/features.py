@@ -65,7 +65,8 @@ class Features(NamedTuple):
 
         A column passes its sign on to the features of its history, but for those that are named.
         """
-        kept, inherited, named = self.kept(), {}, {}
+        kept, named = self.kept(), {}
+        inherited: dict[str, int] = {}
         for column, sign in given_signs(given, len(self.names)).items():
             if column not in self.names and column in self.all_names():
                 named[column] = sign
@@ -147,7 +148,8 @@ def in_order(X: Any, names: list[str], j: int, visits: Visits) -> Floats:
 def _named_among(estimator: Model, names: list[str]) -> list[int]:
     """Return which of some names an estimator's arguments use, its constraints included."""
     found = set(columns_named_by(estimator, names, by_position=False))
-    for path, value in estimator.get_params().items():
+    arguments = estimator.get_params() if hasattr(estimator, "get_params") else {}
+    for path, value in arguments.items():
         if path.endswith("monotonic_cst") and hasattr(value, "items"):
             found |= {j for j, name in enumerate(names) if name in value}
     return sorted(found)

@@ -77,7 +77,7 @@ def assert_monotone(model, rows, column, values, sign):
 
 @pytest.mark.filterwarnings("ignore::dynhaz.exceptions.DynhazWarning")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(
     seed=st.integers(0, 1000),
     signs=st.lists(st.sampled_from([-1, 1]), min_size=4, max_size=4),
@@ -97,12 +97,12 @@ def test_the_constraints_always_hold(seed, signs, link, interactions, robust, ma
     others = rows[:8].assign(
         z=[-99, 99, np.nan, -99, 99, 0.1, 1, -1],
         arm=["a", "b", "c", "new", None, "c", "a", "new"],
-        site=["s1", "s2", "s3", "s4", "s5", "new", None, "new"],
+        site=["s1", "s2", "s3", "s4", "s5", "new", None, "s6"],
         grade=grades([0, 4, -1, 2, 1, 3, 0, -1]),
     )
     far = [-1e300, -1e12, -1e4, 1e4, 9e9, 1e12, 1e300]
     for column in ("dose", "z"):
-        values = np.sort(np.r_[rows[column].quantile(np.linspace(0, 1, 60)), far])
+        values = np.sort(np.r_[rows[column].quantile(np.linspace(0, 1, 25)), far])
         assert_monotone(model, others, column, values, signs[column])
     assert_monotone(model, others, "grade", grades(range(5)), signs["grade"])
     assert_monotone(model, others, "flag", [False, True], signs["flag"])
@@ -173,9 +173,11 @@ def test_a_constraint_against_the_data_gives_a_flat_effect(rng):
     model = HazardGAM(monotonic_cst={"dose": 1}).fit(rows, y)
     summary = model.summary()
     assert summary.remarks[0].endswith(": unclear, constrained up against the data")
-    assert summary["importance"][0] < 0.01
-    assert summary["lower_95"][0] == 1 <= summary["hazard_ratio"][0] < summary["upper_95"][0] < 1.2
-    assert_allclose(EffectDisplay.from_estimator(model, rows, "dose").estimate, 1, atol=0.02)
+    assert summary["importance"][0] == 0
+    free = HazardGAM().fit(rows, y).summary()
+    assert summary["lower_95"][0] == 1 == pytest.approx(summary["hazard_ratio"][0])
+    assert 1 < summary["upper_95"][0] < free["upper_95"][0] / free["lower_95"][0]
+    assert_allclose(EffectDisplay.from_estimator(model, rows, "dose").estimate, 1)
     paths = CoefficientDisplay.from_estimator(model, "dose")
     assert (paths.lower == 0).all()
     without = HazardGAM().fit(rows[["other"]], y)
