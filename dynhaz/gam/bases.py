@@ -23,6 +23,7 @@ _N_KNOTS, _N_COSINES, _N_TIME_SHAPES = 40, 8, 6
 # A free curve makes up for its few features by small ripples, which a constraint forbids. So a
 # constrained column gets more cosines, and its own shape moves and interacts beside its rank.
 _N_MONOTONE_COSINES, _LEAST_NEW = 20, 1e-3
+_BENDS = (2, 3)
 # The decay of a curve's cosines. A first-order random walk has 1, and a second-order one 2.
 _SMOOTHNESS = 1.5
 # A quantile that falls exactly between two values must not be decided by rounding.
@@ -217,6 +218,28 @@ def numeric_basis(
         parts["missing"] = _unit(gap[:, None], moments)
         scores = np.hstack([scores, parts["missing"]])
     return Basis(knots, shares, parts, scores, n_ranked=n_ranked)
+
+
+def with_bends(basis: Basis) -> Basis:
+    """Return a number's basis with more scores, to interact with a constrained column.
+
+    An effect that only high values of this one switch on would, as a product of ranks, have to
+    turn negative at the low ones.
+    """
+    if "curve" not in basis.parts:
+        return basis
+    n, n_kept = len(basis.knots), basis.scores.shape[1] - basis.n_for_missing
+    moments, scores = np.diag(basis.shares), basis.scores[:, :n_kept]
+    present = (np.arange(n + 2) < n)[:, None] * 1.0
+    for k in _BENDS:
+        bend = np.vstack([np.cos(np.pi * k * _ranks(basis.shares[:n])), [[0], [0]]]) * 2**0.5 / k**2
+        for other in np.hstack([present, scores]).T:
+            bend = _without(bend, other[:, None], moments)
+        if np.trace(bend.T @ moments @ bend) > _LEAST_NEW:
+            scores = np.hstack([scores, bend])
+    return basis._replace(
+        scores=np.hstack([scores, basis.scores[:, n_kept:]]), n_ranked=scores.shape[1]
+    )
 
 
 def factor_basis(weights: Floats) -> Basis:

@@ -324,8 +324,9 @@ class HazardGAM(AdditiveModel):
         learned = learn_bases(data, link, bins, usage, n_levels, are_linear, signs)
         pairs, nested = self._given_pairs(learned.bases), find_nesting(source, learned.bases)
         layout = Layout(
-            learned.bases, moves, pairs, len(bins.edges) - 1, nested, self._given_groups(), signs
+            learned.bases, moves, [], len(bins.edges) - 1, nested, self._given_groups(), signs
         )
+        layout = layout.with_pairs(pairs) if pairs else layout
         prepare.check_width(layout)
         fit_warnings.warn_of_columns(learned, names, signs)
         warn_if_slow(data, layout, self.max_iter)

@@ -51,7 +51,8 @@ def _carried_over(old: Layout, new: Layout, coef: Floats, variances: Floats) -> 
     places = {part[:2]: k for k, part in enumerate(new.parts)}
     for part, variance in zip(old.parts, variances, strict=True):
         k = places[part[:2]]
-        more[new.parts[k].at], others[k] = coef[part.at], variance
+        # A part that has grown has its new coefficients last.
+        more[new.parts[k].at][: len(coef[part.at])], others[k] = coef[part.at], variance
     return more, others
 
 

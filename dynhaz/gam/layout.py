@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.gam.bases import Basis, time_basis, walk_basis
+from dynhaz.gam.bases import Basis, time_basis, walk_basis, with_bends
 from dynhaz.gam.kernels import look_up
 from dynhaz.support.arrays import Floats, Ints
 
@@ -83,8 +83,13 @@ class Layout:
         self._lookup: tuple[Floats, Ints, Ints] | None = None
 
     def with_pairs(self, pairs: list[tuple[int, int]]) -> "Layout":
+        """Add interactions to a layout that has none."""
+        partners = {b for pair in pairs for a, b in (pair, pair[::-1]) if a in self.signs}
+        bases = [
+            with_bends(basis) if j in partners else basis for j, basis in enumerate(self.bases)
+        ]
         same = self.n_bins, self.nested, self.groups, self.signs
-        return Layout(self.bases, self.moves, pairs, *same)
+        return Layout(bases, self.moves, pairs, *same)
 
     def paired(self, j: int) -> Ints:
         """Return the features by which a covariate interacts."""

@@ -41,6 +41,8 @@ def screen_pairs(
     ``design_effects`` are those of the columns, in a robust fit.
     """
     index = {j: layout.paired(j) - layout.n_constant for j in range(len(layout.bases))}
+    # A constrained number's further scores would only thin the test's power.
+    index = {j: own[:1] if len(layout.bases[j].knots) else own for j, own in index.items()}
     candidates = list(combinations([j for j, own in index.items() if len(own)], 2))
     if not candidates:
         return []

@@ -168,6 +168,7 @@ def test_names_positions_and_arrays_agree(rng):
     assert_array_equal(others, [first] * 4)
 
 
+@pytest.mark.filterwarnings("ignore:The curves are the same")
 def test_a_constraint_against_the_data_gives_a_flat_effect(rng):
     rows, y = simple(rng, lambda x: -0.6 * x)
     model = HazardGAM(monotonic_cst={"dose": 1}).fit(rows, y)
@@ -196,6 +197,23 @@ def test_a_true_constraint_leaves_a_clear_effect(rng):
     estimate = model.predict_survival_function(new, [0.2, 1])
     assert ((lower < estimate) & (estimate < upper)).all()
     assert model.summary()["upper_95"][0] < 1
+
+
+@pytest.mark.parametrize("shape", ["step", "step that fades", "in half the rows"])
+def test_a_true_constraint_costs_no_accuracy_where_it_binds(rng, shape):
+    def hazards(X):
+        x, z = X.T
+        effect = 0.6 * x * (z > 0) if shape == "in half the rows" else 1.2 * (x > 0.5)
+        return np.exp([effect, effect * (shape != "step that fades")]).T
+
+    X, new = rng.normal(size=(2, 10_000, 2))
+    first, second = rng.exponential(1 / hazards(X)).T
+    y = censored(np.where(first < 0.3, first, 0.3 + second), 1)
+    fits = (
+        HazardGAM(bins=[0, 0.1, 0.3, 1], monotonic_cst=each).fit(X, y) for each in (None, [1, 0])
+    )
+    errors = [np.log(fit.predict_hazard_function(new, [0.2, 0.6]) / hazards(new)) for fit in fits]
+    assert np.mean(errors[1] ** 2) < np.mean(errors[0] ** 2)
 
 
 def test_a_constraint_does_not_make_noise_clear(rng):
