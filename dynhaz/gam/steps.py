@@ -10,11 +10,15 @@ that fail are ever written down.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
+from scipy.optimize import lsq_linear, nnls
 
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.terms import Term, ordered_rows, term_gradient
 from dynhaz.support.arrays import Floats, Ints
+
+# Earlier releases of nnls may cycle on steps that nearly repeat each other, as these do.
+_HAS_SOUND_NNLS = np.lib.NumpyVersion(scipy.__version__) >= "1.16.0"
 
 
 class Steps(NamedTuple):
@@ -43,7 +47,11 @@ class Steps(NamedTuple):
 
 def nonnegative_weights(columns: Floats, target: Floats) -> Floats:
     """Return those whose sum of the columns comes nearest to a target."""
-    return nnls(columns, target, maxiter=100 * columns.shape[1])[0]
+    most = 100 * columns.shape[1]
+    if _HAS_SOUND_NNLS:
+        return nnls(columns, target, maxiter=most)[0]
+    found = lsq_linear(columns, target, (0, np.inf), method="bvls", tol=1e-14, max_iter=most)
+    return np.maximum(found.x, 0.0)
 
 
 def unit_rows(rows: Floats) -> tuple[Floats, Floats]:

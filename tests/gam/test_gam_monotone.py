@@ -108,7 +108,12 @@ def test_the_constraints_always_hold(seed, signs, link, interactions, robust, ma
     assert_monotone(model, others, "flag", [False, True], signs["flag"])
 
 
-def test_the_fit_is_the_constrained_maximum_of_the_penalised_likelihood(rng):
+@pytest.mark.parametrize("is_old_scipy", [False, True])
+def test_the_fit_is_the_constrained_maximum_of_the_penalised_likelihood(
+    rng, monkeypatch, is_old_scipy
+):
+    if is_old_scipy:
+        monkeypatch.setattr("dynhaz.gam.steps._HAS_SOUND_NNLS", False)
     n, edges = 500, np.array([0, 0.3, 0.8, 2])
     X = np.c_[rng.integers(5, size=n), rng.integers(3, size=n)]
     eta = np.array([0, 0.8, 0.3, 1, 1.2])[X[:, 0]] * (X[:, 1] - 0.5)
