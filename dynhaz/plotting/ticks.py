@@ -1,6 +1,5 @@
 """Tick labels that keep clear of each other: names wrap or turn, and numbers thin out."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -59,6 +58,7 @@ class TickLabels(Trim):
         self._formatter: Any = None
         self._names: list[str] = []
         self._hidden: list[Any] = []
+        self._stride = 1
         self._taken: Any = None
         self._size = self._shown_size = self._angle = self._first_angle = 0.0
 
@@ -135,23 +135,31 @@ class TickLabels(Trim):
 
     def settle(self, renderer: Any, is_first: bool) -> bool:
         """Hide labels at even steps if they still collide, as on narrow axes."""
-        for label in self._hidden:
+        before = self._hidden
+        for label in before:
             label.set_visible(True)
-        self._hidden, axis = [], self.axis
+        labels = self._labels_in_view()
+        # The step only lengthens while a figure is drawn, so that the layout comes to rest.
+        self._stride = max(self._least_stride(labels, renderer), 1 if is_first else self._stride)
+        self._hidden = [label for k, label in enumerate(labels) if k % self._stride]
+        for label in self._hidden:
+            label.set_visible(False)
+        return bool(set(before) - set(self._hidden))
+
+    def _labels_in_view(self) -> list[Any]:
+        axis = self.axis
         if not axis.get_majorticklabels():  # which also brings the ticks up to date
-            return False
+            return []
         places = axis.get_majorticklocs()
         ticks = zip(axis.get_major_ticks(len(places)), in_view(axis, places), strict=True)
         labels = [tick.label1 for tick, is_seen in ticks if is_seen and tick.label1.get_visible()]
-        labels = [label for label in labels if re.search(r"\S", label.get_text())]
+        return [label for label in labels if label.get_text().strip()]
+
+    def _least_stride(self, labels: list[Any], renderer: Any) -> int:
         if len(labels) < 2 or labels[0].get_rotation() % 90:
-            return False
+            return 1
         boxes = np.array([label.get_window_extent(renderer).get_points() for label in labels])
         ends = boxes[:, :, 0 if self._is_x else 1]
         is_in_a_line = self._is_x and not labels[0].get_rotation()
         gap = renderer.points_to_pixels(_GAP) if is_in_a_line else 0.0
-        stride = least_stride(ends.mean(axis=1), np.ptp(ends, axis=1) + gap)
-        self._hidden = [label for k, label in enumerate(labels) if k % stride]
-        for label in self._hidden:
-            label.set_visible(False)
-        return False
+        return least_stride(ends.mean(axis=1), np.ptp(ends, axis=1) + gap)
