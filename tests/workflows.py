@@ -22,9 +22,9 @@ from support import DATA
 import dynhaz as dh
 from dynhaz import plotting
 from dynhaz.covariates import CovariateTable
-from dynhaz.inspection import check_approximation, forecast_events, standardize
+from dynhaz.inspection import check_approximation, explain, forecast_events, standardize
 from dynhaz.metrics import make_scorer
-from dynhaz.model_selection import bootstrap, compare
+from dynhaz.model_selection import bootstrap, compare, validate
 
 PATH = DATA / "workflows.json"
 TIMES = [2.0, 5.0, 9.0]
@@ -180,6 +180,8 @@ WORKFLOWS = {
         c.template, c.X, c.y, lambda fit: risks(fit, c), n_resamples=2, random_state=0
     ),
     "approximation": lambda c: check_approximation(c.model, c.X, c.y, n_draws=200).shift,
+    "validate": lambda c: validate(c.model, c.X, c.y, 5.0, c.cause).summary().columns,
+    "explain": lambda c: explain(c.model, c.X[:2], 5.0, cause=c.cause, reference=c.X).shares,
 }
 
 

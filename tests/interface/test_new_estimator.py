@@ -25,7 +25,7 @@ from dynhaz.inspection import check_approximation, explain, forecast_events, sta
 from dynhaz.interface.effects import Contrast, EffectPaths
 from dynhaz.interface.hazards import Draws
 from dynhaz.metrics import make_scorer
-from dynhaz.model_selection import bootstrap, compare
+from dynhaz.model_selection import bootstrap, compare, validate
 from dynhaz.summary import Summary
 
 
@@ -222,6 +222,8 @@ def test_curves_survive_pickling_and_dask(Model):
     curves = plots.SurvivalCurveDisplay.from_estimator(model, X[:2], T)
     assert_allclose(curves.survival, expected[:2])
     assert (curves.lower is None) == (Model is not Full)
+    checked = validate(model, X, y, 1.5).summary().to_pandas()
+    assert checked.loc["observed_expected", "lower"] < 1 < checked.loc["observed_expected", "upper"]
     groups = plots.CalibrationDisplay.from_estimator(model, X, y, 1.5)
     assert_allclose(groups.predicted, np.sort(1 - expected[:, 1]).reshape(5, -1).mean(axis=1))
 

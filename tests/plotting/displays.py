@@ -11,6 +11,7 @@ from dynhaz.model_selection.comparison import Comparisons
 from dynhaz.nonparametric import aalen_johansen, kaplan_meier, nelson_aalen
 from dynhaz.plotting.adjusted import AdjustedCurveDisplay
 from dynhaz.plotting.approximation import ApproximationDisplay
+from dynhaz.plotting.validation import CalibrationCurve, ValidationCurves
 
 COLUMN = "Method of payment at the last renewal of the contract"
 _ENDINGS = [
@@ -208,6 +209,28 @@ def forecast(names, rng, ax):
     return plotting.ForecastDisplay(result, history=past, actual=np.array([21.0])).plot(ax)
 
 
+def validation(names, rng, ax):
+    risk, thresholds = np.linspace(0.1, 0.8, 30), np.linspace(0, 0.8, 30)
+    curves = {}
+    for name in names:
+        seen, share = risk ** rng.uniform(0.7, 1.4), rng.uniform(0.3, 0.5)
+        curve = CalibrationCurve(risk, seen, seen**1.3, seen**0.7)
+        treat_all = share - (1 - share) * thresholds / (1 - thresholds)
+        curves[name] = ValidationCurves(curve, risk, risk, share * (1 - thresholds), treat_all)
+    outcome = f"risk of {_column(names)} by time 5"
+    return plotting.ValidationDisplay(curves=curves, thresholds=thresholds, outcome=outcome).plot(
+        ax
+    )
+
+
+def explanation(names, rng, ax):
+    values = [_column(names) if k % 4 == 3 else "12.5" for k in range(len(names))]
+    notes = ["typical: 54"] * len(names)
+    shares = 0.1 / np.arange(1, len(names) + 1) * rng.choice([-1, 1], len(names))
+    label = f"Risk of {_column(names)} by time 5"
+    return plotting.ExplanationDisplay(names, values, notes, shares, 0.4, label).plot(ax)
+
+
 # Each class of display, and what draws it.
 DRAWERS = {
     "AdjustedCurveDisplay": [adjusted, adjusted_by_cause],
@@ -217,10 +240,12 @@ DRAWERS = {
     "CoefficientDisplay": [coefficients],
     "ComparisonDisplay": [comparison, comparisons],
     "EffectDisplay": [effect_of_levels, effects_of_levels, effect_curves],
+    "ExplanationDisplay": [explanation],
     "ForecastDisplay": [forecast],
     "ForestDisplay": [forest],
     "HistoryDisplay": [history],
     "IncidenceDisplay": [incidence],
     "StepCurveDisplay": [survival_in_groups, hazard_in_groups, incidence_in_groups],
     "SurvivalCurveDisplay": [survival],
+    "ValidationDisplay": [validation],
 }

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -156,7 +157,9 @@ def validate(
     method = _method(calibration, risks, cohort)
     are_counts = _are_counts(weights, weight, estimators)
     design = Design(clusters, are_counts, fold, method, level, note)
-    return measure_groups(cohort, risks, _labels(X, groups, "groups"), design)
+    labels = _labels(X, groups, "groups")
+    result = measure_groups(cohort, risks, labels, design)
+    return replace(result, group_name=str(getattr(labels, "name", None) or ""))
 
 
 def _named(model: Model | ArrayLike | Mapping[str, Model | ArrayLike]) -> dict[str, Any]:

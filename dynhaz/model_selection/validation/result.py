@@ -55,6 +55,7 @@ class Validation:
     notes: list[str]
     n_folds: int | None
     is_ahead: bool
+    group_name: str = ""
 
     @property
     def models(self) -> list[str]:
@@ -97,7 +98,8 @@ class Validation:
             title=f"Differences{_within(group)}: {which} less {reference}",
             index=list(rows),
             columns=table | {"p_value": _p_values(table, self.level)},
-            note=f"With paired {100 * self.level:g}% confidence intervals.",
+            note=f"With paired {100 * self.level:g}% confidence intervals. That of ici also "
+            "allows for its bias near 0.",
             remarks=[each.remark for each in rows.values()],
         )
 
@@ -142,7 +144,11 @@ class Validation:
         """
         models = self._named(model)
         if len(models) == 1 and self.subgroups and group is None:
-            drawn = {label_text(k): (each.results, models[0]) for k, each in self.subgroups.items()}
+            prefix = f"{self.group_name} = " if self.group_name else ""
+            drawn = {
+                prefix + label_text(label): (each.results, models[0])
+                for label, each in self.subgroups.items()
+            }
         else:
             drawn = {name: (self._subgroup(group).results, name) for name in models}
         drawn = {label: each for label, each in drawn.items() if each[1] in each[0].curves}
