@@ -14,6 +14,7 @@ _HEADING = "At risk"
 # In points: from the axes to the table, and what the y axis leaves free beside it.
 _USUAL_DEPTH, _FREE_MARGIN = 36.0, 44.0
 _LEAST_INDENT, _GAP = 20.0, 6.0
+_LEADING = 0.3  # between rows, in font sizes
 
 
 class RiskRow(NamedTuple):
@@ -39,7 +40,7 @@ class AtRiskTable(Trim):
 
     def forms(self, width: float, height: float, scale: float) -> list[Form]:
         ruler, names = ruler_for("small", scale=scale), [row.name for row in self._rows]
-        line, gap = ruler.height("0"), 0.2 * ruler.size
+        line, gap = ruler.height("0"), _LEADING * ruler.size
         indent = self._indent(ruler, self._counts(self._ticks()))
         forms = []
         for k, shown in enumerate(wrappings(ruler, names)):
@@ -110,13 +111,14 @@ class AtRiskTable(Trim):
         self._texts = []
         (names, is_stacked), scale = self._taken
         ruler, counts = ruler_for("small", scale=scale), self._counts(ticks)
-        line, gap = ruler.height("0"), 0.2 * ruler.size
+        line, gap = ruler.height("0"), _LEADING * ruler.size
 
         def write(text: str, share: float, shift: float, depth: float, **options: Any) -> None:
-            # The depth is that of the text's top, and `y` that of its last baseline.
-            y = depth + ruler.height(text or " ") - 0.3 * ruler.size
+            y = depth + ruler.height(text or " ") / 2  # the depth is that of its top
             place = {"xycoords": "axes fraction", "textcoords": "offset points"}
-            style = {"fontsize": ruler.size, "annotation_clip": False} | place | options
+            style = (
+                {"fontsize": ruler.size, "va": "center", "annotation_clip": False} | place | options
+            )
             self._texts.append(self.ax.annotate(text, (share, 0), (shift, -y), **style))
 
         side = "left" if is_stacked else "right"
