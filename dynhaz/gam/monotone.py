@@ -13,10 +13,10 @@ from scipy.sparse.csgraph import connected_components
 
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.posterior import AdditivePosterior
-from dynhaz.gam.steps import Steps, find_steps, nonnegative_weights, unit_rows
+from dynhaz.gam.steps import ColumnSteps, find_steps, nonnegative_weights, unit_rows
 from dynhaz.support.arrays import Floats, Ints
 
-# A step may fall by so many of its standard errors. `Steps.mended` then makes up for that.
+# A step may fall by so many of its standard errors. `ColumnSteps.mended` then makes up for that.
 _SLACK, _MOST_ROUNDS, _MOST_SWEEPS = 1e-9, 200, 200
 # Columns whose effects are more correlated would trade off slowly, so they are projected together.
 _ENTANGLED = 0.6
@@ -46,7 +46,7 @@ def _times_covariance(posterior: AdditivePosterior, rows: Floats) -> Floats:
 class ColumnGroup:
     """Columns that are projected together, while the pulls of all others stay as they are."""
 
-    def __init__(self, posterior: AdditivePosterior, steps: dict[int, Steps]) -> None:
+    def __init__(self, posterior: AdditivePosterior, steps: dict[int, ColumnSteps]) -> None:
         self.at = np.unique(np.concatenate([each.at for each in steps.values()]))
         self.steps = {j: s._replace(at=np.searchsorted(self.at, s.at)) for j, s in steps.items()}
         self.factor = _factor(posterior, self.at)

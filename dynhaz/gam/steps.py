@@ -21,7 +21,7 @@ from dynhaz.support.arrays import Floats, Ints
 _HAS_SOUND_NNLS = np.lib.NumpyVersion(scipy.__version__) >= "1.16.0"
 
 
-class Steps(NamedTuple):
+class ColumnSteps(NamedTuple):
     """The gradients of a column's steps, signed so that none may be negative."""
 
     at: Ints
@@ -77,7 +77,7 @@ def _extreme_rows(layout: Layout, j: int) -> Ints:
     return np.array([basis.scores[:, 0].argmin(), basis.scores[:, 0].argmax()])
 
 
-def _steps_of(layout: Layout, j: int, sign: int) -> Steps:
+def _steps_of(layout: Layout, j: int, sign: int) -> ColumnSteps:
     rows = ordered_rows(layout.bases[j])
     places = np.zeros((len(rows), len(layout.bases)))
     places[:, j] = rows
@@ -102,10 +102,10 @@ def _steps_of(layout: Layout, j: int, sign: int) -> Steps:
         choices.append(
             np.array([gradient(pair, changes_at(k, r)) for r in _extreme_rows(layout, k)])
         )
-    return Steps(at, choices, _uphill(gradient((j,), changes)))
+    return ColumnSteps(at, choices, _uphill(gradient((j,), changes)))
 
 
-def find_steps(layout: Layout) -> dict[int, Steps]:
+def find_steps(layout: Layout) -> dict[int, ColumnSteps]:
     """Return those of each constrained column that has two values to compare."""
     return {
         j: _steps_of(layout, j, sign)
