@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 from dynhaz.base.adapters.contract import factor_encoder
 from dynhaz.base.adapters.lifelines_fitters import LifelinesAdapter, is_lifelines
 from dynhaz.base.adapters.scikit_survival import SksurvAdapter, is_sksurv, sksurv_target
-from dynhaz.inputs.tables import as_table, take_columns
+from dynhaz.inputs.tables import as_table, column_names, take_columns
 from dynhaz.inputs.validation import check_header
 from dynhaz.interface.capabilities import Capabilities
 from dynhaz.interface.models import Model
@@ -199,3 +199,12 @@ def _weight_name(estimator: BaseEstimator) -> str:
         if _holds_one(estimator):
             return _weight_name(estimator.estimator)
     return "sample_weight"
+
+
+def own_columns(estimator: Model, X: Any) -> Any:
+    """Return the columns that a model was fitted on, so that one table can serve several models."""
+    known, names = getattr(estimator, "feature_names_in_", None), column_names(as_table(X))
+    if known is None or list(known) == names or not set(known) <= set(names):
+        return X
+    position = {name: j for j, name in enumerate(names)}
+    return take_columns(as_table(X), [position[name] for name in known])

@@ -12,7 +12,7 @@ from dynhaz.gam.terms import ordered_rows
 from dynhaz.inputs.encoder import TableSource
 from dynhaz.inputs.factors import Factor
 from dynhaz.inputs.labels import Labels, find_labels, is_ordered, native_column, tidy_labels
-from dynhaz.inputs.target import first_few
+from dynhaz.inputs.target import first_few, rows_where
 from dynhaz.support.arrays import Floats
 from dynhaz.support.warning import warn
 
@@ -83,3 +83,14 @@ def at_known_levels(codes: Floats, basis: Basis, name: str) -> Floats:
     )
     below = np.maximum(np.searchsorted(known, codes) - 1, 0)
     return np.where(lacking, known[below], codes)
+
+
+def check_declared(codes: Floats, basis: Basis, X: Any, j: int, name: str) -> None:
+    """Refuse a level of an ordered column whose place in the order the fit was never told."""
+    is_new = codes == len(basis.shares) - 1
+    if is_new.any() and is_ordered(native_column(X, j)):
+        raise ValueError(
+            f"{name!r} has a category that it lacked in the fit, in {rows_where(is_new)}, so "
+            "`monotonic_cst` cannot hold for it. Fit with all the categories declared, even those "
+            "without rows."
+        )

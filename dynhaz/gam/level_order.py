@@ -62,8 +62,8 @@ def _order_of_ranges(levels: Labels) -> Ints | None:
 def natural_orders(factors: dict[int, Labels], ordered: list[int]) -> dict[int, Ints]:
     """Return the positions of each factor's levels, from the reference up.
 
-    The ``ordered`` factors keep their own order. Of the others, those with the same labels all go
-    the way of the first, or of one that is ordered.
+    The ``ordered`` factors keep their own order. Numbers and usual words have theirs. Of the rest,
+    those with the same labels all go the way of the first, or of one that is ordered.
     """
     known: dict[frozenset[str], list[str]] = {}
     found = {}
@@ -71,11 +71,10 @@ def natural_orders(factors: dict[int, Labels], ordered: list[int]) -> dict[int, 
         levels = factors[j]
         texts, order = list(map(str, levels.tolist())), None
         if j not in ordered:
-            if like := known.get(frozenset(texts)):
+            order = np.argsort(levels) if levels.dtype.kind in "biuf" else order_of_words(levels)
+            if order is None and (like := known.get(frozenset(texts))):
                 order = np.array([texts.index(text) for text in like])
-            elif levels.dtype.kind in "biuf":
-                order = np.argsort(levels)
-            elif (order := order_of_words(levels)) is None and texts == sorted(texts):
+            elif order is None and texts == sorted(texts):
                 order = _order_of_ranges(levels)
         found[j] = np.arange(len(levels)) if order is None else order
         known.setdefault(frozenset(texts), [texts[k] for k in found[j]])

@@ -21,7 +21,7 @@ from dynhaz.followup.residuals import totals_in_spells
 from dynhaz.gam.bases import Basis
 from dynhaz.gam.bounds import MOST_SE, bounded
 from dynhaz.gam.capabilities import AdditiveCauses, AdditiveDraws, AdditiveEffects
-from dynhaz.gam.constraints import at_known_levels
+from dynhaz.gam.constraints import at_known_levels, check_declared
 from dynhaz.gam.focus import focused
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.level_order import natural_orders
@@ -180,7 +180,9 @@ class AdditiveModel(RobustMixin, HazardEstimator):
             design[:, k] = basis.places(column)
         for k in self._fields["signs"]:
             if not len(bases[k].knots):
-                design[:, k] = at_known_levels(design[:, k], bases[k], encoder.encoded_names[k])
+                name = encoder.encoded_names[k]
+                check_declared(design[:, k], bases[k], X, encoder.covariates[k], name)
+                design[:, k] = at_known_levels(design[:, k], bases[k], name)
         # The place of a missing value, for each covariate that had none in training.
         unknown = np.array([-1 if basis.shares[-2] else len(basis.shares) - 2 for basis in bases])
         counts = np.count_nonzero(design[:, :-1] == unknown, axis=0)

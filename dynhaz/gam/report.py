@@ -37,6 +37,9 @@ For "A vs B", the ratio is the {what} at A divided by the {what} at B, averaged 
 A and B are a number's quartiles, weighted by events, or the two levels that differ most.
 importance is the standard deviation of the term's part of the log {what}.
 Estimates are shrunk towards no effect. "unclear" means too little to say, not no effect."""
+_PAIR_NOTE = (
+    "The ratio of a column that interacts is a typical one. It varies with the other column."
+)
 _SPREAD_NOTE = "The spread of many levels is the standard deviation of their log ratios."
 _SPANNING_NOTE = """\
 An effect can be clear while its interval spans 1: the words weigh all values, and the interval
@@ -95,7 +98,7 @@ def _constraint_words(model: "AdditiveModel") -> tuple[dict[int, str], set[str]]
         words[j] = ", constrained up" if layout.signs[j] > 0 else ", constrained down"
         used = fields["parameters"][[j in part.columns for part in layout.parts]].sum()
         if chdtrc(max(used, 1.0), conflict / fields["design_effect"]) < _CONFLICT_CHANCE:
-            words[j] += " against the data"
+            words[j] += ", in places against the data"
             notes.add(_CONFLICT_NOTE)
     return words, notes
 
@@ -175,6 +178,8 @@ def summarize(model: "AdditiveModel") -> Summary:
                 unbounded = linear_moments(given_variances, gradient, index)[1]
                 is_rare = bool(unbounded[0] > max(MOST_SE, abs(mean[0])))
                 is_rare &= j not in marks.words  # which gives another reason
+        else:
+            notes.add(_PAIR_NOTE)
         notes.update([_RARE_NOTE] * is_rare)
         steady = max(support.get(kind, 0.0) for kind in ("linear", "curve", "factor"))
         if steady > _CLEAR and limits[1] <= 1 <= limits[2]:

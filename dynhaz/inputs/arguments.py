@@ -7,7 +7,8 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 # The arguments that give a column another role than a covariate's, and those that name covariates.
-_ROLES = ("strata", "offset", "robust", "levels", "categorical", "frailty", "cluster")
+_CLUSTERS = ("robust", "levels", "frailty", "cluster")
+_ROLES = ("strata", "offset", "categorical", *_CLUSTERS)
 _OF_COVARIATES = (
     *("linear", "fixed", "interactions", "groups"),
     *("slopes", "time_interactions", "baseline_interactions"),
@@ -42,4 +43,12 @@ def columns_named_by(
             ]
         elif argument == "transformers" and not only_roles:  # a ColumnTransformer's
             found += [each for step in value for each in _flat(step[2]) if isinstance(each, str)]
+    return [j for j, name in enumerate(names) if name in found or j in found]
+
+
+def cluster_columns(estimator: BaseEstimator, names: list[str], *, by_position: bool) -> list[int]:
+    """Return the positions of the columns that an unfitted estimator takes as clusters."""
+    arguments = estimator.get_params() if hasattr(estimator, "get_params") else {}
+    own = [value for path, value in arguments.items() if path.rpartition("__")[2] in _CLUSTERS]
+    found = [each for each in _flat(own) if by_position or isinstance(each, str)]
     return [j for j, name in enumerate(names) if name in found or j in found]

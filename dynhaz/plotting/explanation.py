@@ -1,5 +1,6 @@
 """A waterfall from the typical risk to one row's."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -12,9 +13,8 @@ from dynhaz.support.extras import require
 # Readers with any common colour blindness can tell these apart.
 _RAISES, _LOWERS = "#D55E00", "#0072B2"
 _WIDTH, _ROW, _BELOW = 5.5, 0.33, 0.7  # inches
-# A label with more letters goes without its note.
-_SHORT = 45
-_LONGEST_VALUE = 28
+# The figure of a user cannot grow, so there a label of more letters goes without its note.
+_LONGEST_LABEL = 45
 
 
 class ExplanationDisplay:
@@ -25,11 +25,12 @@ class ExplanationDisplay:
     Parameters
     ----------
     columns, values, notes : list of str
-        Each column's name, the row's value, and words that follow it if it is short.
+        Each column's name, the row's value, and words that follow it.
     shares : ndarray of shape (n_columns,)
     typical_risk : float
     risk_label : str
     is_sampled : bool, default=False
+    row_label : str, default="This row"
 
     Attributes
     ----------
@@ -48,14 +49,16 @@ class ExplanationDisplay:
         risk_label: str,
         *,
         is_sampled: bool = False,
+        row_label: str = "This row",
     ) -> None:
         self.columns, self.values, self.notes = columns, values, notes
         self.shares, self.typical_risk = np.asarray(shares), typical_risk
-        self.risk_label, self.is_sampled = risk_label, is_sampled
+        self.risk_label, self.is_sampled, self.row_label = risk_label, is_sampled, row_label
 
     def plot(self, ax: Any = None, *, max_bars: int = 8) -> Self:
         """Draw the largest shares. The last bar pools the rest."""
         n_bars = min(max_bars, len(self.shares), int(np.count_nonzero(self.shares)) + 1)
+        longest = math.inf if ax is None else _LONGEST_LABEL
         self.ax_ = ax = one_axes(ax, (_WIDTH, (n_bars + 2) * _ROW + _BELOW))
         self.figure_ = ax.figure
 
@@ -67,7 +70,8 @@ class ExplanationDisplay:
             steps = np.append(steps, self.shares[order[len(shown) :]].sum())
         levels = 100 * (self.typical_risk + np.append(0.0, np.cumsum(steps)))
         self._draw(ax, levels)
-        _write(ax, ["Typical row", *map(self._label, shown), *pooled, "This row"], _amounts(levels))
+        labels = ["Typical row", *(self._label(j, longest) for j in shown), *pooled, self.row_label]
+        _write(ax, labels, _amounts(levels))
         ticker = require("matplotlib.ticker", "Plotting")
         ax.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
         ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.10g}%"))
@@ -76,12 +80,9 @@ class ExplanationDisplay:
         make_room(ax)
         return self
 
-    def _label(self, j: int) -> str:
-        value = self.values[j]
-        if len(value) > _LONGEST_VALUE:  # the name tells the bars apart, and needs the room
-            value = f"{value[: _LONGEST_VALUE - 1]}…"
-        label = f"{self.columns[j]} = {value}"
-        if self.notes[j] and len(label) + len(self.notes[j]) <= _SHORT:
+    def _label(self, j: int, longest: float) -> str:
+        label = f"{self.columns[j]} = {self.values[j]}"
+        if self.notes[j] and len(label) + len(self.notes[j]) <= longest:
             label += f" ({self.notes[j]})"
         return literal(" ".join(label.split()))
 

@@ -54,6 +54,8 @@ class ValidationDisplay:
     Attributes
     ----------
     figure_ : matplotlib Figure
+    ax_ : matplotlib Axes
+        That of the calibration curve.
     axes_ : ndarray of three matplotlib Axes
         Of the calibration curve, the spread of the risks, and the decision curve.
     """
@@ -66,7 +68,7 @@ class ValidationDisplay:
     def plot(self, ax: Any = None) -> Self:
         """Draw in a new figure, in place of one given axes, or on three."""
         self.axes_ = _three_axes(ax)
-        self.figure_ = self.axes_[0].figure
+        self.ax_, self.figure_ = self.axes_[0], self.axes_[0].figure
         lines = self._draw_calibration(*self.axes_[:2])
         self._draw_decisions(self.axes_[2], lines)
         make_room(self.axes_)

@@ -61,4 +61,4 @@ def test_usual_labels_have_a_natural_order(labels):
 def test_a_chosen_order_is_kept_and_shared():
     levels = [["placebo", "drug"], ["drug", "placebo"], ["no", "yes"], ["yes", "no"]]
     orders = natural_orders(dict(enumerate(np.array(levels))), ordered=[3])
-    assert [orders[j].tolist() for j in range(4)] == [[0, 1], [1, 0], [1, 0], [0, 1]]
+    assert [orders[j].tolist() for j in range(4)] == [[0, 1], [1, 0], [0, 1], [0, 1]]

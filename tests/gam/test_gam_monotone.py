@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 from support import censored
 
-from dynhaz import CauseSpecific, HazardGAM, Landmark, make_competing_target
+from dynhaz import CauseSpecific, HazardGAM, Landmark, make_competing_target, make_target
 from dynhaz.datasets import load_pbc_visits
 from dynhaz.distributed import fit_dask
 from dynhaz.exceptions import DataWarning, ExtrapolationWarning
@@ -178,7 +178,7 @@ def test_a_constraint_against_the_data_gives_a_flat_effect(rng):
     rows, y = simple(rng, lambda x: -0.6 * x)
     model = HazardGAM(monotonic_cst={"dose": 1}).fit(rows, y)
     summary = model.summary()
-    assert summary.remarks[0].endswith(": unclear, constrained up against the data")
+    assert summary.remarks[0].endswith(": unclear, constrained up, in places against the data")
     assert summary["importance"][0] == 0
     free = HazardGAM().fit(rows, y).summary()
     assert summary["lower_95"][0] == 1 == pytest.approx(summary["hazard_ratio"][0])
@@ -385,3 +385,12 @@ def test_landmark_passes_constraints_on_to_histories(has_names):
         new = along(table[:3], name, table[name].quantile(np.linspace(0, 1, 20)))
         hazard = model.estimator_.predict_hazard_function(new if has_names else new.to_numpy())
         assert_rising(hazard, 20, sign)
+
+
+def test_a_category_whose_place_the_fit_never_saw_is_refused():
+    rng = np.random.default_rng(0)
+    stage = rng.integers(1, 4, 300)
+    y = make_target(rng.exponential(1 / stage), np.ones(300))
+    X, new = (pd.DataFrame({"s": pd.Categorical(s, ordered=True)}) for s in (stage, [3, 4]))
+    with pytest.raises(ValueError, match="all the categories declared"):
+        HazardGAM(monotonic_cst={"s": 1}).fit(X, y).predict(new)

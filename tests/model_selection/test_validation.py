@@ -29,7 +29,7 @@ from dynhaz import (
     make_target,
 )
 from dynhaz.datasets import load_pbc_visits
-from dynhaz.exceptions import InferenceWarning
+from dynhaz.exceptions import DataWarning, ExtrapolationWarning, InferenceWarning
 from dynhaz.metrics import brier_score, make_scorer
 from dynhaz.model_selection import ForwardSplit, SubjectKFold, validate
 
@@ -240,7 +240,7 @@ def test_few_distinct_risks():
     observed = 0.3 * found.loc["observed_expected", "estimate"]
     assert_allclose(found.loc["ici", "estimate"], abs(observed - 0.3))
     rare = np.where(X["x"] > 1.5, 0.7, np.where(X["x"] < -1.5, 0.1, 0.3))
-    drawn = validate(rare, None, y, TIME).plot().curves["the given risks"].calibration
+    drawn = validate(rare, None, y, TIME).plot().curves["the predictions"].calibration
     assert_allclose(drawn.predicted, [0.1, 0.3, 0.7])
 
 
@@ -322,6 +322,33 @@ def test_cross_validation_predicts_each_row_from_the_other_folds():
     assert_allclose(result.risks["CoxPoisson"], risk)
     assert_allclose(result.summary()["estimate"][3], brier_score(y, 1 - risk, [TIME]))
     assert result.summary().index == validate(cox(), X, y, TIME).summary().index
+
+
+def test_cross_validation_keeps_a_fitted_model_to_its_columns():
+    X, y, _ = cohort()
+    noise = CoxPoisson().fit(X[["noise"]], y)
+    assert_allclose(
+        table(noise, X, y, TIME, cv=3), table(CoxPoisson(), X[["noise"]], y, TIME, cv=3)
+    )
+
+
+def test_cross_validation_holds_out_whole_clusters_and_fits_no_label():
+    X, y, _ = cohort()
+    pairs = X.assign(pair=np.argsort(np.argsort(y["stop"])) // 2)  # it would give away the time
+    expected = table(CoxPoisson(), X, y, TIME, cv=3, cluster=pairs["pair"])
+    assert_allclose(table(CoxPoisson(), pairs, y, TIME, cv=3, cluster="pair"), expected)
+    assert_allclose(table(CoxPoisson(robust="pair"), pairs, y, TIME, cv=3), expected)
+    by_sign = validate(CoxPoisson(), X.assign(high=X["noise"] > 0), y, TIME, None, "high", cv=3)
+    assert "The fits got 'high' too" in by_sign.summary().note
+
+
+def test_risks_in_another_order_and_past_follow_up_are_noted():
+    X, y, risk = cohort()
+    with pytest.warns(DataWarning, match="different orders"):
+        validate(pd.Series(risk)[::-1], X, y, TIME)
+    short = make_target(np.minimum(y["stop"], 1), y["event"] & (y["stop"] < 1))
+    with pytest.warns(ExtrapolationWarning):
+        assert "look past" in validate(CoxPoisson().fit(X, short), X, y, TIME).summary().note
 
 
 def test_cross_validation_invents_no_ranking_from_the_folds_levels():

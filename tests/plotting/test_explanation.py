@@ -29,7 +29,7 @@ def test_the_bars_lead_from_the_typical_risk_to_the_rows():
     assert display.ax_.texts[-1].get_text() == f"{why.risk[3]:.1%}"
 
     pooled = why.plot(row=3, max_bars=2)
-    assert labels_of(pooled)[-2:] == ["2 others", "This row"]
+    assert labels_of(pooled)[-2:] == ["2 others", "Row 3"]
     assert_allclose(pooled.bars_[1].get_width(), steps[1:].sum())
     with pytest.raises(ValueError, match="max_bars"):
         why.plot(max_bars=0)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynhaz.base.wrappers import capabilities
+from dynhaz.base.wrappers import capabilities, own_columns
 from dynhaz.exceptions import DynhazWarning, PastFollowUpWarning, PerformanceWarning
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.tables import as_table, column_names, select_rows
@@ -74,7 +74,12 @@ def explain(
     """
     if len(getattr(X, "shape", ())) == 1:
         raise ValueError("X must be a table, even for one row: X.iloc[[0]] or X[:1].")
-    offered, X = capabilities(model), as_table(X)
+    offered = capabilities(model)
+    if not offered.first_fit().transformers:  # a pipeline chooses for itself
+        X = own_columns(model, X)
+        if len(shape := getattr(reference, "shape", ())) == 2 and shape[0]:
+            reference = own_columns(model, reference)
+    X = as_table(X)
     k = find_cause(offered, cause)
     _check_times(offered, time, given)
     time, given = float(time), None if given is None else float(given)

@@ -187,6 +187,7 @@ class Explanation:
             self.typical_risk,
             self._risk_label,
             is_sampled=bool(self.is_sampled[row]),
+            row_label="This row" if len(self.risk) == 1 else f"Row {row}",
         )
         return display.plot(ax, max_bars=max_bars)
 

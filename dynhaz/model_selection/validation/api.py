@@ -7,34 +7,38 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.model_selection import check_cv
 
 from dynhaz.base.ties import shrinkage_in_table
-from dynhaz.base.wrappers import final_step, is_frozen, visits_of, weights_of
+from dynhaz.base.wrappers import final_step, own_columns, visits_of, weights_of
 from dynhaz.followup.lifetable import LifeTable
 from dynhaz.inputs.columns import find_column
 from dynhaz.inputs.labels import native_column, number_labels
 from dynhaz.inputs.tables import as_eager, as_table, column_names
-from dynhaz.inputs.target import first_few
+from dynhaz.inputs.target import warn_if_misaligned
 from dynhaz.inputs.validation import check_weights, split_target
 from dynhaz.inputs.weights import FEWEST_FOR_A_SANDWICH, KINDS, WeightSums
 from dynhaz.interface.models import Model
 from dynhaz.metrics.inputs import has_causes
 from dynhaz.model_selection.scoring import shared_cause
-from dynhaz.model_selection.splitters import ForwardSplit, SubjectKFold
+from dynhaz.model_selection.splitters import SubjectKFold
 from dynhaz.model_selection.units import Sample
 from dynhaz.model_selection.validation.cohort import ValidationCohort
+from dynhaz.model_selection.validation.cross import (
+    check_refits,
+    clusters_to_hold_out,
+    columns_to_fit,
+    held_out_risks,
+    split,
+)
 from dynhaz.model_selection.validation.groups import Design, measure_groups
 from dynhaz.model_selection.validation.result import Validation
 from dynhaz.model_selection.validation.risks import (
     PredictedRisks,
     fitted_risks,
     given_risks,
-    held_out_risks,
     is_model,
-    own_columns,
 )
-from dynhaz.model_selection.visits import from_visits, shared_visits
+from dynhaz.model_selection.visits import shared_visits
 from dynhaz.support.arrays import Floats, Ints
 from dynhaz.support.params import check_choice, check_number
 
@@ -80,7 +84,8 @@ def validate(
         Labels of subgroups, or a column of X that holds them. Each is also measured by itself.
     cv : int or splitter, optional
         Fit the models anew in each fold, and validate their held-out predictions. A count means
-        `SubjectKFold`. Each row must be tested once.
+        `SubjectKFold`. Each row must be tested once. A fitted model keeps to its columns. An
+        unfitted one gets all of X, but for the column of ``cluster`` unless it names that.
     ahead : bool, default=False
         Count ``time`` from each row's start, as with age as time. A `Landmark` always does.
     cluster : array-like or str, optional
@@ -130,33 +135,44 @@ def validate(
     if has_causes(y) or cause is not None:
         cause = shared_cause(estimators, y, cause)
 
+    arrays = {name: each for name, each in models.items() if name not in estimators}
+    for name, each in arrays.items():
+        warn_if_misaligned(**{"X": X, name: each})
+    warn_if_misaligned(X=X, sample_weight=sample_weight, groups=groups, cluster=cluster)
+
     visits, of_visits = shared_visits(estimators), X
-    if visits is not None and cv is None:
+    if visits is not None:
         of_visits = own_columns(next(filter(visits_of, estimators.values())), X)
     cohort = ValidationCohort.of(of_visits, y, float(time), cause, weight, visits, ahead=ahead)
     if cluster is None and isinstance(cv, SubjectKFold):
         cluster = cv.cluster
     clusters = None if cluster is None else _cluster_codes(X, cluster, n_rows)
 
-    risks = {
-        name: given_risks(each, n_rows) for name, each in models.items() if name not in estimators
-    }
-    fold = None
+    risks = {name: given_risks(each, n_rows) for name, each in arrays.items()}
+    fold, notes = None, []
     if cv is None:
         risks |= {name: fitted_risks(each, X, cohort) for name, each in estimators.items()}
     else:
-        _check_refits(estimators)
-        folds, fold = _split(cv, X, y, cohort.subject if clusters is None else clusters)
-        refitted = estimators if visits is None else from_visits(estimators, visits)[0]
-        risks |= held_out_risks(refitted, Sample(X, y, weight), cohort, folds, n_jobs)
+        check_refits(estimators)
+        clusters = clusters_to_hold_out(estimators, X) if clusters is None else clusters
+        folds, fold = split(cv, X, y, cohort.subject if clusters is None else clusters)
+        only_labels = _positions(X, [cluster, *(visits[:2] if visits else ())])
+        samples = {
+            name: Sample(columns_to_fit(each, X, only_labels), y, weight)
+            for name, each in estimators.items()
+        }
+        risks |= held_out_risks(estimators, samples, cohort, folds, n_jobs)
+        fitted = {name for each in samples.values() for name in column_names(as_table(each.X))}
+        if isinstance(groups, str) and groups in fitted:
+            notes.append(f"The fits got {groups!r} too. If they should not, take it out of X.")
     risks = {name: risks[name] for name in models}
 
-    note = ""
     if clusters is None:
         clusters, note = _own_clusters(risks)
+        notes += [note] if note else []
     method = _method(calibration, risks, cohort)
     are_counts = _are_counts(weights, weight, estimators)
-    design = Design(clusters, are_counts, fold, method, level, note)
+    design = Design(clusters, are_counts, fold, method, level, notes)
     labels = _labels(X, groups, "groups")
     result = measure_groups(cohort, risks, labels, design)
     return replace(result, group_name=str(getattr(labels, "name", None) or ""))
@@ -164,7 +180,7 @@ def validate(
 
 def _named(model: Model | ArrayLike | Mapping[str, Model | ArrayLike]) -> dict[str, Any]:
     if not isinstance(model, Mapping):
-        return {type(final_step(model)).__name__ if is_model(model) else "the given risks": model}
+        return {type(final_step(model)).__name__ if is_model(model) else "the predictions": model}
     if not model:
         raise ValueError("`model` is an empty dict. Give it a name and a model, or several.")
     return {str(name): each for name, each in model.items()}
@@ -181,9 +197,19 @@ def _check_table(X: Any, n_rows: int, *, is_needed: bool) -> Any:
     return X
 
 
+def _is_key(argument: Any) -> bool:
+    """Say if an argument names a column, rather than holding labels."""
+    return isinstance(argument, str | numbers.Integral)
+
+
+def _positions(X: Any, arguments: list[Any]) -> list[int]:
+    names = column_names(as_table(X))
+    return [find_column(each, names, "cluster") for each in arguments if _is_key(each)]
+
+
 def _labels(X: Any, labels: Any, argument: str) -> Any:
     """Return what was given, or the column of X that it names."""
-    if not isinstance(labels, str | numbers.Integral):
+    if not _is_key(labels):
         return labels
     if X is None:
         raise ValueError(f"`{argument}` names a column, but X is None. Give the labels themselves.")
@@ -211,37 +237,6 @@ def _own_clusters(risks: Mapping[str, PredictedRisks]) -> tuple[Ints | None, str
         f"With so few clusters of {own[0]!r}, the intervals hold for these {len(labels)} alone, "
         "and not for others."
     )
-
-
-def _check_refits(estimators: Mapping[str, Model]) -> None:
-    if not estimators:
-        raise ValueError("`cv` fits models anew, but only risks were given. Leave it out.")
-    if frozen := [name for name, each in estimators.items() if is_frozen(each)]:
-        raise ValueError(
-            f"{first_few(frozen)} is frozen, so `cv` cannot fit it anew. Leave out "
-            "FrozenEstimator; or, if the fit never saw these rows, pass its risks as an array."
-        )
-
-
-def _split(cv: Any, X: Any, y: Any, units: Ints) -> tuple[list[tuple[Ints, Ints]], Ints]:
-    """Return the folds, and the one that tests each row."""
-    advice = "Use a number of folds, or SubjectKFold."
-    if isinstance(cv, ForwardSplit):
-        raise ValueError(f"`cv` must hold out whole subjects, and ForwardSplit does not. {advice}")
-    cv = SubjectKFold(int(cv)) if isinstance(cv, numbers.Integral) else check_cv(cv)
-    # scikit-learn's splitters warn of groups that they do not use.
-    takes_groups = "groups" in cv.get_metadata_routing().split.requests
-    folds = list(cv.split(X, y, units if takes_groups else None))
-    tested = np.concatenate([test for _, test in folds])
-    if not np.array_equal(np.sort(tested), np.arange(len(y))):
-        raise ValueError(f"`cv` must test each row exactly once. {advice}")
-    if any(np.isin(units[test], units[train]).any() for train, test in folds):
-        raise ValueError(f"`cv` puts a subject or a cluster on both sides of a fold. {advice}")
-    fold = np.empty(len(y), dtype=np.intp)
-    fold[tested] = np.repeat(np.arange(len(folds)), [len(test) for _, test in folds])
-    if np.bincount(fold).max() < 2:
-        raise ValueError(f"Rows are ranked within folds, so a fold needs several. {advice}")
-    return folds, fold
 
 
 def _method(calibration: str, risks: Mapping[str, PredictedRisks], cohort: ValidationCohort) -> str:

@@ -31,7 +31,7 @@ class Design(NamedTuple):
     fold: Ints | None
     method: str
     level: float
-    note: str
+    notes: list[str]
 
 
 def measure_groups(
@@ -106,6 +106,10 @@ def _measure(
     if n_clusters is not None:
         facts["clusters"] = n_clusters
     facts["with the event"] = count_of(status.case)
+    if "subjects" in facts:  # an event is then within the reach of several rows
+        facts["rows with the event"] = facts.pop("with the event")
+        having = np.unique(subjects.code[status.case])
+        facts["subjects with the event"] = round(subjects.copies[having].sum())
     if cohort.cause is not None:
         facts["with another cause"] = count_of(status.ended & ~status.case)
     facts["censored earlier"] = count_of(status.censored)
@@ -128,7 +132,7 @@ def _warn_of_few(everyone: Subgroup, subgroups: Mapping[Any, Subgroup]) -> None:
 def _notes(
     cohort: ValidationCohort, risks: Mapping[str, PredictedRisks], design: Design
 ) -> list[str]:
-    notes = [design.note] if design.note else []
+    notes = list(design.notes)
     if design.fold is not None:
         notes.append("Cross-validation cannot show how a model does in another place or period.")
     if cohort.weight is not None:
@@ -142,7 +146,7 @@ def _notes(
             )
         if each.risk is not None and (n_sure := np.isin(each.risk, (0.0, 1.0)).sum()):
             notes.append(
-                f"{n_sure:,} risks of {name} are 0 or 1. The slope and the curve move them just "
+                f"In {name}, {n_sure:,} risks are 0 or 1. The slope and the curve move them just "
                 "inside."
             )
     return notes

@@ -150,6 +150,7 @@ def _with_interval(name: str, estimate: Linearized, rows: MeasuredRows) -> Measu
         limits = expit(logit(value) + margins / (value * (1 - value))) if is_inside else limits
     elif name in ("brier", "observed_expected") and value > 0:
         limits = value * np.exp(margins / value)
+        limits = np.minimum(limits, 1.0) if name == "brier" else limits
     elif name == "scaled_brier" and value < 1:
         limits = 1 - (1 - value) * np.exp(-margins / (1 - value))
     return Measure(value, se, float(limits[0]), float(limits[1]))

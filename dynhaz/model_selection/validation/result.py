@@ -210,8 +210,8 @@ class Validation:
             mean = np.average(results.risks[model], weights=results.status.weight)
             facts["mean predicted risk" + ("" if is_one else f" of {model}")] = f"{mean:.3g}"
         cautions = [
-            f"{f'Group {prefix} has' if prefix else 'There are'} {each.caution}, so the intervals "
-            "may be too narrow."
+            f"{f'Group {prefix} has' if prefix else 'The data have'} {each.caution}, so the "
+            "intervals may be too narrow."
             for prefix, each in chosen.items()
             if each.caution
         ]

@@ -1,24 +1,19 @@
-"""Each model's risks for the rows of a validation: as it is, or fitted without each fold."""
+"""Each model's risks for the rows of a validation."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.exceptions import NotFittedError
-from sklearn.utils.parallel import Parallel, delayed
 
-from dynhaz.base.wrappers import capabilities, fit_copy
-from dynhaz.exceptions import BeyondKnotsWarning, NoCurvesError
+from dynhaz.base.wrappers import capabilities, own_columns
+from dynhaz.exceptions import InferenceWarning, NoCurvesError
 from dynhaz.inputs.labels import Labels, read_labels
-from dynhaz.inputs.tables import as_table, column_names, take_columns
 from dynhaz.inputs.target import as_numbers
 from dynhaz.interface.capabilities import Capabilities
 from dynhaz.interface.models import Model
 from dynhaz.metrics.influence.calibration import cloglog
 from dynhaz.metrics.inputs import check_chances, find_cause
 from dynhaz.metrics.predictions import predicted_causes, predicted_risk, scored_cause
-from dynhaz.model_selection.folds import rows_of
-from dynhaz.model_selection.units import Sample
 from dynhaz.model_selection.validation.cohort import ValidationCohort
 from dynhaz.model_selection.visits import hazard_after, incidence_after
 from dynhaz.support.arrays import Floats, Ints
@@ -40,7 +35,7 @@ class PredictedRisks(NamedTuple):
     clusters: tuple[str, Labels] | None = None
     """The model's own column of clusters, and their labels."""
     n_past_reach: int = 0
-    """How many rows look ahead to a time of which the model knows nothing."""
+    """How many rows were asked about a time of which the model knows nothing."""
 
     def take(self, rows: Ints) -> "PredictedRisks":
         risk, score = (None if each is None else each[rows] for each in (self.risk, self.score))
@@ -49,14 +44,6 @@ class PredictedRisks(NamedTuple):
 
 def is_model(candidate: Any) -> bool:
     return hasattr(candidate, "fit")
-
-
-def own_columns(estimator: Model, X: Any) -> Any:
-    """Return the columns that a model was fitted on, so that one table can serve several models."""
-    known, names = getattr(estimator, "feature_names_in_", None), column_names(as_table(X))
-    if known is None or list(known) == names or not set(known) <= set(names):
-        return X
-    return take_columns(as_table(X), [names.index(name) for name in known])
 
 
 def given_risks(values: Any, n_rows: int) -> PredictedRisks:
@@ -72,7 +59,7 @@ def given_risks(values: Any, n_rows: int) -> PredictedRisks:
 
 def fitted_risks(estimator: Model, X: Any, cohort: ValidationCohort) -> PredictedRisks:
     try:
-        return _predict(estimator, own_columns(estimator, X), cohort)
+        return predict_risks(estimator, own_columns(estimator, X), cohort)
     except NotFittedError as error:
         raise NotFittedError(
             f"{type(estimator).__name__} is not fitted. Fit it to other data first, or pass cv=5 "
@@ -80,11 +67,12 @@ def fitted_risks(estimator: Model, X: Any, cohort: ValidationCohort) -> Predicte
         ) from error
 
 
-def _predict(estimator: Model, X: Any, cohort: ValidationCohort) -> PredictedRisks:
+def predict_risks(estimator: Model, X: Any, cohort: ValidationCohort) -> PredictedRisks:
     model = capabilities(estimator)
     rows, clusters = model.rows(X), None
     scored_cause(model, cohort.target, cohort.cause)  # refuses a model of the wrong kind
-    column = model.first_fit().training.cluster_column()
+    with suppress_warnings(InferenceWarning):  # about the bootstrap
+        column = model.first_fit().training.cluster_column()
     if column is not None:
         clusters = str(column), read_labels(rows, column, "cluster")
     times = np.array([cohort.time])
@@ -96,10 +84,11 @@ def _predict(estimator: Model, X: Any, cohort: ValidationCohort) -> PredictedRis
         rank = as_numbers(model.predictions.risk(rows), f"{model.name}'s risk score")
         return PredictedRisks(None, rank)
     risk, n_past_reach = risks[:, -1].clip(0.0, 1.0), 0
+    ends = np.full(len(risk), cohort.time)
     if cohort.now is not None and model.visits is None:
-        ends = cohort.now + cohort.time
-        if model.reach.beyond(rows, ends.max()):
-            n_past_reach = int(np.count_nonzero(ends > model.reach.horizon))
+        ends += cohort.now
+    if model.reach.beyond(rows, ends.max()):
+        n_past_reach = int(np.count_nonzero(ends > model.reach.horizon))
     is_proportional = cohort.cause is None and _are_proportional(risks)
     return PredictedRisks(risk, risk, cloglog(risk), is_proportional, clusters, n_past_reach)
 
@@ -117,53 +106,3 @@ def _are_proportional(risks: Floats) -> bool:
     clear = (risks[:, -1] > 1e-8) & (risks[:, -1] < 1 - 1e-8)  # of rounding
     hazards = -np.log1p(-risks[clear].clip(0.0, 1 - 1e-16))
     return bool(clear.any() and np.ptp(hazards / hazards[:, -1:], axis=0).max() < _SAME_SHARE)
-
-
-def held_out_risks(
-    estimators: Mapping[str, Model],
-    sample: Sample,
-    cohort: ValidationCohort,
-    folds: list[tuple[Ints, Ints]],
-    n_jobs: int | None,
-) -> dict[str, PredictedRisks]:
-    """Return each row's risk from the fit that did not see it."""
-    results = Parallel(n_jobs)(
-        delayed(_fit_and_predict)(name, estimator, sample, cohort, train)
-        for name, estimator in estimators.items()
-        for train, _ in folds
-    )
-    return {
-        name: _joined(results[k * len(folds) : (k + 1) * len(folds)], [test for _, test in folds])
-        for k, name in enumerate(estimators)
-    }
-
-
-def _fit_and_predict(
-    name: str, estimator: Model, sample: Sample, cohort: ValidationCohort, train: Ints
-) -> PredictedRisks:
-    try:
-        fitted = fit_copy(estimator, *rows_of(sample, train))
-        # Some fold must hold out a column's extremes, and the measures show any harm.
-        with suppress_warnings(BeyondKnotsWarning):
-            return _predict(fitted, sample.X, cohort)
-    except Exception as error:
-        error.add_note(f"This happened in a fold of the estimator {name!r}.")
-        raise
-
-
-def _joined(parts: list[PredictedRisks], tests: list[Ints]) -> PredictedRisks:
-    def held_out(columns: list[Any]) -> Floats:
-        joined = np.empty(len(parts[0].rank))
-        for column, test in zip(columns, tests, strict=True):
-            joined[test] = column[test]
-        return joined
-
-    rank = held_out([part.rank for part in parts])
-    scores = [part.score for part in parts if part.score is not None]
-    if not scores:
-        return parts[0]._replace(rank=rank)
-    # A fold with many events leaves few to its fit, which then predicts low. So the fits'
-    # levels are aligned, or a model without effects would get a slope well below 0.
-    score = held_out([each - each.mean() + np.mean(scores) for each in scores])
-    is_proportional = all(part.is_proportional for part in parts)
-    return parts[0]._replace(risk=rank, rank=rank, score=score, is_proportional=is_proportional)
