@@ -100,7 +100,7 @@ def covered(n: int, seed: int) -> list[float]:
     def holds(column: int, values: Any, truth: Any, time: float | None = None) -> float:
         rows = np.zeros((len(values) + 1, 5))
         rows[1:, column] = values
-        mean, se, _ = capabilities(model).effects.contrast(rows, time)
+        mean, se, *_ = capabilities(model).effects.contrast(rows, time)
         return float(np.mean(np.abs(mean - truth) < 1.959964 * se))
 
     grid = np.linspace(-1.9, 1.9, 12)

@@ -92,7 +92,7 @@ def verdicts(n: int, shape: str, seed: int) -> Any:
     hazard, at, found = true_hazard(rows, shape), len(MIDDLES) // 4, []
     log_ratio, survival = np.log(hazard[1:, at] / hazard[0, at]), np.exp(-hazard.sum(1) * STEP)
     for fit in both_fits(*cohort(n, shape, np.random.default_rng([seed, n]), skewed=False)):
-        mean, se, _ = capabilities(fit).effects.contrast(rows, MIDDLES[at])
+        mean, se, *_ = capabilities(fit).effects.contrast(rows, MIDDLES[at])
         lower, upper = np.squeeze(fit.predict_survival_interval(rows, [END], n_draws=200))
         summary = fit.summary()
         found.append(

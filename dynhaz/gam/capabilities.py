@@ -10,7 +10,7 @@ from sklearn.utils import Bunch
 from dynhaz.gam.paths import effect_paths
 from dynhaz.gam.predictor import additive_terms
 from dynhaz.gam.spans import shared_span
-from dynhaz.gam.terms import contrast_moments
+from dynhaz.gam.terms import allowed_signs, contrast_moments
 from dynhaz.inputs.labels import Labels
 from dynhaz.inputs.validation import feature_names
 from dynhaz.interface.capabilities import Causes, Focus
@@ -86,10 +86,11 @@ class AdditiveEffects(Effects):
     def contrast(self, X: ArrayLike, time: float | None) -> Contrast:
         model, design = self._model, self._model._design(X)
         moments = contrast_moments(model._layout, model._bounded, design, model._bin_at(time))
+        signs = allowed_signs(model._layout, design)
         if time is None:
-            return Contrast(*moments)
+            return Contrast(*moments, signs=signs)
         since, until = shared_span(model._fields["spans"], design[1:], design[:1]).T
-        return Contrast(*moments, at_risk=(since <= time) & (time <= until))
+        return Contrast(*moments, at_risk=(since <= time) & (time <= until), signs=signs)
 
     def additive_terms(self, end: float) -> AdditiveTerms:
         return additive_terms(self._model)

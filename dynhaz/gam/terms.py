@@ -80,6 +80,17 @@ def contrast_moments(
     return change @ posterior.mean, np.sqrt(posterior.variances_of(change))
 
 
+def allowed_signs(layout: Layout, design: Floats) -> Floats:
+    """Return the sign that constraints give each later row against the first, or else 0."""
+    changes = np.sign(design[1:] - design[0])
+    ways = np.zeros_like(changes)
+    for j, sign in layout.signs.items():
+        has_order = design[:, j] < len(layout.bases[j].shares) - 2
+        ways[:, j] = sign * changes[:, j] * (has_order[1:] & has_order[0])
+    total = ways.sum(axis=1)
+    return np.sign(total) * (np.abs(total) == np.abs(changes).sum(axis=1))
+
+
 def importance(layout: Layout, coef: Floats, term: Term) -> float:
     """Return the standard deviation of a term, over rows and bins."""
     steady, moving = 0.0, 0.0

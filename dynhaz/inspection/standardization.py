@@ -133,7 +133,8 @@ def standardize(
     if len(set(chosen)) > 1 and np.allclose(mean, mean[0], rtol=1e-13, atol=0) and mean.any():
         warn(
             f"The curves are the same for all `values` of {table.names[j]!r}. The model leaves "
-            "that column out, or takes it as clusters, whose effects are averaged out here.",
+            "that column out, holds it flat by `monotonic_cst`, or takes it as clusters, whose "
+            "effects are averaged out here.",
             DataWarning,
         )
     return adjusted_curves(

@@ -26,6 +26,8 @@ class Contrast(NamedTuple):
     """Zero where the model does not tell the two rows apart."""
     at_risk: Bools | None = None
     """Whether anyone was at risk at that time with the values that set the rows apart."""
+    signs: Floats | None = None
+    """The only sign that constraints allow each log ratio, or 0 if they allow both."""
 
 
 class ConstantEffects(NamedTuple):

@@ -153,7 +153,7 @@ class EffectDisplay:
         values, reference = _places(table, j, values, reference, orders.get(j), is_derived)
         given = {k: [value] * (len(values) + 1) for k, value in _held(table, j, at).items()}
         rows = table.build(given | {j: [reference, *values.tolist()]}, len(values) + 1)
-        log_ratio, se, at_risk = effects.contrast(rows := model.rows(rows), time)
+        log_ratio, se, at_risk, signs = effects.contrast(rows := model.rows(rows), time)
         may_be_beyond = effects.change_over_time and not model.reach.can_forecast
         if time is not None and may_be_beyond and (reason := model.reach.beyond(rows, time)):
             warn(reason, PastFollowUpWarning)
@@ -168,6 +168,9 @@ class EffectDisplay:
                 "clusters or an offset."
             )
         estimate, lower, upper = ratios_with_limits(log_ratio, se, level)
+        if signs is not None:
+            lower = np.where(signs > 0, np.maximum(lower, np.minimum(estimate, 1.0)), lower)
+            upper = np.where(signs < 0, np.minimum(upper, np.maximum(estimate, 1.0)), upper)
         return cls(
             values=values,
             estimate=estimate,

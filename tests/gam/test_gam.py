@@ -49,10 +49,10 @@ def test_bands_cover_curves_paths_and_levels():
         for name, truth in (truths | {"arm": LEVELS[1:] - LEVELS[0]}).items():
             values = list("abc") if name == "arm" else np.r_[0, grid]
             new = rows.iloc[[0] * len(values)].assign(**{name: values})
-            mean, se, _ = capabilities(model).effects.contrast(new, None)
+            mean, se, *_ = capabilities(model).effects.contrast(new, None)
             covered.setdefault(name, []).append(np.abs(mean - truth) < 1.96 * se)
         for time in (0.1, 0.5, 1, 2):
-            mean, se, _ = capabilities(model).effects.contrast(
+            mean, se, *_ = capabilities(model).effects.contrast(
                 rows.iloc[[0, 0]].assign(fades=[0, 1]), time
             )
             covered.setdefault("fades", []).append(np.abs(mean - fading(time)) < 1.96 * se)

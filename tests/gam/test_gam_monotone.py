@@ -183,7 +183,9 @@ def test_a_constraint_against_the_data_gives_a_flat_effect(rng):
     free = HazardGAM().fit(rows, y).summary()
     assert summary["lower_95"][0] == 1 == pytest.approx(summary["hazard_ratio"][0])
     assert 1 < summary["upper_95"][0] < free["upper_95"][0] / free["lower_95"][0]
-    assert_allclose(EffectDisplay.from_estimator(model, rows, "dose").estimate, 1)
+    drawn = EffectDisplay.from_estimator(model, rows, "dose")
+    assert_allclose(drawn.estimate, 1)
+    assert_allclose(np.where(drawn.values > drawn.reference, drawn.lower, drawn.upper), 1)
     paths = CoefficientDisplay.from_estimator(model, "dose")
     assert (paths.lower == 0).all()
     without = HazardGAM().fit(rows[["other"]], y)
