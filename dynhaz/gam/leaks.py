@@ -2,6 +2,9 @@
 
 An honest predictor tells who fails next. One that was measured at the end tells who is censored
 next too, in the same direction and about as well. The date of entry tells only the latter.
+
+Where most are censored together at the end, a noisy total cannot rank them. It shows instead in
+the first to leave, whose totals are far below those of all who stay.
 """
 
 from functools import partial
@@ -22,6 +25,10 @@ _STRONG, _CLEAR, _MOST_GAP = 0.28, 0.15, 0.15
 # The importance at which a column all but fixes the time; and at which it may be named for that.
 _HUGE, _BEYOND_BELIEF = 3.0, 6.0
 _LEAST_EVENTS, _LEAST_CENSORED = 30, 15
+# The share of events that are early; and concordances less a half among those: enough if they
+# fade later, by how much, enough in any case, and the most that the censored may differ.
+_EARLY, _STRONG_EARLY, _FADED, _NEAR_PERFECT, _MOST_EARLY_GAP = 0.25, 0.36, 0.15, 0.47, 0.08
+_LEAST_CENSORED_EARLY = 8
 # A column that explains this share of the variance of the starts is the time of entry.
 _IS_ENTRY = 0.8
 
@@ -62,6 +69,30 @@ def _is_entry(count: Floats, total: Floats, squares: Floats) -> bool:
     return bool(spread > 1e-9 * at_mean and between - at_mean > _IS_ENTRY * spread)
 
 
+def _shows_early(
+    size: float, ranks: Floats, events: Floats, censored: Floats, *, may_wear: bool
+) -> bool:
+    """Judge a column by the first to leave. High ``ranks`` go with events."""
+    counts = events.sum(axis=0)
+    passed = (np.cumsum(counts) - counts / 2) / counts.sum()
+    early, late = passed < _EARLY, passed > 0.5
+    if not (counts[early].any() and counts[late].any()):
+        return False
+    at_first, at_last = ((ranks * events)[:, b].sum() / counts[b].sum() for b in (early, late))
+    fades, censored = at_first - at_last > _FADED, censored[:, early]
+    if np.abs(censored).sum() < _LEAST_CENSORED_EARLY:  # the events alone must tell
+        is_huge = size > (_HUGE if fades else _BEYOND_BELIEF)
+        return bool(is_huge and at_first > _NEAR_PERFECT and not may_wear)
+    if censored.sum() < 0.9 * np.abs(censored).sum():  # readings that change
+        return False
+    of_censored = (ranks[:, early] * censored).sum() / censored.sum()
+    # A cause that competes can share a strong predictor too, but that one lasts.
+    least = _STRONG_EARLY if fades else _NEAR_PERFECT
+    return bool(
+        min(at_first, of_censored) > least and abs(at_first - of_censored) < _MOST_EARLY_GAP
+    )
+
+
 def _gives_away(
     size: float, exposure: Floats, events: Floats, censored: Floats, *, may_wear: bool
 ) -> bool:
@@ -72,6 +103,8 @@ def _gives_away(
         return False
     of_events = (ranks * events).sum() / events.sum()
     sign, of_events = np.sign(of_events), abs(of_events)
+    if _shows_early(size, sign * ranks, events, censored, may_wear=may_wear):
+        return True
     if abs(censored.sum()) < _LEAST_CENSORED:
         is_fixed = np.abs(censored).sum() < _LEAST_CENSORED  # unlike readings that change
         return bool(is_fixed and not may_wear and size > _BEYOND_BELIEF and of_events > _CLEAR)

@@ -136,6 +136,32 @@ def test_a_column_that_gives_away_the_time(rng, kind):
     assert [name for name, words in remarks(model).items() if "gives away" in words] == ["leak"]
 
 
+def bunched_censoring(rng, lost):
+    """Follow all for 12 to 14 years, but for a share who are lost before that."""
+    return np.where(rng.random(N) < lost, rng.uniform(0, 12, N), rng.uniform(12, 14, N))
+
+
+@pytest.mark.parametrize(("lost", "noise"), [(0.05, 0.1), (0.05, 0.8), (0.0, 0.3)])
+def test_a_noisy_total_is_found_when_most_are_censored_at_the_end(rng, lost, noise):
+    time, end = rng.exponential(40, N), bunched_censoring(rng, lost)
+    stop = np.minimum(time, end)
+    with pytest.warns(DataWarning, match="Column 'charges' of X .* known before the outcome"):
+        fit(rng, {"charges": stop * rng.lognormal(0, noise, N)}, make_target(stop, time < end))
+
+
+@pytest.mark.parametrize("kind", ["none lost", "some lost", "competing", "year"])
+def test_honest_columns_are_quiet_when_most_are_censored_at_the_end(rng, kind):
+    x, end = rng.normal(size=N), bunched_censoring(rng, 0.05 * (kind == "some lost"))
+    time = rng.exponential(100, N) * np.exp(-(2 if kind == "competing" else 4) * x)
+    if kind == "competing":
+        end = np.minimum(end, rng.exponential(100, N) * np.exp(-2 * x))
+    elif kind == "year":
+        x = rng.uniform(0, 10, N)
+        time, end = rng.exponential(size=N) * np.exp(5 - 0.8 * x), 10 - x
+    model, _ = fit(rng, {"x": x}, make_target(np.minimum(time, end), time < end))
+    assert "gives away" not in remarks(model)["x"]
+
+
 @pytest.mark.parametrize("kind", ["strong", "one end", "calendar", "age", "age, briefly"])
 def test_honest_columns_give_nothing_away(rng, kind):
     x, draw = rng.normal(size=N), rng.exponential(size=N)
