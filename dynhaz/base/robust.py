@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from dynhaz.base.estimator import Estimator, OwnTraining
@@ -11,6 +12,7 @@ from dynhaz.inputs.clusters import Clustering, find_clustering
 from dynhaz.inputs.row_index import without_index
 from dynhaz.inputs.tables import as_table
 from dynhaz.inputs.validation import feature_names
+from dynhaz.interface.models import Model
 from dynhaz.interface.training import Training
 from dynhaz.support.arrays import Ints
 from dynhaz.support.warning import warn
@@ -72,6 +74,14 @@ class RobustMixin(Estimator):
             state["robust"] = False
             if "follow_up_" in state:
                 state["_robust"] = None
+
+
+def asks_for_robust(model: Model) -> bool:
+    """Say if a `RobustMixin` is set to allow for clusters, even before it is fitted."""
+    if not isinstance(model, RobustMixin) or model.robust is None:
+        return False
+    # A 0 is the first column.
+    return bool(model.robust) if isinstance(model.robust, bool | np.bool_) else True
 
 
 class RobustTraining(OwnTraining):

@@ -16,6 +16,7 @@ from dynhaz.base.estimator import all_or_nothing
 from dynhaz.base.inference import opening_facts
 from dynhaz.base.memory import check_curves_fit
 from dynhaz.base.progress import Progress, track, with_callbacks
+from dynhaz.base.robust import asks_for_robust
 from dynhaz.base.wrappers import capabilities, final_parameter, final_step, fit_copy, unwrap
 from dynhaz.competing.contract import (
     IncidenceEstimator,
@@ -92,7 +93,7 @@ class CauseSpecific(IncidenceEstimator):
             template.set_params(**{final_parameter(template, "weights"): self.weights})
         rows = LocalRows(None, data, is_weighted=sample_weight is not None)
         if last._scales_weights or last.weights == "sampling":
-            rows = rows.scaled(weight_factor(rows, last.weights))
+            rows = rows.scaled(weight_factor(rows, last.weights, is_robust=asks_for_robust(last)))
         if (bins := last._bins_for(rows)) is not None:
             shared = (
                 bins

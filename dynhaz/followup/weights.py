@@ -52,14 +52,25 @@ class DesignEffectSums(NamedTuple):
         return cls(n_fractional, squares.sum(), (squares / weight).sum())
 
 
-def weight_factor(rows: CheckedRows, kind: str, *, announce: bool = False) -> float:
+def weight_factor(
+    rows: CheckedRows, kind: str, *, announce: bool = False, is_robust: bool = False
+) -> float:
     """Return what multiplies the weights, for a value of the ``weights`` argument.
 
-    This is "auto" for a model that learns how much to smooth. The others only warn.
+    This is "auto" for a model that learns how much to smooth. The others only warn. In a robust
+    fit, as is any to rows that know their clusters, only the weights' ratios matter.
     """
+    if rows.is_weighted and (is_robust or rows.n_clusters):
+        return effective_factor(rows)
     if kind == "counts" or not rows.is_weighted:
         return 1.0
     return _sampling_factor(rows) if kind == "sampling" else _survey_factor(rows, announce)
+
+
+def effective_factor(rows: CheckedRows) -> float:
+    """Return what makes the events count for their effective number."""
+    factor = rows.weight_sums()[1].to_sample_size
+    return 1.0 if np.isclose(factor, 1) else factor
 
 
 def _sampling_factor(rows: CheckedRows) -> float:
@@ -97,7 +108,7 @@ def _survey_factor(rows: CheckedRows, announce: bool) -> float:
     telling = [sums for sums in (of_rows, of_events) if sums.is_survey]
     if not telling or not of_events.n_positive:
         return 1.0
-    factor = 1.0 if np.isclose(of_events.to_sample_size, 1) else of_events.to_sample_size
+    factor = effective_factor(rows)
     if announce:
         done = "The events already count for their effective number, so it was used as given."
         if factor != 1:
@@ -116,7 +127,9 @@ def further_factor(
 
     Small weights are never raised, since they may share one subject among several copies.
     """
-    if not rows.is_weighted or (applied == 1 and not rows.weight_sums()[0].n_fractional):
+    if not rows.is_weighted or rows.n_clusters:
+        return 1.0
+    if applied == 1 and not rows.weight_sums()[0].n_fractional:
         return 1.0
     sums = _design_effect_sums(rows, bins, totals, discrete=discrete)
     if not sums.as_counted or (not sums.n_fractional and applied == 1):

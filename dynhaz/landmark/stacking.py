@@ -7,7 +7,7 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from dynhaz.base.estimator import Estimator, any_events
-from dynhaz.base.robust import RobustMixin
+from dynhaz.base.robust import RobustMixin, asks_for_robust
 from dynhaz.base.wrappers import final_step
 from dynhaz.competing.cause_specific import CauseSpecific
 from dynhaz.competing.fine_gray import FineGray
@@ -131,4 +131,5 @@ def fix_bins(template: Any, target: Any, weight: Floats | None) -> None:
     if isinstance(template, HazardGAM) and isinstance(template.bins, str):
         with suppress_warnings(DynhazWarning):  # the fit gives them
             rows = any_events(target, weight)
-            template.bins = template._bins_for(rows.scaled(weight_factor(rows, template.weights)))
+            factor = weight_factor(rows, template.weights, is_robust=asks_for_robust(template))
+            template.bins = template._bins_for(rows.scaled(factor))

@@ -20,6 +20,7 @@ from dynhaz.followup.automatic import quantile_edges
 from dynhaz.followup.binning import Bins
 from dynhaz.followup.rows import CheckedRows
 from dynhaz.followup.spells import Spells
+from dynhaz.followup.weights import effective_factor
 from dynhaz.inputs.labels import factorize_keys
 from dynhaz.kernels.threads import Workers
 from dynhaz.links import Exponential
@@ -37,8 +38,7 @@ def robust_weight_factor(
     rows: CheckedRows, names: list[str], separating: Bools, workers: Workers
 ) -> float:
     """Return what multiplies the weights. As in any sandwich, only their ratios matter."""
-    events = rows.weight_sums()[1]
-    factor = 1.0 if np.isclose(events.to_sample_size, 1) else events.to_sample_size
+    events, factor = rows.weight_sums()[1], effective_factor(rows)
     if rows.span[0] == rows.span[1] or rows.n_clusters == rows.n_rows:
         return factor
     whole = rows.in_bins(Bins(np.array(rows.span)), discrete=False)
