@@ -243,3 +243,23 @@ def test_partitions_of_months_give_the_same_record(monkeypatch):
 def test_a_bad_advance_is_named(advance, message):
     with pytest.raises(ValueError, match=message):
         forecast(dynamic(), BOOK.assign(grade="a"), advance=advance)
+
+
+def test_one_row_for_each_subject_says_when_nothing_advances():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"age": rng.uniform(50, 80, 2000)})
+    time = rng.exponential(30 * np.exp((65 - rows["age"]) / 10))
+    y = make_target(np.minimum(time, 7), time < 7, np.zeros(2000), rows.index)
+    model = DynamicHazard(bins=4).fit(rows, y)
+
+    def ahead(length, **options):
+        return forecast_events(model, rows[:100], 7, [7 + length], n_draws=50, **options)
+
+    with pytest.warns(DataWarning, match=r"for about 7, .* changes nothing\. Leave it out"):
+        idle = ahead(5, advance={"age": 12})
+    assert idle.total.expected == pytest.approx(ahead(5).total.expected)
+    assert "`advance` changes nothing" in repr(idle)
+    with pytest.warns(DataWarning, match="counts twice"):
+        moved = ahead(14, advance="age")
+    assert moved.total.expected > 1.1 * ahead(14).total.expected
+    assert "changes nothing" not in repr(moved)

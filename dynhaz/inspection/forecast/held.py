@@ -22,8 +22,15 @@ _OTHER_RATE = 0.2
 def review_held_columns(model: Capabilities, advance: Advance | None, length: float) -> str:
     """Warn of what a forecast of some length holds still, and return a note for its table."""
     fit = model.first_fit()
+    row_length = fit.training.row_length
+    is_idle = advance is not None and any(advance.rates.values()) and length <= row_length
+    idle = (
+        f"`advance` changes nothing here: values move in steps of {row_length:.4g}, as long as a\n"
+        "typical training row, and the forecast ends before the first."
+    )
     if (changing := fit.training.changing_columns()) is None:
-        return f"{'The other covariates' if advance else 'Covariates'} stay as they are in X."
+        held_note = f"{'The other covariates' if advance else 'Covariates'} stay as they are in X."
+        return f"{idle}\n{held_note}" if is_idle else held_note
     held = dict(changing)
     each = (
         [replace(advance, model=fit, rates={j: r}) for j, r in advance.rates.items()]
@@ -31,7 +38,7 @@ def review_held_columns(model: Capabilities, advance: Advance | None, length: fl
         else []
     )
     for one in each:
-        for moved in _review_advance(one, changing, length):
+        for moved in _review_advance(one, changing, length, is_idle):
             held.pop(moved, None)
     steady = [column for column in held.values() if np.isfinite(column.rate)]
     notes = []
@@ -53,11 +60,11 @@ def review_held_columns(model: Capabilities, advance: Advance | None, length: fl
         )
     if notes and length > _SHORT * fit.training.row_length:
         warn(" ".join(notes).replace("\n", " "), InferenceWarning)
-    return "\n".join(notes)
+    return "\n".join([idle, *notes] if is_idle else notes)
 
 
 def _review_advance(
-    advance: Advance, changing: dict[int, ChangingColumn], length: float
+    advance: Advance, changing: dict[int, ChangingColumn], length: float, is_idle: bool
 ) -> list[int]:
     """Return the model's changing columns that one column of X moves, and warn of a wrong rate."""
     ((j, rate),) = advance.rates.items()
@@ -71,10 +78,18 @@ def _review_advance(
     moved = dict(changed_columns(pairs, list(changing)))
     ratios = [changing[k].rate / steady_rate(steps, elapsed) for k, steps in moved.items()]
     if rate and not moved:
+        row_length = advance.model.training.row_length
+        effect = (
+            f"Training rows kept their values for about {row_length:.4g}, which this forecast does "
+            "not outlast, so `advance` changes nothing."
+            if is_idle
+            else "If it is a value at entry, the baseline already has its advance, which now "
+            "counts twice."
+        )
         warn(
-            f"`advance` names {name!r}, but the fit saw no change in it within subjects. If it is "
-            "a value at entry, the baseline already has its advance, which now counts twice. "
-            "Leave it out of `advance`.",
+            f"`advance` names {name!r}, but the fit saw no change in it within subjects. {effect} "
+            "Leave it out of `advance`. If the fit had its value at entry, give X that too, and "
+            "not today's. Or fit start-stop rows in which it advances.",
             DataWarning,
         )
     elif rate and (wrong := [ratio for ratio in ratios if abs(ratio - 1) > _OTHER_RATE]):
