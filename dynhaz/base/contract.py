@@ -8,10 +8,14 @@ from numpy.typing import ArrayLike
 from dynhaz.base.estimator import Estimator
 from dynhaz.base.event_times import TimePredictions
 from dynhaz.followup.concordance import concordance
+from dynhaz.followup.groups import earliest_start, find_uneven_columns, without_ends
 from dynhaz.followup.residuals import COUNT_RESIDUALS, count_residuals
 from dynhaz.inputs.changes import ColumnChanges, find_changes
 from dynhaz.inputs.columns import take_rows
-from dynhaz.inputs.validation import Followup, check_followup
+from dynhaz.inputs.labels import as_list
+from dynhaz.inputs.row_index import without_index
+from dynhaz.inputs.tables import as_table
+from dynhaz.inputs.validation import Followup, check_followup, feature_names, split_target
 from dynhaz.interface.capabilities import Causes, Focus
 from dynhaz.interface.hazards import Hazard
 from dynhaz.support.arrays import Floats
@@ -27,6 +31,10 @@ class HazardEstimator(TimePredictions):
     def _record_changes(
         self, X: Any, y: Any, sample_weight: Any, *, is_update: bool = False
     ) -> None:
+        if not is_update:
+            self._record_entries(X, y, sample_weight)
+        elif self._uneven_columns:
+            self._uneven_columns = without_ends(self._uneven_columns)
         if not self._can_forecast:
             return
         encoding = self._encoding or {}
@@ -35,6 +43,25 @@ class HazardEstimator(TimePredictions):
         self._changes = (
             ColumnChanges(**self._changes or {}).joined(found) if is_update else found
         )._asdict()
+
+    def _record_entries(self, X: Any, y: Any, sample_weight: Any) -> None:
+        """Note how early rows enter, and which values of the columns are followed only in part."""
+        start, columns = split_target(y)[0], self._moving_columns()
+        self._earliest, self._uneven_columns = earliest_start(self.follow_up_, start), {}
+        if columns:
+            are_counts = self.weights != "sampling" and not self._training().is_robust
+            table = without_index(self, as_table(X), reset=False)
+            self._uneven_columns = find_uneven_columns(
+                table, y, sample_weight, columns, are_counts=are_counts
+            )
+
+    def _moving_columns(self) -> list[int]:
+        """Return the positions in X of the columns whose effects are free to move over time."""
+        if not self._effects().change_over_time:
+            return []
+        names, fixed = feature_names(self), as_list(getattr(self, "fixed", None))
+        used = self._encoding["used"] if self._encoding else range(len(names))
+        return [j for j in used if j not in fixed and names[j] not in fixed]
 
     def _risk_changes(self) -> Floats:
         """Return the times after which the order of the risks may change."""

@@ -48,11 +48,15 @@ class CurvePredictions(HazardModel):
             limits[:, rows] = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return limits
 
-    def _warn_of_strata(self, design: Floats, times: Any, since: Floats | None) -> None:
+    def _warn_of_strata(
+        self, design: Floats, grid: Floats, since: Floats | None, *, is_default: bool
+    ) -> None:
         """Warn of curves that start before their strata, or whose default times run past them."""
         if strata := self._uneven_strata(design):
-            strata.warn_if_late(None if since is None else since[:, 0])
-            if times is None:
+            start = None if since is None else since[:, 0]
+            strata.warn_if_late(start)
+            strata.warn_of_lapses(start, grid.max(axis=1, initial=-np.inf))
+            if is_default:
                 strata.warn_if_short(self.times_[-1])
 
     def _times(self, design: Floats, times: ArrayLike | None) -> Floats:
@@ -84,13 +88,15 @@ class CurvePredictions(HazardModel):
                 self._warn_if_beyond(design, latest)
             if not ahead:
                 warn_if_past(since, latest, "times", is_default, can_forecast=self._can_forecast)
-        self._warn_of_strata(design, None if is_default else grid, since)
+        self._warn_if_before_entry(since)
+        self._warn_of_strata(design, grid, since, is_default=is_default)
 
     def predict_hazard_function(self, X: ArrayLike, times: ArrayLike | None = None) -> Floats:
         """Return the hazard per unit of time, shape (n_samples, n_times)."""
         design = self._design(X)
         grid = self._times(design, times)
-        self._warn_of_strata(design, times, grid.min(axis=1, keepdims=True, initial=np.inf))
+        first = grid.min(axis=1, keepdims=True, initial=np.inf)
+        self._warn_of_strata(design, grid, first, is_default=times is None)
         return self._curves(self._hazard, design, grid)
 
     def predict_cumulative_hazard_function(
@@ -99,7 +105,7 @@ class CurvePredictions(HazardModel):
         """Return the cumulative hazard, shape (n_samples, n_times)."""
         design = self._design(X)
         grid = self._times(design, times)
-        self._warn_of_strata(design, times, None)
+        self._warn_of_strata(design, grid, None, is_default=times is None)
         return self._curves(self._cumulative_hazard, design, grid)
 
     def predict_survival_function(
@@ -171,9 +177,12 @@ class CurvePredictions(HazardModel):
         if len(starts) != len(design) or (np.diff(starts) <= 0).any():
             raise ValueError("`start` must hold one time for each row of X, in increasing order.")
         ends = np.append(starts[1:], np.inf)
+        self._warn_if_before_entry(starts[:1], "start")
         if strata := self._uneven_strata(design):
+            latest = np.minimum(ends, grid.max(initial=-np.inf))
             strata.warn_if_late(starts)
-            strata.warn_if_short(np.minimum(ends, grid.max(initial=-np.inf)))
+            strata.warn_of_lapses(starts, latest)
+            strata.warn_if_short(latest)
         # Before a first start at the origin, an event at the origin itself still counts.
         since = np.where(starts > self._knots(starts[0])[0], starts, starts - 1 - np.abs(starts))
         whole = np.column_stack([since, np.minimum(ends, np.maximum(starts, grid.max(initial=0)))])

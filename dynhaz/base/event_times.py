@@ -53,6 +53,7 @@ class TimePredictions(CurvePredictions):
             end = np.full((1, 1), own)
         latest = np.maximum(-np.inf if end is None else end, -np.inf if since is None else since)
         is_beyond = self._warn_if_beyond(design, np.ravel(latest))
+        self._warn_if_before_entry(since)
         since, end = self._default_span(design, since, end, levels, ahead=ahead)
         end = np.full((1, 1), self.follow_up_[1]) if end is None else end
         is_default = horizon is None
@@ -140,8 +141,9 @@ class TimePredictions(CurvePredictions):
             The default is the end of the training follow-up, but multilevel models extrapolate as
             far as needed.
         given : float or array-like of shape (n_samples,), optional
-            A time already survived. If the strata of some rows enter late, the default is the time
-            by which all have entered, and a warning says so.
+            A time already survived. If the strata of some rows enter late, or the risk set of a Cox
+            model empties early on, the default is the time from which all are followed, and a
+            warning says so.
         ahead : bool, default=False
             If true, ``horizon`` and the results count from each row's ``given``. If false, they
             are on the model's clock, as ``given`` is.

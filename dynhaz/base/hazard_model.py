@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.base.estimator import Estimator
-from dynhaz.exceptions import PastFollowUpWarning
+from dynhaz.exceptions import BeforeEntryWarning, PastFollowUpWarning
 from dynhaz.followup.binning import Bins
+from dynhaz.followup.groups import ColumnGroups, earliest_start
 from dynhaz.followup.rows import CheckedRows
-from dynhaz.inputs.target import RELATIVE_TOLERANCE
+from dynhaz.inputs.target import RELATIVE_TOLERANCE, rows_where
 from dynhaz.interface.hazards import Curve, Draws, Hazard, StepBaseline
 from dynhaz.interface.reach import Reach, UnevenStrata
 from dynhaz.support.arrays import Floats
@@ -34,6 +35,16 @@ class HazardModel(Estimator):
     follow_up_: tuple[float, float]
     _can_forecast = False
     """Whether the hazard goes on after the training follow-up ends."""
+    _earliest: float | None = None
+    """The time before which nobody could have entered. Formats before 7 lack it."""
+    _uneven_columns: dict[int, dict[str, Any]] | None = None
+    """The fields of `ColumnGroups`, by position in X. Formats before 7 lack them."""
+
+    def _migrate(self, state: dict[str, Any], version: int) -> None:
+        super()._migrate(state, version)
+        if "follow_up_" in state:
+            state.setdefault("_earliest", None)
+            state.setdefault("_uneven_columns", None)
 
     def _design(self, X: Any) -> Floats:
         """Check X, and return one row of numbers for each of its rows."""
@@ -89,6 +100,25 @@ class HazardModel(Estimator):
             self._can_forecast,
             beyond=lambda X, latest: self._beyond_reach(self._design(X), latest),
             strata=self._uneven_strata_of,
+            columns={j: ColumnGroups(**own) for j, own in (self._uneven_columns or {}).items()},
+        )
+
+    def _warn_if_before_entry(self, since: Floats | None, name: str = "given") -> None:
+        """Warn of times already survived that lie clearly before anyone entered."""
+        if since is None or not since.size or since.min() >= (first := self.follow_up_[0]):
+            return
+        earliest = earliest_start(self.follow_up_) if self._earliest is None else self._earliest
+        early = np.ravel(since) < earliest
+        # Follow-up from 0 has missed no hazard, however early a curve starts.
+        if first == 0 or not early.any() or self._reach().has_early_hazard:
+            return
+        where = "" if early.all() else f" in {rows_where(early)}"
+        warn(
+            f"`{name}` is as early as {since.min():g}{where}, but nobody in the training data "
+            f"entered before {first:g}. {self._name} knows of no events until then, so the risk "
+            f"may be far too low, and its limits too narrow. Start from {first!r} or later, on the "
+            "clock of y.",
+            BeforeEntryWarning,
         )
 
     def _warn_if_beyond(self, design: Floats, latest: Floats | float) -> bool:

@@ -30,6 +30,7 @@ from dynhaz.cox.summaries import CovariatePeriod, StepCurves, median_limits
 from dynhaz.followup.automatic import quantile_edges
 from dynhaz.followup.concordance import concordance
 from dynhaz.followup.curves import pick
+from dynhaz.followup.lapses import Lapses, find_lapses
 from dynhaz.followup.overlap import Overlap, find_overlap
 from dynhaz.followup.timeline import EventTimes
 from dynhaz.inputs.design import Columns
@@ -83,7 +84,7 @@ class CoxModel(WaldMixin, CoxInputs):
                 cohort, steps, efron_correction, followup.tolerance
             ).as_fields(),
             "ends": ends,
-            "overlap": self._find_overlap(data),
+            **self._find_overlap(data, ends),
             "center": cohort.center,
             "offset_center": cohort.offset_center,
             "typical_risk": float(at_events @ coef / cohort.event_weight.sum())
@@ -95,13 +96,21 @@ class CoxModel(WaldMixin, CoxInputs):
             else np.array([first, first + 1]),
         }
 
-    def _find_overlap(self, data: CoxData) -> dict[str, Any] | None:
-        """Return the fields of the strata's `Overlap`, if some enter late or end early."""
-        if len(self.strata_) == 1:
-            return None
+    def _find_overlap(self, data: CoxData, ends: Floats) -> dict[str, Any]:
+        """Return the fields of the strata's `Overlap` and `Lapses`, or None if all is even."""
         is_sample = getattr(self, "weights", None) == "sampling" or getattr(self, "robust", False)
-        overlap = find_overlap(data.followup, data.cohort.row_strata, are_counts=not is_sample)
-        return overlap._asdict() if overlap.start > -np.inf or overlap.end < np.inf else None
+        followup, strata = data.followup, data.cohort.row_strata
+        overlap = Overlap.complete(ends)
+        if len(ends) > 1:
+            overlap = find_overlap(followup, strata, are_counts=not is_sample)
+        if lapses := find_lapses(followup, strata, are_counts=not is_sample):
+            early = lapses.is_early
+            np.maximum.at(overlap.entry, lapses.stratum[early], lapses.restart[early])
+        is_uneven = lapses or overlap.start > -np.inf or overlap.end < np.inf
+        return {
+            "overlap": overlap._asdict() if is_uneven else None,
+            "lapses": lapses._asdict() if lapses else None,
+        }
 
     def _design(self, X: Any) -> Floats:
         check_is_fitted(self)
@@ -119,11 +128,14 @@ class CoxModel(WaldMixin, CoxInputs):
             state["_fields"] = state["_fields"] | {"ends": ends}
         if version < 7 and "_fields" in state:
             state["_fields"] = state["_fields"] | {"overlap": None}
+        if "_fields" in state:
+            state["_fields"] = {"lapses": None} | state["_fields"]
 
     def _uneven_strata(self, design: Floats) -> UnevenStrata | None:
         if (overlap := self._fields.get("overlap")) is None:
             return None
-        return UnevenStrata(self.strata_, Overlap(**overlap), design[:, STRATUM].astype(np.intp))
+        lapses, stratum = self._fields["lapses"], design[:, STRATUM].astype(np.intp)
+        return UnevenStrata(self.strata_, Overlap(**overlap), stratum, lapses and Lapses(**lapses))
 
     def _uneven_strata_of(self, X: ArrayLike) -> UnevenStrata | None:
         return self._uneven_strata(self._design(X)) if self._fields.get("overlap") else None
@@ -140,11 +152,15 @@ class CoxModel(WaldMixin, CoxInputs):
         if (strata := self._uneven_strata(design)) is None:
             return since, end
         since, end = shared_span(strata, since, end, is_mean=levels is None, ahead=ahead)
-        if end is None and strata.used.is_short.any():
-            latest = np.full((1, 1), self.follow_up_[1])
-            if levels is not None:  # a quantile that is reached needs no later time
-                highest = levels.max(keepdims=True)
-                latest = np.minimum(latest, self._quantiles(design, since, latest, highest))
+        may_be_short = end is None and strata.used.is_short.any()
+        if not (may_be_short or strata.lapses):
+            return since, end
+        latest = np.full((1, 1), self.follow_up_[1]) if end is None else end
+        if levels is not None:  # a quantile that is reached needs no later time
+            highest = levels.max(keepdims=True)
+            latest = np.minimum(latest, self._quantiles(design, since, latest, highest))
+        strata.warn_of_lapses(None if since is None else since[:, 0], latest[:, 0])
+        if may_be_short:
             strata.warn_if_short(latest[:, 0] - self._baseline.tolerance, ahead=ahead)
         return since, end
 

@@ -25,16 +25,18 @@ def shared_span(
         if is_mean and horizon is None and end < np.inf and (since is None or since.max() < end):
             horizon, moved["horizon"] = np.full((1, 1), end), end
     if moved:
-        uneven = (overlap.late_at(None) & ("given" in moved)) | (
-            overlap.is_short & ("horizon" in moved)
-        )
+        late = overlap.late_at(None) & ("given" in moved)
+        reasons = []
+        if "given" in moved and not (late & (overlap.entry == start)).any():
+            reasons.append(strata.why_late())
+        if (uneven := late | (overlap.is_short & ("horizon" in moved))).any():
+            reasons.append(f"{strata.subject(uneven)} is followed for only part of the time.")
         arguments = ", ".join(f"{name}={time!r}" for name, time in moved.items())
         arguments += " - given" * ahead  # only the horizon can have moved then
         # An array cannot say which time it covers.
         warn(
-            f"Stratum {strata.named(uneven)} is followed for only part of the time. So that rows "
-            f"can be compared, all results are for the time that they share: {arguments}. Pass "
-            "that, or other times, to go without this warning.",
+            f"{' '.join(reasons)} So that rows can be compared, all results are for the time that "
+            f"they share: {arguments}. Pass that, or other times, to go without this warning.",
             ExtrapolationWarning,
         )
     strata.warn_if_late(None if since is None else since[:, 0])

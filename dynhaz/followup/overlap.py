@@ -4,6 +4,7 @@ First entries and last times always differ a little. A group counts only if chan
 its gap, and if the gap is large enough to matter.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -94,6 +95,34 @@ def find_overlap(
         is_rare = _too_rare(rows.surprise_of_ends(), chance, missed > _WIDE_END)
         found = found._replace(is_short=may_be_short & is_rare)
     return found
+
+
+def may_differ(data: Followup) -> Callable[[Ints], bool]:
+    """Return a quick look at any grouping of the rows, for whether `find_overlap` is worth it."""
+    first, end = data.span()
+    may_be_late = data.start.max() > first + data.tolerance
+    order = np.argsort(data.start, kind="stable") if may_be_late else np.empty(0, dtype=np.intp)
+    starts, stops = data.start[order], np.sort(data.stop)
+
+    def look(group: Ints) -> bool:
+        sizes, last = np.bincount(group), np.full(group.max() + 1, -np.inf)
+        np.maximum.at(last, group, data.stop)
+        outlasting = len(stops) - np.searchsorted(stops, last, side="right")
+        gaps = [outlasting * (end - last > _TIME_MISSED * (end - first))]
+        if may_be_late:
+            rank = np.full(len(sizes), len(order))
+            np.minimum.at(rank, group[order], np.arange(len(order)))
+            gaps.append(np.searchsorted(starts, starts[rank]))
+            # A few early entrants would hide a late group, so look at the first tenth too.
+            few = np.searchsorted(starts, starts[len(order) // 10], side="right")
+            early = np.bincount(group[order[:few]], minlength=len(sizes))
+            if ((early <= _MOST_STRAYS) & (2 * early + 1 < sizes * few / len(order))).any():
+                return True
+        surprise = _surprise(sizes * 1.0, np.array(gaps) * 1.0, np.array(float(len(stops))))
+        is_wide = np.zeros(len(sizes), dtype=bool)
+        return any(_too_rare(each, _WORTH_A_LOOK, is_wide).any() for each in surprise)
+
+    return look
 
 
 def _last_times_differ(stop: Floats, group: Ints, last: Floats) -> bool:

@@ -15,7 +15,7 @@ from dynhaz.inputs.target import first_few
 from dynhaz.inputs.validation import check_times, check_weights
 from dynhaz.inspection.adjusted import AdjustedCurves, adjusted_curves
 from dynhaz.inspection.averages import AverageSpec, HazardOutcomes, ParametricOutcomes, average
-from dynhaz.inspection.comparison import compared_tables
+from dynhaz.inspection.comparison import compared_tables, uneven_values
 from dynhaz.interface.capabilities import Capabilities
 from dynhaz.interface.models import Model
 from dynhaz.interface.reach import UnevenStrata
@@ -27,6 +27,8 @@ from dynhaz.support.warning import warn
 
 _N_TIMES, _MOST_TIMES, _MOST_VALUES = 40, 1000, 100
 _FEWEST_SETS = 10
+# Over this share of follow-up, an effect can be trusted past the last time of its value.
+_JUST_PAST = 0.02
 
 
 def standardize(
@@ -65,7 +67,8 @@ def standardize(
     given : float, optional
         A time at which everyone is still free of events. Curves and restricted means start there.
         The default is the first entry in the training data; or if some strata enter late, the
-        time by which all have entered.
+        time by which all have entered. ``values`` count as strata here and for ``horizon``, if the
+        column's effect moves over time. A Cox model starts after a risk set that empties early on.
     sample_weight : array-like of shape (n_subjects,), optional
         How many subjects each row stands for. They are sampling weights for a robust model, and
         for one with ``weights="sampling"``.
@@ -107,9 +110,11 @@ def standardize(
     n_times = 2 * _N_TIMES + 1 if times is None else len(times)
     _check_size(offered, len(chosen), table.frame.shape, n_times)
     tables = [offered.rows(table.with_value(j, value)) for value in chosen]
-    strata = _uneven_strata(offered, tables, weight)
-    spec, note = _average_spec(offered, times, horizon, given, weight, strata)
     focus = partial(compared_tables, offered, table, j, chosen, tables)
+    strata = _uneven_strata(offered, tables, weight)
+    if offered.reach.columns:
+        strata = uneven_values(offered, focus(), table.names[j], chosen)
+    spec, note = _average_spec(offered, times, horizon, given, weight, strata)
     hazards = offered.causes.hazards(population=True, focus=focus)
     source = (
         HazardOutcomes(hazards, offered.causes.discrete_bin_edges(), tables)
@@ -217,18 +222,20 @@ def _average_spec(
         asked = min(np.inf if end is None else np.max(end) for end in (times, horizon))
         if given is None and used.is_shared and origin < used.start < asked:
             origin = given = used.start
-            reason = "by which all strata have entered"
-            notes.append(f"Stratum {strata.named(used.late_at(None))} enters only by {origin:g}.")
+            reason = f"by which all {'values' if strata.column else 'strata'} have entered"
+            notes.append(strata.why_late())
         strata.warn_if_late(given)
         if times is None and horizon is None:
             if used.is_shared and origin < used.end < model.reach.times[-1]:
                 horizon = used.end
                 notes.append(
-                    f"Stratum {strata.named(used.is_short)} ends early, so the horizon is "
-                    f"{horizon:g}."
+                    f"{strata.subject(used.is_short)} ends early, so the horizon is {horizon:g}."
                 )
             else:
                 strata.warn_if_short(max(origin, model.reach.times[-1]))
+        elif strata.column:  # a model with true strata knows where each ends
+            latest = max(np.max(end) for end in (times, horizon) if end is not None)
+            strata.warn_if_short(latest - _JUST_PAST * np.ptp(model.reach.follow_up))
     if times is not None and times.min() < origin:
         where = f"{origin:g}, {reason}"
         if times.max() < origin:
@@ -243,6 +250,8 @@ def _average_spec(
         horizon = max(origin, model.reach.times[-1] if times is None else times.max())
     if times is None:
         times = _default_times(model.reach.times, origin, horizon)
+    if strata:
+        strata.warn_of_lapses(given, max(horizon, times.max()))
     # An event at time 0 counts, unless `given` rules it out.
     since = origin if origin or given is not None else -np.inf
     return AverageSpec(times, (origin, float(horizon)), weight, since), "\n".join(notes)
