@@ -77,7 +77,7 @@ def explain(
     offered = capabilities(model)
     if not offered.first_fit().transformers:  # a pipeline chooses for itself
         X = own_columns(model, X)
-        if len(shape := getattr(reference, "shape", ())) == 2 and shape[0]:
+        if hasattr(reference, "columns") and np.shape(reference)[0]:
             reference = own_columns(model, reference)
     X = as_table(X)
     k = find_cause(offered, cause)
