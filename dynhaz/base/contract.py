@@ -46,14 +46,16 @@ class HazardEstimator(TimePredictions):
 
     def _record_entries(self, X: Any, y: Any, sample_weight: Any) -> None:
         """Note how early rows enter, and which values of the columns are followed only in part."""
-        start, columns = split_target(y)[0], self._moving_columns()
-        self._earliest, self._uneven_columns = earliest_start(self.follow_up_, start), {}
-        if columns:
-            are_counts = self.weights != "sampling" and not self._training().is_robust
-            table = without_index(self, as_table(X), reset=False)
-            self._uneven_columns = find_uneven_columns(
-                table, y, sample_weight, columns, are_counts=are_counts
-            )
+        for name in ("_earliest", "_uneven_columns"):
+            self.__dict__.pop(name, None)
+        if (start := split_target(y)[0]) is not None:
+            self._earliest = earliest_start(self.follow_up_, start)
+        if not (columns := self._moving_columns()):
+            return
+        are_counts = self.weights != "sampling" and not self._training().is_robust
+        table = without_index(self, as_table(X), reset=False)
+        if found := find_uneven_columns(table, y, sample_weight, columns, are_counts=are_counts):
+            self._uneven_columns = found
 
     def _moving_columns(self) -> list[int]:
         """Return the positions in X of the columns whose effects are free to move over time."""

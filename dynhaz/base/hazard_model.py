@@ -36,15 +36,10 @@ class HazardModel(Estimator):
     _can_forecast = False
     """Whether the hazard goes on after the training follow-up ends."""
     _earliest: float | None = None
-    """The time before which nobody could have entered. Formats before 7 lack it."""
+    """The time before which nobody could have entered, if y had start times."""
     _uneven_columns: dict[int, dict[str, Any]] | None = None
-    """The fields of `ColumnGroups`, by position in X. Formats before 7 lack them."""
-
-    def _migrate(self, state: dict[str, Any], version: int) -> None:
-        super()._migrate(state, version)
-        if "follow_up_" in state:
-            state.setdefault("_earliest", None)
-            state.setdefault("_uneven_columns", None)
+    """The fields of `ColumnGroups`, by position in X, if there are any. Formats before 7 lack this
+    and the last."""
 
     def _design(self, X: Any) -> Floats:
         """Check X, and return one row of numbers for each of its rows."""
