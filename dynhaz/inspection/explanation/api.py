@@ -1,7 +1,8 @@
 """The function that explains rows."""
 
+from collections.abc import Sized
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -77,7 +78,7 @@ def explain(
     offered = capabilities(model)
     if not offered.first_fit().transformers:  # a pipeline chooses for itself
         X = own_columns(model, X)
-        if hasattr(reference, "columns") and np.shape(reference)[0]:
+        if hasattr(reference, "columns") and len(cast(Sized, reference)):
             reference = own_columns(model, reference)
     X = as_table(X)
     k = find_cause(offered, cause)
