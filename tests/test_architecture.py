@@ -4,6 +4,7 @@ import ast
 import importlib
 import re
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -22,8 +23,13 @@ FOLDERS = [
 WITHOUT_SCIKIT_LEARN = {"support", "numerics", "kernels", "links", "statespace", "filters"}
 
 
+@cache
+def nodes_of(path):
+    return list(ast.walk(ast.parse(path.read_text())))
+
+
 def imports_of(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in nodes_of(path):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -72,8 +78,8 @@ MODELS = ["dynamic", "gam", "cox", "frailty", "multilevel", "competing"]
 
 def nodes_in(folders):
     for path in (each for folder in folders for each in (PACKAGE / folder).rglob("*.py")):
-        for node in ast.walk(ast.parse(path.read_text())):
-            yield path.relative_to(PACKAGE).as_posix(), node
+        name = path.relative_to(PACKAGE).as_posix()
+        yield from ((name, node) for node in nodes_of(path))
 
 
 def test_workflows_know_no_model():

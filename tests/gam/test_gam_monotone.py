@@ -394,5 +394,6 @@ def test_a_category_whose_place_the_fit_never_saw_is_refused():
     stage = rng.integers(1, 4, 300)
     y = make_target(rng.exponential(1 / stage), np.ones(300))
     X, new = (pd.DataFrame({"s": pd.Categorical(s, ordered=True)}) for s in (stage, [3, 4]))
-    with pytest.raises(ValueError, match="all the categories declared"):
-        HazardGAM(monotonic_cst={"s": 1}).fit(X, y).predict(new)
+    model = HazardGAM(monotonic_cst={"s": 1}).fit(X, y)
+    with pytest.warns(ExtrapolationWarning), pytest.raises(ValueError, match="categories declared"):
+        model.predict(new)
