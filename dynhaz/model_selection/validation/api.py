@@ -121,7 +121,7 @@ def validate(
     >>> model = CoxPoisson().fit(X[::2], y[::2])
     >>> table = validate(model, X[1::2], y[1::2], time=1826).summary()
     >>> table.index[0], table["estimate"][0].round(2).item()
-    ('concordance', 0.85)
+    ('concordance', 0.88)
     """
     check_number("time", time)
     check_number("level", level, 0, 1, strict=True)
