@@ -32,7 +32,7 @@ class AdditiveDraws(Draws):
         self.n_added_columns = len(model._fields["new_levels"])
 
     def curves(self, end: float, n_draws: int, rng: np.random.Generator) -> list[Curve]:
-        model, width = self._model, len(self._model._layout.bases) + 1
+        model, width = self._model, self._model._layout.n_places + 1
 
         def curve(coef: Floats, errors: Floats, extended: Floats, times: Floats) -> Floats:
             design, unseen = extended[:, :width], extended[:, width:]
@@ -100,7 +100,7 @@ class AdditiveEffects(Effects):
         return {names[j]: levels for j, levels in self._model._levels.items()}
 
     def has_missing_effect(self, column: str) -> bool:
-        bases = dict(zip(self.names(), self._model._layout.bases, strict=False))
+        bases = dict(zip(self._model._own_names, self._model._layout.bases, strict=False))
         return column in bases and bool(bases[column].shares[-2])
 
     def clusters(self, which: str | int) -> Bunch:

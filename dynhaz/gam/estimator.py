@@ -1,6 +1,7 @@
 """The HazardGAM estimator."""
 
 import numbers
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -25,10 +26,10 @@ from dynhaz.followup.binning import (
     warn_if_subjects_are_unknown,
 )
 from dynhaz.followup.offsets import closing_spike
-from dynhaz.followup.rows import BinnedRows, CheckedRows, LocalSource, Packs, RowSource
+from dynhaz.followup.rows import BinnedRows, CheckedRows, LocalSource, Packer, Packs, RowSource
 from dynhaz.followup.turnover import MAX_REFITS, may_cut
 from dynhaz.followup.weights import further_factor, weight_factor
-from dynhaz.gam import fit_warnings, prepare
+from dynhaz.gam import fit_warnings, prepare, screening
 from dynhaz.gam.bases import Basis
 from dynhaz.gam.constraints import given_signs, in_rising_order
 from dynhaz.gam.cost import warn_if_slow
@@ -37,15 +38,18 @@ from dynhaz.gam.layout import Layout, sparse_factors
 from dynhaz.gam.leaks import find_leaks
 from dynhaz.gam.learning import FittedBases, find_nesting, learn_bases
 from dynhaz.gam.likelihood import TrainingData
+from dynhaz.gam.lines import read_lines
 from dynhaz.gam.model import AdditiveModel
+from dynhaz.gam.pool import Pool, completed, pooled_importance, read_with_pool
 from dynhaz.gam.posterior import AdditivePosterior, Levels
 from dynhaz.gam.report import summarize
+from dynhaz.gam.screening import Choice
 from dynhaz.gam.spans import learn_spans
 from dynhaz.gam.threads import ordered_map
 from dynhaz.gam.turnover import finer_bins
 from dynhaz.gam.unseen import learn_new_levels, new_levels_of_format_6
 from dynhaz.inputs.columns import find_column
-from dynhaz.inputs.encoder import TableSource, learn_encoding, plain_encoding
+from dynhaz.inputs.encoder import LocalTable, TableSource, learn_encoding, plain_encoding
 from dynhaz.inputs.factors import Factor
 from dynhaz.inputs.labels import as_list, is_ordered, native_column
 from dynhaz.inputs.validation import check_header, feature_names
@@ -107,6 +111,11 @@ class HazardGAM(AdditiveModel):
         constraint, as in ``{"dose": 1, "income": -1}``. It holds at every time, for any values of
         the other columns, and beyond the training range. The column must hold numbers, booleans,
         ordered categories, or a pair such as "no" and "yes". Its missing values are not ordered.
+    screen : "auto" or bool, default="auto"
+        Start each numeric column as a line in one pool, and give a term of its own, a curve or
+        movement only where the data show it. "auto" does so with over 50 covariates, except in
+        `fit_dask`. False gives every column all its parts, as release 0.2 did, and takes up to
+        about 330 columns.
 
     Attributes
     ----------
@@ -140,6 +149,7 @@ class HazardGAM(AdditiveModel):
         robust: bool | str | int = False,
         groups: Any = None,
         monotonic_cst: Any = None,
+        screen: str | bool = "auto",
     ) -> None:
         self.link = link
         self.bins = bins
@@ -156,6 +166,7 @@ class HazardGAM(AdditiveModel):
         self.robust = robust
         self.groups = groups
         self.monotonic_cst = monotonic_cst
+        self.screen = screen
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -169,6 +180,7 @@ class HazardGAM(AdditiveModel):
         check_number("tol", self.tol, 0)
         check_threads(self.n_threads)
         check_choice("weights", self.weights, KINDS)
+        check_choice("screen", self.screen, ("auto", True, False))
         check_choice("verbose", self.verbose, (), numbers.Integral)
 
     def _bins_for(self, rows: CheckedRows) -> Bins:
@@ -185,7 +197,11 @@ class HazardGAM(AdditiveModel):
     def _named(self, argument: str, columns: Any) -> list[int]:
         """Return the positions in X of the covariates that an argument names."""
         names = feature_names(self)
-        found = [find_column(column, names, argument) for column in as_list(columns)]
+        places = {name: j for j, name in reversed(list(enumerate(names)))}  # a group may be huge
+        found = [
+            places[c] if isinstance(c, str) and c in places else find_column(c, names, argument)
+            for c in as_list(columns)
+        ]
         if self._fields["offset"] in found:
             raise ValueError(f"`{argument}` names the offset, which has no effect to fit.")
         if (clustering := self._clustering) and clustering.column in found:
@@ -194,6 +210,12 @@ class HazardGAM(AdditiveModel):
                 "covariates. To have both, give the column twice, under two names."
             )
         return found
+
+    def _paired_columns(self) -> list[int]:
+        """Return the positions in X of those that ``interactions`` names."""
+        if isinstance(self.interactions, str) or not np.iterable(self.interactions):
+            return []
+        return [j for pair in self.interactions for j in self._named("interactions", pair)]
 
     def _given_pairs(self, bases: list[Basis]) -> list[tuple[int, int]]:
         if isinstance(self.interactions, str) or not np.iterable(self.interactions):
@@ -213,8 +235,8 @@ class HazardGAM(AdditiveModel):
         return sorted(pairs)
 
     def _given_groups(self) -> list[int]:
-        """Return each covariate's number among the ``groups``, counted from 1, or else 0."""
-        found = dict.fromkeys(self._encoder.covariates, 0)
+        """Return for each column of X its number among the ``groups``, from 1, or else 0."""
+        found = [0] * self.n_features_in_
         for number, group in enumerate(as_list(self.groups), 1):
             if not np.ndim(group):
                 raise ValueError(f"`groups` must hold lists of columns, but holds {group!r}.")
@@ -222,7 +244,7 @@ class HazardGAM(AdditiveModel):
                 if found[j] not in (0, number):
                     raise ValueError(f"`groups` has {feature_names(self)[j]!r} in two lists.")
                 found[j] = number
-        return list(found.values())
+        return found
 
     def _given_signs(self) -> dict[int, int]:
         """Return the sign of each constrained column, by its position in X."""
@@ -246,14 +268,33 @@ class HazardGAM(AdditiveModel):
         }:
             self._encoding = plain_encoding(names, columns, factors | rising, as_codes=True)
 
+    def _screens(self, table: TableSource, n_covariates: int) -> bool:
+        is_local = isinstance(table, LocalTable)
+        if self.screen == "auto":
+            return is_local and n_covariates > screening.MOST_UNSCREENED
+        if self.screen and not is_local:
+            raise ValueError("screen=True needs the table in memory. Use fit, or screen='auto'.")
+        return bool(self.screen)
+
+    def _keep_terms(self, columns: list[int]) -> None:
+        """Leave terms of their own only to some covariates, which include all the factors."""
+        encoder, fields = self._encoder, self._fields
+        places = {j: k for k, j in enumerate(columns)}
+        fields["ordered"] = [places[encoder.covariates[k]] for k in fields["ordered"]]
+        fields["signs"] = {places[encoder.covariates[k]]: s for k, s in fields["signs"].items()}
+        self._encoding = plain_encoding(encoder.names, columns, encoder.factors, as_codes=True)
+
     def _learn_columns(self, table: TableSource) -> None:
         check_header(self, table.header, reset=True)
         names = feature_names(self)
         at = None if self.offset is None else find_column(self.offset, names, "offset")
         clustering = self._learn_clustering()
         columns = [j for j in range(len(names)) if j not in (at, clustering and clustering.column)]
-        prepare.check_coefficients(len(columns), "at least ")
-        self._fields = {"link": freeze(links.as_link(self.link)), "offset": at}
+        if self._screens(table, len(columns)):
+            screening.check_size(table.header.shape[0], len(columns))
+        else:
+            prepare.check_coefficients(len(columns), "at least ")
+        self._fields = {"link": freeze(links.as_link(self.link)), "offset": at, "pool": None}
         self._fields |= _no_constraints()
         named, signs = self._named("categorical", self.categorical), self._given_signs()
         self._encoding = learn_encoding(table, names, columns, as_codes=True, categorical=named)
@@ -278,9 +319,12 @@ class HazardGAM(AdditiveModel):
         with ordered_map(self.n_threads) as apply:
             # Partitions run side by side, so each keeps to one thread.
             threads = map if rows.in_memory() is None else apply
-            read = partial(prepare.read_rows, encoder, offset, link, threads)
+            choice = None
+            if self._screens(source.table, len(encoder.covariates)):
+                choice = self._screen(source.table.header, rows.n_rows, bins, binned, threads)
+            read, solve = self._reader(threads), partial(self._solve, choice, progress)
             packs = binned.pack(read, len(encoder.names), keep=False)
-            fit, learned = self._solve(packs, rows.n_rows, bins, binned.totals, progress)
+            fit, learned = solve(packs, rows.n_rows, bins, binned.totals)
             for _ in range(MAX_REFITS):
                 if progress.stopped or not may_cut(self.bins, bins, discrete=link.discrete):
                     break
@@ -290,8 +334,10 @@ class HazardGAM(AdditiveModel):
                 bins, binned = finer, rows.in_bins(finer, discrete=False)
                 packs = binned.pack(read, len(encoder.names), keep=False)
                 with suppress_warnings(DynhazWarning):  # the first fit has given them
-                    fit, learned = self._solve(packs, rows.n_rows, bins, binned.totals, progress)
+                    fit, learned = solve(packs, rows.n_rows, bins, binned.totals)
             self._review(fit, learned, packs, rows.n_rows, binned.totals)
+            if self._pool is not None:
+                self._complete_pool(self._pool, fit, packs, binned.totals)
         warn_unconverged(self, progress)
         if self._robust is None:
             fit_warnings.warn_of_dependence(fit, self._counts["subjects"], rows.n_repeaters())
@@ -311,25 +357,90 @@ class HazardGAM(AdditiveModel):
                 binned = rows.scaled(factor).in_bins(bins, discrete=discrete)
         return bins, binned
 
-    def _solve(
-        self, source: Packs, n_rows: int, bins: Bins, usage: BinTotals, progress: Progress
-    ) -> tuple[AdditiveFit, FittedBases]:
-        columns, levels = self._encoder.covariates, self._levels
-        names = self._encoder.encoded_names
-        data = TrainingData(source, n_rows, usage.events.sum(), self._robust is not None)
-        linear, fixed = (self._named(name, getattr(self, name)) for name in ("linear", "fixed"))
+    def _reader(self, threads: Callable[..., Any]) -> Packer:
+        encoder, fields, pool = self._encoder, self._fields, self._pool
+        read = partial(prepare.read_rows, encoder, fields["offset"], fields["link"], threads)
+        return read if pool is None else partial(read_with_pool, read, pool, encoder.names)
+
+    def _lay_out(
+        self, data: TrainingData, bins: Bins, usage: BinTotals, choice: Choice | None
+    ) -> tuple[Layout, FittedBases]:
+        """Learn the covariates' bases, with the parts that the arguments and a screen allow."""
+        columns, levels, groups = self._encoder.covariates, self._levels, self._given_groups()
+        link, signs = self._fields["link"], self._fields["signs"]
+        linear, fixed = (set(self._named(n, getattr(self, n))) for n in ("linear", "fixed"))
+        if choice is not None:
+            linear |= set(columns) - choice.curved
+            fixed |= set(columns) - choice.moving
+            # Those that were picked for their size must not raise the variance of others.
+            n_groups = max(groups) + 1
+            for j in choice.picked:
+                groups[j] += n_groups
         n_levels = [len(levels[j]) if j in levels else None for j in columns]
         are_linear, moves = [j in linear for j in columns], [j not in fixed for j in columns]
-        link, signs = self._fields["link"], self._fields["signs"]
         learned = learn_bases(data, link, bins, usage, n_levels, are_linear, signs)
-        pairs, nested = self._given_pairs(learned.bases), find_nesting(source, learned.bases)
-        layout = Layout(
-            learned.bases, moves, [], len(bins.edges) - 1, nested, self._given_groups(), signs
-        )
-        layout = layout.with_pairs(pairs) if pairs else layout
+        nested, groups = find_nesting(data.source, learned.bases), [groups[j] for j in columns]
+        return Layout(learned.bases, moves, [], len(bins.edges) - 1, nested, groups, signs), learned
+
+    def _screen(
+        self, X: Any, n_rows: int, bins: Bins, binned: BinnedRows, threads: Callable[..., Any]
+    ) -> Choice:
+        """Pool the numeric columns, but for those that need terms of their own."""
+        encoder, usage, groups = self._encoder, binned.totals, np.array(self._given_groups())
+        asked = {*self._given_signs(), *self._paired_columns()}
+        known = asked.union(encoder.factors)
+        spells = binned.pack(lambda X, spells, _: spells, 0, keep=False).gather(lambda s: s)[0]
+        numeric = np.array([j for j in encoder.covariates if j not in known], np.intp)
+        lines, values = read_lines(X, encoder.names, numeric, spells, usage)
+        if (apart := screening.set_apart(lines, groups[numeric])).any():
+            known.update(numeric[apart].tolist())
+            lines, values = lines.take(~apart), values[:, ~apart]
+        whole = self._encoding, dict(self._fields)
+        self._keep_terms(sorted(known))
+        packs = binned.pack(self._reader(threads), len(known), keep=False)
+        data = TrainingData(packs, n_rows, usage.events.sum(), self._robust is not None)
+        layout = self._lay_out(data, bins, usage, Choice(set(), set(), set()))[0]
+        prepare.check_width(widest := layout.with_pool(min(values.shape)))
+        warn_if_slow(data, widest, self.max_iter)
+        with_pairs = isinstance(self.interactions, str)
+        found = data, layout, sorted(known), lines, values, groups[lines.columns]
+        choice, pool = screening.screen_columns(*found, with_pairs=with_pairs)
+        self._encoding, self._fields = whole
+        self._keep_terms(sorted(known | choice.picked))
+        if pool is not None:
+            self._fields["pool"] = pool.as_fields()
+            pooled = np.isin(lines.columns, pool.lines.columns)
+            fit_warnings.warn_of_pooled(lines, values, pooled, encoder.names)
+        return Choice(choice.picked, choice.curved | asked, choice.moving | asked)
+
+    def _complete_pool(self, pool: Pool, fit: AdditiveFit, source: Packs, usage: BinTotals) -> None:
+        layout, fields = fit.layout, self._fields
+        size = source.gather(partial(pooled_importance, layout, fit.posterior.mean, usage))[0]
+        pool, posterior = completed(pool._replace(importance=size), layout, fit.posterior)
+        fields |= {"pool": pool.as_fields(), "posterior": posterior.as_fields()}
+        if fields["shift"] is not None:
+            places = np.full(len(posterior.mean) - layout.size, layout.pooled.stop)
+            fields["shift"] = np.insert(fields["shift"], places, 0.0)
+
+    def _solve(
+        self,
+        choice: Choice | None,
+        progress: Progress,
+        source: Packs,
+        n_rows: int,
+        bins: Bins,
+        usage: BinTotals,
+    ) -> tuple[AdditiveFit, FittedBases]:
+        data = TrainingData(source, n_rows, usage.events.sum(), self._robust is not None)
+        layout, learned = self._lay_out(data, bins, usage, choice)
+        if (pool := self._pool) is not None:
+            layout = layout.with_pool(pool.rank, pool.design_effect)
+        if pairs := self._given_pairs(learned.bases):
+            layout = layout.with_pairs(pairs)
         prepare.check_width(layout)
-        fit_warnings.warn_of_columns(learned, names, signs)
-        warn_if_slow(data, layout, self.max_iter)
+        fit_warnings.warn_of_columns(learned, self._encoder.encoded_names, layout.signs)
+        if choice is None:  # or else the screen has said so
+            warn_if_slow(data, layout, self.max_iter)
         fit = fit_parts(
             data,
             layout,
@@ -382,8 +493,9 @@ class HazardGAM(AdditiveModel):
             state["_fields"] |= {"new_levels": new_levels_of_format_6(state), "leaks": []}
             state["_fields"] |= {"last_jump": 0.0, "design_effect": 1.0}
         state.setdefault("monotonic_cst", None)
+        state.setdefault("screen", "auto")
         if "_fields" in state:
-            state["_fields"] = _no_constraints() | state["_fields"]
+            state["_fields"] = _no_constraints() | {"pool": None} | state["_fields"]
 
     def _store(self, fit: AdditiveFit, bins: Bins, offsets: Floats, usage: BinTotals) -> None:
         layout = fit.layout

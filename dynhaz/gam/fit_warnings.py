@@ -8,9 +8,10 @@ from dynhaz.exceptions import DataWarning, RepeatedEventsWarning
 from dynhaz.gam.bases import Basis
 from dynhaz.gam.fitting import AdditiveFit
 from dynhaz.gam.learning import FittedBases
+from dynhaz.gam.lines import Lines
 from dynhaz.gam.overlaps import from_information, large_twins, shared_effects, steady_parts
 from dynhaz.inputs.target import first_few
-from dynhaz.support.arrays import Floats
+from dynhaz.support.arrays import Bools, Floats
 from dynhaz.support.warning import warn
 
 # Rows that should have this many events have none by chance once in 20,000 times.
@@ -19,6 +20,7 @@ _MANY_EVENTS, _FEW_VALUES = 10.0, 12
 _SOME_EVENTS, _LARGE_SHARE = 5.0, 0.25
 # A number with a strong effect empties its safest range too, and that is no separation.
 _SHARE_OF_A_NUMBER = 0.6
+_MOST_NAMED = 5
 _AS_MISSING = (
     "They count as missing values, in predictions too. If they are true, give the column on "
     "another scale, such as its logarithm."
@@ -50,12 +52,27 @@ def warn_of_wild(values: dict[str, Floats], outcome: str = _AS_MISSING) -> None:
         )
 
 
+def warn_of_pooled(lines: Lines, values: Floats, pooled: Bools, names: list[str]) -> None:
+    """Name wild values and constant columns, among the lines that stay in the pool."""
+    wild, columns = {}, np.flatnonzero(pooled & np.isfinite(lines.limits).any(axis=0))
+    for k in columns[:_MOST_NAMED]:
+        own = values[:, k]
+        wild[names[lines.columns[k]]] = np.unique(own[lines.take(k).gaps(own) & ~np.isnan(own)])
+    n_more = len(columns) - len(wild)
+    warn_of_wild(wild, (f"So do some in {n_more:,} more columns. " if n_more else "") + _AS_MISSING)
+    _warn_of_constant([names[j] for j in lines.columns[pooled & (lines.scale == 0)]])
+
+
+def _warn_of_constant(names: list[str]) -> None:
+    if names:
+        warn(f"Column {first_few(names)} of X is constant, so it gets no effect.", DataWarning)
+
+
 def warn_of_columns(learned: FittedBases, names: list[str], monotone: Collection[int]) -> None:
     """Name wild values and constant columns."""
     warn_of_wild({names[j]: own for j, own in enumerate(learned.wild) if j not in monotone})
     warn_of_wild({names[j]: learned.wild[j] for j in monotone}, _AS_ENDS)
-    if constant := [n for n, basis in zip(names, learned.bases, strict=True) if basis.is_constant]:
-        warn(f"Column {first_few(constant)} of X is constant, so it gets no effect.", DataWarning)
+    _warn_of_constant([names[j] for j, basis in enumerate(learned.bases) if basis.is_constant])
 
 
 def warn_of_separation(learned: FittedBases, names: list[str], design_effect: float) -> list[int]:

@@ -56,7 +56,7 @@ def _carried_over(old: Layout, new: Layout, coef: Floats, variances: Floats) -> 
     return more, others
 
 
-def _advance(
+def advance(
     data: TrainingData,
     layout: Layout,
     coef: Floats,
@@ -126,10 +126,11 @@ def _newton(
         posterior = solve(sums.information, target, pooling.prior(variances))
         if n_left and change < _NEAR_ENOUGH * pooling.design_effects.mean():
             sandwich = sandwich_at(posterior)
-            moved = np.abs(np.log(sandwich.design_effects / pooling.design_effects))
+            counted = pooling.counting(sandwich.design_effects)
+            moved = np.abs(np.log(counted.design_effects / pooling.design_effects))
             weights = pooling.parameters(posterior, variances) + 1e-9
             n_left = (n_left - 1) * bool(np.average(moved, weights=weights) > _UNSETTLED)
-            pooling = pooling.counting(sandwich.design_effects)
+            pooling = counted
             posterior = solve(sums.information, target, pooling.prior(variances))
         earlier = variances
         for _ in range(_UPDATES_PER_PASS):
@@ -169,7 +170,7 @@ def _newton(
             keep = data.is_costly(layout) and change < _SHORT_STEP and not (keep or is_sample)
             is_sample = is_sample and change > _LONG_STEP
             known, every = sums.information if keep else None, _SAMPLE if is_sample else 1
-            coef, sums = _advance(data, layout, coef, sums, step, prior, known=known, every=every)
+            coef, sums = advance(data, layout, coef, sums, step, prior, known=known, every=every)
     parameters = pooling.parameters(posterior, variances)
     # A long step has not been checked, and may overshoot.
     posterior = posterior._replace(mean=coef if change >= max(tol, 1.0) else aim.mean)

@@ -19,7 +19,7 @@ from dynhaz.support.arrays import Floats, Ints
 _OWN_VARIANCE, _PROPENSITY_VARIANCE = 4.0, 400.0
 # The share of its prior's precision that each kind of part keeps in the regression.
 _STEADY = dict.fromkeys(("linear", "missing", "factor", "levels"), 1e-5)
-_PENALTIES = _STEADY | {"curve": 0.1, "pair": 0.1}
+_PENALTIES = _STEADY | {"curve": 0.1, "pair": 0.1, "pool": 1e-5}
 # With less of its information left, the confounders as good as determine the treatment.
 _LEAST_LEFT = 0.03
 _MOST_STEPS, _TOLERANCE = 300, 1e-12
@@ -91,6 +91,7 @@ def _propensities(
         return _conjugate_gradients(times, -gain * scale)
 
     for freedom in _freedoms(layout, columns):
+        freedom[own] = 0.0
         found = regress(scale := np.sqrt(freedom / prior))
         left = information + (gain * scale * found).sum(axis=1)
         if left.sum() > _LEAST_LEFT * information.sum():
@@ -106,18 +107,24 @@ def focused(
     used: Floats,
     n_events: float,
     places: Floats,
+    pooled_sd: Floats,
 ) -> AdditivePosterior | None:
     """Return the posterior for comparing some rows, or None if the fit's own serves as well.
 
-    ``used`` counts each part's effective parameters.
+    ``used`` counts each part's effective parameters. If the rows differ in pooled columns, the
+    pool's first coefficients are theirs, in units of ``pooled_sd``.
     """
-    pooling, columns = Pooling(layout), np.flatnonzero(np.ptp(places, axis=0)).tolist()
-    if not len(own := _own_coefficients(layout, places, columns)):
+    pooling = Pooling(layout)
+    columns = np.flatnonzero(np.ptp(places[:, : len(layout.bases)], axis=0)).tolist()
+    own = _own_coefficients(layout, places, columns)
+    units = np.r_[np.ones(len(own)), pooled_sd]
+    if not len(own := np.r_[own, layout.pooled.start + np.arange(len(pooled_sd))]):
         return None
     prior, free = pooling.prior(variances), np.zeros((2 * len(own), layout.size))
     free[np.arange(len(own)), own] = np.sqrt(_OWN_VARIANCE)
     free[len(own) :] = _propensities(layout, posterior, prior, columns, own)
     free[len(own) :] *= np.sqrt(_PROPENSITY_VARIANCE)
+    free /= np.tile(units, 2)[:, None]
     # The prior's covariance gains free.T @ free, and so the posterior's gains added.T @ added.
     pulls = free / prior
     moves = posterior.times(pulls)

@@ -2,7 +2,8 @@
 
 The coefficients are the baseline's, the constant ones, the moving ones, and then those of the
 factors with many levels. Last come the largest and those that it is nested in, outermost first.
-The features are the constant ones and then the scores.
+The features are the constant ones and then the scores. Those of a pool are the last constant ones,
+and a row's places end with them.
 """
 
 from typing import NamedTuple
@@ -45,6 +46,8 @@ class Layout:
         nested: list[int],
         groups: list[int] | None = None,
         signs: dict[int, int] | None = None,
+        n_pooled: int = 0,
+        pool_variance: float = 1.0,
     ) -> None:
         self.bases, self.moves, self.pairs, self.n_bins = bases, moves, pairs, n_bins
         self.nested = nested
@@ -52,6 +55,9 @@ class Layout:
         """For each covariate, the number of those with which a fit pools its variances."""
         self.signs = signs or {}
         """For each constrained covariate, 1 if the hazard may only rise with it, and else -1."""
+        self.n_pooled, self.n_places = n_pooled, len(bases) + n_pooled
+        self.pool_variance = pool_variance
+        """That of the pool's coefficients, which a fit holds. It is their design effect too."""
         self.baseline = np.column_stack([np.ones(n_bins), walk_basis(n_bins)])
         self.time = time_basis(n_bins)
         self.parts: list[Part] = []
@@ -64,6 +70,8 @@ class Layout:
                 self._add(kind, (j,), features.shape[1])
         for a, b in pairs:
             self._add("pair", (a, b), bases[a].n_paired * bases[b].n_paired)
+        self._add("pool", (), n_pooled)
+        self.pooled = slice(self.size - n_pooled, self.size)
         self.constant = slice(n_bins, self.size)
         self.n_constant = at = self.size - n_bins
         self.scores: dict[int, slice] = {}
@@ -88,8 +96,12 @@ class Layout:
         bases = [
             with_bends(basis) if j in partners else basis for j, basis in enumerate(self.bases)
         ]
-        same = self.n_bins, self.nested, self.groups, self.signs
+        same = self.n_bins, self.nested, self.groups, self.signs, self.n_pooled, self.pool_variance
         return Layout(bases, self.moves, pairs, *same)
+
+    def with_pool(self, n_features: int, variance: float = 1.0) -> "Layout":
+        same = self.bases, self.moves, self.pairs, self.n_bins, self.nested, self.groups, self.signs
+        return Layout(*same, n_features, variance)
 
     def paired(self, j: int) -> Ints:
         """Return the features by which a covariate interacts."""
@@ -128,6 +140,8 @@ class Layout:
         self._lookup = self._lookup or self._tables()
         out = np.empty((len(places), self.n_features))
         look_up(np.require(places, np.float64, ["C", "W"]), *self._lookup, out)
+        if n := self.n_pooled:
+            out[:, self.n_constant - n : self.n_constant] = places[:, len(self.bases) :][:, :n]
         return out
 
     def moving_features(self, features: Floats) -> Floats:

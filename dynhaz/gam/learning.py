@@ -65,6 +65,7 @@ def _place(knots: list[Knots], offsets: Floats, rows: EncodedRows) -> EncodedRow
 
     for k, own in enumerate(rows.map(of_column, range(len(knots)))):
         places[k] = own
+    places[len(knots) :] = rows.places.T[len(knots) :]  # a pool's features
     return replace(rows, places=places.T, bin_offsets=offsets)
 
 

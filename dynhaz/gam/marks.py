@@ -69,7 +69,7 @@ def _mark_overlaps(model: "AdditiveModel", marks: Marks) -> None:
 
 
 def find_marks(model: "AdditiveModel") -> Marks:
-    marks = Marks(model.term_names_)
+    marks = Marks(model._own_names)
     _mark_overlaps(model, marks)
     for pair in overlaps.large_twins(model._layout):
         for j, other in (pair, pair[::-1]):

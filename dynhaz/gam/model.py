@@ -26,6 +26,7 @@ from dynhaz.gam.focus import focused
 from dynhaz.gam.layout import Layout
 from dynhaz.gam.level_order import natural_orders
 from dynhaz.gam.monotone import Projector
+from dynhaz.gam.pool import Pool, singled_out
 from dynhaz.gam.posterior import AdditivePosterior
 from dynhaz.gam.prepare import read_offsets
 from dynhaz.gam.terms import (
@@ -67,7 +68,11 @@ class _View:
 
 
 class AdditiveModel(RobustMixin, HazardEstimator):
-    """A row of the design holds its place in each covariate's basis, and then its offset."""
+    """A row of the design holds its place in each covariate's basis, and then its offset.
+
+    The columns in a wide table's pool are no covariates of the layout or of the encoder. The
+    pool's features come before the offset.
+    """
 
     _fields: dict[str, Any]
     bin_edges_: Floats
@@ -87,7 +92,18 @@ class AdditiveModel(RobustMixin, HazardEstimator):
         fields = self._fields
         bases = [Basis(*each) for each in fields["bases"]]
         parts = fields["moves"], fields["pairs"], len(self.times_), fields["nested"]
-        return Layout(bases, *parts, signs=fields["signs"])
+        layout, pool = Layout(bases, *parts, signs=fields["signs"]), self._pool
+        if pool is None:
+            return layout
+        return layout.with_pool(pool.loadings.shape[1], pool.design_effect)
+
+    @property
+    def _pool(self) -> Pool | None:
+        fields = self._fields["pool"]
+        return None if fields is None else Pool.from_fields(*fields)
+
+    def _pooled_lines(self, pool: Pool, X: Any) -> Floats:
+        return pool.lines.standardized(pool.lines.read(as_table(X), feature_names(self)))
 
     @property
     def _posterior(self) -> AdditivePosterior:
@@ -139,13 +155,28 @@ class AdditiveModel(RobustMixin, HazardEstimator):
         return Bins(self.bin_edges_, *self._fields["bin_rules"])
 
     @property
-    def term_names_(self) -> list[str]:
+    def _own_names(self) -> list[str]:
+        """Those of the layout's terms."""
         terms, names = all_terms(self._layout), self._encoder.encoded_names
         return [":".join(names[k] for k in term) for term in terms]
 
+    def _term_order(self, pool: Pool) -> Ints:
+        """Return the order of ``term_names_``, among the layout's terms and then the pool's."""
+        pairs = self.n_features_in_ + np.arange(len(self._layout.pairs))
+        return np.argsort(np.r_[self._encoder.covariates, pairs, pool.lines.columns])
+
+    @property
+    def term_names_(self) -> list[str]:
+        own = self._own_names
+        if (pool := self._pool) is None:
+            return own
+        names = feature_names(self)
+        both = own + [names[j] for j in pool.lines.columns.tolist()]
+        return [both[k] for k in self._term_order(pool).tolist()]
+
     @property
     def term_sd_(self) -> dict[str, float]:
-        names = self.term_names_
+        names = self._own_names
         return {names[k]: sd for k, sd in self._factor_sds(self._layout).items()}
 
     def _factor_sds(self, layout: Layout) -> dict[int, float]:
@@ -165,7 +196,7 @@ class AdditiveModel(RobustMixin, HazardEstimator):
         layout, (names, columns, _), found = self._layout, self._encoder, []
         for j, labels in self._levels.items():
             seen = np.flatnonzero(layout.bases[k := columns.index(j)].shares)
-            places = np.zeros((len(seen), len(columns)))
+            places = np.zeros((len(seen), layout.n_places))
             places[:, k] = seen
             estimate, se = self._term_moments(places, [(k,)], None)[:, :, 0]
             shown = np.array([*labels.tolist(), MISSING], dtype=object)[seen]
@@ -175,7 +206,7 @@ class AdditiveModel(RobustMixin, HazardEstimator):
     def _design(self, X: Any) -> Floats:
         bases, X = self._layout.bases, as_table(X)
         check_header(self, X, reset=False)
-        encoder, design = self._encoder, np.empty((X.shape[0], len(bases) + 1))
+        encoder, design = self._encoder, np.empty((X.shape[0], self._layout.n_places + 1))
         for k, (column, basis) in enumerate(zip(encoder.columns(X), bases, strict=True)):
             design[:, k] = basis.places(column)
         for k in self._fields["signs"]:
@@ -185,13 +216,17 @@ class AdditiveModel(RobustMixin, HazardEstimator):
                 design[:, k] = at_known_levels(design[:, k], bases[k], name)
         # The place of a missing value, for each covariate that had none in training.
         unknown = np.array([-1 if basis.shares[-2] else len(basis.shares) - 2 for basis in bases])
-        counts = np.count_nonzero(design[:, :-1] == unknown, axis=0)
+        counts = np.count_nonzero(design[:, : len(bases)] == unknown, axis=0)
         for k in np.flatnonzero(counts).tolist():
             warn(
                 f"{counts[k]:,} row(s) lack {encoder.encoded_names[k]!r}, which no training row "
                 "did. They get its average effect.",
                 ExtrapolationWarning,
             )
+        if (pool := self._pool) is not None:
+            values = pool.lines.read(X, encoder.names)
+            pool.lines.warn_of_new_gaps(values, encoder.names)
+            design[:, len(bases) : -1] = pool.features(values)
         design[:, -1] = read_offsets(X, encoder.names, self._fields["offset"])
         return design
 
@@ -299,20 +334,36 @@ class AdditiveModel(RobustMixin, HazardEstimator):
 
     def _focused(self, tables: list[ArrayLike]) -> Self:
         """Return the model by which to compare tables that differ in a treatment."""
+        other, pooled_sd = self._unconstrained_for(tables)
         with suppress_warnings(ExtrapolationWarning):  # the curves will give them
-            designs = np.array([self._design(X)[:, :-1] for X in tables])
+            designs = np.array([other._design(X)[:, :-1] for X in tables])
         differ = np.ptp(designs, axis=0) > 0
         # A pipeline may make columns that differ in some rows only.
         places = designs[:, differ.sum(axis=1).argmax()]
-        fields = self._fields
+        fields, layout = other._fields, other._layout
         parts = fields["variances"], fields["parameters"], fields["events"].sum()
-        if (posterior := focused(self._layout, self._unconstrained, *parts, places)) is None:
+        if (posterior := focused(layout, other._posterior, *parts, places, pooled_sd)) is None:
             return self
-        found = (projector := Projector(self._layout)).project(posterior)
+        found = (projector := Projector(layout)).project(posterior)
         posterior = projector.widened(posterior._replace(mean=found.mean), found)
-        other = copy.copy(self)
         other._fields = fields | {"posterior": posterior.as_fields()}
         return other
+
+    def _unconstrained_for(self, tables: list[ArrayLike]) -> tuple[Self, Floats]:
+        """Return a copy without constraints, and the `sd` of pooled columns in which tables differ.
+
+        In the copy, the pool's first coefficients are those columns' alone.
+        """
+        other, posterior, sd = copy.copy(self), self._unconstrained, np.empty(0)
+        other._fields = self._fields | {"shift": None, "bases": list(self._fields["bases"])}
+        if (pool := self._pool) is not None:
+            first, *others = (self._pooled_lines(pool, X) for X in tables)
+            differ = np.any([(each != first).any(axis=0) for each in others], axis=0)
+            if len(index := np.flatnonzero(differ)):
+                pool, posterior = singled_out(pool, self._layout, posterior, index)
+                other._fields["pool"], sd = pool.as_fields(), pool.sd[index]
+        other._fields["posterior"] = posterior.as_fields()
+        return other, sd
 
     def _cumulative_hazard(self, design: Floats, times: Floats) -> Floats:
         return self._curve(design, times, cumulative=True)
@@ -404,4 +455,9 @@ class AdditiveModel(RobustMixin, HazardEstimator):
         for k, sd in self._factor_sds(layout).items():
             # The spread of a few levels, of which one is rare, is mostly the prior's.
             out[1, self._lacks(design, k), k] = sd if layout.bases[k].is_large else min(sd, MOST_SE)
+        if (pool := self._pool) is not None:
+            lines, posterior = self._pooled_lines(pool, X), self._bounded
+            errors = pool.errors(posterior.covariance(np.r_[layout.pooled])) if return_se else 0.0
+            pooled = lines * pool.slopes(posterior.mean[layout.pooled]), np.abs(lines) * errors
+            out = np.concatenate([out, pooled], axis=2)[:, :, self._term_order(pool)]
         return (out[0], out[1]) if return_se else out[0]

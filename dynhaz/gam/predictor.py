@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def additive_terms(model: "AdditiveModel") -> AdditiveTerms:
-    """The layout's features are followed by the effects of large factors, and by the offset."""
+    """After the layout's features come the effects of large factors, the offset, and a pool."""
     layout, mean, columns = model._layout, model._posterior.mean, model._encoder.covariates
     n_bins, n_used = layout.n_bins, layout.n_constant + layout.n_moving
     coef = np.ones((n_used + len(layout.sparse) + 1, n_bins))
@@ -23,7 +23,7 @@ def additive_terms(model: "AdditiveModel") -> AdditiveTerms:
     terms = [
         ([columns[k] for k in own], list(range(at.start - n_bins, at.stop - n_bins)))
         for _, own, at in layout.parts
-        if layout.constant.start <= at.start < layout.constant.stop
+        if layout.constant.start <= at.start < layout.pooled.start
     ]
     terms += [
         ([columns[k]], list(range(at.start, at.stop)))
@@ -34,10 +34,17 @@ def additive_terms(model: "AdditiveModel") -> AdditiveTerms:
     if (offset := model._fields["offset"]) is not None:
         terms.append(([offset], [len(coef) - 1]))
 
+    if (pool := model._pool) is not None:  # its columns take the place of its features
+        coef[layout.n_constant - layout.n_pooled : layout.n_constant] = 0.0
+        terms += [([j], [f]) for f, j in enumerate(pool.lines.columns.tolist(), len(coef))]
+        coef = np.vstack([coef, np.outer(pool.slopes(mean[layout.pooled]), np.ones(n_bins))])
+
     def features(X: ArrayLike) -> Floats:
         design = model._design(X)
         levels = [layout.level_effects(mean, design, part) for part in layout.sparse]
-        return np.column_stack([layout.features(design)[:, :n_used], *levels, design[:, -1]])
+        lines = [] if pool is None else [model._pooled_lines(pool, X)]
+        own = layout.features(design)[:, :n_used]
+        return np.column_stack([own, *levels, design[:, -1], *lines])
 
     def unseen(X: ArrayLike) -> Bools:
         design = model._design(X)

@@ -82,7 +82,8 @@ def check_coefficients(n: int, bound: str = "") -> None:
             f"This table needs {bound}{n:,} coefficients beside those of its largest factor and "
             f"any that it is nested in, and the limit is {MAX_COEFFICIENTS:,}. A numeric column "
             "takes about 15, or 1 if it is named in both `linear` and `fixed`. Use fewer columns "
-            "or levels" + ("." if bound else ", or name some so.")
+            "or levels" + ("." if bound else ", or name some so.") + " With screen='auto', a table "
+            "in memory may have far more numeric columns."
         )
 
 

@@ -10,6 +10,7 @@ from dynhaz.followup.bin_totals import bin_facts
 from dynhaz.gam.bounds import MOST_SE
 from dynhaz.gam.layout import Layout, Part
 from dynhaz.gam.marks import Marks, find_marks
+from dynhaz.gam.pool_report import with_pooled_rows
 from dynhaz.gam.posterior import AdditivePosterior
 from dynhaz.gam.terms import (
     Term,
@@ -199,12 +200,13 @@ def summarize(model: "AdditiveModel") -> Summary:
         facts |= clusters | {"design effect": round(fields["design_effect"], 1)}
         notes.add(_ROBUST_NOTE)
     note = _NOTE.format(what="odds" if ratio == "odds_ratio" else "hazard")
-    return Summary(
+    summary = Summary(
         title=f"HazardGAM: {type(fields['link']).__name__} link",
-        index=model.term_names_,
+        index=model._own_names,
         columns=dict(zip(names, np.reshape(rows, (-1, len(names))).T, strict=True)),
         facts=facts | {"effective parameters": round(float(fields["parameters"].sum()), 1)},
         note="\n".join([note, *sorted(notes)]),
         shown=[names[0], *names[2:5]],
         remarks=remarks,
     )
+    return summary if model._pool is None else with_pooled_rows(summary, model, model._pool)

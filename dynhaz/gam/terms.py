@@ -72,6 +72,7 @@ def contrast_moments(
     for term in all_terms(layout):
         own, index = term_gradient(layout, term, features, bins)
         gradient[:, index] = own
+    gradient[:, layout.pooled] = places[:, len(layout.bases) : layout.n_places]
     for part in layout.sparse:
         codes = places[:, part.columns[0]].astype(np.intp)
         known = np.flatnonzero(codes < part.at.stop - part.at.start)
@@ -129,7 +130,7 @@ def _quartiles(basis: Basis) -> Ints:
 
 
 def _places(layout: Layout, j: int, rows: Ints) -> Floats:
-    places = np.zeros((len(rows), len(layout.bases)))
+    places = np.zeros((len(rows), layout.n_places))
     places[:, j] = rows
     return places
 
@@ -158,6 +159,12 @@ class ValuePair(NamedTuple):
         return np.diff(layout.features(self.places), axis=0)
 
 
+def as_words(ends: Floats) -> list[str]:
+    """Write two numbers with enough digits to tell them apart."""
+    digits = 3 + int(np.log10(np.abs(ends).max() / (np.ptp(ends) or 1.0) + 1))
+    return [np.format_float_positional(v, digits, fractional=False, trim="-") for v in ends]
+
+
 def comparisons(
     layout: Layout,
     coef: Floats,
@@ -184,9 +191,7 @@ def comparisons(
             rows = rows[[0, -1]] if sign else np.sort(_extremes(layout, coef, j, rows))
         else:
             rows = _quartiles(basis)
-        ends = basis.knots[rows]
-        digits = 3 + int(np.log10(np.abs(ends).max() / (np.ptp(ends) or 1.0) + 1))
-        names = [np.format_float_positional(v, digits, fractional=False, trim="-") for v in ends]
+        names = as_words(basis.knots[rows])
     else:
         rows = np.flatnonzero(basis.shares) if among is None else among
         if widest and len(rows) > 2:

@@ -24,6 +24,7 @@ _GUESS_AND_WEIGHT = {
     "pair": (0.01, 3.0),
     "baseline": (0.25, 3.0),
     "levels": (0.05, 0.5),
+    "pool": (1.0, 1.0),
 }
 # A wide table is not expected to explain more in all, so its parts share the guess of this many.
 _USUAL_PARTS = 10
@@ -41,7 +42,9 @@ class Pooling:
         self.least = np.array(
             [LOOSE if loose_baseline and p.kind == "baseline" else _LEAST for p in layout.parts]
         )
-        self.design_effects = np.ones(len(layout.parts))
+        self._is_held = np.array([part.kind == "pool" for part in layout.parts])
+        self._held = layout.pool_variance
+        self.design_effects = self._holding(np.ones(len(layout.parts)))
         """How many times over the likelihood counts each part's evidence, in a robust fit."""
         self.starts = np.array([part.at.start for part in layout.parts])
         self.sizes = np.diff(self.starts, append=layout.size)
@@ -61,13 +64,17 @@ class Pooling:
         self.has_peers = np.bincount(self.family)[self.family] > 1
         self.guess *= np.minimum(1, _USUAL_PARTS / np.bincount(self.family))
 
+    def _holding(self, values: Floats) -> Floats:
+        """The screen has learned the pool's variance and design effect, and they stay."""
+        return np.where(self._is_held, self._held, values)
+
     def counting(self, design_effects: Floats) -> Self:
         other = copy.copy(self)
-        other.design_effects = design_effects
+        other.design_effects = self._holding(design_effects)
         return other
 
     def start(self) -> Floats:
-        return np.r_[_FLAT, self.guess[self.family][1:]]
+        return self._holding(np.r_[_FLAT, self.guess[self.family][1:]])
 
     def prior(self, variances: Floats) -> Floats:
         """Return the variances whose penalty the likelihood needs, for each coefficient."""
@@ -89,7 +96,7 @@ class Pooling:
             common = total / (np.bincount(self.family, weight * used) + self.trust)
             weight = _POOLING / (_POOLING + squares / common[self.family] * self.has_peers)
         pooled = (squares + _POOLING * common[self.family]) / (used + _POOLING)
-        return np.r_[_FLAT, np.clip(pooled, self.least, _FLAT)[1:]]
+        return self._holding(np.r_[_FLAT, np.clip(pooled, self.least, _FLAT)[1:]])
 
     def variance_correction(
         self, posterior: AdditivePosterior, variances: Floats, used: Floats

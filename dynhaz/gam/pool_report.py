@@ -1,0 +1,76 @@
+"""The summary of a wide fit: it has a row for every column, and prints those that matter."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import ndtri
+
+from dynhaz.gam.pool import Pool
+from dynhaz.gam.terms import as_words
+from dynhaz.summary import Summary
+from dynhaz.support.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    from dynhaz.gam.model import AdditiveModel
+
+_MOST_OWN_ROWS, _MOST_LINES = 25, 5
+_NOTE = """\
+A pooled column does not stand out by itself. It is a line, and is shrunk together with the others.
+These are {:,} of {:,} terms, the most important first. to_pandas() has them all."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ShortSummary(Summary):
+    """One that prints only some of its rows."""
+
+    printed: tuple[int, ...] = ()
+
+    def _cells(self) -> list[list[str]]:
+        assert self.remarks is not None
+        rows = list(self.printed)
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        index, remarks = ([each[k] for k in rows] for each in (self.index, self.remarks))
+        return Summary._cells(replace(self, index=index, columns=columns, remarks=remarks))
+
+
+def leading_lines(importances: Floats) -> Ints:
+    """Return the few pooled columns that are shown unasked."""
+    order = np.argsort(-importances, kind="stable")[:_MOST_LINES]
+    return order[importances[order] > 0]
+
+
+def quartile_label(quartiles: Floats) -> str:
+    low, high = as_words(quartiles)
+    return f"{high} vs {low}"
+
+
+def with_pooled_rows(own: Summary, model: "AdditiveModel", pool: Pool) -> Summary:
+    """Add the pool's columns to the summary of the other terms."""
+    assert own.remarks is not None
+    assert own.shown is not None
+    posterior, at, is_used = model._bounded, np.r_[model._layout.pooled], pool.sd > 0
+    slopes, errors = pool.slopes(posterior.mean[at]), pool.errors(posterior.covariance(at))
+    limits = slopes + np.outer(ndtri([0.5, 0.025, 0.975]), errors)
+    limits = np.where(is_used, np.exp(limits * pool.lines.between_quartiles()), np.nan)
+    pooled = dict(zip(own.shown, [np.abs(slopes), *limits], strict=True))
+    order, unknown = model._term_order(pool), np.full(len(slopes), np.nan)
+    columns = {name: np.r_[own[name], pooled.get(name, unknown)][order] for name in own.columns}
+    remarks = list(own.remarks) + [
+        f"{quartile_label(pair)}: pooled" if used else "not estimated"
+        for pair, used in zip(pool.lines.quartiles.T, is_used, strict=True)
+    ]
+    first = np.argsort(-own["importance"], kind="stable")[:_MOST_OWN_ROWS]
+    printed = np.argsort(order)[np.r_[first, len(own.index) + leading_lines(np.abs(slopes))]]
+    printed = printed[np.argsort(-columns["importance"][printed], kind="stable")]
+    facts = {"pooled columns": len(slopes), "their importance together": round(pool.importance, 2)}
+    return ShortSummary(
+        title=own.title,
+        index=model.term_names_,
+        columns=columns,
+        facts={**own.facts, **facts},
+        note=f"{own.note}\n{_NOTE.format(len(printed), len(order))}",
+        shown=own.shown,
+        remarks=[remarks[k] for k in order],
+        printed=tuple(printed.tolist()),
+    )

@@ -1,0 +1,206 @@
+"""Which columns of a wide table get terms of their own, and which stay lines in the pool."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from dynhaz.gam.layout import Layout
+from dynhaz.gam.likelihood import TrainingData
+from dynhaz.gam.lines import FEW_VALUES, Lines
+from dynhaz.gam.pool import Pool, learn_pool
+from dynhaz.gam.scores import Features, Residuals
+from dynhaz.gam.slopes import Slopes, learn_slopes
+from dynhaz.support.arrays import Bools, Floats, Ints
+
+MOST_UNSCREENED = 50
+"""A table with more covariates is screened."""
+MOST_COLUMNS, _MOST_OF_BOTH, _MOST_CELLS = 100_000, 4000, 2**28
+# With no more columns than fit unscreened, only memory limits the rows.
+_ANY_LENGTH = 330
+# Up to so many columns that are unlike the rest are taken to be clinical ones among the genes.
+_MOST_APART, _SMALL_GROUP = 20, 10
+# The chance at which a column stands out.
+_STANDS_OUT = 0.8
+# The rate of false finds that the first curve, movement or gap may have, and that later ones may.
+_FIRST_RATE, _MOST_RATE = 0.005, 0.3
+# A column that matters anyway is one of few, so a lenient test will do.
+_LENIENT = 0.1
+_MOST_OF_A_KIND, _MOST_LINES, _MOST_TESTED_EXACTLY = 30, 200, 300
+# Pairs are tested among so many columns, with this chance of taking any by chance.
+_MOST_PAIRED, _FALSE_PAIR, _MOST_PAIRS = 500, 0.001, 20
+
+
+class Choice(NamedTuple):
+    """What the screen gives the columns that it picks, by their positions in X."""
+
+    picked: set[int]
+    curved: set[int]
+    moving: set[int]
+
+
+def check_size(n_rows: int, n_columns: int) -> None:
+    """Refuse a table that is both too long and too wide."""
+    size = f"X has {n_rows:,} rows of {n_columns:,} columns"
+    if n_columns > MOST_COLUMNS:
+        raise ValueError(f"{size}, and the limit is {MOST_COLUMNS:,} columns. Use fewer.")
+    is_too_large = n_rows * n_columns > _MOST_CELLS or min(n_rows, n_columns) > _MOST_OF_BOTH
+    if is_too_large and n_columns > _ANY_LENGTH:
+        most_rows = _MOST_CELLS // n_columns
+        most_rows = min(most_rows, _MOST_OF_BOTH) if n_columns > _MOST_OF_BOTH else most_rows
+        most_columns = _MOST_CELLS // n_rows
+        most_columns = min(most_columns, _MOST_OF_BOTH) if n_rows > _MOST_OF_BOTH else most_columns
+        raise ValueError(
+            f"{size}, or {8 * n_rows * n_columns / 2**30:.3g} GiB, which is both too long and too "
+            f"wide. Use at most {most_rows:,} rows, or at most {most_columns:,} columns."
+        )
+
+
+def set_apart(lines: Lines, groups: Ints) -> Bools:
+    """Say which columns are too unlike the rest to share their variance."""
+    found = np.zeros(len(groups), dtype=bool)
+    for are_unlike in (np.bincount(groups)[groups] <= _SMALL_GROUP, lines.n_values <= FEW_VALUES):
+        are_unlike &= lines.scale > 0
+        if are_unlike.sum() <= min(_MOST_APART, len(groups) / 4):
+            found |= are_unlike
+    return found
+
+
+def _discoveries(p_values: Floats, matters: Bools) -> Bools:
+    """Return the smallest p-values, by a step-up rule that is strictest with the first."""
+    order = np.argsort(p_values, kind="stable")[:_MOST_OF_A_KIND]
+    ranks = np.arange(1, len(order) + 1)
+    rates = np.minimum(_FIRST_RATE * ranks**2, _MOST_RATE)
+    n_passed = (ranks * (p_values[order] < rates * ranks / len(p_values))).max(initial=0)
+    found = matters & (p_values < _LENIENT)
+    found[order[:n_passed]] = True
+    found[np.flatnonzero(found)[np.argsort(p_values[found], kind="stable")[_MOST_OF_A_KIND:]]] = 0
+    return found
+
+
+class _Tests:
+    """Score tests at the fit with lines alone."""
+
+    def __init__(self, slopes: Slopes) -> None:
+        self._slopes, self.steady = slopes, self._residuals(slopes, None)
+        self.in_time = [self._residuals(slopes, shape) for shape in slopes.layout.time.T[:2]]
+
+    @staticmethod
+    def _residuals(slopes: Slopes, shape: Floats | None) -> Residuals:
+        return Residuals(slopes.rows, slopes.layout, slopes.posterior.mean, shape)
+
+    def z2(
+        self,
+        residuals: Residuals,
+        values: Floats,
+        feature: Callable[[Floats], Floats],
+        matters: Bools,
+    ) -> Floats:
+        """Test a feature of each column: all roughly, and the likeliest with the fit's errors."""
+
+        def of(columns: Ints) -> Features:
+            return lambda rows, block: feature(values[rows, columns[block]])
+
+        exact, z2 = np.arange(n := values.shape[1]), np.zeros(n)
+        if n > _MOST_TESTED_EXACTLY:
+            rough = residuals.scores(lambda rows, block: feature(values[rows, block]), n, None).z2
+            exact = np.argsort(np.where(matters, -np.inf, -rough))[:_MOST_TESTED_EXACTLY]
+        z2[exact] = residuals.scores(of(exact), len(exact), self._slopes.posterior).z2
+        return z2
+
+    def moves(self, values: Floats, matters: Bools) -> Floats:
+        """Return the evidence that each column's effect moves, in each of the first shapes."""
+        found = [self.z2(each, values, lambda x: x, matters) for each in self.in_time]
+        return np.reshape(found, (len(found), values.shape[1]))
+
+    def paired(self, values: Floats, design_effects: Floats) -> Ints:
+        """Return the columns of pairs whose product explains the residuals."""
+        residuals, n = self.steady, values.shape[1]
+        if n < 2:
+            return np.empty(0, np.intp)
+        squares = values**2
+        score = values.T * residuals.residual @ values
+        expected = squares.T * residuals.expected @ squares
+        variance = (expected + np.maximum(expected, squares.T * residuals.observed @ squares)) / 2
+        variance *= np.minimum.outer(design_effects, design_effects)
+        a, b = np.triu_indices(n, 1)
+        z2 = (score**2 / (variance + 1e-9))[a, b]
+        best = np.argsort(-z2)[:_MOST_PAIRS]
+        best = best[chdtrc(1, z2[best]) < _FALSE_PAIR / len(z2)]
+        return np.union1d(a[best], b[best])
+
+
+def _p_values(z2: Any, design_effects: Floats) -> Floats:
+    """Return that of each column's best test."""
+    best = np.max(z2, axis=0, initial=0.0) / design_effects
+    return np.minimum(max(len(z2), 1) * chdtrc(1, best), 1.0)
+
+
+def _bend(x: Floats) -> Floats:
+    return np.minimum(np.abs(x), 2.0) - 0.8  # about its mean
+
+
+def _step(x: Floats) -> Floats:
+    return np.clip(x, -0.5, 0.5) - 0.4 * x  # about its line
+
+
+def _moving_terms(tests: _Tests, slopes: Slopes, known: list[int]) -> set[int]:
+    """Return those whose effects move, of the columns that had terms before the screen."""
+    layout = slopes.layout
+    if layout.n_features == layout.n_constant:
+        return set()
+    chunks = slopes.rows.chunks(layout)
+    places = slopes.rows.places
+    scores = np.vstack([layout.features(places[c])[:, layout.n_constant :] for c in chunks])
+    z2 = tests.moves(scores, np.zeros(scores.shape[1], dtype=bool))
+    of_scores = _p_values(z2, slopes.design_effects.mean())
+    of_columns = [of_scores[np.r_[at] - layout.n_constant] for at in layout.scores.values()]
+    p_values = np.array([min(len(own) * own.min(), 1.0) if len(own) else 1.0 for own in of_columns])
+    are_few = np.full(len(p_values), len(p_values) <= _MOST_APART)
+    return {known[k] for k in np.compress(_discoveries(p_values, are_few), list(layout.scores))}
+
+
+def screen_columns(
+    data: TrainingData,
+    layout: Layout,
+    known: list[int],
+    lines: Lines,
+    raw: Floats,
+    groups: Ints,
+    *,
+    with_pairs: bool,
+) -> tuple[Choice, Pool | None]:
+    """Pick among some ``lines``, whose values in the rows are ``raw``, and pool the others.
+
+    ``known`` has the positions in X of the columns of the layout, which keep their terms.
+    """
+    values, groups = lines.standardized(raw), np.unique(groups, return_inverse=True)[1]
+    if not len(groups):  # all are factors, and a constant changes nothing
+        values, groups = np.zeros((len(values), 1)), np.zeros(1, np.intp)
+        slopes = learn_slopes(data, layout, values, groups)
+        return Choice(set(), set(), _moving_terms(_Tests(slopes), slopes, known)), None
+    slopes = learn_slopes(data, layout, values, groups)
+    tests, effects = _Tests(slopes), slopes.design_effects
+    picked = slopes.chances > _STANDS_OUT
+    picked[np.argsort(-slopes.variances * picked, kind="stable")[_MOST_LINES:]] = False
+    bends = [tests.z2(tests.steady, values, each, picked) for each in (_bend, _step)]
+    curved = _discoveries(np.where(lines.n_values > 2, _p_values(bends, effects), 1.0), picked)
+    moving = _discoveries(_p_values(tests.moves(values, picked), effects), picked | curved)
+    if len(lacking := np.flatnonzero(lines.has_gaps)):
+        gaps = lines.take(lacking).gaps(raw[:, lacking])
+        z2 = tests.z2(
+            tests.steady, gaps, lambda x: 1.0 * x, nothing := np.zeros(len(lacking), bool)
+        )
+        picked[lacking] |= _discoveries(_p_values([z2], effects[lacking]), nothing)
+    picked |= curved | moving
+    if with_pairs and len(groups) <= _MOST_PAIRED:
+        picked[tests.paired(values, effects)] = True
+    own = [set(lines.columns[each].tolist()) for each in (picked, curved, moving)]
+    choice = Choice(own[0], own[1], own[2] | _moving_terms(tests, slopes, known))
+    if picked.all():
+        return choice, None
+    sd = np.sqrt(slopes.variances * (lines.scale > 0))[~picked]
+    values = values[:, ~picked] if picked.any() else values
+    values *= sd
+    return choice, learn_pool(lines.take(~picked), values, sd, float(effects.mean()))
