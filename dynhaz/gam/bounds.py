@@ -42,7 +42,7 @@ def _gradients(layout: Layout, term: Term) -> tuple[Floats, Floats, Ints]:
     if len(term) > 1:  # a product of numbers is greatest at their ends, or in their gaps
         seen = [own if len(own) <= _FEW else own[[0, -2, -1]] for own in seen]
     values = np.array(list(product(*seen)))
-    places = np.zeros((len(values), layout.n_places))
+    places = np.zeros((len(values), len(layout.bases)))
     places[:, term] = values
     features = layout.features(places)
     steady, index = term_gradient(layout, term, features, None)

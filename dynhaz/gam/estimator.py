@@ -196,11 +196,13 @@ class HazardGAM(AdditiveModel):
 
     def _named(self, argument: str, columns: Any) -> list[int]:
         """Return the positions in X of the covariates that an argument names."""
+        if not len(columns := as_list(columns)):
+            return []
         names = feature_names(self)
         places = {name: j for j, name in reversed(list(enumerate(names)))}  # a group may be huge
         found = [
             places[c] if isinstance(c, str) and c in places else find_column(c, names, argument)
-            for c in as_list(columns)
+            for c in columns
         ]
         if self._fields["offset"] in found:
             raise ValueError(f"`{argument}` names the offset, which has no effect to fit.")
@@ -406,7 +408,7 @@ class HazardGAM(AdditiveModel):
         found = data, layout, sorted(known), lines, values, groups[lines.columns]
         choice, pool = screening.screen_columns(*found, with_pairs=with_pairs)
         self._encoding, self._fields = whole
-        self._keep_terms(sorted(known | choice.picked))
+        self._keep_terms(sorted(known.union(*choice)))
         if pool is not None:
             self._fields["pool"] = pool.as_fields()
             pooled = np.isin(lines.columns, pool.lines.columns)

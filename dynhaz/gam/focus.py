@@ -21,7 +21,7 @@ _OWN_VARIANCE, _PROPENSITY_VARIANCE = 4.0, 400.0
 _STEADY = dict.fromkeys(("linear", "missing", "factor", "levels"), 1e-5)
 _PENALTIES = _STEADY | {"curve": 0.1, "pair": 0.1, "pool": 1e-5}
 # With less of its information left, the confounders as good as determine the treatment.
-_LEAST_LEFT = 0.03
+_LEAST_LEFT, _MORE_SHRINKINGS = 0.03, 2
 _MOST_STEPS, _TOLERANCE = 300, 1e-12
 # A change of the estimate or its error, in standard errors, for which the fit is left as it is.
 _NEGLIGIBLE_SHIFT, _NEGLIGIBLE_WIDENING = 0.3, 0.2
@@ -97,7 +97,18 @@ def _propensities(
         if left.sum() > _LEAST_LEFT * information.sum():
             return found / np.where(scale > 0, scale, np.inf)
     # The table is too wide for a regression that is not shrunk.
-    return -gain * (freedom > 0)
+    found = -gain * (freedom > 0)
+    if layout.n_pooled:
+        # A pool can copy the treatment row by row, with weights that know the outcomes. So the
+        # regression is shrunk again, towards the components of which the data say most.
+        is_pooled = np.zeros(layout.size)
+        is_pooled[layout.pooled] = freedom[layout.pooled] > 0
+        before = after = found * is_pooled
+        for _ in range(_MORE_SHRINKINGS):
+            after = (after - posterior.times(after / prior)) * is_pooled
+        lengths = [np.linalg.norm(each, axis=1, keepdims=True) for each in (before, after)]
+        found += after * lengths[0] / (lengths[1] + 1e-300) - before
+    return found
 
 
 def focused(

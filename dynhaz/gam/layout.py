@@ -140,8 +140,9 @@ class Layout:
         self._lookup = self._lookup or self._tables()
         out = np.empty((len(places), self.n_features))
         look_up(np.require(places, np.float64, ["C", "W"]), *self._lookup, out)
-        if n := self.n_pooled:
-            out[:, self.n_constant - n : self.n_constant] = places[:, len(self.bases) :][:, :n]
+        if n := self.n_pooled:  # places without them stand for a row with the pool at its mean
+            pooled = places[:, len(self.bases) : self.n_places]
+            out[:, self.n_constant - n : self.n_constant] = pooled if pooled.shape[1] else 0.0
         return out
 
     def moving_features(self, features: Floats) -> Floats:

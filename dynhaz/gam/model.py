@@ -196,7 +196,7 @@ class AdditiveModel(RobustMixin, HazardEstimator):
         layout, (names, columns, _), found = self._layout, self._encoder, []
         for j, labels in self._levels.items():
             seen = np.flatnonzero(layout.bases[k := columns.index(j)].shares)
-            places = np.zeros((len(seen), layout.n_places))
+            places = np.zeros((len(seen), len(columns)))
             places[:, k] = seen
             estimate, se = self._term_moments(places, [(k,)], None)[:, :, 0]
             shown = np.array([*labels.tolist(), MISSING], dtype=object)[seen]

@@ -24,10 +24,12 @@ _MOST_APART, _SMALL_GROUP = 20, 10
 # The chance at which a column stands out.
 _STANDS_OUT = 0.8
 # The rate of false finds that the first curve, movement or gap may have, and that later ones may.
-_FIRST_RATE, _MOST_RATE = 0.005, 0.3
+_FIRST_RATE, _MOST_RATE = 0.005, 0.2
 # A column that matters anyway is one of few, so a lenient test will do.
 _LENIENT = 0.1
 _MOST_OF_A_KIND, _MOST_LINES, _MOST_TESTED_EXACTLY = 30, 200, 300
+# A squared score that others are freed of, by their correlations in so many rows.
+_WORTH_ALLOWING_FOR, _SAMPLE = 10.0, 2000
 # Pairs are tested among so many columns, with this chance of taking any by chance.
 _MOST_PAIRED, _FALSE_PAIR, _MOST_PAIRS = 500, 0.001, 20
 
@@ -36,6 +38,7 @@ class Choice(NamedTuple):
     """What the screen gives the columns that it picks, by their positions in X."""
 
     picked: set[int]
+    """For their lines, their gaps or their pairs."""
     curved: set[int]
     moving: set[int]
 
@@ -68,15 +71,32 @@ def set_apart(lines: Lines, groups: Ints) -> Bools:
 
 
 def _discoveries(p_values: Floats, matters: Bools) -> Bools:
-    """Return the smallest p-values, by a step-up rule that is strictest with the first."""
+    """Return the smallest p-values, by a step-down rule that is strictest with the first."""
     order = np.argsort(p_values, kind="stable")[:_MOST_OF_A_KIND]
     ranks = np.arange(1, len(order) + 1)
     rates = np.minimum(_FIRST_RATE * ranks**2, _MOST_RATE)
-    n_passed = (ranks * (p_values[order] < rates * ranks / len(p_values))).max(initial=0)
+    n_passed = np.cumprod(p_values[order] < rates * ranks / len(p_values)).sum()
     found = matters & (p_values < _LENIENT)
     found[order[:n_passed]] = True
     found[np.flatnonzero(found)[np.argsort(p_values[found], kind="stable")[_MOST_OF_A_KIND:]]] = 0
     return found
+
+
+def _one_after_another(z: Floats, features: Floats, weight: Floats) -> Floats:
+    """Return the squared scores, less what stronger ones explain. Genes move in crowds."""
+    z2, left, weight = z**2, np.ones(len(z)), weight / (weight.sum() or 1.0)
+    features = (features - weight @ features) * np.sqrt(weight)[:, None]
+    features /= np.linalg.norm(features, axis=0) + 1e-300
+    is_open = np.ones(len(z), dtype=bool)
+    for _ in range(min(_MOST_OF_A_KIND, len(z))):
+        if z2[best := np.argmax(np.where(is_open, z2, -1.0))] < _WORTH_ALLOWING_FOR:
+            break
+        is_open[best], length = False, left[best] ** 0.5
+        shared = features[:, best] @ features / length
+        features = features - np.outer(features[:, best] / length, shared)
+        z, left = z - shared * z[best] / length, np.maximum(left - shared**2, 0.01)
+        z2 = np.where(is_open, np.minimum(z2, z**2 / left), z2)
+    return z2
 
 
 class _Tests:
@@ -106,7 +126,9 @@ class _Tests:
         if n > _MOST_TESTED_EXACTLY:
             rough = residuals.scores(lambda rows, block: feature(values[rows, block]), n, None).z2
             exact = np.argsort(np.where(matters, -np.inf, -rough))[:_MOST_TESTED_EXACTLY]
-        z2[exact] = residuals.scores(of(exact), len(exact), self._slopes.posterior).z2
+        found = residuals.scores(of(exact), len(exact), self._slopes.posterior)
+        z, sample = np.sign(found.score) * found.z2**0.5, slice(0, None, len(values) // _SAMPLE + 1)
+        z2[exact] = _one_after_another(z, of(exact)(sample, slice(None)), residuals.expected[sample])
         return z2
 
     def moves(self, values: Floats, matters: Bools) -> Floats:
@@ -189,15 +211,14 @@ def screen_columns(
     moving = _discoveries(_p_values(tests.moves(values, picked), effects), picked | curved)
     if len(lacking := np.flatnonzero(lines.has_gaps)):
         gaps = lines.take(lacking).gaps(raw[:, lacking])
-        z2 = tests.z2(
-            tests.steady, gaps, lambda x: 1.0 * x, nothing := np.zeros(len(lacking), bool)
-        )
+        nothing = np.zeros(len(lacking), dtype=bool)
+        z2 = tests.z2(tests.steady, gaps, lambda x: 1.0 * x, nothing)
         picked[lacking] |= _discoveries(_p_values([z2], effects[lacking]), nothing)
-    picked |= curved | moving
     if with_pairs and len(groups) <= _MOST_PAIRED:
         picked[tests.paired(values, effects)] = True
     own = [set(lines.columns[each].tolist()) for each in (picked, curved, moving)]
     choice = Choice(own[0], own[1], own[2] | _moving_terms(tests, slopes, known))
+    picked |= curved | moving
     if picked.all():
         return choice, None
     sd = np.sqrt(slopes.variances * (lines.scale > 0))[~picked]

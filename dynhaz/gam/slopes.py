@@ -24,8 +24,13 @@ from dynhaz.support.arrays import Floats, Ints
 
 # Guesses of what a group adds to the log hazard's variance, and of what a column that stands out
 # does, with their weights in parameters.
-_TOTAL, _TRUST_IN_TOTAL = 0.3, 2.0
+_TOTAL, _TRUST_IN_TOTAL = 0.7, 2.0
 _SLAB, _TRUST_IN_SLAB = 0.2, 3.0
+# With fewer columns the total falls, towards what a table that is not screened expects.
+_MANY = 2000
+# The number of columns that stand out, before the data. One more does in a table of so many, whose
+# columns were more likely chosen with care.
+_EXPECTED, _CHOSEN = 0.5, 150
 # Columns that hide each other's effects show only together. So each round starts by expecting more.
 _HOPE, _HOPEFUL_STEPS = 10.0, 3
 # The chance at which a column is fitted by itself, at which that is worth a round, and the least.
@@ -58,9 +63,9 @@ class Slab:
         self.learn()
 
     def learn(self, hope: float = 0.0) -> None:
-        # Half of the weight is the prior's, which expects one column in the table.
-        count = self.chances.sum()
-        share = min((count + 1 + hope) / (2 * len(self.chances) + 2), 0.5)
+        # The prior has the weight of as many columns as there are.
+        count, n = self.chances.sum(), len(self.chances)
+        share = min((count + _EXPECTED + _CHOSEN / n + hope) / (2 * n + 2), 0.5)
         self.log_odds = np.log(share / (1 - share))
         total = self.chances @ self.squares + _TRUST_IN_SLAB * _SLAB
         self.variance = total / (count + _TRUST_IN_SLAB)
@@ -114,7 +119,8 @@ class _Search:
         """The group of each component."""
         self.lines, self.of_lines = np.empty(0, np.intp), np.empty(0)
         sizes = np.bincount(groups)
-        self.guess, self.of_groups = _TOTAL / len(sizes) / sizes, np.ones(len(sizes))
+        total = _TOTAL * min(len(groups) / _MANY, 1.0) ** 0.25
+        self.guess, self.of_groups = total / len(sizes) / sizes, np.ones(len(sizes))
         self.design_effects = np.ones(values.shape[1])
         if data.is_robust:
             self.fit()

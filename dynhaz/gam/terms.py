@@ -130,7 +130,7 @@ def _quartiles(basis: Basis) -> Ints:
 
 
 def _places(layout: Layout, j: int, rows: Ints) -> Floats:
-    places = np.zeros((len(rows), layout.n_places))
+    places = np.zeros((len(rows), len(layout.bases)))
     places[:, j] = rows
     return places
 

@@ -197,8 +197,9 @@ def test_an_offset_is_added_as_it_is():
 @pytest.mark.parametrize(
     ("options", "rows", "message"),
     [
-        ({}, np.random.default_rng(0).normal(size=(240, 400)), "limit is 5,000.*`linear`"),
-        ({}, np.zeros((240, 20_000)), "at least 20,000 coefficients"),
+        ({"screen": False}, np.random.default_rng(0).normal(size=(240, 400)), "5,000.*`linear`"),
+        ({"screen": "yes"}, X, "`screen` must be"),
+        ({"screen": False}, np.zeros((240, 20_000)), "at least 20,000 coefficients"),
         ({}, X.assign(name=[f"p{k}" for k in range(240)]), "identifier"),
         ({}, X.assign(age=np.r_[["?"], X.age[1:].astype(str)]), "numbers as text"),
         ({"interactions": ["age", "dose"]}, X, "must hold pairs"),
