@@ -371,6 +371,7 @@ class HazardGAM(AdditiveModel):
         columns, levels, groups = self._encoder.covariates, self._levels, self._given_groups()
         link, signs = self._fields["link"], self._fields["signs"]
         linear, fixed = (set(self._named(n, getattr(self, n))) for n in ("linear", "fixed"))
+        crowds = {}
         if choice is not None:
             linear |= set(columns) - choice.curved
             fixed |= set(columns) - choice.moving
@@ -378,11 +379,16 @@ class HazardGAM(AdditiveModel):
             n_groups = max(groups) + 1
             for j in choice.picked:
                 groups[j] += n_groups
+            n_pooled = 0 if self._pool is None else len(self._pool.sd)
+            for j in choice.runners_up:
+                groups[j] += 2 * n_groups
+                crowds[groups[j]] = 1 + n_pooled / len(choice.runners_up)
         n_levels = [len(levels[j]) if j in levels else None for j in columns]
         are_linear, moves = [j in linear for j in columns], [j not in fixed for j in columns]
         learned = learn_bases(data, link, bins, usage, n_levels, are_linear, signs)
         nested, groups = find_nesting(data.source, learned.bases), [groups[j] for j in columns]
-        return Layout(learned.bases, moves, [], len(bins.edges) - 1, nested, groups, signs), learned
+        parts = learned.bases, moves, [], len(bins.edges) - 1, nested, groups, signs
+        return Layout(*parts, crowds=crowds), learned
 
     def _screen(
         self, X: Any, n_rows: int, bins: Bins, binned: BinnedRows, threads: Callable[..., Any]
@@ -395,13 +401,14 @@ class HazardGAM(AdditiveModel):
         numeric = np.array([j for j in encoder.covariates if j not in known], np.intp)
         lines, values = read_lines(X, encoder.names, numeric, spells, usage)
         if (apart := screening.set_apart(lines, groups[numeric])).any():
-            known.update(numeric[apart].tolist())
+            asked.update(numeric[apart].tolist())
+            known |= asked
             lines, values = lines.take(~apart), values[:, ~apart]
         whole = self._encoding, dict(self._fields)
         self._keep_terms(sorted(known))
         packs = binned.pack(self._reader(threads), len(known), keep=False)
         data = TrainingData(packs, n_rows, usage.events.sum(), self._robust is not None)
-        layout = self._lay_out(data, bins, usage, Choice(set(), set(), set()))[0]
+        layout = self._lay_out(data, bins, usage, Choice(set(), set(), set(), set()))[0]
         prepare.check_width(widest := layout.with_pool(min(values.shape)))
         warn_if_slow(data, widest, self.max_iter)
         with_pairs = isinstance(self.interactions, str)
@@ -413,7 +420,7 @@ class HazardGAM(AdditiveModel):
             self._fields["pool"] = pool.as_fields()
             pooled = np.isin(lines.columns, pool.lines.columns)
             fit_warnings.warn_of_pooled(lines, values, pooled, encoder.names)
-        return Choice(choice.picked, choice.curved | asked, choice.moving | asked)
+        return choice._replace(curved=choice.curved | asked, moving=choice.moving | asked)
 
     def _complete_pool(self, pool: Pool, fit: AdditiveFit, source: Packs, usage: BinTotals) -> None:
         layout, fields = fit.layout, self._fields

@@ -48,6 +48,7 @@ class Layout:
         signs: dict[int, int] | None = None,
         n_pooled: int = 0,
         pool_variance: float = 1.0,
+        crowds: dict[int, float] | None = None,
     ) -> None:
         self.bases, self.moves, self.pairs, self.n_bins = bases, moves, pairs, n_bins
         self.nested = nested
@@ -58,6 +59,8 @@ class Layout:
         self.n_pooled, self.n_places = n_pooled, len(bases) + n_pooled
         self.pool_variance = pool_variance
         """That of the pool's coefficients, which a fit holds. It is their design effect too."""
+        self.crowds = crowds or {}
+        """For groups that are the best of more columns, of how many times as many."""
         self.baseline = np.column_stack([np.ones(n_bins), walk_basis(n_bins)])
         self.time = time_basis(n_bins)
         self.parts: list[Part] = []
@@ -97,11 +100,11 @@ class Layout:
             with_bends(basis) if j in partners else basis for j, basis in enumerate(self.bases)
         ]
         same = self.n_bins, self.nested, self.groups, self.signs, self.n_pooled, self.pool_variance
-        return Layout(bases, self.moves, pairs, *same)
+        return Layout(bases, self.moves, pairs, *same, self.crowds)
 
     def with_pool(self, n_features: int, variance: float = 1.0) -> "Layout":
         same = self.bases, self.moves, self.pairs, self.n_bins, self.nested, self.groups, self.signs
-        return Layout(*same, n_features, variance)
+        return Layout(*same, n_features, variance, self.crowds)
 
     def paired(self, j: int) -> Ints:
         """Return the features by which a covariate interacts."""

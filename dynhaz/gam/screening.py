@@ -16,6 +16,8 @@ from dynhaz.support.arrays import Bools, Floats, Ints
 
 MOST_UNSCREENED = 50
 """A table with more covariates is screened."""
+# Past that, the share of columns that get all their parts anyway falls with this power of the width.
+_FADING = 3
 MOST_COLUMNS, _MOST_OF_BOTH, _MOST_CELLS = 100_000, 4000, 2**28
 # With no more columns than fit unscreened, only memory limits the rows.
 _ANY_LENGTH = 330
@@ -41,6 +43,8 @@ class Choice(NamedTuple):
     """For their lines, their gaps or their pairs."""
     curved: set[int]
     moving: set[int]
+    runners_up: set[int]
+    """They passed no test, and get all their parts since there is room."""
 
 
 def check_size(n_rows: int, n_columns: int) -> None:
@@ -128,7 +132,9 @@ class _Tests:
             exact = np.argsort(np.where(matters, -np.inf, -rough))[:_MOST_TESTED_EXACTLY]
         found = residuals.scores(of(exact), len(exact), self._slopes.posterior)
         z, sample = np.sign(found.score) * found.z2**0.5, slice(0, None, len(values) // _SAMPLE + 1)
-        z2[exact] = _one_after_another(z, of(exact)(sample, slice(None)), residuals.expected[sample])
+        z2[exact] = _one_after_another(
+            z, of(exact)(sample, slice(None)), residuals.expected[sample]
+        )
         return z2
 
     def moves(self, values: Floats, matters: Bools) -> Floats:
@@ -167,7 +173,7 @@ def _step(x: Floats) -> Floats:
     return np.clip(x, -0.5, 0.5) - 0.4 * x  # about its line
 
 
-def _moving_terms(tests: _Tests, slopes: Slopes, known: list[int]) -> set[int]:
+def _moving_terms(tests: _Tests, slopes: Slopes, known: list[int], share: float) -> set[int]:
     """Return those whose effects move, of the columns that had terms before the screen."""
     layout = slopes.layout
     if layout.n_features == layout.n_constant:
@@ -180,7 +186,8 @@ def _moving_terms(tests: _Tests, slopes: Slopes, known: list[int]) -> set[int]:
     of_columns = [of_scores[np.r_[at] - layout.n_constant] for at in layout.scores.values()]
     p_values = np.array([min(len(own) * own.min(), 1.0) if len(own) else 1.0 for own in of_columns])
     are_few = np.full(len(p_values), len(p_values) <= _MOST_APART)
-    return {known[k] for k in np.compress(_discoveries(p_values, are_few), list(layout.scores))}
+    moves = _discoveries(p_values, are_few) | (p_values <= share)
+    return {known[k] for k in np.compress(moves, list(layout.scores))}
 
 
 def screen_columns(
@@ -198,17 +205,20 @@ def screen_columns(
     ``known`` has the positions in X of the columns of the layout, which keep their terms.
     """
     values, groups = lines.standardized(raw), np.unique(groups, return_inverse=True)[1]
+    share = min(MOST_UNSCREENED / (len(known) + len(groups)), 1.0) ** _FADING
     if not len(groups):  # all are factors, and a constant changes nothing
         values, groups = np.zeros((len(values), 1)), np.zeros(1, np.intp)
         slopes = learn_slopes(data, layout, values, groups)
-        return Choice(set(), set(), _moving_terms(_Tests(slopes), slopes, known)), None
+        return Choice(
+            set(), set(), _moving_terms(_Tests(slopes), slopes, known, share), set()
+        ), None
     slopes = learn_slopes(data, layout, values, groups)
     tests, effects = _Tests(slopes), slopes.design_effects
     picked = slopes.chances > _STANDS_OUT
     picked[np.argsort(-slopes.variances * picked, kind="stable")[_MOST_LINES:]] = False
     bends = [tests.z2(tests.steady, values, each, picked) for each in (_bend, _step)]
     curved = _discoveries(np.where(lines.n_values > 2, _p_values(bends, effects), 1.0), picked)
-    moving = _discoveries(_p_values(tests.moves(values, picked), effects), picked | curved)
+    moving = _discoveries(_p_values(moves := tests.moves(values, picked), effects), picked | curved)
     if len(lacking := np.flatnonzero(lines.has_gaps)):
         gaps = lines.take(lacking).gaps(raw[:, lacking])
         nothing = np.zeros(len(lacking), dtype=bool)
@@ -216,9 +226,15 @@ def screen_columns(
         picked[lacking] |= _discoveries(_p_values([z2], effects[lacking]), nothing)
     if with_pairs and len(groups) <= _MOST_PAIRED:
         picked[tests.paired(values, effects)] = True
-    own = [set(lines.columns[each].tolist()) for each in (picked, curved, moving)]
-    choice = Choice(own[0], own[1], own[2] | _moving_terms(tests, slopes, known))
-    picked |= curved | moving
+    passed = picked | curved | moving
+    shapes = np.max(bends, axis=0) * (lines.n_values > 2) + np.max(moves, axis=0, initial=0.0)
+    evidence = np.where(passed, np.inf, slopes.z2 + shapes / effects)
+    in_full = np.zeros(len(groups), dtype=bool)
+    in_full[np.argsort(-evidence, kind="stable")[: int(share * len(groups))]] = True
+    masks = picked, curved | in_full, moving | in_full, in_full & ~passed
+    choice = Choice(*(set(lines.columns[each].tolist()) for each in masks))
+    choice.moving.update(_moving_terms(tests, slopes, known, share))
+    picked = passed | in_full
     if picked.all():
         return choice, None
     sd = np.sqrt(slopes.variances * (lines.scale > 0))[~picked]

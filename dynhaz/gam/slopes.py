@@ -46,6 +46,8 @@ class Slopes(NamedTuple):
     """For each column, the one whose penalty the likelihood needs."""
     chances: Floats
     """That it stands out."""
+    z2: Floats
+    """Its squared score, given the other columns."""
     design_effects: Floats
     rows: EncodedRows
     layout: Layout
@@ -58,7 +60,7 @@ class Slab:
 
     def __init__(self, n_columns: int) -> None:
         self.chances, self.squares = np.zeros(n_columns), np.zeros(n_columns)
-        self.excess = np.ones(n_columns)
+        self.z2, self.excess = np.zeros(n_columns), np.ones(n_columns)
         """How many times over the likelihood counts each column's evidence."""
         self.learn()
 
@@ -80,6 +82,7 @@ class Slab:
         mean = score / excess / precision
         log_factor = (mean**2 * precision - np.log(self.variance * precision)) / 2
         self.chances[index] = chance = expit(self.log_odds + log_factor)
+        self.z2[index] = score**2 / (excess * information + 1e-12)
         self.squares[index] = mean**2 + 1 / precision
         return excess * precision / np.maximum(chance, _LEAST_CHANCE) - information
 
@@ -209,4 +212,4 @@ def learn_slopes(data: TrainingData, layout: Layout, values: Floats, groups: Int
     variances[search.lines] += search.of_lines
     chances[search.lines] = search.slab.chances[search.lines]
     fit = search.rows, search.layout, search.posterior._replace(mean=search.coef)
-    return Slopes(variances, chances, search.design_effects, *fit)
+    return Slopes(variances, chances, search.slab.z2, search.design_effects, *fit)

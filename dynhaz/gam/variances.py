@@ -62,7 +62,10 @@ class Pooling:
         self.guess, self.trust = np.transpose([_GUESS_AND_WEIGHT[kind] for kind, _ in numbers])
 
         self.has_peers = np.bincount(self.family)[self.family] > 1
-        self.guess *= np.minimum(1, _USUAL_PARTS / np.bincount(self.family))
+        # The columns that a screen left out showed less, and so speak for a small variance.
+        crowds = np.array([layout.crowds.get(-1 - key, 1.0) for _, key in numbers])
+        self.guess *= np.minimum(1, _USUAL_PARTS / (crowds * np.bincount(self.family)))
+        self.trust *= crowds
 
     def _holding(self, values: Floats) -> Floats:
         """The screen has learned the pool's variance and design effect, and they stay."""

@@ -196,7 +196,7 @@ def test_standardize_frees_a_pooled_treatment_of_shrinkage(shape):
     assert abs(log_ratio - expected) < least
     assert 0.95 * least < se < 1.5 * least
     assert abs(log_ratio - size) < 2.5 * se
-    assert np.isfinite(standardize(model, X, "g3", [0, 1], [1], n_draws=20).survival.se).all()
+    assert np.isfinite(standardize(model, X, "g3", [0, 1], [1], n_draws=20).curves.se).all()
 
 
 def test_arguments_hold_in_a_wide_fit(study):
@@ -210,7 +210,7 @@ def test_arguments_hold_in_a_wide_fit(study):
     assert np.diff(model.predict_hazard_function(grid, [0.1, 1]), axis=0).min() > -1e-12
     hazards = [model.predict_hazard_function(X[:1].assign(known=v), [1]) for v in (0, 1)]
     assert_allclose(hazards[1], np.e * hazards[0])
-    assert np.isfinite(standardize(model, X, "g8", [0, 1], [1], n_draws=20).survival.se).all()
+    assert np.isfinite(standardize(model, X, "g8", [0, 1], [1], n_draws=20).curves.se).all()
 
 
 def test_a_group_learns_its_own_variance():
