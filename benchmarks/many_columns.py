@@ -3,7 +3,7 @@
 tables FOLDER   beside a tuned elastic net. FOLDER has tables/*.csv.gz and the net, in score.py.
 sparse FOLDER   five strong columns among 5,000, or none, beside the same net.
 speed           beside lifelines' Cox fit, and time and memory up to 50,000 columns.
-switch          with and without the screen, at the width where it starts.
+switch          with and without the screen, where it starts and a little wider.
 
 Times are those of the processor. Run with OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1.
 """
@@ -147,16 +147,16 @@ def speed() -> None:
         print_row("{:,} x {:,}".format(*shape), f"{seconds:.2f}", f"{peak / X.nbytes:.1f}")
 
 
-def switch(n_repeats: int = 4) -> None:
-    print_row("Truth", "Rows", "Brier: screened, not", "Concordance", "Seconds", header=True)
+def switch(n_repeats: int = 3) -> None:
+    print_row("Truth", "Table", "Brier: screened, not", "Concordance", "Seconds", header=True)
     for truth in ("No effect", "Many weak lines", "Five lines", "All kinds"):
-        for n in (200, 1500):
+        for n, width in [(200, 51), (1500, 51), (400, 75)]:
             scores = []
             for seed in range(n_repeats):
-                X, y = mixed_table(np.random.default_rng(seed), n + N_TEST, 51, truth)
+                X, y = mixed_table(np.random.default_rng(seed), n + N_TEST, width, truth)
                 fits = (HazardGAM(screen=screen).fit for screen in (True, False))
                 scores.append([assess(fit, X, y, slice(n), slice(n, None))[1] for fit in fits])
-            print_row(truth, f"{n:,}", *side_by_side(np.mean(scores, axis=0)))
+            print_row(truth, f"{n:,} x {width}", *side_by_side(np.mean(scores, axis=0)))
 
 
 if __name__ == "__main__":

@@ -387,8 +387,8 @@ class HazardGAM(AdditiveModel):
         are_linear, moves = [j in linear for j in columns], [j not in fixed for j in columns]
         learned = learn_bases(data, link, bins, usage, n_levels, are_linear, signs)
         nested, groups = find_nesting(data.source, learned.bases), [groups[j] for j in columns]
-        parts = learned.bases, moves, [], len(bins.edges) - 1, nested, groups, signs
-        return Layout(*parts, crowds=crowds), learned
+        same = len(bins.edges) - 1, nested, groups, signs
+        return Layout(learned.bases, moves, [], *same, crowds=crowds), learned
 
     def _screen(
         self, X: Any, n_rows: int, bins: Bins, binned: BinnedRows, threads: Callable[..., Any]

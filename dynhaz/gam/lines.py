@@ -40,7 +40,7 @@ class Lines(NamedTuple):
     has_gaps: Bools
 
     def take(self, index: Any) -> "Lines":
-        return Lines(*(field[..., index] for field in self))
+        return Lines._make(field[..., index] for field in self)
 
     def read(self, X: Any, names: list[str]) -> Floats:
         return numbers_in(X, self.columns.tolist(), names, allow_missing=True)

@@ -38,7 +38,7 @@ def _default_columns(model: "AdditiveModel") -> tuple[list[str], str | None]:
         slopes, names = np.abs(pool.slopes(coef[layout.pooled])), feature_names(model)
         leading = {names[pool.lines.columns[k]]: slopes[k] for k in leading_lines(slopes)}
         sizes, importances = sizes | dict.fromkeys(leading, 1), importances | leading
-        n_columns += np.count_nonzero(pool.sd)
+        n_columns += int(np.count_nonzero(pool.sd))
     ranked = sorted(sizes, key=lambda name: -importances[name])
     n_kept = np.count_nonzero(np.cumsum([sizes[name] for name in ranked]) < _MOST_PANELS)
     if n_kept == n_columns:

@@ -16,7 +16,7 @@ from dynhaz.support.arrays import Bools, Floats, Ints
 
 MOST_UNSCREENED = 50
 """A table with more covariates is screened."""
-# Past that, the share of columns that get all their parts anyway falls with this power of the width.
+# Past that, the share of columns that get all their parts falls with this power of the width.
 _FADING = 3
 MOST_COLUMNS, _MOST_OF_BOTH, _MOST_CELLS = 100_000, 4000, 2**28
 # With no more columns than fit unscreened, only memory limits the rows.

@@ -91,7 +91,7 @@ class Slab:
         variances = variances.copy()
         for k, j in enumerate(index.tolist()):
             own, before = cov[k].copy(), 1 / variances[k]
-            precision = self.weigh(j, mean[k] / own[k], max(1 / own[k] - before, 0.0))
+            precision = self.weigh(j, mean[k] / own[k], np.maximum(1 / own[k] - before, 0.0))
             gain = own * ((precision - before) / (1 + (precision - before) * own[k]))
             mean, cov = mean - gain * mean[k], cov - gain[:, None] * own
             variances[k] = 1 / precision

@@ -10,7 +10,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dynhaz import CauseSpecific, CoxPoisson, HazardGAM, Landmark, make_competing_target, make_target
+from dynhaz import (
+    CauseSpecific,
+    CoxPoisson,
+    HazardGAM,
+    Landmark,
+    make_competing_target,
+    make_target,
+)
 from dynhaz.base.wrappers import capabilities
 from dynhaz.exceptions import DataWarning, ExtrapolationWarning
 from dynhaz.gam import screening
