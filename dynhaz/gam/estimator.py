@@ -120,7 +120,7 @@ class HazardGAM(AdditiveModel):
     Attributes
     ----------
     term_names_ : list of str
-        The covariates, then the pairs that interact, as ``"a:b"``.
+        The covariates, pooled or not, then the pairs that interact, as ``"a:b"``.
     term_sd_ : dict
         For each factor, the standard deviation of its levels' effects.
     random_effects_ : list of Bunch

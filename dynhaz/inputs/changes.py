@@ -11,7 +11,7 @@ from dynhaz.inputs.validation import check_weights, split_target
 from dynhaz.support.arrays import Floats, Ints
 
 # A change that so many pairs of rows miss is too rare to move a forecast.
-_MOST_PAIRS = 20_000
+_MOST_PAIRS, _CELLS_AT_ONCE = 20_000, 2**18
 # Shares of a column's range that are only rounding, and of its steps that are still steady.
 _ROUNDING, _UNSTEADY = 1e-6, 0.1
 
@@ -67,6 +67,13 @@ def _some(n: int, rng: np.random.Generator) -> Ints:
     return np.arange(n) if n <= _MOST_PAIRS else np.sort(rng.integers(n, size=_MOST_PAIRS))
 
 
+def _read_in_blocks(X: Any, columns: list[int], names: list[str]) -> Iterator[Floats]:
+    """Yield some columns of numbers. To read one takes as long as to read hundreds."""
+    size = max(1, _CELLS_AT_ONCE // max(X.shape[0], 1))
+    for at in range(0, len(columns), size):
+        yield from numbers_in(X, columns[at : at + size], names, allow_missing=True).T
+
+
 def changed_columns(pairs: Any, columns: list[int]) -> Iterator[tuple[int, Floats]]:
     """Yield the columns in which the second half of a table differs from the first, and by what.
 
@@ -74,6 +81,7 @@ def changed_columns(pairs: Any, columns: list[int]) -> Iterator[tuple[int, Float
     """
     names = [f"x{j}" for j in range(pairs.shape[1])]
     labelled = {j for kind in not_numbers(pairs, columns) for j in kind}
+    numeric = _read_in_blocks(pairs, [j for j in columns if j not in labelled], names)
     for j in columns:
         if j in labelled:
             codes = number_labels(native_column(pairs, j), names[j], allow_missing=True)[1]
@@ -81,7 +89,7 @@ def changed_columns(pairs: Any, columns: list[int]) -> Iterator[tuple[int, Float
             if (before != after).any():
                 yield j, np.full(len(before), np.nan)
             continue
-        values = numbers_in(pairs, [j], names, allow_missing=True).astype(np.float64).reshape(2, -1)
+        values = next(numeric).astype(np.float64).reshape(2, -1)
         missing, steps = np.isnan(values), values[1] - values[0]
         spread = 0.0 if missing.all() else np.ptp(values[~missing])
         if (missing[0] != missing[1]).any() or (np.abs(steps) > _ROUNDING * spread).any():

@@ -15,6 +15,7 @@ from dynhaz.inputs.labels import (
     category_order,
     factorize_keys,
     find_labels,
+    is_pandas,
     native_column,
     number_labels,
     tidy_labels,
@@ -23,6 +24,7 @@ from dynhaz.inputs.tables import as_eager, column_names, not_numbers, numbers_in
 from dynhaz.inputs.target import as_labels, first_few
 from dynhaz.support.arrays import Floats, Ints
 
+_MANY_COLUMNS = 100
 TypicalValues = dict[int, Any]
 """A plain value for each column of X, by its position; NaN if the column has none at all."""
 
@@ -178,8 +180,25 @@ class ColumnTable:
 
     def build(self, given: dict[int, Any], n_rows: int) -> Any:
         """Return rows with the given values in some columns, and typical ones in the others."""
+        if len(plain := self._floats_of_pandas(given)) < _MANY_COLUMNS:
+            return self._by_column(given, n_rows, range(len(self.names)))
+        # In a wide table, most are read at once.
+        floats = self.X.iloc[:, plain]
+        values = floats.to_numpy()
+        medians = _lower_medians(np.where(np.isfinite(values), values, np.nan), None)
+        typical = type(floats)(np.tile(medians, (n_rows, 1)), columns=floats.columns)
+        others = np.delete(np.arange(len(self.names)), plain).tolist()
+        both = typical.join(self._by_column(given, n_rows, others)) if others else typical
+        return both.iloc[:, np.argsort(np.r_[plain, others])]
+
+    def _floats_of_pandas(self, given: Collection[int]) -> list[int]:
+        types = self.X.dtypes.tolist() if is_pandas(self.X) else []
+        taken = self.labelled.union(given)
+        return [j for j, kind in enumerate(types) if j not in taken and kind == np.float64]
+
+    def _by_column(self, given: dict[int, Any], n_rows: int, positions: Sequence[int]) -> Any:
         columns: list[Any] = []
-        for j in range(len(self.names)):
+        for j in positions:
             if j in given and j not in self.labelled:
                 columns.append(self._amounts(j, np.asarray(given[j], dtype=np.float64)))
             elif j in given:
@@ -188,6 +207,7 @@ class ColumnTable:
                 columns.append(self.frame[:, j][np.full(n_rows, self.typical_row(j))])
         if self.is_frame:
             blank = nw.maybe_reset_index(self.frame[np.zeros(n_rows, dtype=np.intp)])
+            blank = blank if len(positions) == len(self.names) else blank[:, list(positions)]
             return blank.with_columns(*map(nw.maybe_reset_index, columns)).to_native()
         kind = np.float64 if self.frame.dtype.kind in "biuf" else object
         return np.array(columns, dtype=kind).T

@@ -93,7 +93,7 @@ def select_rows(X: Any, rows: Any) -> Any:
 
 
 def take_columns(X: Any, columns: list[int]) -> Any:
-    if columns == list(range(X.shape[1])):
+    if len(columns) == X.shape[1] and columns == list(range(X.shape[1])):
         return X
     if isinstance(X, np.ndarray):
         return X[:, columns]

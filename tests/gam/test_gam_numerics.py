@@ -201,9 +201,9 @@ def test_a_fit_of_minutes_says_so_at_its_start():
     X, y = rng.normal(size=(8000, 320)), make_target(rng.exponential(size=8000), np.ones(8000))
     # The suite turns the warning into an error, which ends the fit.
     with pytest.raises(UserWarning, match=r"about 3 minutes.*8,000 rows.*`linear` and `fixed`"):
-        HazardGAM().fit(X, y)
+        HazardGAM(screen=False).fit(X, y)
     assert (
-        HazardGAM(linear=list(range(320)), fixed=list(range(320)), interactions=None)
+        HazardGAM(linear=list(range(320)), fixed=list(range(320)), interactions=None, screen=False)
         .fit(X, y)
         .converged_
     )

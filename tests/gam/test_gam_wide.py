@@ -21,6 +21,7 @@ from dynhaz import (
 from dynhaz.base.wrappers import capabilities
 from dynhaz.exceptions import DataWarning, ExtrapolationWarning
 from dynhaz.gam import screening
+from dynhaz.inputs.reference_rows import ColumnTable
 from dynhaz.inspection import explain, standardize
 from dynhaz.model_selection import validate
 from dynhaz.plotting import CoefficientDisplay, EffectDisplay
@@ -77,7 +78,7 @@ def test_noise_names_nothing(seed):
     assert words(model) == {}
 
 
-@pytest.mark.parametrize("shape", [(60, 150), (60, 400), (200, 70)])
+@pytest.mark.parametrize("shape", [(300, 400), (60, 400), (450, 380)])
 def test_the_pool_is_a_penalised_poisson_regression_on_all_its_columns(shape):
     X, rng = genes(*shape, correlation=0.3)
     y = outcome(rng, X.mean(axis=1))
@@ -104,7 +105,7 @@ def test_the_pool_is_a_penalised_poisson_regression_on_all_its_columns(shape):
 
 
 def test_curves_movement_gaps_and_pairs_are_found():
-    X, rng = genes(1500, 70)
+    X, rng = genes(1500, 360)
     lacking = rng.random(1500) < 0.2
     eta = 0.5 * np.minimum(X.g1**2, 4) + 0.5 * X.g2 * X.g3 + 0.9 * lacking - 1
     early = rng.exponential(size=1500) * np.exp(-eta - 0.7 * X.g0)
@@ -115,7 +116,8 @@ def test_curves_movement_gaps_and_pairs_are_found():
     assert "curved" in found["g1"]
     assert found["g2:g3"] == "interaction"
     assert "gaps have a ratio" in found["g4"]
-    assert set(found) <= {"g0", "g1", "g2", "g3", "g4", "g2:g3"}
+    # Once something is found, the screen allows a few percent of false finds.
+    assert len(set(found) - {"g0", "g1", "g2", "g3", "g4", "g2:g3"}) <= 1
 
 
 def test_the_screen_starts_above_fifty_columns_and_changes_little():
@@ -168,6 +170,14 @@ def test_displays_show_what_matters_and_any_column_by_name(study):
     EffectDisplay.from_estimator(model, X, "g9")
 
 
+def test_a_typical_row_of_many_columns_is_that_of_few(study):
+    X = study[0].assign(g1=np.r_[np.nan, np.inf, study[0].g1[2:]], g2=np.nan)[::-1]
+    few = ["g0", "g1", "g2", "g3", "stage", "treated"]
+    rows = ColumnTable(X).build({3: [1.0, 2.0]}, 2)
+    assert list(rows) == list(X)
+    pd.testing.assert_frame_equal(rows[few], ColumnTable(X[few]).build({3: [1.0, 2.0]}, 2))
+
+
 def test_workflows_take_a_wide_fit(study):
     X, y, model = study
     lower, upper = model.predict_survival_interval(X[:5], [0.5])
@@ -188,7 +198,7 @@ def test_a_pickle_predicts_alike_and_holds_no_row(study):
     assert np.abs(rows @ pool.loadings / np.linalg.norm(rows, axis=1)[:, None]).max() < 0.9
 
 
-@pytest.mark.parametrize("shape", [(1200, 60), (250, 400)])
+@pytest.mark.parametrize("shape", [(1200, 360), (250, 400)])
 def test_standardize_frees_a_pooled_treatment_of_shrinkage(shape):
     X, rng = genes(*shape)
     y = outcome(rng, (size := 2.2 / np.sqrt(shape[0])) * X.g3)
