@@ -399,7 +399,8 @@ class HazardGAM(AdditiveModel):
         known = asked.union(encoder.factors)
         spells = binned.pack(lambda X, spells, _: spells, 0, keep=False).gather(lambda s: s)[0]
         numeric = np.array([j for j in encoder.covariates if j not in known], np.intp)
-        lines, values = read_lines(X, encoder.names, numeric, spells, usage)
+        linear = self._named("linear", self.linear)
+        lines, values = read_lines(X, encoder.names, numeric, linear, spells, usage)
         if (apart := screening.set_apart(lines, groups[numeric])).any():
             asked.update(numeric[apart].tolist())
             known |= asked

@@ -19,6 +19,8 @@ _CELLS_AT_ONCE = 2**17
 _REACH, _N_CLIPS = 3.0, 2
 # Only a column with a jump of this share of its range can have wild values; with many values, less.
 _JUMP, _JUMP_AMONG_MANY = 0.55, 0.3
+# A column is skewed if its standard deviation is this share of the way from its mean to an end.
+_SKEWED = 0.9
 FEW_VALUES = 10
 
 
@@ -29,8 +31,11 @@ class Lines(NamedTuple):
     """Their positions in X."""
     limits: Floats
     """Values beyond these two count as missing."""
+    origin: Floats
+    bend: Floats
+    """A skewed column is replaced by log(1 + bend * (x - origin)). Others have a bend of 0."""
     ends: Floats
-    """Other values beyond these two count as them."""
+    """After that, values beyond these two count as them."""
     mean: Floats
     scale: Floats
     """One over the standard deviation, or 0 for a constant."""
@@ -64,11 +69,32 @@ class Lines(NamedTuple):
 
     def standardized(self, values: Floats) -> Floats:
         """Return the columns with mean 0 and variance 1. A missing value gets the mean."""
-        out = np.clip(values, self.ends[0], self.ends[1])
+        out = np.clip(_unskewed(values, self.origin, self.bend), self.ends[0], self.ends[1])
         out -= self.mean
         out *= self.scale
         out[self.gaps(values)] = 0.0
         return out
+
+
+def _unskewed(values: Floats, origin: Floats, bend: Floats) -> Floats:
+    if not len(at := np.flatnonzero(bend)):
+        return values
+    out = values.astype(np.float64)
+    out[:, at] = np.log1p(np.maximum((out[:, at] - origin[at]) * bend[at], 0.0))
+    return out
+
+
+def _bends(
+    values: Floats, weight: Floats, ends: Floats, mean: Floats, sd: Floats, may_bend: Bools
+) -> tuple[Floats, Floats]:
+    """Return an origin at the end of the short tail, and a bend that about evens the two tails."""
+    low, high = ends
+    origin, bend = np.where(mean - low < high - mean, low, high), np.zeros(len(mean))
+    at = np.flatnonzero(may_bend & (sd > _SKEWED * np.abs(mean - origin)))
+    roots = np.sqrt(np.abs(values[at] - origin[at, None]))
+    usual = (np.nan_to_num(roots) @ weight / (~np.isnan(roots) @ weight)) ** 2
+    bend[at] = 2 * np.sign(mean - origin)[at] / usual
+    return origin, bend
 
 
 def _wild_limits(values: Floats, weight: Floats, ordered: Floats, n_values: Ints) -> Floats:
@@ -98,7 +124,7 @@ def _moments(values: Floats, is_seen: Bools, weight: Floats, ends: Floats) -> tu
     return low + span * mean, span * np.sqrt(variance)
 
 
-def _learn_block(values: Floats, weight: Floats) -> tuple[Any, ...]:
+def _learn_block(values: Floats, weight: Floats, may_bend: Bools) -> tuple[Any, ...]:
     def in_order() -> tuple[Floats, Ints]:
         ordered = np.sort(values, axis=1)  # missing values go last
         rises = np.count_nonzero(ordered[:, 1:] > ordered[:, :-1], axis=1)
@@ -115,6 +141,10 @@ def _learn_block(values: Floats, weight: Floats) -> tuple[Any, ...]:
     points = np.nan_to_num(ordered[np.arange(len(values)), places])
     ends, quartiles = points[[0, 3]], points[[1, 2]]
     mean, sd = _moments(values, is_seen, weight, ends)
+    origin, bend = _bends(values, weight, ends, mean, sd, may_bend & (n_values > FEW_VALUES))
+    if bend.any():
+        values, ends = _unskewed(values.T, origin, bend).T, _unskewed(ends, origin, bend)
+        mean, sd = _moments(values, is_seen, weight, ends := np.sort(ends, axis=0))
     for _ in range(_N_CLIPS):
         reach = np.array([mean - _REACH * sd, mean + _REACH * sd])
         ends = np.where(n_values > FEW_VALUES, np.clip(reach, ends[0], ends[1]), ends)
@@ -122,19 +152,20 @@ def _learn_block(values: Floats, weight: Floats) -> tuple[Any, ...]:
     scale = np.divide(1.0, sd, out=np.zeros(len(sd)), where=sd > 0)
     are_apart = (n_values > FEW_VALUES) & (quartiles[1] > quartiles[0])
     quartiles = np.where(are_apart, quartiles, points[[0, 3]])
-    return limits, ends, mean, scale, quartiles, n_values, ~is_seen.all(axis=1)
+    return limits, origin, bend, ends, mean, scale, quartiles, n_values, ~is_seen.all(axis=1)
 
 
 def read_lines(
-    X: Any, names: list[str], columns: Ints, spells: Spells, usage: BinTotals
+    X: Any, names: list[str], columns: Ints, linear: list[int], spells: Spells, usage: BinTotals
 ) -> tuple[Lines, Floats]:
     """Return the lines of some columns, and their values in the rows, as a fit orders those."""
     order = np.argsort(spells.last, kind="stable")
     values = numbers_in(X, columns.tolist(), names, allow_missing=True)[spells.rows[order]]
     weight, size = row_weights(spells, usage)[order], max(1, _CELLS_AT_ONCE // len(values))
+    may_bend = ~np.isin(columns, linear)
     blocks = [
-        _learn_block(np.array(values[:, at : at + size].T, np.float64, order="C"), weight)
-        for at in range(0, max(len(columns), 1), size)
+        _learn_block(np.array(values[:, at].T, np.float64, order="C"), weight, may_bend[at])
+        for at in (slice(first, first + size) for first in range(0, max(len(columns), 1), size))
     ]
     fields = (np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True))
     return Lines(columns, *fields), values

@@ -105,6 +105,8 @@ def learn_pool(lines: Lines, scaled: Floats, sd: Floats, design_effect: float) -
     """Find the axes of the training rows. ``scaled`` has them standardised, times ``sd``."""
     if scaled.shape[1] <= len(scaled):
         loadings = np.eye(len(sd), dtype=np.float32)
+    elif not scaled.any():
+        loadings = np.eye(len(sd), 1, dtype=np.float32)
     else:
         _, recipe, rows = _span(scaled)
         of_all = np.zeros((len(scaled), len(rows)))

@@ -227,6 +227,7 @@ def screen_columns(
     if with_pairs and len(groups) <= _MOST_PAIRED:
         picked[tests.paired(values, effects)] = True
     passed = picked | curved | moving
+    curved |= passed & (lines.bend != 0)  # its own line is in the column, not in the logarithm
     shapes = np.max(bends, axis=0) * (lines.n_values > 2) + np.max(moves, axis=0, initial=0.0)
     evidence = np.where(passed, np.inf, slopes.z2 + shapes / effects)
     in_full = np.zeros(len(groups), dtype=bool)

@@ -154,7 +154,8 @@ class _Search:
         first = self.layout.pooled.start
         at = slice(first, first + len(self.owner))
         left = np.einsum("ij,ij->j", posterior.root[:, at], posterior.root[:, at]) / prior[at]
-        squares, used = (np.bincount(self.owner, v) for v in (posterior.mean[at] ** 2, 1 - left))
+        both = posterior.mean[at] ** 2, 1 - left
+        squares, used = (np.bincount(self.owner, each, len(self.guess)) for each in both)
         self.shared = (squares + _TRUST_IN_TOTAL * self.guess) / (used + _TRUST_IN_TOTAL)
 
     def fit(self, n_hopeful: int = 0) -> None:

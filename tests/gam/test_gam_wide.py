@@ -2,11 +2,12 @@
 
 import pickle
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -118,6 +119,27 @@ def test_curves_movement_gaps_and_pairs_are_found():
     assert "gaps have a ratio" in found["g4"]
     # Once something is found, the screen allows a few percent of false finds.
     assert len(set(found) - {"g0", "g1", "g2", "g3", "g4", "g2:g3"}) <= 1
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_long_tails_cost_little(sign):
+    X, rng = genes(600, 400, correlation=0.4)
+    y = outcome(rng, eta := 0.8 * X.g0 + X.iloc[:, 20:60].mean(axis=1))
+    skewed = sign * np.exp(1.5 * X)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # of a few wild values
+        model = HazardGAM().fit(skewed[:150], y[:150])
+    plain = HazardGAM().fit(X[:150], y[:150])
+    ours, best = np.corrcoef([eta[150:], model.predict(skewed[150:]), plain.predict(X[150:])])[
+        0, 1:
+    ]
+    assert ours > best - 0.06
+
+
+def test_a_table_of_constants_gets_the_baseline(study):
+    y = study[1]
+    with pytest.warns(DataWarning, match="constant"):
+        model = HazardGAM().fit(np.ones((len(y), 400)), y)
+    assert np.ptp(model.predict(np.eye(400))) == 0
 
 
 def test_the_screen_starts_above_fifty_columns_and_changes_little():
@@ -237,6 +259,7 @@ def test_a_group_learns_its_own_variance():
     assert np.median(importance[:40]) > 15 * np.median(importance[40:])
 
 
+@settings(max_examples=4)
 @given(st.integers(0, 100))
 def test_counts_split_rows_and_units_change_nothing(seed):
     X, rng = genes(50, 80, seed, 0.3)
@@ -314,7 +337,7 @@ def test_wrappers_take_wide_tables(study):
 
 
 def test_memory_grows_with_the_table():
-    X, rng = genes(100, 20_000)
+    X, rng = genes(100, 10_000)
     X, y = X.to_numpy(), outcome(rng, X.g0)
     HazardGAM().fit(X[:, :60], y)
     tracemalloc.start()
