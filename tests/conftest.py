@@ -2,7 +2,11 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+from dynhaz.kernels.deferred import Deferred
+
 matplotlib.use("Agg")
+# Tables in tests are small, but it is the machine code that large ones would run.
+Deferred.patience = 0.0
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -41,7 +41,7 @@ def folders_in(path):
 
 
 def test_every_module_is_in_a_known_folder():
-    assert [path.name for path in PACKAGE.glob("*.py")] == ["__init__.py"]
+    assert {path.name for path in PACKAGE.glob("*.py")} == {"__init__.py", "__main__.py"}
     assert folders_in(PACKAGE) == set(FOLDERS)
 
 

@@ -41,10 +41,9 @@ def test_a_new_process_compiles_nothing_and_needs_no_extras():
 
 def test_kernels_compile_when_no_cache_directory_is_writable():
     code = (
-        "from numba.core import caching\n"
-        "def refuse(self): raise PermissionError\n"
-        "caching._CacheLocator.ensure_cache_path = refuse\n"
-        "import numpy, dynhaz.links as links\n"
+        "import numpy, pathlib, dynhaz.links as links\n"
+        "def refuse(*args, **options): raise PermissionError\n"
+        "pathlib.Path.mkdir = pathlib.Path.read_bytes = refuse\n"
         "print(links.base.evaluate(links.Logit(), numpy.zeros(1))[0, 0])"
     )
     assert run(code, NUMBA_DEBUG_CACHE="1") == "0.5\n"

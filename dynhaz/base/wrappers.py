@@ -1,5 +1,6 @@
 """Reach the survival estimator inside pipelines and searches, which forward no survival methods."""
 
+import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -7,7 +8,6 @@ from typing import Any
 from sklearn import get_config
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
-from sklearn.feature_selection import RFE
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
@@ -54,10 +54,16 @@ def unwrap(estimator: Model, X: Any = None) -> tuple[Any, Any]:
     return final, X
 
 
+def _is_rfe(estimator: BaseEstimator) -> bool:
+    # Its module is slow to import, and whoever has made one has imported it.
+    module = sys.modules.get("sklearn.feature_selection")
+    return isinstance(estimator, getattr(module, "RFE", ()))
+
+
 class _Selected:
     """What RFE does to X. From scikit-learn 1.10 it fits on a DataFrame, but gives an array."""
 
-    def __init__(self, selector: RFE) -> None:
+    def __init__(self, selector: Any) -> None:
         self._selector = selector
         self.get_feature_names_out = selector.get_feature_names_out
 
@@ -71,7 +77,7 @@ class _Selected:
 def _steps(estimator: BaseEstimator) -> list[Any]:
     if isinstance(estimator, FrozenEstimator):
         return _steps(estimator.estimator)
-    if isinstance(estimator, RFE):
+    if _is_rfe(estimator):
         check_is_fitted(estimator)
         return [_Selected(estimator), *_steps(estimator.estimator_)]
     if hasattr(estimator, "best_estimator_"):
@@ -97,7 +103,7 @@ def _only_scores(estimator: BaseEstimator) -> bool:
 def _holds_one(estimator: BaseEstimator) -> bool:
     """Say if this fits its ``estimator`` argument, and predicts by that fit."""
     is_search = hasattr(estimator, "cv") and hasattr(estimator, "estimator")
-    return is_search or isinstance(estimator, RFE) or _only_scores(estimator)
+    return is_search or _is_rfe(estimator) or _only_scores(estimator)
 
 
 def _grids(estimator: BaseEstimator) -> list[dict[str, Any]]:

@@ -109,15 +109,16 @@ class Likelihood:
             np.zeros_like(base),
             np.zeros_like(self.spreads),
         )
+        n_nodes = self._grids[0].shape[1]
         inputs = (
             base,
             members.status,
             members.weight,
             members.begins,
             signs * parameters.root,
-            *self._grids,
+            *((self._grids, None) if n_nodes > 1 else (None, True)),
         )
-        n_threads = len(base) * (50 + self._grids[0].shape[1]) // 20_000
+        n_threads = len(base) * (50 + n_nodes) // 20_000
         self._workers.run(
             integrate_clusters,
             (*inputs, self.modes, self.spreads, by_base, by_root),

@@ -4,7 +4,7 @@ import numpy as np
 
 from dynhaz.cox.cohort import Batch, Cohort, RangeSums, RiskSetSums
 from dynhaz.cox.exact import TiedSets
-from dynhaz.cox.kernels.products import clipped_predictor, weighted_products
+from dynhaz.cox.kernels.products import bounded_predictor, weighted_products
 from dynhaz.cox.kernels.ranges import add_at, add_rows
 from dynhaz.numerics.newton import Sums
 from dynhaz.support.arrays import Floats
@@ -14,9 +14,7 @@ MAX_LOG_RISK = 300.0
 
 
 def log_risk(batch: Batch, coef: Floats) -> Floats:
-    eta = np.empty(len(batch.rows))
-    clipped_predictor(batch.values, coef, batch.offset, MAX_LOG_RISK, eta)
-    return eta
+    return bounded_predictor(batch.values, coef, batch.offset, MAX_LOG_RISK)
 
 
 class PartialLikelihood:

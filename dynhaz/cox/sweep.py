@@ -8,7 +8,7 @@ import numpy as np
 
 from dynhaz.cox.cohort import Cohort, RangeSums, RiskSetSums
 from dynhaz.cox.kernels import sweep
-from dynhaz.cox.kernels.products import WIDE, weighted_products
+from dynhaz.cox.kernels.products import FEW_CELLS, WIDE, weighted_products
 from dynhaz.cox.kernels.ranges import settle
 from dynhaz.cox.likelihood import MAX_LOG_RISK, PartialLikelihood
 from dynhaz.numerics.linalg import symmetric
@@ -17,11 +17,14 @@ from dynhaz.support.arrays import Floats
 
 # Late rows may be subtracted while, for the average event, they outweigh its risk set no more.
 _MOST_CANCELLED = 1e3
+_FEWEST_CELLS = FEW_CELLS
 
 
 def likelihood_at(cohort: Cohort, coef: Floats, ties: str) -> "Sweep | PartialLikelihood":
     """Return the quickest form of the likelihood that serves a fit."""
-    kind = Sweep if cohort.is_stored and ties != "exact" else PartialLikelihood
+    # A small table would wait for seconds on the sweep's compile, to save milliseconds.
+    sweeps = cohort.is_stored and ties != "exact" and cohort.whole.values.size > _FEWEST_CELLS
+    kind = Sweep if sweeps else PartialLikelihood
     return kind(cohort, coef, ties)
 
 

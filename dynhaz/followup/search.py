@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynhaz.kernels.compiler import kernel, scalar
+from dynhaz.kernels.compiler import exact_kernel, exact_scalar
 from dynhaz.support.arrays import Floats, Ints
 
 _BLOCK, _FEWEST_LIMITS = 256, 2000
@@ -38,14 +38,14 @@ class SortedIndex(NamedTuple):
         return out
 
 
-@scalar
+@exact_scalar
 def _cell(x: float, low: float, scale: float, n_cells: int) -> np.uintp:
     place = (x - low) * scale
     place = place if place > 0.0 else 0.0  # also NaN, from infinity times 0
     return np.uintp(np.intp(place if place < n_cells - 1 else n_cells - 1))
 
 
-@kernel
+@exact_kernel
 def _fill_cells(values: Floats, before: Ints, low: float, scale: float) -> int:
     """Fill in ``before``, and return the size of the fullest cell."""
     for x in values:
@@ -57,7 +57,7 @@ def _fill_cells(values: Floats, before: Ints, low: float, scale: float) -> int:
     return fullest
 
 
-@kernel
+@exact_kernel
 def count_each(
     values: Floats, before: Ints, low: float, scale: float, n_steps: int, limits: Floats, out: Ints
 ) -> None:
@@ -88,7 +88,7 @@ def count_below(values: Floats, limits: Floats) -> Ints:
     return count_up_to(np.nextafter(values, np.inf), limits)
 
 
-@kernel
+@exact_kernel
 def _place_by_key(keys: Ints, ends: Ints, order: Ints) -> None:
     for row in range(len(keys) - 1, -1, -1):
         ends[keys[row]] -= 1

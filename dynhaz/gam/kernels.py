@@ -2,7 +2,7 @@
 
 from numba import uintp
 
-from dynhaz.kernels.compiler import kernel
+from dynhaz.kernels.compiler import exact_kernel, kernel
 from dynhaz.support.arrays import Floats, Ints
 
 
@@ -45,14 +45,14 @@ def triangle_rows(values: Floats, out: Floats) -> None:
                 out[i, at + b] = value * values[i, b]
 
 
-@kernel
+@exact_kernel
 def fill_exposure(edges: Floats, start: Floats, stop: Floats, out: Floats) -> None:
     for i in range(len(start)):
         for t in range(len(edges) - 1):
             out[i, t] = max(min(stop[i], edges[t + 1]) - max(start[i], edges[t]), 0.0)
 
 
-@kernel
+@exact_kernel
 def find_places(values: Floats, knots: Floats, out: Floats) -> None:
     """Fill in each value's place among the knots, held at their ends; for NaN, one past them."""
     last = len(knots) - 1

@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from dynhaz.kernels.blocks import TINY, Block, BlockTable, aligned_zeros
-from dynhaz.kernels.compiler import kernel
+from dynhaz.kernels.blocks import TINY, Block, BlockTable
+from dynhaz.kernels.compiler import vector_kernel
 from dynhaz.kernels.gram import take_total, write_drain, write_gram
 from dynhaz.kernels.linking import EXPONENTIAL_LIMITS, LOGIT_LIMITS, LinkLines, call_link
 from dynhaz.kernels.polynomials import exp, log
@@ -16,10 +16,8 @@ from dynhaz.kernels.vectors import (
     Variable,
     at_least,
     at_most,
-    callable_from_kernels,
     where,
 )
-from dynhaz.support.arrays import Floats, Ints
 
 # So many blocks stay in the processor's cache while every interval visits them.
 _GROUP = 16
@@ -89,16 +87,11 @@ def _terms_of_any_link(
                 terms.log_likelihood.value += where(events > 0.0, events * log_rate, 0.0)
 
 
-@callable_from_kernels
 def _sum_chunks(
     code: Code,
-    blocks: Pointer,
-    bounds: Pointer,
-    n_ones: Value,
-    discrete: Value,
+    table: BlockTable,
     canonical: Value,
     link: Any,
-    active: Pointer,
     edges: Pointer,
     path: Pointer,
     ridge: Value,
@@ -107,7 +100,7 @@ def _sum_chunks(
     out: Pointer,
     room: Pointer,
 ) -> None:
-    table = BlockTable(blocks, bounds, n_ones, discrete, active)
+    n_ones = table.n_ones
     n_chunks, n_intervals, n_rows, size = out.shape
     score, information, panel = room, room + BLOCK, room + 2 * BLOCK
     lines, n_others = LinkLines.within(panel + PANEL * BLOCK), size - n_ones
@@ -165,21 +158,22 @@ def _sum_chunks(
                     drain(out + (chunk * n_intervals + t) * n_rows * size, log_likelihood.value)
 
 
-@kernel
+@vector_kernel
 def fisher_sums(
-    blocks: Floats,
-    bounds: Floats,
-    n_ones: int,
-    discrete: bool,
-    canonical: bool,
-    link: tuple[int, Floats],
-    active: Ints,
-    edges: Floats,
-    path: Floats,
-    ridge: float,
-    with_likelihood: bool,
-    tickets: Ints,
-    out: Floats,
+    code: Code,
+    blocks: Pointer,
+    bounds: Pointer,
+    n_ones: Value,
+    discrete: Value,
+    canonical: Value,
+    link: Any,
+    active: Pointer,
+    edges: Pointer,
+    path: Pointer,
+    ridge: Value,
+    with_likelihood: Value,
+    tickets: Pointer,
+    out: Pointer,
 ) -> None:
     """Sum over the ``active`` blocks, in ``len(out)`` chunks that threads claim in turn.
 
@@ -187,20 +181,8 @@ def fisher_sums(
     ``out[chunk, t]`` gains the information, unless it has only two rows; then the score; then
     the log-likelihood.
     """
-    room = aligned_zeros(_N_LINES * BLOCK + (2 + out.shape[2] * out.shape[3]) * LANES)
-    _sum_chunks(
-        blocks,
-        bounds,
-        n_ones,
-        discrete,
-        canonical,
-        link,
-        active,
-        edges,
-        path,
-        ridge,
-        with_likelihood,
-        tickets,
-        out,
-        room,
-    )
+    table = BlockTable(blocks, bounds, n_ones, discrete, active)
+    with code.zeros(_N_LINES * BLOCK + (2 + out.shape[2] * out.shape[3]) * LANES) as room:
+        _sum_chunks(
+            code, table, canonical, link, edges, path, ridge, with_likelihood, tickets, out, room
+        )

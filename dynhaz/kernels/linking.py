@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.np.arrayobj import populate_array
 
 from dynhaz.kernels.compiler import kernel
 from dynhaz.kernels.tiles import BLOCK
@@ -44,6 +43,8 @@ def call_link(code: Code, link: Any, lines: LinkLines, length: Value) -> None:
 
     To a kernel all links have that one type, so one cached kernel serves them all.
     """
+    from numba.np.arrayobj import populate_array  # slow to import, and only a compile needs it
+
     context, builder = code.context, code.builder
 
     def as_array(line: Pointer) -> Any:

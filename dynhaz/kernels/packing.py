@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from dynhaz.kernels.compiler import kernel
+from dynhaz.kernels.compiler import exact_kernel
 from dynhaz.kernels.intrinsics import take_ticket
 from dynhaz.kernels.tiles import BLOCK
 from dynhaz.support.arrays import Floats, Ints
 
 
-@kernel
+@exact_kernel
 def pack_lines(
     values: Floats,
     rows: Ints,

@@ -12,6 +12,7 @@ from typing import Any, Self
 import joblib
 import numpy as np
 
+from dynhaz.kernels.deferred import insist_on_compiling
 from dynhaz.kernels.waiting import add_and_wait, yield_address
 from dynhaz.support.arrays import Floats
 from dynhaz.support.params import check_number
@@ -164,6 +165,7 @@ class Workers:
         # A user's filter may call from several threads at once: one gets the helpers.
         if n_wanted > 1 and self.n_threads > 1 and self._busy.acquire(blocking=False):
             try:
+                insist_on_compiling(kernel)  # Python takes no tickets atomically
                 self._start().run(kernel, args, out, min(n_wanted, self.n_threads) - 1)
             finally:
                 self._busy.release()

@@ -7,6 +7,7 @@ them. A function that takes a `Code` runs once, while a kernel is compiled, and 
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any
 
@@ -16,6 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 _INT32, _INT64, _FLOAT = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+_ALIGNMENT = 1024
 
 
 def _operator(on_floats: str, on_integers: str, *, reflected: bool = False) -> Any:
@@ -216,6 +218,26 @@ class Code:
         note = ir.MDValue(module, hints, name=str(len(module.metadata)))
         note.operands = (note, *hints)  # LLVM wants it to name itself first
         return note
+
+    @contextmanager
+    def zeros(self, count: Any) -> Iterator[Pointer]:
+        """Yield floats that are aligned like a block's columns, and free them afterwards."""
+        builder, kind = self.builder, _FLOAT.as_pointer()
+        room = self._call("calloc", cgutils.voidptr_t, _raw(count + _ALIGNMENT // 8), _INT64(8))
+        with builder.if_then(cgutils.is_null(builder, room), likely=False):
+            self.context.call_conv.return_user_exc(builder, MemoryError, ())
+        floats = Pointer(builder, builder.bitcast(room, kind))
+        yield floats + (0 - self.address(floats)) % _ALIGNMENT // 8
+        self._call("free", ir.VoidType(), room)
+
+    def _call(self, name: str, result: Any, *arguments: Any) -> Any:
+        kind = ir.FunctionType(result, [each.type for each in arguments])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
+        return self.builder.call(function, arguments)
+
+    def math(self, name: str, x: Value) -> Value:
+        """Return one of LLVM's functions of a scalar, such as "sqrt" or "log"."""
+        return Value(self.builder, self._call(f"llvm.{name}.f64", _FLOAT, x.raw))
 
     def prefetch(self, address: Value) -> None:
         """Ask for the line at an address, which need not be valid, in the second-level cache."""

@@ -11,10 +11,9 @@ import numba
 import numpy as np
 from numba import types
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
-from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from dynhaz.kernels.cache import disk_cache
-from dynhaz.kernels.compiler import callback, helper
+from dynhaz.kernels.compiler import callback, users_helper
 from dynhaz.kernels.linking import LINK_SIGNATURE, LINK_WITH_STATE
 from dynhaz.links.constants import constants_of, fingerprint, with_constants
 from dynhaz.support.arrays import Floats
@@ -131,10 +130,12 @@ def _parameters(link: Any, function: Any) -> list[float]:
 
 def _guarded(function: Any, n_parameters: int) -> Callable[..., None]:
     """Wrap a function to note an error in the state: called by address, it would only print it."""
-    moments, size = helper(function), _N_LEADING + n_parameters
+    from numba.np.unsafe.ndarray import to_fixed_tuple  # slow to import
+
+    moments, size = users_helper(function), _N_LEADING + n_parameters
     moments.compile(types.void(*LINK_SIGNATURE.args, *[types.float64] * n_parameters))
 
-    @helper
+    @users_helper
     def succeeds(
         eta: Floats, exposure: Floats, mean: Floats, slope: Floats, variance: Floats, state: Floats
     ) -> bool:

@@ -66,11 +66,14 @@ class Posterior:
     @cached_property
     def cov(self) -> Floats:
         """Shape (n_bins + 1, n_states, n_states)."""
-        n_times, n = self.mean.shape
-        cov = np.empty((n_times, n + 1, n + 1))
+        return self._forwards(len(self.mean), explained=np.empty((0, 0)))
+
+    def _forwards(self, n_kept: int, explained: Floats) -> Floats:
+        n = self.mean.shape[1]
+        cov = np.empty((n_kept, n + 1, n + 1))
         cov[0] = 0.0
         cov[0, :n, :n] = self._first.cov
-        forward_covariances(*self._chain, cov)
+        forward_covariances(*self._chain, self._pull, cov, explained)
         return cov[:, :n, :n]
 
     @cached_property
@@ -98,7 +101,8 @@ class Posterior:
     @cached_property
     def step_score_variance(self) -> Floats:
         """The variance of ``step_score`` under the model."""
-        explained = np.einsum("tij,tij->ti", *self._pull_on_errors())
+        # One covariance at a time stays in the processor's cache.
+        self._forwards(1, explained := np.empty(self.step_score.shape))
         return self._pull.diagonal(axis1=1, axis2=2) - explained
 
     @cached_property
@@ -120,9 +124,10 @@ class Posterior:
         along their own scores.
         """
         shifts = np.ascontiguousarray(self._steps[:, None] * self.step_score[:, which])
-        cross, own = shift_form(*self._chain, self._pull, which, shifts)
+        cross, own = np.zeros((len(which), self._pull.shape[2])), np.zeros((len(which), len(which)))
+        shift_form(*self._chain, self._pull, np.array(which, dtype=np.intp), shifts, cross, own)
         first_cov = self._first.cov + self._first.cov_from_a0
-        return symmetric(own - cross[:-1].T @ first_cov @ cross[:-1]) / 2
+        return symmetric(own - cross[:, :-1] @ first_cov @ cross[:, :-1].T) / 2
 
 
 def smooth(evidence: Evidence, walk: RandomWalk, parameters: Parameters) -> Posterior:
@@ -163,7 +168,8 @@ def _smooth(
     gains, shrunk = np.empty((n_bins, len(moving), size)), np.empty((n_bins, *root.shape))
     pull = np.empty((n_bins, walk.n_varying, size))
     noise = (moving, root, is_diagonal(root), walk.steps)
-    form = backward_pass(information, borders, transitions, *noise, gains, shrunk, pull)
+    form = np.zeros((size, size))
+    backward_pass(information, borders, transitions, *noise, gains, shrunk, pull, form)
     if not np.isfinite(form).all():
         bad = np.flatnonzero(~np.isfinite(pull).all(axis=(1, 2)))
         raise BinBreakdown(int(bad[-1]) if len(bad) else 0, "the smoothed variance is not positive")

@@ -60,9 +60,8 @@ def parsed_imports(module):
 
 
 def test_the_sources_of_every_kernel_are_those_that_the_parser_finds():
-    marked = [
-        p for p in PACKAGE.rglob("*.py") if {"@kernel", "@built_in"} & {*p.read_text().split()}
-    ]
+    marks = {"@kernel", "@exact_kernel", "@vector_kernel", "@built_in"}
+    marked = [p for p in PACKAGE.rglob("*.py") if marks & {*p.read_text().split()}]
     assert len(marked) > 10
     for path in marked:
         module = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)

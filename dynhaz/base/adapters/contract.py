@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
-from sklearn.compose import ColumnTransformer
-from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils.validation import check_is_fitted
 
 from dynhaz.exceptions import NoCurvesError, PastFollowUpWarning
@@ -193,8 +191,11 @@ def comes_from(model: object, package: str) -> bool:
     return any(kind.__module__.partition(".")[0] == package for kind in type(model).__mro__)
 
 
-def factor_encoder(X: Any, spared: Collection[int] = ()) -> ColumnTransformer | None:
+def factor_encoder(X: Any, spared: Collection[int] = ()) -> BaseEstimator | None:
     """Return a transformer that turns text and categories into dummies, if X has any."""
+    from sklearn.compose import ColumnTransformer  # slow to import
+    from sklearn.preprocessing import OneHotEncoder
+
     _, text, categorical = not_numbers(X)
     if not (factors := sorted({*text, *categorical} - set(spared))):
         return None

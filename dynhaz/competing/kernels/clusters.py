@@ -26,9 +26,8 @@ _KEPT_MEMBERS = 8
 
 @helper
 def _clear(values: Floats) -> None:
-    flat = values.reshape(values.size)
-    for i in range(len(flat)):
-        flat[i] = 0.0
+    for i in range(values.size):
+        values.flat[i] = 0.0
 
 
 @helper
@@ -261,8 +260,8 @@ def integrate_clusters(
     weight: Floats,
     begins: Ints,
     root: Floats,
-    fine: Floats,
-    coarse: Floats,
+    grids: tuple[Floats, Floats] | None,
+    laplace: bool | None,
     modes: Floats,
     spreads: Floats,
     by_base: Floats,
@@ -273,11 +272,13 @@ def integrate_clusters(
     """Fill in each cluster's log-likelihood, zeroed gradients, and mode (from the one given).
 
     Without a censored member, timing effects are exactly normal given the risk effects, and
-    the ``coarse`` grid serves. A grid of one node means Laplace's method.
+    the second, coarser of the ``grids`` serves. Either they or ``laplace`` are None, which spares
+    the compile of that method.
     """
     D = len(root)
     vectors, squares, work = np.zeros((6, D)), np.zeros((4, D, D)), np.zeros((N_WORK, D // 2))
-    room = np.zeros((4 + _KEPT_MEMBERS, D + 2, fine.shape[1]))
+    if grids is not None:
+        room = np.zeros((4 + _KEPT_MEMBERS, D + 2, grids[0].shape[1]))
     first = take_ticket(tickets) * _CLUSTERS_IN_TICKET
     while first < len(out):
         for c in range(first, min(first + _CLUSTERS_IN_TICKET, len(out))):
@@ -290,7 +291,7 @@ def integrate_clusters(
                 spreads[c],
             )
             out[c] = _find_mode(bases, statuses, weights, root, z, spread, vectors, squares, work)
-            if fine.shape[1] == 1:
+            if laplace is not None:
                 _laplace_gradients(
                     bases,
                     statuses,
@@ -304,8 +305,8 @@ def integrate_clusters(
                     squares,
                     work,
                 )
-            else:
-                grid = coarse
+            if grids is not None:
+                fine, grid = grids
                 for member in range(high - low):
                     grid = fine if statuses[member] == CENSORED else grid
                 out[c] = _on_grid(

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from dynhaz.kernels.compiler import kernel
+from dynhaz.kernels.compiler import exact_kernel
 from dynhaz.kernels.intrinsics import take_ticket
 from dynhaz.support.arrays import Floats, Ints
 
 _CELLS_IN_PAGE = 512
 
 
-@kernel
+@exact_kernel
 def claim_pages(step: int, tickets: Ints, out: Floats) -> None:
     """Write to each page of a fresh vector, for which threads that scatter would all wait."""
     top = step * take_ticket(tickets)
@@ -19,7 +19,7 @@ def claim_pages(step: int, tickets: Ints, out: Floats) -> None:
         top = step * take_ticket(tickets)
 
 
-@kernel
+@exact_kernel
 def place_rows(
     X: Floats, rows: Ints, center: Floats, places: Ints, step: int, tickets: Ints, out: Floats
 ) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from dynhaz.kernels.blocks import aligned_zeros
 from dynhaz.kernels.compiler import kernel
+from dynhaz.kernels.dense import ACROSS, across
 from dynhaz.kernels.elementary import clip
 from dynhaz.kernels.gram import PANEL, add_gram, drain_gram
 from dynhaz.kernels.tiles import BLOCK, LANES
@@ -18,17 +19,10 @@ from dynhaz.support.arrays import Floats
 
 # From here on, the tiles' sums outgrow the cache, and BLAS takes over.
 WIDE = 200
-# Rows are read in vectors of this many columns, which leave few over, and so many rows at once.
-_ACROSS, _DOWN = 4, 4
-
-
-def _across(code: Code, width: Value) -> Iterator[tuple[Value, int]]:
-    """Yield the first column and the size of each vector in a row: whole ones, then single ones."""
-    whole = width - width % _ACROSS
-    for j in code.range(0, whole, _ACROSS):
-        yield j, _ACROSS
-    for j in code.range(whole, width):
-        yield j, 1
+# Up to here, a table is too small for BLAS to start threads, or for a kernel to repay its compile.
+FEW_CELLS = 20_000
+# So many rows are read at once.
+_DOWN = 4
 
 
 def _down(code: Code, low: Any, high: Value) -> Iterator[list[Value]]:
@@ -44,11 +38,11 @@ def _down(code: Code, low: Any, high: Value) -> Iterator[list[Value]]:
 def _rows_times(code: Code, values: Pointer, coef: Pointer, out: Pointer) -> None:
     n_rows, width = values.shape
     for rows in _down(code, 0, n_rows):
-        totals = {size: [Variable(code.constant(0.0, size)) for _ in rows] for size in (_ACROSS, 1)}
-        for j, size in _across(code, width):
+        totals = {size: [Variable(code.constant(0.0, size)) for _ in rows] for size in (ACROSS, 1)}
+        for j, size in across(code, width):
             for row, total in zip(rows, totals[size], strict=True):
                 total.value += values.load(row * width + j, size) * coef.load(j, size)
-        for row, whole, rest in zip(rows, totals[_ACROSS], totals[1], strict=True):
+        for row, whole, rest in zip(rows, totals[ACROSS], totals[1], strict=True):
             out[row] = whole.value.folded() + rest.value.folded()
 
 
@@ -70,7 +64,7 @@ def add_weighted_rows(
     width = values.shape[1]
     for rows in _down(code, low, high):
         weights = [weight[row] for row in rows]
-        for j, size in _across(code, width):
+        for j, size in across(code, width):
             terms = [
                 values.load(row * width + j, size) * w for row, w in zip(rows, weights, strict=True)
             ]
@@ -100,9 +94,19 @@ def fill_products(values: Floats, weight: Floats, residual: Floats, out: Floats)
     drain_gram(sums, out)
 
 
+def bounded_predictor(values: Floats, coef: Floats, offset: Floats, limit: float) -> Floats:
+    """Return what `clipped_predictor` finds."""
+    if values.size <= FEW_CELLS:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.clip(values @ coef + offset, -limit, limit)
+    out = np.empty(len(values))
+    clipped_predictor(values, coef, offset, limit, out)
+    return out
+
+
 def weighted_products(values: Floats, weight: Floats, residual: Floats) -> tuple[Floats, Floats]:
     """Return values' residual, and values' diag(weight) values."""
-    if values.shape[1] >= WIDE:
+    if values.shape[1] >= WIDE or values.size <= FEW_CELLS:
         return residual @ values, values.T @ (weight[:, None] * values)
     out = np.zeros((values.shape[1] + 1, values.shape[1]))
     fill_products(values, weight, residual, out)

@@ -7,18 +7,18 @@ row that enters late goes into a segment tree, whose leaves are the second half 
 
 import numpy as np
 
-from dynhaz.kernels.compiler import kernel, scalar
+from dynhaz.kernels.compiler import exact_kernel, exact_scalar
 from dynhaz.support.arrays import Bools, Floats, Ints
 
 
-@scalar
+@exact_scalar
 def _add_row(out: Floats, node: int, weight: float, values: Floats, row: int) -> None:
     out[node, 0] += weight
     for j in range(values.shape[1]):
         out[node, j + 1] += weight * values[row, j]
 
 
-@kernel
+@exact_kernel
 def add_rows(
     first: Ints, last: Ints, weight: Floats, values: Floats, tails: Floats, tree: Floats
 ) -> None:
@@ -41,7 +41,7 @@ def add_rows(
             low, high = (low + 1) >> 1, high >> 1
 
 
-@kernel
+@exact_kernel
 def settle(opens_stratum: Bools, tails: Floats, tree: Floats) -> None:
     """Turn what `add_rows` left into each time's total, in ``tails``."""
     n_times, width = tails.shape
@@ -56,7 +56,7 @@ def settle(opens_stratum: Bools, tails: Floats, tree: Floats) -> None:
                 tails[node - n_times, j] += tree[node, j]
 
 
-@kernel
+@exact_kernel
 def index_times(opens_stratum: Bools, running: Floats, tree: Floats) -> None:
     """Turn values at each time, in ``running``, into the partial sums that `sum_ranges` reads."""
     n_times, width = running.shape
@@ -72,7 +72,7 @@ def index_times(opens_stratum: Bools, running: Floats, tree: Floats) -> None:
                 running[h, j] += running[h - 1, j]
 
 
-@kernel
+@exact_kernel
 def sum_ranges(first: Ints, last: Ints, running: Floats, tree: Floats, out: Floats) -> None:
     """Add to each row of ``out`` the sum of the values over that row's range of times."""
     n_times, width = running.shape
@@ -99,7 +99,7 @@ def sum_ranges(first: Ints, last: Ints, running: Floats, tree: Floats, out: Floa
             low, high = (low + 1) >> 1, high >> 1
 
 
-@kernel
+@exact_kernel
 def add_at(totals: Floats, places: Ints, values: Floats) -> None:
     """Do as ``np.add.at`` does with whole rows, for which it is slow."""
     for i in range(len(places)):
