@@ -41,6 +41,7 @@ def vector_kernel(write: Callable[..., None]) -> Any:
     # The names set it apart in the cache, and among the symbols of the machine code.
     entry.__module__, entry.__qualname__ = write.__module__, write.__qualname__
     entry.__name__, entry.__doc__ = write.__name__, write.__doc__
+    entry.__code__ = entry.__code__.replace(co_name=write.__name__)  # for profilers
     return kernel(entry)
 
 

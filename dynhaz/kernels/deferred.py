@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from functools import cached_property
 from types import FunctionType
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +34,7 @@ def _plain(function: Any) -> Callable[..., Any]:
 class Deferred(Entry):
     """A kernel that is compiled once a call is large, or its calls have taken long enough."""
 
-    patience: ClassVar[float] = 0.2
+    patience = 0.2
     """The seconds that each may spend in Python."""
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
@@ -68,4 +68,4 @@ class Deferred(Entry):
 
 def insist_on_compiling(kernel: Any) -> None:
     if isinstance(kernel, Deferred):
-        kernel.seconds_spent = np.inf
+        kernel.patience = 0.0

@@ -73,15 +73,24 @@ def _fit_mills_ratio(degree: int = 21) -> tuple[float, ...]:
 _MILLS = _fit_mills_ratio()
 
 
+@intrinsic
+def _mills_polynomial(typing_context: Any, x: Any) -> Any:
+    # Written out, since a loop over the coefficients would stop the loop around it vectorising.
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        s = Value(builder, args[0])
+        even, odd = _MILLS[-2:]
+        for k in range(len(_MILLS) - 4, -1, -2):
+            even, odd = even * (s * s) + _MILLS[k], odd * (s * s) + _MILLS[k + 1]
+        return (even + s * odd).raw
+
+    return types.float64(types.float64), emit
+
+
 @scalar
 def mills_ratio(x: float) -> float:
     """Return the normal tail beyond x over the density there, for x >= 0, to about 1e-13."""
     t = 4.0 / (4.0 + x)
-    s = 2.0 * t - 1.0
-    even = odd = 0.0
-    for k in range(len(_MILLS) - 2, -1, -2):
-        even, odd = even * (s * s) + _MILLS[k], odd * (s * s) + _MILLS[k + 1]
-    return t * (even + s * odd)
+    return t * _mills_polynomial(2.0 * t - 1.0)
 
 
 @scalar

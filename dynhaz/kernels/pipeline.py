@@ -129,6 +129,10 @@ class Entry(CPUDispatcher):
         with compiling():
             return super().compile(signature)
 
+    def __reduce__(self) -> str:
+        """Pickle it by name, as a plain function is."""
+        return str(self.__qualname__)
+
     def _compilation_chain_init_hook(self) -> None:
         """Skip numba's slow search for extensions. A compile still makes it; a load need not."""
 

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
-_LONG_SECONDS = 4.0
+_LONG_SECONDS = 3.0
 _NOTICE = (
     "dynhaz is compiling code for this processor, which takes some seconds. It is kept on disk, "
     "so later runs need not wait. `python -m dynhaz compile` does it all ahead of time."

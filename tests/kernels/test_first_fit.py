@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dynhaz
 from dynhaz.datasets import load_pbc_visits
-from dynhaz.kernels import progress
+from dynhaz.kernels import elementary, progress
 from dynhaz.kernels.compiler import exact_kernel, helper, kernel
 from dynhaz.kernels.deferred import Deferred
 
@@ -170,6 +170,10 @@ def test_names_that_load_late_behave_as_others_do():
     assert set(dynhaz.__all__) <= set(dir(dynhaz))
     assert not hasattr(dynhaz, "CoxPoison")
     assert pickle.loads(b"cdynhaz.target\nmake_target\n.") is dynhaz.make_target
+
+
+def test_a_kernel_is_pickled_by_name():
+    assert pickle.loads(pickle.dumps(elementary.exp)) is elementary.exp
 
 
 COMMAND = """
