@@ -40,7 +40,8 @@ if __name__ == "__main__":
     describe_machine()
     DynamicHazard().fit(*simulate(300, 3))
     print_row("Table", "Rows", "Columns", "Passes", "Seconds", "lifelines, s", "Ratio", header=True)
-    compare("Simulated", *simulate(6000, 75))
+    for shape in ((1000, 29), (1000, 73), (3000, 45), (9000, 29), (9000, 73), (6000, 75)):
+        compare("Simulated", *simulate(*shape))
     compare("Simulated", *simulate(3000, 200), repeats=1)
     for folder in map(Path, sys.argv[1:]):
         score, names = scorer(folder)
