@@ -45,7 +45,7 @@ def triangle_rows(values: Floats, out: Floats) -> None:
                 out[i, at + b] = value * values[i, b]
 
 
-@exact_kernel
+@kernel
 def fill_exposure(edges: Floats, start: Floats, stop: Floats, out: Floats) -> None:
     for i in range(len(start)):
         for t in range(len(edges) - 1):

@@ -276,7 +276,9 @@ def integrate_clusters(
     the compile of that method.
     """
     D = len(root)
-    vectors, squares, work = np.zeros((6, D)), np.zeros((4, D, D)), np.zeros((N_WORK, D // 2))
+    # numba would compile `zeros` again for each plain number in a shape.
+    vectors, squares = np.zeros((np.intp(6), D)), np.zeros((np.intp(4), D, D))
+    work = np.zeros((np.intp(N_WORK), D // 2))
     if grids is not None:
         room = np.zeros((4 + _KEPT_MEMBERS, D + 2, grids[0].shape[1]))
     first = take_ticket(tickets) * _CLUSTERS_IN_TICKET

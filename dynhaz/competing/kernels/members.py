@@ -141,6 +141,6 @@ def member_derivatives(
     t: Floats, status: Ints, weight: Floats, value: Floats, gradient: Floats, hessian: Floats
 ) -> None:
     """Fill in zeroed outputs for members that have no latent effects."""
-    work = np.zeros((N_WORK, t.shape[1] // 2))
+    work = np.zeros((np.intp(N_WORK), t.shape[1] // 2))
     for i in range(len(t)):
         value[i] = add_member(t[i], status[i], weight[i], gradient[i], hessian[i], work)
