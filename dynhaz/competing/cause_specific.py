@@ -357,7 +357,20 @@ class CauseSpecific(IncidenceEstimator):
             note=_joined_notes(tables),
             shown=first.shown,
             remarks=[r for table in summaries for r in table.remarks or [""] * len(table.index)],
+            printed=_printed_rows(summaries),
         )
+
+
+def _printed_rows(tables: list[Summary]) -> list[int] | None:
+    """Return those of tables that are stacked, unless all are printed."""
+    if all(table.printed is None for table in tables):
+        return None
+    rows, before = [], 0
+    for table in tables:
+        own = range(len(table.index)) if table.printed is None else table.printed
+        rows += [before + k for k in own]
+        before += len(table.index)
+    return rows
 
 
 class _SeparateFits(Causes):

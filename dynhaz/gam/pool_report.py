@@ -1,6 +1,5 @@
 """The summary of a wide fit: it has a row for every column, and prints those that matter."""
 
-from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,20 +17,6 @@ _MOST_OWN_ROWS, _MOST_LINES = 25, 5
 _NOTE = """\
 A pooled column does not stand out by itself. It is a line, and is shrunk together with the others.
 These are {:,} of {:,} terms, the most important first. to_pandas() has them all."""
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class ShortSummary(Summary):
-    """One that prints only some of its rows."""
-
-    printed: tuple[int, ...] = ()
-
-    def _cells(self) -> list[list[str]]:
-        assert self.remarks is not None
-        rows = list(self.printed)
-        columns = {name: values[rows] for name, values in self.columns.items()}
-        index, remarks = ([each[k] for k in rows] for each in (self.index, self.remarks))
-        return Summary._cells(replace(self, index=index, columns=columns, remarks=remarks))
 
 
 def leading_lines(importances: Floats) -> Ints:
@@ -64,7 +49,7 @@ def with_pooled_rows(own: Summary, model: "AdditiveModel", pool: Pool) -> Summar
     printed = np.argsort(order)[np.r_[first, len(own.index) + leading_lines(np.abs(slopes))]]
     printed = printed[np.argsort(-columns["importance"][printed], kind="stable")]
     facts = {"pooled columns": len(slopes), "their importance together": round(pool.importance, 2)}
-    return ShortSummary(
+    return Summary(
         title=own.title,
         index=model.term_names_,
         columns=columns,

@@ -27,6 +27,8 @@ from dynhaz.support.warning import suppress_warnings
 _ENOUGH_ROWS, _ROWS_FOR_AN_EVENT = 6000, 20
 # The variances of overlapping features trade off slowly, and predictions do not notice.
 _TOLERANCE = 0.1
+# A screen tests columns one at a time, and so misses features that overlap.
+_MOST_UNSCREENED = 150
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -110,6 +112,8 @@ def set_up(template: Any, features: Features, *, has_names: bool) -> None:
         model.robust = keys([features.names[features.subject]])[0]
     if not (is_direct and isinstance(model, HazardGAM) and features.histories):
         return
+    if len(names) <= _MOST_UNSCREENED:
+        model.screen = False
     if model.tol == HazardGAM().tol:
         model.tol = _TOLERANCE
     if model.groups is None and features.added():  # so that those can fade together

@@ -28,6 +28,8 @@ class Summary:
         The columns that are printed, by default all. ``to_pandas()`` has every one.
     remarks : list of str, optional
         Words that are printed at the end of each row, such as "not estimated".
+    printed : list of int, optional
+        The positions of the rows that are printed, by default all.
     """
 
     title: str
@@ -38,6 +40,7 @@ class Summary:
     # Plain defaults, which a table pickled without these fields finds on the class.
     shown: Sequence[str] | None = None
     remarks: Sequence[str] | None = None
+    printed: Sequence[int] | None = None
 
     def __getitem__(self, column: str) -> Any:
         return np.asarray(self.columns[column])
@@ -54,7 +57,9 @@ class Summary:
         columns = [self.columns[name] for name in names]
         if self.remarks is not None and any(self.remarks):
             names, columns = [*names, ""], [*columns, self.remarks]
-        body = zip(self.index, *columns, strict=True)
+        body = list(zip(self.index, *columns, strict=True))
+        if self.printed is not None:
+            body = [body[k] for k in self.printed]
         return [["", *names], *([_format(cell) for cell in row] for row in body)]
 
     def _facts(self) -> list[str]:

@@ -357,3 +357,14 @@ def test_what_is_too_long_and_too_wide_is_refused_with_advice_that_works(shape):
     )
     screening.check_size(n_rows, shape[1])
     screening.check_size(shape[0], n_columns)
+
+
+def test_the_summaries_of_causes_and_of_shares_count_the_rest():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(120, 500))
+    y = make_competing_target(rng.exponential(np.exp(-X[:, 3])), rng.integers(1, 3, 120))
+    model = CauseSpecific(HazardGAM()).fit(X, y)
+    for summary in (model.summary(), explain(model, X[:1], 0.5, cause=1).summary()):
+        assert len(summary.index) >= 500
+        assert len(repr(summary).splitlines()) < 60
+        assert "x3 " in repr(summary)

@@ -14,6 +14,7 @@ from dynhaz.summary import Summary
 from dynhaz.support.arrays import Bools, Floats
 from dynhaz.support.params import check_number
 
+_MOST_ROWS = 30
 _NOTE = "A row's shares add up to its gap. They explain the model, and are not causes."
 
 
@@ -144,13 +145,18 @@ class Explanation:
     ) -> Summary:
         order = np.argsort(-sizes, kind="stable")
         facts = {name: float(f"{risk:.4g}") for name, risk in risks.items()}
+        note, printed = self._note(rows), None
+        if len(order) > _MOST_ROWS:
+            printed = list(range(_MOST_ROWS))
+            note += f"\nThese are {_MOST_ROWS} of {len(order):,} columns. to_pandas() has them all."
         return Summary(
             f"{self._risk_label}, by column",
             [self.columns[j] for j in order],
             {name: np.asarray(values)[order] for name, values in columns.items()},
             facts | {"typical values from": self._source},
-            self._note(rows),
+            note,
             remarks=np.array(self._histories())[order].tolist(),
+            printed=printed,
         )
 
     def __repr__(self) -> str:
