@@ -58,6 +58,7 @@ def _gam() -> None:
     X, y = _table(300)
     for each in _layouts(X):
         _use(dynhaz.HazardGAM().fit(each, y), each, y)
+    dynhaz.HazardGAM().fit(*_table(20_000, 25))  # large fits sum in single precision
 
 
 def _cox() -> None:

@@ -43,7 +43,7 @@ from dynhaz.gam.model import AdditiveModel
 from dynhaz.gam.pool import Pool, completed, pooled_importance, read_with_pool
 from dynhaz.gam.posterior import AdditivePosterior, Levels
 from dynhaz.gam.report import summarize
-from dynhaz.gam.screening import Choice
+from dynhaz.gam.screening import SMALL_GROUP, Choice
 from dynhaz.gam.spans import learn_spans
 from dynhaz.gam.threads import ordered_map
 from dynhaz.gam.turnover import finer_bins
@@ -383,6 +383,9 @@ class HazardGAM(AdditiveModel):
             for j in choice.runners_up:
                 groups[j] += 2 * n_groups
                 crowds[groups[j]] = 1 + n_pooled / len(choice.runners_up)
+            own = np.array([groups[j] for j in columns], dtype=np.intp)
+            is_crowded = np.isin(own, list(crowds)) | (np.bincount(own)[own] > SMALL_GROUP)
+            self._fields["crowded"] = np.flatnonzero(is_crowded).tolist()
         n_levels = [len(levels[j]) if j in levels else None for j in columns]
         are_linear, moves = [j in linear for j in columns], [j not in fixed for j in columns]
         learned = learn_bases(data, link, bins, usage, n_levels, are_linear, signs)

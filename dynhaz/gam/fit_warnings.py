@@ -65,7 +65,10 @@ def warn_of_pooled(lines: Lines, values: Floats, pooled: Bools, names: list[str]
 
 def _warn_of_constant(names: list[str]) -> None:
     if names:
-        warn(f"Column {first_few(names)} of X is constant, so it gets no effect.", DataWarning)
+        words = "Column {} of X is constant, so it gets no effect."
+        if len(names) > 1:
+            words = "Columns {} of X are constant, so they get no effect."
+        warn(words.format(first_few(names)), DataWarning)
 
 
 def warn_of_columns(learned: FittedBases, names: list[str], monotone: Collection[int]) -> None:

@@ -14,8 +14,17 @@ if TYPE_CHECKING:
     from dynhaz.gam.model import AdditiveModel
 
 _MOST_OWN_ROWS, _MOST_LINES = 25, 5
+LEAST_FROM_DATA = 0.5
+"""Where the data give a smaller share of an estimate, its interval is that of the usual column.
+
+One with a real effect that did not stand out would seem to be known to have none.
+"""
+NO_INTERVAL_NOTE = """\
+A ratio with no interval is shrunk with many others, and may hide a real effect. To estimate one,
+fit again with groups=[["its name"]]."""
 _NOTE = """\
 A pooled column does not stand out by itself. It is a line, and is shrunk together with the others.
+A named column may stand in for pooled ones that go with it.
 These are {:,} of {:,} terms, the most important first. to_pandas() has them all."""
 
 
@@ -38,6 +47,11 @@ def with_pooled_rows(own: Summary, model: "AdditiveModel", pool: Pool) -> Summar
     slopes, errors = pool.slopes(posterior.mean[at]), pool.errors(posterior.covariance(at))
     limits = slopes + np.outer(ndtri([0.5, 0.025, 0.975]), errors)
     limits = np.where(is_used, np.exp(limits * pool.lines.between_quartiles()), np.nan)
+    is_swamped = errors**2 > (1 - LEAST_FROM_DATA) * pool.sd**2
+    limits[1:, is_swamped] = np.nan
+    notes = [own.note]
+    if is_swamped.any() and NO_INTERVAL_NOTE not in own.note:
+        notes.append(NO_INTERVAL_NOTE)
     pooled = dict(zip(own.shown, [np.abs(slopes), *limits], strict=True))
     order, unknown = model._term_order(pool), np.full(len(slopes), np.nan)
     columns = {name: np.r_[own[name], pooled.get(name, unknown)][order] for name in own.columns}
@@ -54,7 +68,7 @@ def with_pooled_rows(own: Summary, model: "AdditiveModel", pool: Pool) -> Summar
         index=model.term_names_,
         columns=columns,
         facts={**own.facts, **facts},
-        note=f"{own.note}\n{_NOTE.format(len(printed), len(order))}",
+        note="\n".join([*notes, _NOTE.format(len(printed), len(order))]),
         shown=own.shown,
         remarks=[remarks[k] for k in order],
         printed=tuple(printed.tolist()),

@@ -10,7 +10,11 @@ from dynhaz.followup.bin_totals import bin_facts
 from dynhaz.gam.bounds import MOST_SE
 from dynhaz.gam.layout import Layout, Part
 from dynhaz.gam.marks import Marks, find_marks
-from dynhaz.gam.pool_report import with_pooled_rows
+from dynhaz.gam.pool_report import (
+    LEAST_FROM_DATA,
+    NO_INTERVAL_NOTE,
+    with_pooled_rows,
+)
 from dynhaz.gam.posterior import AdditivePosterior
 from dynhaz.gam.terms import (
     Term,
@@ -158,6 +162,7 @@ def summarize(model: "AdditiveModel") -> Summary:
     spreads, notes = model._factor_sds(layout), notes | marks.notes
     free = model._unconstrained.without_correction()
     supports = _supports(given_variances, free, layout, fields["variances"])
+    crowded = fields.get("crowded", ())  # only a screened fit has any
     for term in all_terms(layout):
         parts = {k: part for k, part in enumerate(layout.parts) if part.columns == term}
         support = {part.kind: supports[k] for k, part in parts.items()}
@@ -191,6 +196,12 @@ def summarize(model: "AdditiveModel") -> Summary:
         sizes = size, fields["parameters"][list(parts)].sum()
         rows.append((*sizes, *limits, support.get("curve", 0.0), support.get("time", 0.0)))
         words = _describe(model, term, support, marks, is_rare=is_rare)
+        constant = [k for k, part in parts.items() if part.kind not in _NOT_SHAPES]
+        from_data = fields["parameters"][constant].sum()
+        is_swamped = len(term) == 1 and term[0] in crowded and from_data < LEAST_FROM_DATA
+        if is_swamped and words == "unclear":
+            rows[-1] = (*rows[-1][:3], np.nan, np.nan, *rows[-1][5:])
+            notes.add(NO_INTERVAL_NOTE)
         words += constrained.get(term[0], "") if len(term) == 1 else ""
         remarks.append(f"{label}: " * bool(label) + words)
     names = ["importance", "parameters", ratio, "lower_95", "upper_95"]

@@ -22,7 +22,7 @@ MOST_COLUMNS, _MOST_OF_BOTH, _MOST_CELLS = 100_000, 4000, 2**28
 # With no more columns than fit unscreened, only memory limits the rows.
 _ANY_LENGTH = 330
 # Up to so many columns that are unlike the rest are taken to be clinical ones among the genes.
-_MOST_APART, _SMALL_GROUP = 20, 10
+_MOST_APART, SMALL_GROUP = 20, 10
 # The chance at which a column stands out.
 _STANDS_OUT = 0.8
 # The rate of false finds that the first curve, movement or gap may have, and that later ones may.
@@ -67,7 +67,7 @@ def check_size(n_rows: int, n_columns: int) -> None:
 def set_apart(lines: Lines, groups: Ints) -> Bools:
     """Say which columns are too unlike the rest to share their variance."""
     found = np.zeros(len(groups), dtype=bool)
-    for are_unlike in (np.bincount(groups)[groups] <= _SMALL_GROUP, lines.n_values <= FEW_VALUES):
+    for are_unlike in (np.bincount(groups)[groups] <= SMALL_GROUP, lines.n_values <= FEW_VALUES):
         are_unlike &= lines.scale > 0
         if are_unlike.sum() <= min(_MOST_APART, len(groups) / 4):
             found |= are_unlike

@@ -175,9 +175,33 @@ def test_the_summary_prints_what_matters_and_holds_the_rest(study):
     assert table.index.tolist() == list(X)
     # A pooled row's ratio is that of the two values which it names.
     two = X.iloc[[0, 0]].assign(g5=model._pool.lines.quartiles[:, 5])
+    (log_ratio,) = capabilities(model).effects.contrast(two, None).log_ratio
+    assert_allclose(np.log(table.loc["g5", "hazard_ratio"]), log_ratio, atol=1e-5)
+    assert np.isnan(table.loc["g5", "lower_95"])
+
+
+def test_a_pooled_row_has_an_interval_if_the_data_set_it():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1500, 75))
+    time = rng.exponential(np.exp(-X @ rng.normal(0, 0.1, 75)))
+    model = HazardGAM().fit(X, make_target(time, time > 0))
+    j, two = model._pool.lines.columns[0], X[[0, 0]]
+    two[:, j] = model._pool.lines.quartiles[:, 0]
     (log_ratio,), (se,) = capabilities(model).effects.contrast(two, None)[:2]
-    limits = table.loc["g5", ["hazard_ratio", "lower_95", "upper_95"]]
+    limits = model.summary().to_pandas().iloc[j][["hazard_ratio", "lower_95", "upper_95"]]
     assert_allclose(np.log(limits), log_ratio + np.array([0, -1.96, 1.96]) * se, atol=1e-5)
+
+
+@pytest.mark.parametrize("n_flags", [200, 1000])
+def test_an_effect_that_is_shrunk_with_the_noise_is_not_ruled_out(n_flags):
+    rng = np.random.default_rng(0)
+    X = 1.0 * (rng.random((200, n_flags)) < 0.05)
+    X[:, 0] = rng.random(200) < 0.5
+    time = rng.exponential(np.exp(-0.5 * X[:, 0]))
+    y = make_target(np.minimum(time, 0.5), time < 0.5)
+    assert not HazardGAM().fit(X, y).summary()["upper_95"][0] < np.exp(0.5)
+    named = HazardGAM(groups=[[0]]).fit(X, y).summary()
+    assert named["lower_95"][0] < np.exp(0.5) < named["upper_95"][0]
 
 
 def test_displays_show_what_matters_and_any_column_by_name(study):
@@ -187,7 +211,7 @@ def test_displays_show_what_matters_and_any_column_by_name(study):
     assert "of 403 columns" in paths.note
     paths = capabilities(model).effects.over_time(["g9", 31], 0.95, simultaneous=False, names=None)
     assert [name.split(":")[0] for name in paths.names] == ["g9", "g30"]
-    assert_allclose(np.exp(paths.upper[:, 0]), model.summary()["upper_95"][10])
+    assert_allclose(np.exp(paths.estimate[:, 0]), model.summary()["hazard_ratio"][10])
     CoefficientDisplay.from_estimator(model, ["g9"])
     EffectDisplay.from_estimator(model, X, "g9")
 
@@ -290,7 +314,7 @@ def test_hard_columns_are_named_and_do_no_harm(study):
     X, y, model = study
     hard = X.assign(twin=X.g30, same=3.0, empty=np.nan, g4=np.r_[9999, X.g4[1:]], huge=X.g6 * 1e200)
     with (
-        pytest.warns(DataWarning, match="'same', 'empty' of X is constant"),
+        pytest.warns(DataWarning, match="'same', 'empty' of X are constant"),
         pytest.warns(DataWarning, match="'g4' has 9999"),
     ):
         other = HazardGAM().fit(hard, y)
