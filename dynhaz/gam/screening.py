@@ -159,7 +159,7 @@ class _Tests:
         return np.union1d(a[best], b[best])
 
 
-def _p_values(z2: Any, design_effects: Floats) -> Floats:
+def _p_values(z2: Any, design_effects: Floats | float) -> Floats:
     """Return that of each column's best test."""
     best = np.max(z2, axis=0, initial=0.0) / design_effects
     return np.minimum(max(len(z2), 1) * chdtrc(1, best), 1.0)
