@@ -6,16 +6,25 @@ PYTEST := -m pytest -q -n auto --dist loadgroup
 QUICK := $(addprefix tests/, base covariates distributed inputs metrics model_selection plotting \
 	test_docs.py test_surface.py test_workflows.py)
 
-.PHONY: demo docs test test-newest test-oldest
+.PHONY: checks demo docs test test-quick test-slow test-newest test-oldest
 
 demo: .venv/demo.stamp
 	$(BIN)/python examples/demo.py
 
-test: .venv/test.stamp docs
+# The checks use one core, so the tests start beside them.
+test: .venv/test.stamp .venv/docs.stamp
+	$(MAKE) --no-print-directory -j2 checks test-quick
+
+checks: docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST)
+
+test-quick: .venv/test.stamp
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m "not slow"
+
+test-slow: .venv/test.stamp
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m slow
 
 # scikit-survival holds scikit-learn back, so these two go without it.
 test-newest:
@@ -46,7 +55,7 @@ $(BIN)/python:
 # The tests compare with scikit-survival and lifelines, and would skip that without them.
 # lifelines works with pandas 3 but asks for an older one, so its other needs are named here.
 .venv/test.stamp: pyproject.toml Makefile | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[dev]" scikit-survival autograd autograd-gamma
+	$(BIN)/python -m pip install -q --no-compile -e ".[dev]" scikit-survival autograd autograd-gamma
 	$(BIN)/python -m pip install -q --no-deps "lifelines>=0.30"
 	$(BIN)/python -c "import lifelines, sksurv.ensemble"
 	touch $@

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 FIT = (
     "from dynhaz import DynamicHazard; from dynhaz.datasets import load_pbc;"
     "model = DynamicHazard().fit(*load_pbc(return_X_y=True));"
@@ -39,6 +41,7 @@ def test_a_new_process_compiles_nothing_and_needs_no_extras():
     assert "[plot] extra" in log
 
 
+@pytest.mark.slow
 def test_kernels_compile_when_no_cache_directory_is_writable():
     code = (
         "import numpy, pathlib, dynhaz.links as links\n"
@@ -49,6 +52,7 @@ def test_kernels_compile_when_no_cache_directory_is_writable():
     assert run(code, NUMBA_DEBUG_CACHE="1") == "0.5\n"
 
 
+@pytest.mark.slow
 def test_with_the_compiler_off_the_error_names_the_setting():
     code = (
         "import dynhaz; from dynhaz.datasets import load_pbc\n"

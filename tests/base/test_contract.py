@@ -230,6 +230,7 @@ def test_permutation_importance(model):
 
 @pytest.mark.xdist_group("loky")
 @pytest.mark.parametrize("backend", ["loky", "threading"])
+@pytest.mark.slow
 def test_joblib_back_ends_give_the_same_scores(model, backend):
     with joblib.parallel_config(backend):
         parallel = cross_val_score(model, X, Y, cv=SubjectKFold(2), n_jobs=2)

@@ -91,6 +91,7 @@ def test_searches_the_bootstrap_and_prediction_on_a_cluster(client):
 
 @pytest.mark.xdist_group("cluster")
 @pytest.mark.parametrize("link", ["exponential", "logit"])
+@pytest.mark.slow
 def test_a_worker_may_be_lost_part_way(client, link, monkeypatch):
     sweep, lost = PartitionedRows.sweep, []
 
@@ -250,6 +251,7 @@ def test_a_bad_cell_of_a_mixed_table_gives_the_local_error(model, column, value)
 
 
 @pytest.mark.xdist_group("cluster")
+@pytest.mark.slow
 def test_rows_that_outgrow_the_workers_lie_on_their_disks(client, monkeypatch):
     def files(dask_worker):
         return len(list(Path(dask_worker.local_directory).glob("dynhaz-*")))

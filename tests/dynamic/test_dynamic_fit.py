@@ -47,6 +47,7 @@ def test_held_out_likelihood_beats_spline_coefficients(automatic):
     assert sum(gains) > 41
 
 
+@pytest.mark.slow
 def test_bands_cover_the_truth_and_Q_is_recovered():
     covered, ratios = [], []
     for seed in range(100):

@@ -128,6 +128,7 @@ def test_state_residuals_are_standard_and_find_a_jump():
 
 
 @pytest.mark.parametrize(("order", "n_subjects"), [(1, 400), (2, 1500)])
+@pytest.mark.slow
 def test_the_constancy_test_has_its_size(order, n_subjects):
     """The intercept and the first column drift, while four columns are constant."""
     p_values = []
@@ -150,6 +151,7 @@ def test_the_karnofsky_effect_fades(fit):
     assert abs(model.coef_[5, 0]) < errors(model)[5, 1]
 
 
+@pytest.mark.slow
 def test_bands_of_a_constant_effect_are_not_much_wider_than_cox_intervals():
     ratios = []
     for seed in range(20):

@@ -117,6 +117,7 @@ def test_a_static_fit_has_the_textbook_sandwich(link, monkeypatch):
     assert_allclose(model.summary()["mean_se"], expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_bands_cover_and_dependence_invents_no_change():
     found = []
     for seed in range(30):
@@ -158,6 +159,7 @@ def test_the_column_is_no_covariate(fit):
     assert "independent clusters: 50" in text
 
 
+@pytest.mark.slow
 def test_workflows(fit):
     model, X, y = fit
 

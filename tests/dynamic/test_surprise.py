@@ -69,6 +69,7 @@ def next_month(model, rng, n, shift=0.0):
     return copy.copy(model).partial_fit(X, y, bins=[41]).surprise_
 
 
+@pytest.mark.slow
 def test_false_alarms_are_as_rare_as_the_p_values_say(fitted):
     rng = np.random.default_rng(1)
     reports = [next_month(fitted, rng, n) for n in [30, 1500] * 75]

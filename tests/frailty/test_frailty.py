@@ -235,6 +235,7 @@ def simulate(name, seed):
 
 
 @pytest.mark.parametrize("name", ["shared", "nested", "decay", "average", "two-level decay"])
+@pytest.mark.slow
 def test_parameters_are_recovered_and_intervals_cover(name):
     fits = [simulate(name, seed) for seed in range(12)]
     _, coef, variances, rho = fits[0]

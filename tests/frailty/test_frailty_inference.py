@@ -137,6 +137,7 @@ def test_a_clusters_dfbeta_is_the_change_when_it_is_left_out():
     assert_allclose(ours, model.coef_[0] - left_out, atol=0.2 * ours.std())
 
 
+@pytest.mark.slow
 def test_robust_errors_and_the_test_of_proportional_hazards_have_their_size():
     z, p_values = [], []
     for seed in range(120):

@@ -121,6 +121,7 @@ def test_chance_has_the_moments_of_units_that_fail_once(fitted):
     assert "no drift" in repr(forecast)
 
 
+@pytest.mark.slow
 def test_intervals_cover_simulated_futures():
     """Chance alone would cover about half of these."""
     covered = []

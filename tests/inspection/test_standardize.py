@@ -118,6 +118,7 @@ def test_draws_on_a_sample_of_rows_agree_with_the_delta_method():
         assert_allclose(*errors, rtol=0.12)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth():
     everyone, truth = competing_cohort(100_000)[0], []
     for value in (0, 1):

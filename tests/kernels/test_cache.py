@@ -18,6 +18,7 @@ from dynhaz.kernels.sources import sources_of
 PACKAGE = Path(dynhaz.__file__).parent
 
 
+@pytest.mark.slow
 def test_a_change_to_a_helper_alone_reaches_the_kernel(tmp_path):
     copy = tmp_path / "dynhaz"
     for folder in ("kernels", "support"):

@@ -185,6 +185,7 @@ print(*(each.__name__ for each in kernels if each.signatures))
 """
 
 
+@pytest.mark.slow
 def test_the_command_reaches_every_kernel():
     done = python("-c", COMMAND, "compile")
     assert (done.returncode, done.stderr) == (0, "")

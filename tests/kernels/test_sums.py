@@ -137,6 +137,7 @@ def test_a_tile_is_the_largest_that_the_registers_hold(machine, features, regist
     assert shape.panel * (shape.panel + 1) < registers <= (shape.panel + 1) * (shape.panel + 2)
 
 
+@pytest.mark.slow
 def test_another_processor_shares_the_cache_folder_and_gets_the_same_sums():
     X, y, weight = make_table(1000, 11)
     rows, coef = pack(X, y, weight, "logit"), np.full(12, -0.1)

@@ -23,6 +23,7 @@ def _no_limits(monkeypatch):
 
 
 @pytest.mark.xdist_group("loky")
+@pytest.mark.slow
 def test_processes_keep_to_the_limit_of_joblib():
     cores = joblib.cpu_count()
     assert available_threads() == cores

@@ -72,6 +72,7 @@ def test_clusters_can_be_named_or_lie_inside_a_model_for_each_cause():
         bootstrap(FrailtyCox(DistanceDecay("site", 1 - np.eye(12), rho=0.1)), X, Y, n_resamples=2)
 
 
+@pytest.mark.slow
 def test_replicates_of_a_variance_centre_on_the_estimate():
     rows, y = load("cgd")
     rows = rows[["treated"]].assign(id=y["subject"])
@@ -81,6 +82,7 @@ def test_replicates_of_a_variance_centre_on_the_estimate():
 
 
 @pytest.mark.filterwarnings("ignore:Times are heavily tied")
+@pytest.mark.slow
 def test_a_count_stands_for_that_many_subjects():
     table = pd.DataFrame({"old": X.age > 60, "time": np.ceil(TIME / 10), "event": EVENT})
     table = table.value_counts().reset_index()
