@@ -88,7 +88,8 @@ def _span(values: Floats) -> tuple[Floats, Floats, Ints]:
     factor, order = np.tril(factor[:, :rank]), order - 1
     # Without this turn the first axis would be a training row, which a model must not keep.
     turn = np.linalg.eigh(factor.T @ factor)[1][:, ::-1]
-    recipe = solve_triangular(factor[:rank], turn, lower=True, trans="T")
+    # Older SciPy refuses the empty system that constant columns give.
+    recipe = solve_triangular(factor[:rank], turn, lower=True, trans="T") if rank else turn
     return (factor @ turn)[np.argsort(order)], recipe, order[:rank]
 
 
